@@ -1,0 +1,89 @@
+"""The command line. Each command is a thin module that imports its work only when it runs."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated, Any
+
+import typer
+
+from vdnet.errors import VdnetError, VdnetWarning
+from vdnet.version import __version__
+
+COMMANDS = (
+    "benchmark",
+    "train",
+    "export",
+    "evaluate",
+    "select-features",
+    "detect",
+    "rate",
+    "review",
+    "annotate",
+    "train-pauses",
+    "simulate",
+    "info",
+)
+BAD_INPUT = 2
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"vdnet {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+    debug: Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")] = False,
+) -> None:
+    """Find ventilations in thoracic impedance during CPR. Research use: not a medical device."""
+
+
+def _application() -> typer.Typer:
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app.callback()(_root)
+    for name in COMMANDS:
+        if find_spec(f"vdnet.cli.{name.replace('-', '_')}"):
+            app.command(name)(import_module(f"vdnet.cli.{name.replace('-', '_')}").command)
+    return app
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run one command and exit: 0 on success, 2 on bad input, 1 on any other failure."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    debug = "--debug" in words
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        if not debug:
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("default", VdnetWarning)
+            warnings.showwarning = _show_warning
+        try:
+            _application()([word for word in words if word != "--debug"], prog_name="vdnet")
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            sys.exit(1)
+        except Exception as error:
+            if debug:
+                raise
+            if isinstance(error, VdnetError):
+                print(f"Error: {error}", file=sys.stderr)
+                sys.exit(BAD_INPUT)
+            print(f"Unexpected error: {error!r}. Add --debug for the traceback.", file=sys.stderr)
+            sys.exit(1)

@@ -1,0 +1,180 @@
+"""Signals and events as plain typed data. Times are seconds on the recording's own clock."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import KW_ONLY, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from vdnet.errors import VdnetError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Bools = NDArray[np.bool_]
+
+MAX_DURATION_S = 48 * 3600.0
+MIN_FS_HZ = 5.0
+MAX_FS_HZ = 100_000.0
+
+
+def no_spans() -> Floats:
+    """An empty list of spans. Spans are the sorted `(start_s, end_s)` rows of an (n, 2) array."""
+    return np.empty((0, 2))
+
+
+def as_samples(values: ArrayLike, what: str) -> Floats:
+    """A list, Series or array of any real type as one float64 row, with NaN for missing values."""
+    try:
+        if hasattr(values, "to_numpy"):
+            values = values.to_numpy(dtype=float, na_value=np.nan)
+        if np.iscomplexobj(values):
+            raise TypeError("complex values")
+        samples = np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan)
+    except (TypeError, ValueError) as error:
+        raise VdnetError(f"{what} must hold real numbers ({error}).") from error
+    if samples.ndim == 0 or sum(length > 1 for length in samples.shape) > 1:
+        raise VdnetError(f"{what} must be one row of samples, but has shape {samples.shape}.")
+    return np.ascontiguousarray(samples).reshape(-1)
+
+
+def checked_fs(fs: float, what: str) -> float:
+    """A sampling rate in Hz, refused unless breaths could be seen at it."""
+    try:
+        rate = float(fs)
+    except (TypeError, ValueError):
+        rate = math.nan
+    if not MIN_FS_HZ <= rate <= MAX_FS_HZ:
+        raise VdnetError(
+            f"{what}: the sampling rate must be between {MIN_FS_HZ:g} and {MAX_FS_HZ:g} Hz, "
+            f"not {fs}. Give it in samples a second."
+        )
+    return rate
+
+
+@dataclass(frozen=True, eq=False)
+class Capnogram:
+    """Evenly sampled CO2, NaN where there is none. `unit` is "mmHg", or "" if uncalibrated."""
+
+    co2: Floats
+    fs: float
+    _: KW_ONLY
+    start_s: float = 0.0
+    unit: str = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "co2", as_samples(self.co2, "The capnogram"))
+        object.__setattr__(self, "fs", checked_fs(self.fs, "The capnogram"))
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """Evenly sampled thoracic impedance, rising with each breath; NaN marks lost samples.
+
+    `impedance` may be a list, a Series or an array of any real type. `unit` is "ohm", or "" where
+    the scale is unknown.
+    """
+
+    impedance: Floats
+    fs: float
+    _: KW_ONLY
+    start_s: float = 0.0
+    name: str = "recording"
+    unit: str = ""
+    capnogram: Capnogram | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "impedance", as_samples(self.impedance, "The impedance"))
+        object.__setattr__(self, "fs", checked_fs(self.fs, self.name))
+        if not math.isfinite(self.start_s):
+            raise VdnetError(f"{self.name}: start_s must be a finite number of seconds.")
+        if self.duration_s > MAX_DURATION_S:
+            raise VdnetError(
+                f"{self.name} lasts {self.duration_s / 3600:.0f} h, and the limit is "
+                f"{MAX_DURATION_S / 3600:.0f} h. Check the sampling rate, or split the recording."
+            )
+
+    @property
+    def duration_s(self) -> float:
+        return len(self.impedance) / self.fs
+
+    @property
+    def end_s(self) -> float:
+        return self.start_s + self.duration_s
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """The true breaths of a recording, in order of time.
+
+    `peak_s` is the expiration onset, where impedance peaks. `inspiration_s` is None in a reference
+    that marks peaks only. Nothing is known about breaths inside `unscored_s`.
+    """
+
+    peak_s: Floats
+    inspiration_s: Floats | None = None
+    unscored_s: Floats = field(default_factory=no_spans)
+
+    def __len__(self) -> int:
+        return len(self.peak_s)
+
+    def select(self, keep: Bools) -> Reference:
+        """The breaths where `keep` is true."""
+        onsets = None if self.inspiration_s is None else self.inspiration_s[keep]
+        return Reference(self.peak_s[keep], onsets, self.unscored_s)
+
+
+@dataclass(frozen=True, eq=False)
+class Ventilations:
+    """Detected breaths in order of time. `amplitude` is in the recording's own unit."""
+
+    start_s: Floats
+    peak_s: Floats
+    end_s: Floats
+    amplitude: Floats
+    probability: Floats
+
+    def __len__(self) -> int:
+        return len(self.peak_s)
+
+    def columns(self) -> dict[str, Floats]:
+        """The five arrays by name."""
+        names = ("start_s", "peak_s", "end_s", "amplitude", "probability")
+        return {name: getattr(self, name) for name in names}
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each breath."""
+        import pandas as pd
+
+        return pd.DataFrame(self.columns())
+
+
+def runs(mask: Bools) -> Ints:
+    """The `(first, one past last)` indices of each run of true values."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def merge_spans(spans: Floats) -> Floats:
+    """The same time as sorted spans that neither touch nor overlap."""
+    spans = spans[spans[:, 1] > spans[:, 0]]
+    if not len(spans):
+        return no_spans()
+    spans = spans[np.argsort(spans[:, 0])]
+    reach = np.maximum.accumulate(spans[:, 1])
+    opens = np.r_[True, spans[1:, 0] > reach[:-1]]
+    return np.column_stack([spans[opens, 0], reach[np.r_[opens[1:], True]]])
+
+
+def inside(times_s: Floats, spans: Floats) -> Bools:
+    """Which times lie in one of the merged spans, start included and end not."""
+    return np.searchsorted(spans.reshape(-1), times_s, side="right") % 2 == 1
+
+
+def covered_s(spans: Floats, start_s: float, end_s: float) -> float:
+    """The seconds between two times that the merged spans cover."""
+    return float(np.diff(np.clip(spans, start_s, end_s), axis=1).sum())
