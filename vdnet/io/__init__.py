@@ -1,0 +1,6 @@
+"""Reading recordings, references and manifests. A format's library loads when it is first met."""
+
+from vdnet.io.folder import find_recordings
+from vdnet.io.reader import read
+
+__all__ = ["find_recordings", "read"]

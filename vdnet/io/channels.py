@@ -1,0 +1,102 @@
+"""What every reader returns, and the choice of the impedance and the CO2 among it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from vdnet.io.files import Unreadable
+from vdnet.io.names import Label
+from vdnet.recording import Floats
+
+_MOST_LISTED = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """Evenly spaced samples, NaN where there is none."""
+
+    samples: Floats
+    fs: float
+    start_s: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """A signal that is decoded only when asked for, so a fault in one spares the others."""
+
+    name: str
+    unit: str
+    load: Callable[[], Signal]
+
+    @property
+    def label(self) -> Label:
+        return Label.of(self.name, self.unit)
+
+
+def no_rate() -> Unreadable:
+    return Unreadable("it has neither a time column nor a sampling rate. Give the rate with --fs.")
+
+
+def choose_impedance(channels: Sequence[Channel], wanted: str | None) -> Channel:
+    """The channel that `wanted` names, or else the one that is surely the impedance."""
+    if wanted is not None:
+        return _named(channels, wanted, "--channel")
+    keys = {channel.label.key for channel in channels}
+    axes = {"x", "y", "z"} if {"x", "y"} <= keys else set()
+    signals = [channel for channel in channels if channel.label.key not in axes]
+    best = _best(signals, [c.label.impedance_rank for c in signals], "impedance", "--channel")
+    if best is not None:
+        return best
+    if len(channels) == 1 and not channels[0].label.is_other_signal:
+        return channels[0]
+    if not channels:
+        raise Unreadable("it holds no signal. Export the recording with its impedance waveform.")
+    raise Unreadable(
+        f"no channel is named like an impedance. It has: {listed(channels)}. "
+        "Choose one with --channel."
+    )
+
+
+def choose_co2(channels: Sequence[Channel], wanted: str | None) -> Channel | None:
+    """The channel that `wanted` names, or else the CO2 waveform if there is one."""
+    if wanted is not None:
+        return _named(channels, wanted, "--co2-channel")
+    return _best(channels, [c.label.co2_rank for c in channels], "CO2", "--co2-channel")
+
+
+def listed(channels: Sequence[Channel]) -> str:
+    names = [repr(channel.name[:60]) for channel in channels[:_MOST_LISTED]]
+    return ", ".join(names + ["..."] * (len(channels) > _MOST_LISTED)) or "no channel"
+
+
+def _best(channels: Sequence[Channel], ranks: list[int], what: str, option: str) -> Channel | None:
+    top = max(ranks, default=0)
+    found = [channel for channel, rank in zip(channels, ranks, strict=True) if 0 < rank == top]
+    if len(found) > 1:
+        raise Unreadable(
+            f"several channels could be the {what}: {listed(found)}. Choose one with {option}."
+        )
+    return found[0] if found else None
+
+
+def _named(channels: Sequence[Channel], wanted: str, option: str) -> Channel:
+    """Match the name as written, then loosely, then as a place in the list counted from 1."""
+    wanted = str(wanted).strip()
+    key = Label.of(wanted).key or None
+    for found in (
+        [c for c in channels if c.name == wanted],
+        [c for c in channels if c.name.casefold() == wanted.casefold()],
+        [c for c in channels if c.label.key == key],
+        [c for c in channels if Label.of(c.name.rpartition(".")[2]).key == key],
+        [c for c in channels if c.name == f"column {wanted}"],
+        [c for place, c in enumerate(channels, start=1) if str(place) == wanted],
+    ):
+        if len(found) == 1:
+            return found[0]
+        if found:
+            places = " or ".join(str(channels.index(channel) + 1) for channel in found)
+            raise Unreadable(f"several channels are called '{wanted}'. Use {option} {places}.")
+    raise Unreadable(
+        f"there is no channel '{wanted}'. It has: {listed(channels)}. Choose one with {option}."
+    )

@@ -1,0 +1,126 @@
+"""Getting at a file's bytes: decompression, size limits, and failures as vdnet's own error."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from os import PathLike
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from vdnet.errors import VdnetError, VdnetWarning
+
+MAX_BYTES = 2 * 1024**3
+MAX_SAMPLES = MAX_BYTES // 8
+COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
+
+_DECOMPRESSORS = {b"\x1f\x8b\x08": "gzip", b"BZh": "bz2", b"\xfd7zXZ\x00": "lzma"}
+_HEAD_BYTES = 64 * 1024
+_STEP_BYTES = 16 * 1024**2
+# Recordings shrink 3 to 30 times. The ratio is only held against a file once it is large.
+_MAX_RATIO = 250
+_ANY_RATIO_BYTES = 64 * 1024**2
+
+
+class Unreadable(VdnetError):
+    """A cause and a cure that do not name the file yet; `reading` puts it in front."""
+
+
+@contextmanager
+def reading(path: str | PathLike[str], kind: str = "this file") -> Iterator[None]:
+    """Turn whatever a damaged file makes a parser raise into one error that names the file."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except Unreadable as error:
+        raise VdnetError(f"{path}: {error}") from error
+    except (VdnetError, VdnetWarning):
+        raise
+    except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
+        raise VdnetError(
+            f"Cannot open {error.filename or path}: {error.strerror}. Check the path."
+        ) from error
+    except Exception as error:
+        cause = " ".join(str(error).split())[:160]
+        raise VdnetError(
+            f"{path}: cannot read {kind}; it is damaged or cut short "
+            f"({type(error).__name__}: {cause}). Copy or export it again."
+        ) from error
+
+
+def plain_name(path: Path) -> Path:
+    """The file's name without a suffix of compression."""
+    return Path(path.stem if path.suffix.lower() in COMPRESSED_SUFFIXES else path.name)
+
+
+def stored(path: Path) -> Path:
+    """`path`, or its compressed copy if only that exists."""
+    copies = (path.parent / (path.name + suffix) for suffix in ("", *COMPRESSED_SUFFIXES))
+    return next((copy for copy in copies if copy.is_file()), path)
+
+
+def head(path: Path) -> bytes:
+    """The first bytes after decompression: enough to tell the format."""
+    with _open(path) as file:
+        return file.read(_HEAD_BYTES)
+
+
+def content(path: Path) -> bytes:
+    """All bytes after decompression."""
+    packed = path.stat().st_size
+    check_size(packed, packed)
+    buffer = io.BytesIO()
+    with _open(path) as file:
+        while part := file.read(_STEP_BYTES):
+            buffer.write(part)
+            check_size(buffer.tell(), packed)
+    return buffer.getvalue()
+
+
+def check_size(unpacked: int, packed: int) -> None:
+    """Refuse what is larger than any recording, or shrinks as no recording does."""
+    if unpacked > MAX_BYTES:
+        raise Unreadable(
+            f"it holds more than the limit of {MAX_BYTES / 1024**3:g} GB. Split the recording."
+        )
+    if unpacked > max(_ANY_RATIO_BYTES, _MAX_RATIO * packed):
+        raise Unreadable(
+            f"it unpacks to over {_MAX_RATIO} times its size, which is past the limit. "
+            "If it is a recording, save it without compression."
+        )
+
+
+def check_samples(count: float) -> None:
+    if not count <= MAX_SAMPLES:
+        raise Unreadable(f"it has more than the limit of {MAX_SAMPLES:,} samples. Split it.")
+
+
+def check_archive(archive: bytes) -> None:
+    """Hold a zip archive to the limit; its members never unpack past their stated size."""
+    import zipfile
+
+    with zipfile.ZipFile(io.BytesIO(archive)) as members:
+        check_size(sum(member.file_size for member in members.infolist()), len(archive))
+
+
+def is_compressed(path: Path) -> bool:
+    return _decompressor(path) is not None
+
+
+def _decompressor(path: Path) -> str | None:
+    if path.is_dir():
+        raise Unreadable("this is a folder. Name a file in it.")
+    if path.exists() and not path.is_file():
+        raise Unreadable("this is a pipe or a device. Save its content as a file first.")
+    with path.open("rb") as file:
+        magic = file.read(6)
+    return next((name for mark, name in _DECOMPRESSORS.items() if magic.startswith(mark)), None)
+
+
+def _open(path: Path) -> IO[bytes]:
+    module = _decompressor(path)
+    return import_module(module).open(path, "rb") if module else path.open("rb")

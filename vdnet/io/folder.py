@@ -1,0 +1,103 @@
+"""Which files of a folder are recordings."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from os import PathLike
+from pathlib import Path
+
+from vdnet.errors import VdnetError
+from vdnet.io import formats
+from vdnet.io.files import head, plain_name, reading
+from vdnet.io.layout import find_layout
+from vdnet.io.names import Label
+from vdnet.io.text import decode
+from vdnet.recording import MIN_FS_HZ
+
+_DATA_SUFFIXES = {".csv", ".tsv", ".json", ".xml", ".hea", ".edf", ".bdf", ".mat", ".npy", ".npz"}
+_DATA_SUFFIXES |= {".xlsx"}
+_TEXT_SUFFIXES = {".txt", ".dat", ".asc", ".tab"}
+_NEVER = re.compile(r"\.|~\$|bidmc_(\d+_numerics\.|data\.mat)", re.IGNORECASE)
+_LISTS = {"inspiration", "expiration", "peak", "breathsann1", "breathsann2", "start", "patient"}
+_MANIFEST = re.compile(r"^(?=.*patient)(?=.*recording)(?=.*reference)", re.I | re.MULTILINE)
+
+
+def find_recordings(folder: str | PathLike[str]) -> list[Path]:
+    """One path for each recording in a folder, by name; subfolders are not searched.
+
+    A damaged file that is named like a recording is kept, so that reading it says what is wrong.
+    """
+    with reading(folder):
+        files = sorted(
+            f for f in Path(folder).iterdir() if f.is_file() and not _NEVER.match(f.name)
+        )
+    parts = {part for file in files for part in _wfdb_parts(file)}
+    return [file for file in files if file not in parts and _is_recording(file)]
+
+
+def _wfdb_parts(path: Path) -> list[Path]:
+    if plain_name(path).suffix.lower() == ".hea":
+        from vdnet.io.wfdb_record import Header
+
+        with suppress(VdnetError), reading(path):
+            return Header.read(path).parts()
+    return []
+
+
+def _is_recording(path: Path) -> bool:
+    suffix = plain_name(path).suffix.lower()
+    try:
+        with reading(path):
+            found = formats.identify(path)
+            if found is formats.TABLE and suffix not in _DATA_SUFFIXES | _TEXT_SUFFIXES:
+                return False
+            return _TESTS.get(found, lambda _: True)(path)
+    except VdnetError:
+        return suffix in _DATA_SUFFIXES
+
+
+def _is_waveform_header(path: Path) -> bool:
+    from vdnet.io.wfdb_record import Header
+
+    header = Header.read(path)
+    per_frame = [re.match(r"\S+\s+\d+x(\d+)", line) for line in header.lines]
+    fastest = max((int(found[1]) for found in per_frame if found), default=1)
+    return header.fs is None or header.fs * fastest >= MIN_FS_HZ
+
+
+def _is_signal_table(text: str, *, sure: bool) -> bool:
+    """Unless `sure` that it is data, it takes a known channel, or little but numbers."""
+    if _MANIFEST.search(text[:4096]):
+        return False
+    try:
+        layout = find_layout(text)
+    except VdnetError:
+        names = re.split(r"[,;\t]", text.partition("\n")[0][:1000])
+        return sure and any(Label.of(name).impedance_rank for name in names)
+    labels = [Label.of(name) for name in layout.names]
+    named = any(label.impedance_rank or label.co2_rank for label in labels)
+    if all(label.is_time for label in labels):
+        return False
+    if not named and any(label.key in _LISTS for label in labels):
+        return False
+    words = text.split()
+    return sure or sum(word[-1].isdigit() for word in words) > (0.3 if named else 0.9) * len(words)
+
+
+def _is_signal_workbook(path: Path) -> bool:
+    from vdnet.io.excel import sheets
+
+    return any(_is_signal_table(text, sure=True) for text in sheets(path, most_rows=100).values())
+
+
+_TESTS: dict[formats.Format, Callable[[Path], bool]] = {
+    formats.WFDB: _is_waveform_header,
+    formats.EXCEL: _is_signal_workbook,
+    formats.ZOLL: lambda path: '"ZOLL"' in decode(head(path)),
+    formats.LIFEPAK: lambda path: bool(re.search("RecordData|ECGRecord", decode(head(path)))),
+    formats.TABLE: lambda path: _is_signal_table(
+        decode(head(path)), sure=plain_name(path).suffix.lower() in _DATA_SUFFIXES
+    ),
+}

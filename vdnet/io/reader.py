@@ -1,0 +1,136 @@
+"""From a file of any format to a Recording or a Capnogram."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from vdnet.errors import VdnetError, warn
+from vdnet.io.channels import Channel, Signal, choose_co2, choose_impedance, listed
+from vdnet.io.files import Unreadable, reading
+from vdnet.io.formats import Format, identify, locate
+from vdnet.io.grid import check_duration
+from vdnet.io.names import MMHG, OHMS
+from vdnet.io.timebase import check_rate
+from vdnet.recording import MIN_FS_HZ, Capnogram, Recording, checked_fs
+
+
+class NoCapnogram(VdnetError):
+    """The file has no CO2 channel, or an empty one."""
+
+
+@dataclass(frozen=True)
+class SignalFile:
+    """An opened file and its channels. `fs` is the rate that the user gave, if any."""
+
+    path: Path
+    format: Format
+    channels: list[Channel]
+    fs: float | None
+
+    @classmethod
+    def open(cls, path: str | PathLike[str], fs: float | None = None) -> SignalFile:
+        fs = None if fs is None else checked_fs(fs, str(path))
+        with reading(path):
+            file = locate(Path(path))
+            found = identify(file)
+        with reading(file, f"it as {found.title}"):
+            return cls(file, found, found.channels(file, fs), fs)
+
+    def load(self, channel: Channel) -> Signal | None:
+        """The channel's samples as stored, or None if it has none."""
+        with reading(self.path, f"its channel '{channel.name}'"):
+            signal = channel.load()
+            valid = np.isfinite(signal.samples)
+            if not valid.any():
+                return None
+            check_duration(len(valid) / signal.fs)
+            return Signal(np.where(valid, signal.samples, np.nan), signal.fs, signal.start_s)
+
+    def impedance_channel(self, channel: str | None) -> Channel:
+        with reading(self.path):
+            return choose_impedance(self.channels, channel)
+
+    def co2_channel(self, co2_channel: str | None) -> Channel | None:
+        with reading(self.path):
+            return choose_co2(self.channels, co2_channel)
+
+    def capnogram(self, co2_channel: str | None = None) -> Capnogram:
+        chosen = self.co2_channel(co2_channel)
+        if chosen is None:
+            raise NoCapnogram(
+                f"{self.path}: no channel is named like CO2. It has: {listed(self.channels)}. "
+                "Choose one with --co2-channel."
+            )
+        signal = self.load(chosen)
+        if signal is None:
+            raise NoCapnogram(
+                f"{self.path}: its CO2 channel '{chosen.name}' is empty, so it gives no "
+                "reference. Use a recording with capnography, or mark the breaths in a CSV."
+            )
+        with reading(self.path):
+            _check_waveform(chosen, signal)
+            scale = MMHG.get(chosen.label.unit)
+            co2 = signal.samples * (scale or 1.0)
+        fs = checked_fs(signal.fs, str(self.path))
+        return Capnogram(co2, fs, start_s=signal.start_s, unit="mmHg" if scale else "")
+
+    def recording(
+        self, channel: str | None = None, co2_channel: str | None = None, invert: bool = False
+    ) -> Recording:
+        chosen = self.impedance_channel(channel)
+        signal = self.load(chosen)
+        with reading(self.path):
+            if signal is None:
+                raise Unreadable(
+                    f"its impedance channel '{chosen.name}' is empty. Check that the pads were "
+                    f"on, or choose with --channel from: {listed(self.channels)}."
+                )
+            _check_waveform(chosen, signal)
+            check_rate(signal.fs, self.fs)
+            scale = OHMS.get(chosen.label.unit)
+            impedance = signal.samples * ((scale or 1.0) * (-1 if invert else 1))
+        return Recording(
+            impedance,
+            checked_fs(signal.fs, str(self.path)),
+            start_s=signal.start_s,
+            name=self.path.name,
+            unit="ohm" if scale else "",
+            capnogram=self._capnogram_if_any(co2_channel),
+        )
+
+    def _capnogram_if_any(self, co2_channel: str | None) -> Capnogram | None:
+        try:
+            return self.capnogram(co2_channel)
+        except NoCapnogram:
+            return None
+        except VdnetError as error:
+            warn(f"{error} Going on without CO2.")
+            return None
+
+
+def _check_waveform(channel: Channel, signal: Signal) -> None:
+    if signal.fs < MIN_FS_HZ:
+        raise Unreadable(
+            f"'{channel.name}' has {signal.fs:.3g} samples a second, so it is a trend and no "
+            f"waveform. Export the waveform, at {MIN_FS_HZ:g} Hz or more."
+        )
+
+
+def read(
+    path: str | PathLike[str],
+    *,
+    fs: float | None = None,
+    channel: str | None = None,
+    co2_channel: str | None = None,
+    invert: bool = False,
+) -> Recording:
+    """Read the impedance of a recording, with its capnogram if it has one.
+
+    `fs` is needed only where the file has no times and no rate, and `channel` and `co2_channel`
+    only where names leave a doubt. `invert` turns over an impedance in which breaths go down.
+    """
+    return SignalFile.open(path, fs).recording(channel, co2_channel, invert)

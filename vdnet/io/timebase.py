@@ -1,0 +1,117 @@
+"""From a column of values and what is known of their times to an evenly sampled signal."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from vdnet.errors import warn
+from vdnet.io.channels import Signal, no_rate
+from vdnet.io.files import Unreadable
+from vdnet.io.grid import fit_timing, typical_step
+from vdnet.io.names import SECONDS, Label
+from vdnet.recording import MIN_FS_HZ, Floats
+
+_FASTEST_WITHOUT_UNIT_HZ = 5000.0
+_SPARSE = 0.1
+"""A column with an empty cell after more of its values than this has a slower rate of its own."""
+
+
+@dataclass(frozen=True, eq=False)
+class Stamps:
+    """A time column, or with `counts` a column of sample numbers."""
+
+    name: str
+    unit: str
+    values: Floats
+    counts: bool = False
+
+    def unit_s(self, fs: float | None) -> float:
+        """The seconds in one of its units. Without a stated unit: seconds, or what fits `fs`."""
+        unit = Label.of(self.name, self.unit).unit
+        if unit in SECONDS:
+            return SECONDS[unit]
+        step = abs(typical_step(_rising(self.values[~np.isnan(self.values)])))
+        if fs is not None:
+            units_s = [1 / fs] if self.counts else [1.0, 1e-3, 1e-6, 1e-9, 60.0, 86400.0]
+            fitting = [unit_s for unit_s in units_s if 0.6 < step * unit_s * fs < 1.6]
+            if fitting or step == 1:
+                return fitting[0] if fitting else 1 / fs
+        if not 0.99 * MIN_FS_HZ <= 1 / step <= _FASTEST_WITHOUT_UNIT_HZ:
+            raise Unreadable(
+                f"its time column '{self.name}' advances by {step:.3g} a row, which as seconds is "
+                f"{1 / step:.3g} Hz. If it is not in seconds, put the unit in its name, as in "
+                "'Time [ms]', or give the sampling rate with --fs."
+            )
+        return 1.0
+
+
+def looks_like_time(values: Floats) -> bool:
+    """Whether a column with no name rises as steadily as only time or a row number does."""
+    steps = np.diff(values[~np.isnan(values)])
+    if len(steps) < 2 or np.mean(steps < 0) > 0.001 or not (steps > 0).any():
+        return False
+    return bool(np.mean(steps > 0) > 0.5 or np.sum(steps > 0) > 20)
+
+
+def counts_rows(values: Floats) -> bool:
+    return looks_like_time(values) and bool(np.nanmedian(np.diff(values)) == 1)
+
+
+def sampled(values: Floats, stamps: Stamps | None, fs: float | None, where: str) -> Signal:
+    """`values` on an even grid: by their stamps if they have any, else row by row at `fs`."""
+    if stamps is not None and np.isnan(stamps.values).all():
+        stamps = None
+    if stamps is None or stamps.counts:
+        if fs is None:
+            raise no_rate()
+        rows = np.arange(len(values)) if stamps is None else stamps.values
+        time_s = (rows - np.nanmin(rows)) / fs
+    else:
+        time_s = stamps.values * stamps.unit_s(fs)
+    filled = ~np.isnan(values)
+    sparse = np.sum(filled[:-1] & ~filled[1:]) > max(_SPARSE * filled.sum(), 10)
+    if stamps is None and fs is not None and not sparse:
+        return Signal(values, fs)
+
+    time_s, values = _timed_rows(time_s, values)
+    if sparse:
+        time_s, values = time_s[~np.isnan(values)], values[~np.isnan(values)]
+    if len(values) < 2:
+        raise Unreadable("it has fewer than two samples. Export the whole recording.")
+    if _falls(time_s):
+        time_s, values = time_s[::-1], values[::-1]
+    timing = fit_timing(time_s)
+    if not timing.even:
+        warn(f"{where}: the time stamps are uneven; interpolated to {timing.fs:.6g} Hz.")
+    return timing.signal(values)
+
+
+def check_rate(found: float, given: float | None) -> None:
+    """Refuse a rate from the user that the file contradicts: one of the two is wrong."""
+    if given is not None and not math.isclose(found, given, rel_tol=0.01):
+        raise Unreadable(f"it is sampled at {found:g} Hz, but --fs says {given:g}. Leave out --fs.")
+
+
+def _falls(stamps: Floats) -> bool:
+    steps = np.diff(stamps)
+    return bool((steps <= 0).all() and (steps < 0).sum() > 2)
+
+
+def _rising(stamps: Floats) -> Floats:
+    return stamps[::-1] if _falls(stamps) else stamps
+
+
+def _timed_rows(time_s: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Drop blank rows, and give a sample with no stamp the time between its neighbours."""
+    if not np.isnan(time_s).any():
+        return time_s, values
+    keep = ~(np.isnan(time_s) & np.isnan(values))
+    time_s, values = time_s[keep], values[keep]
+    stamped = np.flatnonzero(~np.isnan(time_s))
+    rows = np.arange(len(time_s))
+    step_s = np.median(np.diff(time_s[stamped]) / np.diff(stamped)) if len(stamped) > 1 else 0.0
+    beyond = rows - np.clip(rows, stamped[0], stamped[-1])
+    return np.interp(rows, stamped, time_s[stamped]) + beyond * step_s, values
