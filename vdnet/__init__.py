@@ -16,6 +16,7 @@ _HOMES = {
     "VdnetError": "vdnet.errors",
     "VdnetWarning": "vdnet.errors",
     "Ventilations": "vdnet.recording",
+    "annotate": "vdnet.capnogram",
     "read": "vdnet.io",
 }
 

@@ -21,7 +21,7 @@ _DATA_SUFFIXES |= {".xlsx"}
 _TEXT_SUFFIXES = {".txt", ".dat", ".asc", ".tab"}
 _NEVER = re.compile(r"\.|~\$|bidmc_(\d+_numerics\.|data\.mat)", re.IGNORECASE)
 _LISTS = {"inspiration", "expiration", "peak", "breathsann1", "breathsann2", "start", "patient"}
-_MANIFEST = re.compile(r"^(?=.*patient)(?=.*recording)(?=.*reference)", re.I | re.MULTILINE)
+_MANIFEST = {"patient", "recording", "reference"}
 
 
 def find_recordings(folder: str | PathLike[str]) -> list[Path]:
@@ -69,7 +69,7 @@ def _is_waveform_header(path: Path) -> bool:
 
 def _is_signal_table(text: str, *, sure: bool) -> bool:
     """Unless `sure` that it is data, it takes a known channel, or little but numbers."""
-    if _MANIFEST.search(text[:4096]):
+    if names_manifest(text):
         return False
     try:
         layout = find_layout(text)
@@ -86,18 +86,33 @@ def _is_signal_table(text: str, *, sure: bool) -> bool:
     return sure or sum(word[-1].isdigit() for word in words) > (0.3 if named else 0.9) * len(words)
 
 
-def _is_signal_workbook(path: Path) -> bool:
-    from vdnet.io.excel import sheets
+def _holds_signal_table(path: Path) -> bool:
+    sure = plain_name(path).suffix.lower() not in _TEXT_SUFFIXES
+    return any(_is_signal_table(text, sure=sure) for text in table_starts(path))
 
-    return any(_is_signal_table(text, sure=True) for text in sheets(path, most_rows=100).values())
+
+def table_starts(path: Path) -> list[str]:
+    """The first lines of a text table or of each sheet of a workbook; of other files, nothing."""
+    found = formats.identify(path)
+    if found is formats.EXCEL:
+        from vdnet.io.excel import sheets
+
+        return list(sheets(path, most_rows=100).values())
+    return [decode(head(path))] if found is formats.TABLE else []
+
+
+def names_manifest(text: str) -> bool:
+    for line in text[:4096].split("\n"):
+        keys = {Label.of(cell).key.removesuffix("id") for cell in re.split(r"[,;\t|]", line)}
+        if len(keys & _MANIFEST) > 1 and not re.search(r"(?<![A-Za-z])\d", line):
+            return True
+    return False
 
 
 _TESTS: dict[formats.Format, Callable[[Path], bool]] = {
     formats.WFDB: _is_waveform_header,
-    formats.EXCEL: _is_signal_workbook,
+    formats.EXCEL: _holds_signal_table,
     formats.ZOLL: lambda path: '"ZOLL"' in decode(head(path)),
     formats.LIFEPAK: lambda path: bool(re.search("RecordData|ECGRecord", decode(head(path)))),
-    formats.TABLE: lambda path: _is_signal_table(
-        decode(head(path)), sure=plain_name(path).suffix.lower() in _DATA_SUFFIXES
-    ),
+    formats.TABLE: _holds_signal_table,
 }

@@ -10,9 +10,10 @@ from itertools import pairwise
 from pathlib import Path, PureWindowsPath
 
 from vdnet.dataset import ORIGIN_COLUMN
-from vdnet.errors import warn
+from vdnet.errors import VdnetError, warn
 from vdnet.io.cohort import Interval, Reading
 from vdnet.io.files import Unreadable, reading
+from vdnet.io.folder import names_manifest, table_starts
 from vdnet.io.formats import locate
 from vdnet.io.names import Label
 from vdnet.io.records import Records, read_records
@@ -37,6 +38,15 @@ _COLUMNS = {
 }
 _REQUIRED = ("patient", "recording", "reference")
 _MOST_LISTED = 5
+
+
+def is_manifest(path: Path) -> bool:
+    """Whether a file is a table whose header speaks of patients and recordings."""
+    try:
+        with reading(path):
+            return any(map(names_manifest, table_starts(path)))
+    except VdnetError:
+        return False
 
 
 def read_manifest(path: Path, options: Reading) -> list[Interval]:
