@@ -1,0 +1,1 @@
+"""Simulated resuscitations with known breaths and compressions."""

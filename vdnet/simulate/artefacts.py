@@ -1,0 +1,67 @@
+"""What else moves the impedance. Sizes are relative to a typical breath."""
+
+import numpy as np
+from numpy.random import Generator
+from scipy.ndimage import gaussian_filter1d
+
+from vdnet.recording import Floats
+from vdnet.simulate.noise import FS_HZ, add_at, coloured, drift, log_uniform
+
+
+def _bump(rng: Generator) -> Floats:
+    """A push or a pull on the pads or cables."""
+    ramp = np.linspace(0, 1, round(log_uniform(rng, 0.5, 8.0) * FS_HZ))
+    return np.sin(np.pi * ramp ** log_uniform(rng, 0.5, 2.0)) ** 2
+
+
+def _shift(rng: Generator) -> Floats:
+    """A change of posture or contact that settles slowly."""
+    tau_s = log_uniform(rng, 2.0, 40.0)
+    time_s = np.arange(0, 6 * tau_s, 1 / FS_HZ)
+    return (1 - np.exp(-time_s / log_uniform(rng, 0.05, 1.0))) * np.exp(-time_s / tau_s)
+
+
+def _knock(rng: Generator) -> Floats:
+    """A sharp jolt."""
+    tau_s = log_uniform(rng, 0.08, 0.5)
+    return 2 * np.exp(-np.arange(0, 6 * tau_s, 1 / FS_HZ) / tau_s)
+
+
+def _handling(rng: Generator) -> Floats:
+    """Seconds of lifting, intubating or driving."""
+    count = round(log_uniform(rng, 2.0, 20.0) * FS_HZ)
+    return 0.5 * np.hanning(count) * coloured(rng, count, 0.1, log_uniform(rng, 0.6, 5.0), 1.0)
+
+
+def motion(rng: Generator, count: int, per_min: float, size: float) -> Floats:
+    """Movement artefacts in either direction, each with the tremor of the hand that makes it."""
+    signal = np.zeros(count)
+    shapes = (_bump, _shift, _knock, _handling)
+    for _ in range(rng.poisson(per_min * count / FS_HZ / 60)):
+        shape = shapes[rng.integers(len(shapes))](rng)
+        tremor = gaussian_filter1d(rng.standard_normal(len(shape)), 0.06 * FS_HZ)
+        tremor *= log_uniform(rng, 0.1, 1.0) * np.exp(-np.arange(len(shape)) / (4 * FS_HZ))
+        height = rng.choice([-1, 1]) * size * rng.lognormal(0, 0.7)
+        add_at(signal, rng.uniform(0, count / FS_HZ), height * shape * (1 + tremor))
+    return signal
+
+
+def pulse(rng: Generator, count: int) -> Floats:
+    """The beating heart, about 1 from trough to crest, waxing and waning, regular or not."""
+    beats = int(count / FS_HZ * 5) + 10
+    spread = rng.choice([0.01, 0.03, 0.15], p=[0.5, 0.35, 0.15])
+    tempo = 0.05 * drift(rng, np.arange(beats), 40.0) + rng.normal(0, spread, beats)
+    beat_s = np.cumsum(60 / rng.uniform(50, 150) * np.exp(tempo)) - 2
+    time_s = np.arange(count) / FS_HZ
+    phase = 2 * np.pi * np.interp(time_s, beat_s, np.arange(beats))
+    wave = np.sin(phase) + rng.uniform(0.1, 0.6) * np.sin(2 * phase + rng.uniform(0, 2 * np.pi))
+    swell = np.exp(rng.uniform(0.05, 0.5) * drift(rng, time_s, log_uniform(rng, 4, 30)))
+    return 0.45 * (wave + rng.uniform(-0.3, 0.3)) * swell
+
+
+def background(rng: Generator, count: int, wander: float, rumble: float) -> Floats:
+    """Slow baseline wander, and a rumble in the band of breaths whose level comes and goes."""
+    level = np.exp(rng.uniform(0.0, 0.4) * drift(rng, np.arange(count) / FS_HZ, 30.0))
+    slow = coloured(rng, count, 0.003, log_uniform(rng, 0.02, 0.1), 1.5)
+    fast = coloured(rng, count, 0.05, log_uniform(rng, 0.8, 20.0), rng.uniform(0.3, 2.2))
+    return wander * slow + rumble * level * fast
