@@ -1,0 +1,1 @@
+"""What a classifier can ask to see of each candidate."""

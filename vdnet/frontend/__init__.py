@@ -1,0 +1,1 @@
+"""From raw impedance to a ventilation waveform and its candidate breaths."""

@@ -1,0 +1,43 @@
+"""Find compressions and track their rate from the impedance alone."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import median_filter
+
+from vdnet.frontend.filters import moving_mean, odd_width
+from vdnet.recording import Floats
+
+RATES_PER_MIN = np.arange(56.0, 166.0, 2.0)
+_WINDOW_S = 4.0
+_SECOND_HARMONIC_WEIGHT = 0.7
+_PERIODIC_SHARE = (0.25, 0.5)
+"""The share of power in two harmonics from which a rhythm starts to count, and counts in full."""
+
+
+@lru_cache
+def _basis(fs: int) -> tuple[Floats, Floats]:
+    """A taper, and the tapered cosines and sines of every rate's first two harmonics."""
+    taper = np.hanning(odd_width(_WINDOW_S, fs) + 2)[1:-1]
+    phase = 2 * np.pi * np.outer(np.arange(len(taper)) / fs, RATES_PER_MIN / 60)
+    waves = np.hstack([np.cos(phase), np.cos(2 * phase), np.sin(phase), np.sin(2 * phase)])
+    taper /= taper.sum()
+    return taper, 2 * taper[:, None] * waves
+
+
+def track_compressions(signal: Floats, fs: int) -> tuple[Floats, Floats]:
+    """For each second from the first sample: the rate a minute, and its presence from 0 to 1.
+
+    The impedance has no scale, so a strong pulse is found as well. Cancelling it does no harm.
+    """
+    taper, basis = _basis(fs)
+    fast = signal - moving_mean(moving_mean(signal, 0.6, fs), 0.6, fs)
+    frames = sliding_window_view(np.pad(fast, len(taper) // 2), len(taper))[::fs].copy()
+    power = np.square(frames @ basis).reshape(len(frames), 2, 2, -1).sum(axis=1)
+    score = np.sqrt(power[:, 0]) + _SECOND_HARMONIC_WEIGHT * np.sqrt(power[:, 1])
+    best = score.argmax(axis=1)
+    periodic = power[np.arange(len(best)), :, best].sum(axis=1) / 2
+    share = periodic / np.maximum(np.square(frames) @ taper, np.finfo(float).tiny)
+    rate_per_min = median_filter(RATES_PER_MIN[best], 5, mode="mirror")
+    return rate_per_min, np.interp(share, _PERIODIC_SHARE, (0.0, 1.0))

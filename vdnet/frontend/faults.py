@@ -1,0 +1,132 @@
+"""Signal faults. Every rule is relative to the signal itself, so gain and offset do not matter."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import binary_dilation, percentile_filter
+
+from vdnet.recording import Bools, Floats, Ints, Recording, merge_spans, runs
+
+MAX_BRIDGE_S = 0.2
+MIN_SEGMENT_S = 3.0
+FLAT_S = 2.0
+FLAT_AT_LIMIT_S = 10.0
+"""A flat run at the signal's highest or lowest value is clipping until it lasts this long."""
+_CLIPPED_S = 0.04
+_BLOCK_S = 0.5
+_JUMP_S = 0.04
+_GLITCH_FACTOR = 6.0
+_ABRUPT_SHARE = 0.5
+_SETTLED_FACTOR = 2.5
+_SETTLING_BLOCKS = 10
+_NEARBY_BLOCKS = 121
+
+
+@dataclass(frozen=True, eq=False)
+class Faults:
+    """What is wrong with a recording. `samples` is its impedance with short losses bridged."""
+
+    recording: Recording
+    samples: Floats
+    usable: Ints
+    causes: dict[str, Floats]
+    bridged: int
+    clipped_fraction: float
+
+    @property
+    def unusable_s(self) -> Floats:
+        return merge_spans(np.concatenate(list(self.causes.values())))
+
+    def segments(self) -> Iterator[Recording]:
+        """The usable stretches, each on the recording's clock."""
+        whole = self.recording
+        for first, last in self.usable:
+            start_s = whole.start_s + first / whole.fs
+            yield Recording(
+                self.samples[first:last],
+                whole.fs,
+                start_s=start_s,
+                name=whole.name,
+                unit=whole.unit,
+            )
+
+
+def _mask(spans: Ints, count: int) -> Bools:
+    mask = np.zeros(count, bool)
+    for first, last in spans:
+        mask[first:last] = True
+    return mask
+
+
+def _lengths(spans: Ints) -> Ints:
+    return spans[:, 1] - spans[:, 0]
+
+
+def _bridge(samples: Floats, fs: float) -> tuple[Floats, Bools, int]:
+    """Fill every loss with a straight line, and say which were too long for that to count."""
+    lost = ~np.isfinite(samples)
+    if not lost.any() or lost.all():
+        return samples, lost, 0
+    gaps = runs(lost)
+    banks = np.setdiff1d(np.c_[gaps[:, 0] - 1, gaps[:, 1]], [-1, len(samples)])
+    filled = samples.copy()
+    filled[lost] = np.interp(np.flatnonzero(lost), banks, samples[banks])
+    missing = _mask(gaps[_lengths(gaps) > max(1, MAX_BRIDGE_S * fs)], len(samples))
+    return filled, missing, int(lost.sum() - missing.sum())
+
+
+def _flats(samples: Floats, fs: float) -> tuple[Bools, float]:
+    """Where the signal stands still, and the share of it that is merely clipped."""
+    still = runs(samples[1:] == samples[:-1]) + np.array([0, 1])
+    still = still[_lengths(still) >= max(3, _CLIPPED_S * fs)]
+    low, high = (samples.min(), samples.max()) if len(still) else (0.0, 0.0)
+    values = samples[still[:, 0]]
+    at_limit = np.minimum(values - low, high - values) <= 0.01 * (high - low)
+    flat = _lengths(still) >= np.where(at_limit & (high > low), FLAT_AT_LIMIT_S, FLAT_S) * fs
+    clipped = _lengths(still[at_limit & ~flat]).sum() / max(len(samples), 1)
+    return _mask(still[flat], len(samples)), float(clipped)
+
+
+def _glitches(samples: Floats, dead: Bools, fs: float) -> Bools:
+    """Shocks and lost contact: a jump far beyond the swing nearby, and the settling around it."""
+    width, lag = round(_BLOCK_S * fs), max(1, round(_JUMP_S * fs))
+    starts = np.arange(0, len(samples) - lag, width)
+    alive = ~np.logical_or.reduceat(dead, starts) if len(starts) else np.zeros(0, bool)
+    if not alive.any():
+        return np.zeros(len(samples), bool)
+    high, low = np.maximum.reduceat(samples, starts), np.minimum.reduceat(samples, starts)
+    swing = np.maximum(high, np.r_[high[1:], high[-1]]) - np.minimum(low, np.r_[low[1:], low[-1]])
+    change = samples[lag:] - samples[:-lag]
+    jump = np.maximum.reduceat(np.abs(change, out=change), starts)
+    usual = percentile_filter(swing[alive], 85, _NEARBY_BLOCKS, mode="reflect")
+    usual = np.interp(np.arange(len(starts)), np.flatnonzero(alive), usual)
+    abrupt = (jump > _ABRUPT_SHARE * swing) | (jump > _GLITCH_FACTOR**2 * usual) & (usual > 0)
+    struck = abrupt & (jump > _GLITCH_FACTOR * usual)
+    if not struck.any():
+        return np.zeros(len(samples), bool)
+    unsettled = high - low > _SETTLED_FACTOR * usual
+    struck = binary_dilation(struck, iterations=_SETTLING_BLOCKS, mask=unsettled)
+    blocks = runs(struck) * width + np.array([0, lag])
+    return _mask(blocks, len(samples)) & ~dead
+
+
+def find_faults(recording: Recording) -> Faults:
+    """Bridge a few lost samples, and mark everything else that no filter should run through."""
+    fs = recording.fs
+    samples, missing, bridged = _bridge(recording.impedance, fs)
+    flat, clipped_fraction = _flats(samples, fs)
+    dead = missing | flat
+    glitch = _glitches(samples, dead, fs)
+    usable = runs(~(dead | glitch))
+    long = _lengths(usable) >= MIN_SEGMENT_S * fs
+    causes = {
+        "missing": runs(missing),
+        "flat": runs(flat & ~missing),
+        "glitch": runs(glitch),
+        "too short": usable[~long],
+    }
+    spans_s = {cause: recording.start_s + spans / fs for cause, spans in causes.items()}
+    return Faults(recording, samples, usable[long], spans_s, bridged, clipped_fraction)

@@ -1,0 +1,30 @@
+"""Whether a recording looks upside down."""
+
+import numpy as np
+
+from vdnet.frontend.analysis import Analysis, analyse
+from vdnet.frontend.settings import FrontEnd
+from vdnet.recording import Recording
+
+_BLOCK_S = 30
+_MIN_BLOCKS = 2
+_SKEW_LIMIT = -0.5
+
+
+def dips_downward(analysis: Analysis) -> bool:
+    """Breaths are brief rises from a resting level, so a waveform of brief dips is inverted.
+
+    Fast breathing is nearly symmetric, and cannot be judged either way.
+    """
+    width = _BLOCK_S * analysis.settings.fs_hz
+    blocks = analysis.waveform[: len(analysis.waveform) // width * width].reshape(-1, width)
+    blocks = blocks[(blocks != 0).all(axis=1)]
+    if len(blocks) < _MIN_BLOCKS:
+        return False
+    blocks = blocks - blocks.mean(axis=1, keepdims=True)
+    blocks /= blocks.std(axis=1, keepdims=True)
+    return bool(np.median((blocks * blocks * blocks).mean(axis=1)) < _SKEW_LIMIT)
+
+
+def looks_inverted(recording: Recording) -> bool:
+    return dips_downward(analyse(recording, FrontEnd()))

@@ -1,0 +1,41 @@
+"""The front end's settings. The defaults are the adaptive front end."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from vdnet.settings import Settings
+
+TRACE_FS_HZ = 5
+"""The rate of the traces that networks see; the working rate is a multiple of it."""
+
+
+class FrontEnd(Settings):
+    fs_hz: int = Field(25, ge=20, le=200, multiple_of=TRACE_FS_HZ)
+    highpass_hz: float = Field(0.05, ge=0.01, le=0.5)
+    lowpass_hz: float | None = Field(None, gt=0.5)
+    """Before the LMS filter."""
+    compression_rate_per_min: float | Literal["track"] = "track"
+    remove_steps: bool = True
+    lms_step: float = Field(0.1, ge=0)
+    lms_harmonics: int = Field(4, ge=1, le=10)
+    smoothing_hz: float | None = Field(1.0, gt=0.2)
+    """After the LMS filter."""
+    min_separation_s: float = Field(1.3, ge=0.2, le=10)
+    min_phase_s: float = Field(0.3, ge=0.2, le=2)
+    max_phase_s: float = Field(5.5, gt=2, le=20)
+    keep_misshapen: bool = True
+    """Keep a peak whose start or end meets no constraint, and take the lowest point instead."""
+    scale_free: bool = True
+    """Give amplitudes relative to the surrounding signal, not in the recording's unit."""
+
+    @model_validator(mode="after")
+    def _workable(self) -> Self:
+        if self.lms_step * self.lms_harmonics >= 1:
+            raise ValueError("lms_step times lms_harmonics must be under 1, or the filter diverges")
+        if max(self.lowpass_hz or 0, self.smoothing_hz or 0) >= self.fs_hz / 2:
+            raise ValueError("lowpass_hz and smoothing_hz must be under half of fs_hz")
+        rate = self.compression_rate_per_min
+        if rate != "track" and not 30 <= rate < 30 * self.fs_hz / self.lms_harmonics:
+            raise ValueError("compression_rate_per_min is under 30, or too high for fs_hz")
+        return self

@@ -1,0 +1,56 @@
+"""The baseline step at each pause.
+
+Compressions swing away from the chest's resting level, so they have a mean, and the baseline steps
+when they stop or start. Filtered, that step looks like a breath or hides one. The troughs and
+crests of the swing have sharp edges, and the resting level lies at some fixed fraction between
+them: the fraction that leaves the smallest step at the pauses nearby.
+"""
+
+import numpy as np
+from scipy.ndimage import grey_closing, grey_opening, maximum_filter1d, minimum_filter1d
+
+from vdnet.frontend.filters import moving_mean, odd_width, zero_phase
+from vdnet.frontend.settings import TRACE_FS_HZ
+from vdnet.recording import Floats
+
+_CYCLE_S = 0.85
+_EDGE_S = 2.6
+_NEARBY_S = 60.0
+_SMOOTHING_HZ = 1.6
+
+
+def _ramp(values: Floats, low: float, high: float) -> Floats:
+    return np.clip((values - low) / (high - low), 0.0, 1.0)
+
+
+def step_slope(signal: Floats, fs: int) -> Floats:
+    """The slope, in units a sample, of the part of the baseline that is the compressions' mean."""
+    tiny = np.finfo(float).tiny
+    stride = fs // TRACE_FS_HZ
+    troughs = grey_opening(signal, odd_width(_CYCLE_S, fs))
+    swing = grey_closing(signal, odd_width(_CYCLE_S, fs)) - troughs
+    around = odd_width(_EDGE_S, TRACE_FS_HZ)
+    largest = maximum_filter1d(swing[::stride], around) + tiny
+    compressing = _ramp(swing / np.repeat(largest, stride)[: len(signal)], 0.25, 0.45)
+
+    def slope(values: Floats) -> Floats:
+        return np.gradient(zero_phase(values, "lowpass", _SMOOTHING_HZ, fs))
+
+    level, mean, size = map(slope, (signal, compressing * (signal - troughs), compressing * swing))
+
+    # An edge has seconds of steady, fast oscillation on one side and little on the other. The
+    # peak of a breath also has a swing, but it is neither fast nor steady.
+    fast = moving_mean(np.abs(signal - moving_mean(signal, 0.5, fs)), _CYCLE_S, fs)[::stride]
+    steady = maximum_filter1d(minimum_filter1d(fast, around), 2 * around + 1)
+    contrast = 1 - minimum_filter1d(fast, around) / (steady + tiny)
+    edge = _ramp(contrast, 0.4, 0.6) * _ramp(steady / largest, 0.06, 0.1)
+    edge = moving_mean(edge, _CYCLE_S, TRACE_FS_HZ)
+
+    def nearby(values: Floats) -> Floats:
+        half = moving_mean(edge * values[::stride], _NEARBY_S, TRACE_FS_HZ)
+        return moving_mean(half, _NEARBY_S, TRACE_FS_HZ)
+
+    weight = nearby(size * size)
+    rest = np.clip(nearby((mean - level) * size) / (weight + 1e-9 * weight.max() + tiny), -0.5, 1.5)
+    edge, rest = (np.repeat(values, stride)[: len(signal)] for values in (edge, rest))
+    return edge * (mean - rest * size)
