@@ -147,6 +147,10 @@ class Ventilations:
         names = ("start_s", "peak_s", "end_s", "amplitude", "probability")
         return {name: getattr(self, name) for name in names}
 
+    def select(self, keep: Bools) -> Ventilations:
+        """The breaths where `keep` is true."""
+        return Ventilations(**{name: values[keep] for name, values in self.columns().items()})
+
     def to_frame(self) -> pd.DataFrame:
         """One row for each breath."""
         import pandas as pd

@@ -100,7 +100,11 @@ def write_csv(path: Path | None, header: Sequence[str], rows: Iterable[Sequence[
 
 
 def write_frame(path: Path | None, frame: pd.DataFrame) -> None:
-    write_csv(path, list(frame.columns), frame.itertuples(index=False))
+    """`write_csv` for a data frame of any length."""
+    safe = frame.rename(columns=lambda name: protect_text(str(name)))
+    for name in safe.select_dtypes(exclude=["number", "bool"]):
+        safe[name] = safe[name].map({value: _cell(value) for value in safe[name].unique()})
+    write_text(path, safe.to_csv(index=False, float_format="%.13g", lineterminator="\n"))
 
 
 def _cell(value: Any) -> Any:

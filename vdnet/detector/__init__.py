@@ -1,0 +1,1 @@
+"""Front end plus trained classifier: the detector, its file, and live rate feedback."""

@@ -1,0 +1,1 @@
+"""Scoring detectors, and the harness that compares them."""

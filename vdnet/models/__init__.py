@@ -1,0 +1,1 @@
+"""Classifiers of candidates, rule-based detectors, and the registry that names them."""

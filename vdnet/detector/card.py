@@ -1,0 +1,18 @@
+"""A model file's metadata as a card for people to read."""
+
+from pathlib import Path
+
+import yaml
+
+from vdnet.detector.file import open_model
+
+_CAUTION = "Research software, not a medical device. Nothing here is a clinical validation."
+
+
+def model_card(path: Path) -> str:
+    """What the model is, what it saw and how it scored, and then what it takes to run it."""
+    metadata = dict(open_model(Path(path)).metadata)
+    title = f"vdnet detector of {metadata.pop('task')}, file format {metadata.pop('format')}"
+    card = {**metadata.pop("provenance", {}), **metadata}
+    body = yaml.safe_dump(card, sort_keys=False, allow_unicode=True, width=96)
+    return f"{title}\n{_CAUTION}\n\n{body}"

@@ -1,0 +1,129 @@
+"""A front end and a trained classifier, from a recording to its ventilations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field
+
+from vdnet.detector.detection import Detection
+from vdnet.detector.file import open_model
+from vdnet.errors import VdnetError, warn
+from vdnet.features.inputs import Arrays, Input
+from vdnet.frontend.analysis import Analysis, analyse
+from vdnet.frontend.faults import MIN_SEGMENT_S
+from vdnet.frontend.polarity import dips_downward
+from vdnet.frontend.settings import FrontEnd
+from vdnet.recording import Bools, Floats, Recording, Ventilations, covered_s
+from vdnet.resources import shipped
+from vdnet.settings import Settings
+
+TASK = "ventilations"
+SHIPPED_FILE = "ventilations.onnx"
+
+
+class Header(Settings):
+    """A detector file's metadata, beside its format and task."""
+
+    frontend: FrontEnd
+    inputs: dict[str, Input] = Field(min_length=1)
+    threshold: float = Field(ge=0, le=1)
+    provenance: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Detector:
+    """Get one from `load_detector`, `train` or `export`."""
+
+    _header: Header
+    _predict: Callable[[Arrays], Floats] = field(repr=False)
+
+    @property
+    def threshold(self) -> float:
+        return self._header.threshold
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """What it was trained on and how it scored."""
+        return self._header.provenance
+
+    def detect(self, recording: Recording) -> Detection:
+        """Find the ventilations, warning of unusable time and of a signal that seems inverted."""
+        analysis = analyse(recording, self._header.frontend)
+        _warn_of_faults(recording, analysis)
+        candidates, accepted = self._classify(analysis)
+        return Detection(
+            **candidates.select(accepted).columns(),
+            candidates=candidates,
+            accepted=accepted,
+            recording=recording,
+            _analysis=analysis,
+        )
+
+    def _classify(self, analysis: Analysis) -> tuple[Ventilations, Bools]:
+        wanted = self._header.inputs.items()
+        probability = self._predict({n: np.asarray(kind.extract(analysis)) for n, kind in wanted})
+        return analysis.candidates(probability), probability >= self.threshold
+
+
+def _warn_of_faults(recording: Recording, analysis: Analysis) -> None:
+    lost_s = covered_s(analysis.unusable_s, recording.start_s, recording.end_s)
+    if recording.duration_s < MIN_SEGMENT_S:
+        warn(
+            f"{recording.name} is too short to hold a breath: {recording.duration_s:.2g} s, and "
+            f"at least {MIN_SEGMENT_S:g} s are needed."
+        )
+    elif not analysis.waveform.any():
+        warn(
+            f"{recording.name} has no usable signal, so breaths can be neither found nor ruled out."
+        )
+    elif lost_s:
+        warn(
+            f"{recording.name}: {lost_s:.1f} s of {recording.duration_s:.0f} s are unusable and "
+            "were not searched. `vdnet info` lists them."
+        )
+    if dips_downward(analysis):
+        warn(f"{recording.name} looks upside down: breaths should go upward. If so, use --invert.")
+
+
+def load_detector(path: str | Path | None = None) -> Detector:
+    """Open a detector file; by default, the one that ships with vdnet."""
+    if path is None:
+        return _shipped_detector()
+    opened = open_model(Path(path), TASK)
+    entries = {key: value for key, value in opened.metadata.items() if key in Header.model_fields}
+    return Detector(Header.parse(entries, f"{path} has damaged metadata"), opened.predict)
+
+
+@cache
+def _shipped_detector() -> Detector:
+    return load_detector(shipped("checkpoints") / SHIPPED_FILE)
+
+
+def as_detector(model: Detector | str | Path | None) -> Detector:
+    return model if isinstance(model, Detector) else load_detector(model)
+
+
+def detect(
+    recording: Recording | ArrayLike,
+    model: Detector | str | Path | None = None,
+    *,
+    fs: float | None = None,
+) -> Detection:
+    """Find the ventilations in a `Recording`, or in bare impedance samples taken at `fs` Hz."""
+    if isinstance(recording, str | Path):
+        raise VdnetError("detect takes a recording, not a path: use detect(vdnet.read(path)).")
+    if isinstance(recording, Recording):
+        if fs is not None and fs != recording.fs:
+            raise VdnetError(f"{recording.name} is sampled at {recording.fs:g} Hz; leave out fs.")
+    elif fs is None:
+        raise VdnetError("Bare samples need their sampling rate: detect(samples, fs=200).")
+    else:
+        recording = Recording(recording, fs)  # type: ignore[arg-type]
+    return as_detector(model).detect(recording)

@@ -1,0 +1,91 @@
+"""The picture of a detection."""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from vdnet.errors import VdnetError
+from vdnet.recording import Floats, Recording, inside
+from vdnet.storage import atomic
+
+if TYPE_CHECKING:
+    from vdnet.detector.detection import Detection
+
+_ROW_S = 120.0
+_MAX_ROWS = 8
+_FORMATS = (".png", ".svg", ".pdf", ".jpg")
+
+
+def check_picture_path(path: Path) -> None:
+    if path.suffix.lower() not in _FORMATS:
+        raise VdnetError(f"{path}: a plot's name must end in one of {', '.join(_FORMATS)}.")
+
+
+def _trace(signal: Recording, span_s: Floats, unusable_s: Floats) -> tuple[Floats, Floats]:
+    first, last = np.clip((span_s - signal.start_s) * signal.fs, 0, len(signal.impedance))
+    index = np.arange(int(first), int(last))
+    times_s = signal.start_s + index / signal.fs
+    return times_s, np.where(inside(times_s, unusable_s), np.nan, signal.impedance[index])
+
+
+def _row(raw: Axes, clean: Axes, detection: Detection, span_s: Floats) -> None:
+    unusable_s, waveform = detection.unusable_s, detection.waveform
+    raw.plot(*_trace(detection.recording, span_s, unusable_s), color="0.35", linewidth=0.5)
+    clean.plot(*_trace(waveform, span_s, unusable_s), color="#0072b2", linewidth=1)
+    peak_s = detection.candidates.peak_s
+    height = waveform.impedance[np.round((peak_s - waveform.start_s) * waveform.fs).astype(int)]
+    shown = inside(peak_s, span_s)
+    for keep, marker, colour, size, label in (
+        (detection.accepted, "o", "#009e73", 5, "ventilation"),
+        (~detection.accepted, "x", "#d55e00", 3.5, "rejected candidate"),
+    ):
+        points = peak_s[keep & shown], height[keep & shown]
+        clean.plot(*points, marker, color=colour, markersize=size, label=label)
+    for axes in (raw, clean):
+        bars = [(start_s, end_s - start_s) for start_s, end_s in unusable_s]
+        place = axes.get_xaxis_transform()
+        limits = axes.get_ylim()
+        axes.broken_barh(bars, (0, 1), transform=place, color="0.88", label="unusable")
+        axes.set(xlim=tuple(span_s), ylim=limits)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.ticklabel_format(useOffset=False, style="plain")
+    unit = " (Ω)" if detection.recording.unit == "ohm" else ""
+    raw.set_ylabel(f"Impedance{unit}")
+    raw.tick_params(labelbottom=False)
+    clean.set_ylabel("Waveform")
+
+
+def plot_detection(
+    detection: Detection, path: Path | None, start_s: float | None, end_s: float | None
+) -> Figure:
+    """Rows of two minutes, or longer ones if that would take more than eight rows."""
+    recording = detection.recording
+    start_s = recording.start_s if start_s is None else max(start_s, recording.start_s)
+    end_s = recording.end_s if end_s is None else min(end_s, recording.end_s)
+    if end_s <= start_s:
+        raise VdnetError(
+            f"Nothing to plot: {recording.name} runs from {recording.start_s:g} to "
+            f"{recording.end_s:g} s."
+        )
+    rows = min(_MAX_ROWS, math.ceil((end_s - start_s) / _ROW_S - 0.01) or 1)
+    figure = Figure(figsize=(13, 1.2 + 2.6 * rows), layout="constrained")
+    axes = figure.subplots(2 * rows, 1)
+    for row, span_s in enumerate(pairwise(np.linspace(start_s, end_s, rows + 1))):
+        _row(axes[2 * row], axes[2 * row + 1], detection, np.array(span_s))
+    axes[-1].set_xlabel("Time (s)")
+    count = inside(detection.peak_s, np.array([start_s, end_s])).sum()
+    axes[0].set_title(f"{recording.name}: {count} ventilations", loc="left", parse_math=False)
+    legend = axes[1].get_legend_handles_labels()
+    figure.legend(*legend, loc="outside upper right", ncols=3, frameon=False)
+    if path is not None:
+        check_picture_path(path)
+        with atomic(path) as scratch:
+            figure.savefig(scratch, dpi=110)
+    return figure

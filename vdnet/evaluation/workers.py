@@ -1,0 +1,197 @@
+"""Running tasks here, in other processes, or on a Dask cluster, each on one thread."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import signal
+import threading
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, as_completed
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from joblib import cpu_count
+from joblib.externals.loky import ProcessPoolExecutor
+from threadpoolctl import threadpool_limits
+
+from vdnet.errors import VdnetError, VdnetWarning, warn
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
+_CONNECT_S = 15
+_shared: Any = None
+
+
+@dataclass(frozen=True)
+class Failure:
+    """What a task gives in place of a result. `expected` marks vdnet's own errors."""
+
+    message: str
+    details: str = ""
+    expected: bool = False
+
+    def error(self) -> Exception:
+        return (
+            VdnetError(self.message)
+            if self.expected
+            else RuntimeError(self.details or self.message)
+        )
+
+
+def _attempt(
+    function: Callable[[Any, T], R], shared: Any, task: T
+) -> tuple[R | Failure, list[str]]:
+    """A task's result or failure, and the warnings that it raised for the user."""
+    result: R | Failure
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", VdnetWarning)
+        try:
+            result = function(shared, task)
+        except Exception as error:
+            own = isinstance(error, VdnetError)
+            result = Failure(str(error) if own else repr(error), traceback.format_exc(), own)
+    return result, [str(w.message) for w in caught if issubclass(w.category, VdnetWarning)]
+
+
+def _start_worker(shared: Any, parent: int) -> None:
+    global _shared
+    _shared = shared
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C for all.
+
+    def follow_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.getppid() == parent:  # Not so behind a launcher, as in a Windows virtual environment.
+        threading.Thread(target=follow_parent, daemon=True).start()
+
+
+def _in_worker(function: Callable[[Any, T], R], task: T) -> tuple[R | Failure, list[str]]:
+    return _attempt(function, _shared, task)
+
+
+def _on_cluster(function: Callable[[Any, T], R], shared: Any, task: T) -> Any:
+    # Seeds and thread limits belong to the process, so its threads take turns.
+    with _TURN, threadpool_limits(1):
+        return _attempt(function, shared[0], task)
+
+
+_TURN = threading.Lock()
+Attempts = Iterator[tuple[int, tuple[Any, list[str]]]]
+
+
+def _here(function: Callable[..., Any], shared: Any, tasks: Sequence[Any]) -> Attempts:
+    with threadpool_limits(1):
+        for index, task in enumerate(tasks):
+            yield index, _attempt(function, shared, task)
+
+
+def _in_processes(
+    function: Callable[..., Any], shared: Any, tasks: dict[int, Any], jobs: int
+) -> Attempts:
+    """If a worker dies, the tasks that may have killed it are tried alone, and the rest go on."""
+    pool = ProcessPoolExecutor(
+        min(jobs, len(tasks)),
+        initializer=_start_worker,
+        initargs=(shared, os.getpid()),
+        env={f"{name}_NUM_THREADS": "1" for name in _THREAD_VARIABLES},
+    )
+    left = dict(tasks)
+    try:
+        futures = {pool.submit(_in_worker, function, task): i for i, task in tasks.items()}
+        for future in as_completed(futures):
+            index, attempt = futures.pop(future), future.result()
+            del left[index]
+            yield index, attempt
+    except BrokenExecutor:
+        pass
+    finally:
+        pool.shutdown(kill_workers=bool(left))
+    if left and len(tasks) == 1:
+        yield next(iter(left)), (Failure("its process died, perhaps for lack of memory"), [])
+    elif left:
+        for index in list(left)[:jobs]:
+            yield from _in_processes(function, shared, {index: left.pop(index)}, 1)
+        if left:
+            yield from _in_processes(function, shared, left, jobs)
+
+
+def connect(scheduler: str) -> Any:
+    """A client of the Dask scheduler at that address, which must have workers."""
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise VdnetError("--scheduler needs Dask: install vdnet with its [dask] extra.") from error
+    try:
+        client = Client(scheduler, timeout=_CONNECT_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise VdnetError(f"No Dask scheduler answers at {scheduler}: {error}") from error
+    try:
+        client.wait_for_workers(1, timeout=4 * _CONNECT_S)
+    except TimeoutError as error:
+        client.close()
+        raise VdnetError(f"The Dask scheduler at {scheduler} has no workers.") from error
+    return client
+
+
+class _Parcel(list):
+    """Holds the shared data, so that Dask neither walks through it nor splits it up."""
+
+
+def _unpack(content: bytes) -> _Parcel:
+    return _Parcel([pickle.loads(content)])
+
+
+def _on_dask(function: Callable[..., Any], shared: Any, tasks: Sequence[Any], at: str) -> Attempts:
+    import distributed
+
+    with connect(at) as client:
+        # As a task's result, unlike scattered data, it reaches each worker once and is made again
+        # if every worker that holds it dies.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            parcel = client.submit(_unpack, pickle.dumps(shared, protocol=5), pure=False)
+        futures = {
+            client.submit(_on_cluster, function, parcel, task, pure=False): index
+            for index, task in enumerate(tasks)
+        }
+        for future in distributed.as_completed(futures, loop=client.loop):
+            try:
+                attempt = future.result()
+            except Exception as error:
+                attempt = Failure(f"the cluster could not run it: {error!r}"), []
+            yield futures[future], attempt
+
+
+def run_tasks(
+    function: Callable[[Any, T], R],
+    shared: Any,
+    tasks: Sequence[T],
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+) -> Iterator[tuple[int, R | Failure]]:
+    """Yield each task's position and `function(shared, task)` as soon as it is done.
+
+    `shared` goes to each worker once. `jobs` defaults to all cores.
+    """
+    jobs = cpu_count() if jobs is None else jobs
+    if jobs < 1:
+        raise VdnetError(f"jobs must be at least 1, not {jobs}.")
+    if scheduler and tasks:
+        attempts = _on_dask(function, shared, tasks, scheduler)
+    elif jobs == 1 or len(tasks) < 2:
+        attempts = _here(function, shared, tasks)
+    else:
+        attempts = _in_processes(function, shared, dict(enumerate(tasks)), jobs)
+    for index, (result, messages) in attempts:
+        for message in messages:
+            warn(message)
+        yield index, result

@@ -1,0 +1,111 @@
+"""Turning a classifier's scores into probabilities and decisions, on validation patients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit, log_expit, logit
+
+from vdnet.errors import VdnetError
+from vdnet.features.inputs import Arrays
+from vdnet.models.protocol import Classifier, Examples
+from vdnet.recording import Floats
+
+if TYPE_CHECKING:
+    import onnx
+
+MAJORITY = 0.5001
+"""More than half: a tied vote is rejected, whatever rounding does to it."""
+_CLIP = 1e-3
+_PULL = 2.0
+"""The weight of the prior that scores need no calibration, which matters with few examples."""
+_THRESHOLDS = np.round(np.arange(0.2, 0.81, 0.05), 2)
+
+
+@dataclass(frozen=True)
+class Platt:
+    """Platt scaling: a straight line between the logits of score and probability."""
+
+    slope: float
+    offset: float
+
+    @classmethod
+    def fit(cls, scores: Floats, validation: Examples) -> Platt:
+        logits, sign = _logits(scores), np.where(validation.labels, 1, -1)
+
+        def cost(line: Floats) -> float:
+            loss = -validation.weights @ log_expit(sign * (line[0] * logits + line[1]))
+            return float(loss + _PULL * ((line[0] - 1) ** 2 + line[1] ** 2))
+
+        line = minimize(cost, np.array([1.0, 0.0]), bounds=[(0.1, 10), (-10, 10)]).x
+        return cls(*np.round(line, 4).tolist())
+
+    def __call__(self, scores: Floats) -> Floats:
+        return expit(self.slope * _logits(scores) + self.offset)
+
+
+def _logits(scores: Floats) -> Floats:
+    return logit(np.clip(scores, _CLIP, 1 - _CLIP))
+
+
+def choose_threshold(probability: Floats, validation: Examples) -> float:
+    """Of the thresholds within a standard error of the best mean F1, the one nearest one half."""
+    _, patient = np.unique(validation.patients, return_inverse=True)
+
+    def f1(threshold: float) -> Floats:
+        accepted = probability >= threshold
+        total = np.bincount(patient, accepted) + np.bincount(patient, validation.labels)
+        hits = 2 * np.bincount(patient, accepted & validation.labels)
+        return np.divide(hits, total, out=np.ones(len(total)), where=total > 0)
+
+    table = np.array([f1(threshold) for threshold in _THRESHOLDS])
+    shortfall = table[table.mean(axis=1).argmax()] - table
+    level = _THRESHOLDS[shortfall.mean(axis=1) <= shortfall.std(axis=1) / np.sqrt(table.shape[1])]
+    return float(level[np.abs(level - 0.5).argmin()])
+
+
+def checked_scores(classifier: Classifier, inputs: Arrays) -> Floats:
+    """The classifier's output for any number of candidates, refused unless it is probabilities."""
+    count = len(next(iter(inputs.values())))
+    scores = np.asarray(classifier.predict(inputs), dtype=float) if count else np.empty(0)
+    if scores.shape != (count,) or not (np.abs(scores - 0.5) <= 0.5 + 1e-6).all():
+        raise VdnetError(
+            f"{type(classifier).__name__}.predict must give one probability from 0 to 1 for each "
+            f"of its {count} candidates."
+        )
+    return scores
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    """A fitted classifier with its calibration and threshold."""
+
+    classifier: Classifier
+    platt: Platt | None = None
+    threshold: float = MAJORITY
+
+    def predict(self, inputs: Arrays) -> Floats:
+        scores = checked_scores(self.classifier, inputs)
+        return self.platt(scores) if self.platt else scores
+
+    def to_onnx(self) -> onnx.ModelProto:
+        """The classifier's graph, ending in the calibrated `probability`."""
+        from vdnet.models.graphs import append
+
+        model = self.classifier.to_onnx()
+        steps: list[tuple[str, list[object]]] = [("Reshape", [np.array([-1], np.int64)])]
+        if self.platt:
+            steps += [
+                ("Clip", [np.float32(_CLIP), np.float32(1 - _CLIP)]),
+                ("Reciprocal", []),
+                ("Sub", [np.float32(1)]),
+                ("Log", []),  # Minus the logit.
+                ("Mul", [np.float32(-self.platt.slope)]),
+                ("Add", [np.float32(self.platt.offset)]),
+                ("Sigmoid", []),
+            ]
+        source = model.graph.output[0].name
+        return append(model, source, [(*step, {}) for step in steps], "probability")

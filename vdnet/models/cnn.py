@@ -1,0 +1,67 @@
+"""A 1-D convolutional network on the signal around each candidate."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from pydantic import Field
+
+from vdnet.features.inputs import Arrays, Input, Neighbours, Trace, Window
+from vdnet.models.protocol import Classifier, Examples
+from vdnet.recording import Floats
+from vdnet.settings import Settings
+
+if TYPE_CHECKING:
+    import onnx
+
+
+class CnnSettings(Settings):
+    context_s: float = Field(12.8, ge=1, le=120)
+    channels: tuple[Trace, ...] = Field(("waveform", "compressions", "noise", "step"), min_length=1)
+    width: int = Field(16, ge=2, le=512)
+    """Filters in the first layer; later layers have twice as many."""
+    neighbours: int = Field(0, ge=0, le=100)
+    """Candidates on each side whose sequence the network also sees."""
+    epochs: float = Field(10, gt=0)
+    min_steps: int = Field(500, ge=1)
+    """Small datasets get at least this many batches, however few `epochs` would give."""
+    batch_size: int = Field(256, ge=2)
+    learning_rate: float = Field(0.006, gt=0)
+    weight_decay: float = Field(0.05, ge=0)
+    augment: bool = True
+
+
+class Cnn(Classifier):
+    """Keeps torch out of the process until it trains."""
+
+    uses_validation = True
+
+    def __init__(self, **settings: Any) -> None:
+        self.settings = chosen = CnnSettings.parse(settings, "settings")
+        inputs: dict[str, Input] = {
+            "window": Window(channels=chosen.channels, context_s=chosen.context_s)
+        }
+        if chosen.neighbours:
+            inputs["neighbours"] = Neighbours(each_side=chosen.neighbours)
+        self.inputs = inputs
+
+    def fit(self, train: Examples, validation: Examples | None, seed: int) -> None:
+        from vdnet.models import cnn_network, lightning
+
+        with lightning.one_thread(seed):
+            task, batches = cnn_network.prepare(self.settings, self.inputs, train, validation)
+            self.history = lightning.run(task, batches)
+        self._network = task.network
+
+    def predict(self, inputs: Arrays) -> Floats:
+        from vdnet.models import lightning
+
+        return lightning.predict(self._network, self.inputs, inputs)
+
+    def to_onnx(self) -> onnx.ModelProto:
+        from vdnet.models import lightning
+
+        return lightning.to_onnx(self._network, self.inputs)
+
+    def describe(self) -> dict[str, Any]:
+        return self.settings.model_dump(mode="json")

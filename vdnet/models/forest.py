@@ -1,0 +1,119 @@
+"""The random forest of Jaureguibeitia et al. 2020 (IEEE JBHI 24(9)), section III-D."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pydantic import Field
+from sklearn.ensemble import RandomForestClassifier
+
+from vdnet.features.inputs import Arrays, Features
+from vdnet.models.estimator import positive_probability
+from vdnet.models.protocol import Classifier, Examples
+from vdnet.recording import Floats
+from vdnet.settings import Settings
+
+if TYPE_CHECKING:
+    import onnx
+
+
+class ForestSettings(Settings):
+    trees: int = Field(100, ge=1)
+    in_bag_fraction: float = Field(0.5, gt=0, le=1)
+    min_leaf: int = Field(1, ge=1)
+    keep_features: int | None = Field(None, ge=1)
+    """Eliminate features on the training data until this many are left."""
+    ranking_trees: int | None = Field(None, ge=1)
+    """The size of the forests that only rank features on the way there. Default: `trees`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Grown:
+    """A fitted forest and the columns of the feature table that it sees."""
+
+    trees: RandomForestClassifier
+    columns: list[int]
+
+    def predict(self, features: Floats) -> Floats:
+        return positive_probability(self.trees, features[:, self.columns])
+
+    def to_onnx(self, width: int) -> onnx.ModelProto:
+        from vdnet.models.graphs import from_estimator
+
+        return from_estimator(self.trees, "features", width, self.columns)
+
+
+def grow(train: Examples, columns: list[int], settings: ForestSettings, seed: int) -> Grown:
+    """A forest on some columns of `train.inputs["features"]`."""
+    trees = RandomForestClassifier(
+        settings.trees,
+        max_features="sqrt",
+        max_samples=max(1, round(settings.in_bag_fraction * len(train))),
+        min_samples_leaf=settings.min_leaf,
+        random_state=seed,
+    )
+    trees.fit(train.inputs["features"][:, columns], train.labels.astype(int), train.weights)
+    return Grown(trees, columns)
+
+
+def oob_importance(forest: Grown, train: Examples, seed: int) -> Floats:
+    """How much each tree's weighted out-of-bag error grows, on average, if a column is shuffled."""
+    rng = np.random.default_rng(seed)
+    features = train.inputs["features"][:, forest.columns].astype(np.float32)
+    growth = np.zeros(len(forest.columns))
+    for tree, bag in zip(forest.trees.estimators_, forest.trees.estimators_samples_, strict=True):
+        out = np.bincount(bag, minlength=len(train)) == 0
+        rows, labels = np.ascontiguousarray(features[out]), train.labels[out]
+        weights = train.weights[out] / train.weights[out].sum()
+        vote = forest.trees.classes_[tree.tree_.value[:, 0].argmax(axis=1)] == 1
+        error = weights @ (vote[tree.tree_.apply(rows)] != labels)
+        order = rng.permutation(len(rows))
+        for column in range(len(growth)):
+            original = rows[:, column].copy()
+            rows[:, column] = original[order]
+            growth[column] += weights @ (vote[tree.tree_.apply(rows)] != labels) - error
+            rows[:, column] = original
+    return growth / len(forest.trees.estimators_)
+
+
+def eliminate(
+    train: Examples, settings: ForestSettings, seed: int, down_to: int = 1
+) -> Iterator[Grown]:
+    """Recursive elimination: forests on all features, then on one fewer each, until `down_to`."""
+    ranking = settings.model_copy(update={"trees": settings.ranking_trees or settings.trees})
+    columns = list(range(train.inputs["features"].shape[1]))
+    while len(columns) > down_to:
+        forest = grow(train, columns, ranking, seed)
+        yield forest
+        weakest = columns[oob_importance(forest, train, seed).argmin()]
+        columns = [column for column in columns if column != weakest]
+    yield grow(train, columns, settings, seed)
+
+
+def fit_forest(train: Examples, settings: ForestSettings, seed: int) -> Grown:
+    """The forest that is left when elimination reaches `keep_features`."""
+    width = train.inputs["features"].shape[1]
+    for forest in eliminate(train, settings, seed, settings.keep_features or width):
+        last = forest
+    return last
+
+
+class Forest(Classifier):
+    def __init__(self, **settings: Any) -> None:
+        self.settings = ForestSettings.parse(settings, "settings")
+        self.inputs = {"features": Features()}
+
+    def fit(self, train: Examples, validation: Examples | None, seed: int) -> None:
+        self._forest = fit_forest(train, self.settings, seed)
+
+    def predict(self, inputs: Arrays) -> Floats:
+        return self._forest.predict(inputs["features"])
+
+    def to_onnx(self) -> onnx.ModelProto:
+        return self._forest.to_onnx(*self.inputs["features"].shape)
+
+    def describe(self) -> dict[str, Any]:
+        return self.settings.model_dump(mode="json")

@@ -1,0 +1,77 @@
+"""ONNX graphs with one output: a float32 probability for each row."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import onnx
+from onnx import TensorProto, helper, numpy_helper
+
+from vdnet.errors import VdnetError
+
+OPSET = 18
+ML_OPSET = 3
+IR_VERSION = 10
+
+
+def append(
+    model: onnx.ModelProto,
+    source: str,
+    steps: Sequence[tuple[str, Sequence[Any], Mapping[str, Any]]],
+    output: str,
+) -> onnx.ModelProto:
+    """Chain `(operator, constant operands, attributes)` after `source`, as the only output."""
+    graph = model.graph
+    for number, (operator, constants, attributes) in enumerate(steps, start=1):
+        names = [f"vdnet_{len(graph.node)}_{k}" for k in range(len(constants))]
+        graph.initializer.extend(map(numpy_helper.from_array, map(np.asarray, constants), names))
+        result = output if number == len(steps) else f"vdnet_{len(graph.node)}"
+        graph.node.append(helper.make_node(operator, [source, *names], [result], **attributes))
+        source = result
+    del graph.output[:]
+    graph.output.append(helper.make_tensor_value_info(output, TensorProto.FLOAT, ["rows"]))
+    if not any(entry.domain == "" for entry in model.opset_import):
+        model.opset_import.append(helper.make_opsetid("", OPSET))
+    for entry in model.opset_import:
+        if entry.domain == "":  # Converters declare the oldest set that their own nodes need.
+            entry.version = max(entry.version, 13)
+    return model
+
+
+def from_estimator(
+    estimator: Any, name: str, width: int, columns: Sequence[int]
+) -> onnx.ModelProto:
+    """A fitted two-class scikit-learn estimator that sees `columns` of the input `name`."""
+    from skl2onnx import convert_sklearn
+    from skl2onnx.common.data_types import FloatTensorType
+
+    last = estimator.steps[-1][1] if hasattr(estimator, "steps") else estimator
+    try:
+        model = convert_sklearn(
+            estimator,
+            name="classifier",
+            initial_types=[("chosen", FloatTensorType([None, len(columns)]))],
+            options={id(last): {"zipmap": False}},
+            target_opset={"": OPSET, "ai.onnx.ml": ML_OPSET},
+        )
+    except (RuntimeError, NameError, ValueError, TypeError) as error:
+        cause = str(error).splitlines()[0][:200]
+        raise VdnetError(f"{type(last).__name__} cannot be written as ONNX: {cause}") from error
+    graph = model.graph
+    graph.initializer.append(numpy_helper.from_array(np.array(columns, np.int64), "columns"))
+    graph.node.insert(0, helper.make_node("Gather", [name, "columns"], ["chosen"], axis=1))
+    graph.input[0].CopyFrom(helper.make_tensor_value_info(name, TensorProto.FLOAT, ["rows", width]))
+    return append(model, graph.output[1].name, [("Gather", [np.int64(1)], {"axis": 1})], "score")
+
+
+def scrub(model: onnx.ModelProto) -> None:
+    """Drop the converters' notes, which hold stack traces with local paths."""
+    graph = model.graph
+    values = (*graph.input, *graph.output, *graph.value_info, *graph.initializer)
+    inner = (node for function in model.functions for node in function.node)
+    for part in (model, graph, *graph.node, *values, *model.functions, *inner):
+        part.ClearField("doc_string")
+        part.ClearField("metadata_props")
+    model.ir_version = min(model.ir_version, IR_VERSION)

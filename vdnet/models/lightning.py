@@ -1,0 +1,188 @@
+"""Training a network under Lightning, quietly and reproducibly, and getting it out again."""
+
+from __future__ import annotations
+
+import copy
+import logging
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from torch import Tensor, nn
+
+from vdnet.features.inputs import Arrays, Input
+from vdnet.recording import Floats
+
+if TYPE_CHECKING:
+    import onnx
+
+Batch = list[Tensor]
+CHECKS = 15
+"""How often in a fit the learning curve gets a point and the best weights are kept."""
+_PREDICTION_ROWS = 2048
+_CHATTY = ("pytorch_lightning", "lightning_fabric", "lightning_utilities", "torch.onnx", "onnx_ir")
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """No banners, tips or warnings from the training stack."""
+    names = (*_CHATTY, "onnxscript", "pytorch_lightning.utilities.rank_zero")
+    levels = {name: logging.getLogger(name).level for name in names}
+    try:
+        for name in names:
+            logging.getLogger(name).setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        for name, level in levels.items():
+            logging.getLogger(name).setLevel(level)
+
+
+@contextmanager
+def one_thread(seed: int = 0) -> Iterator[None]:
+    """Seeded and on one thread, since sums depend on how they are split. Restores both."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(seed)
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def tensors(*arrays: Any) -> Batch:
+    return [torch.from_numpy(np.ascontiguousarray(array, dtype=np.float32)) for array in arrays]
+
+
+class Batches:
+    """`steps` whole batches, cut from tensors that are reshuffled after each pass.
+
+    Every batch is full, so batch normalisation never meets a last batch of one.
+    """
+
+    def __init__(self, data: Batch, size: int, steps: int) -> None:
+        self._data, self._size, self._steps = data, size, steps
+
+    def __len__(self) -> int:
+        return self._steps
+
+    def __iter__(self) -> Iterator[Batch]:
+        order = torch.empty(0, dtype=torch.long)
+        for _ in range(self._steps):
+            while len(order) < self._size:
+                order = torch.cat([order, torch.randperm(len(self._data[0]))])
+            rows, order = order[: self._size], order[self._size :]
+            yield [tensor.index_select(0, rows) for tensor in self._data]
+
+
+class Task(pl.LightningModule):
+    """A network with its loss. A batch's last tensor holds the weights of its rows."""
+
+    def __init__(self, network: nn.Module, validation: Batch | None, steps: int) -> None:
+        super().__init__()
+        self.network, self.steps = network, steps
+        self.history: list[dict[str, float]] = []
+        self._validation = validation
+        self._losses: list[Tensor] = []
+        self._best: tuple[float, dict[str, Tensor] | None] = (math.inf, None)
+
+    def losses(self, batch: Batch) -> Tensor:
+        """The loss of each row."""
+        raise NotImplementedError
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        loss = (self.losses(batch) * batch[-1]).mean()
+        self._losses.append(loss.detach())
+        return loss
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, index: int) -> None:
+        step = index + 1
+        if step % max(1, self.steps // CHECKS) and step != self.steps:
+            return
+        row = {"step": step, "train_loss": float(torch.stack(self._losses).mean())}
+        self._losses.clear()
+        if self._validation is not None:
+            row["validation_loss"] = self._validation_loss(self._validation)
+            if row["validation_loss"] < self._best[0]:
+                self._best = row["validation_loss"], copy.deepcopy(self.network.state_dict())
+        self.history.append(row)
+
+    def on_train_end(self) -> None:
+        if self._best[1] is not None:
+            self.network.load_state_dict(self._best[1])
+
+    @torch.no_grad()
+    def _validation_loss(self, data: Batch) -> float:
+        self.eval()
+        total = 0.0
+        for parts in zip(*(tensor.split(_PREDICTION_ROWS) for tensor in data), strict=True):
+            batch = [part.to(self.device) for part in parts]
+            total += float(self.losses(batch) @ batch[-1])
+        self.train()
+        return total / float(data[-1].sum())
+
+
+def run(task: Task, batches: Any) -> list[dict[str, float]]:
+    """Fit on a GPU if there is one, and leave the network on the CPU. Gives the learning curve."""
+    with quiet():
+        trainer = pl.Trainer(
+            accelerator="auto",
+            devices=1,
+            max_epochs=1,
+            barebones=True,
+            # Never a rank of a SLURM job: folds are independent, wherever they run.
+            plugins=[pl.plugins.environments.LightningEnvironment()],
+        )
+        try:
+            trainer.fit(task, batches)
+        except SystemExit:
+            if trainer.interrupted:  # Lightning turns Ctrl-C into an exit of its own.
+                raise KeyboardInterrupt from None
+            raise
+    task.network.cpu().eval()
+    return task.history
+
+
+class Probability(nn.Module):
+    """A network that gives logits, as one that gives probabilities."""
+
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        return torch.sigmoid(self.network(*inputs))
+
+
+@torch.no_grad()
+def predict(network: nn.Module, names: Mapping[str, Input], inputs: Arrays) -> Floats:
+    chunks = (tensor.split(_PREDICTION_ROWS) for tensor in tensors(*(inputs[n] for n in names)))
+    with one_thread():
+        parts = [Probability(network)(*batch) for batch in zip(*chunks, strict=True)]
+    return torch.cat(parts).numpy()
+
+
+def to_onnx(network: nn.Module, inputs: Mapping[str, Input]) -> onnx.ModelProto:
+    from vdnet.models.graphs import OPSET
+
+    rows = torch.export.Dim("rows")
+    with quiet():
+        program = torch.onnx.export(
+            Probability(network).eval(),
+            tuple(torch.zeros(3, *layout.shape) for layout in inputs.values()),
+            input_names=list(inputs),
+            output_names=["score"],
+            dynamic_shapes=(tuple({0: rows} for _ in inputs),),
+            opset_version=OPSET,
+            dynamo=True,
+            verbose=False,
+        )
+    assert program is not None
+    return program.model_proto

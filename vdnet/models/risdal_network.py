@@ -1,0 +1,124 @@
+"""Risdal's network, the pairing of its onsets, and their training with Rprop."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from vdnet.features.polynomial import uncorrelated
+from vdnet.models.lightning import Batch, Task, run, tensors
+from vdnet.models.protocol import Examples
+from vdnet.models.risdal import CLASSES, EXPIRATION, INSPIRATION, RisdalSettings, onset_windows
+from vdnet.recording import Floats
+
+_PAIRING_STEPS = 200
+_OUTLIER = 8.0
+
+
+class Standardise(nn.Module):
+    """Centre and scale by the training data's median and spread, which artefacts do not move."""
+
+    centre: Tensor
+    spread: Tensor
+
+    def __init__(self, train: Tensor) -> None:
+        super().__init__()
+        low, centre, high = train.quantile(torch.tensor([0.1, 0.5, 0.9]), dim=0)
+        self.register_buffer("centre", centre)
+        self.register_buffer("spread", torch.where(high > low, (high - low) / 2, 1.0))
+
+    def forward(self, values: Tensor) -> Tensor:
+        return ((values - self.centre) / self.spread).clamp(-_OUTLIER, _OUTLIER)
+
+
+class Onsets(nn.Module):
+    """One hidden layer of sigmoids and three sigmoid outputs, given here as logits."""
+
+    columns: Tensor
+
+    def __init__(self, train: Tensor, settings: RisdalSettings) -> None:
+        super().__init__()
+        columns = uncorrelated(train.numpy(), settings.correlation_limit)
+        self.register_buffer("columns", torch.tensor(columns))
+        self.standardise = Standardise(train[:, columns])
+        self.layers = nn.Sequential(
+            nn.Linear(len(columns), settings.hidden_units),
+            nn.Sigmoid(),
+            nn.Linear(settings.hidden_units, len(CLASSES)),
+        )
+
+    def prepare(self, features: Tensor) -> Tensor:
+        return self.standardise(features.index_select(1, self.columns))
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.layers(self.prepare(features))
+
+    @torch.no_grad()
+    def log_outputs(self, features: Floats) -> Floats:
+        return functional.logsigmoid(self(*tensors(features))).numpy()
+
+
+def _evidence(onsets: Onsets, polynomials: Tensor, features: Tensor) -> Tensor:
+    """The two onsets' outputs, and the time and rise between them with soft limits both ways."""
+    inspiration = onsets(polynomials[:, 0])[:, INSPIRATION]
+    expiration = onsets(polynomials[:, 1])[:, EXPIRATION]
+    time, rise = (torch.log(features[:, column].abs() + 1e-3) for column in (0, 2))
+    return torch.stack([inspiration, expiration, time, time * time, rise, rise * rise], dim=1)
+
+
+class Pairing(nn.Module):
+    """The logit that a candidate's start and peak are the two onsets of one breath."""
+
+    def __init__(self, onsets: Onsets, train: Tensor) -> None:
+        super().__init__()
+        self.onsets, self.standardise = onsets, Standardise(train)
+        self.weigh = nn.Linear(train.shape[1], 1)
+
+    def forward(self, polynomials: Tensor, features: Tensor) -> Tensor:
+        evidence = _evidence(self.onsets, polynomials, features)
+        return self.weigh(self.standardise(evidence)).squeeze(1)
+
+
+class RpropTask(Task):
+    def losses(self, batch: Batch) -> Tensor:
+        inputs, targets, _ = batch
+        logits = self.network(inputs)
+        return functional.binary_cross_entropy_with_logits(logits, targets, reduction="none").sum(1)
+
+    def configure_optimizers(self) -> Any:
+        return torch.optim.Rprop(self.parameters(), step_sizes=(1e-6, 1.0))
+
+
+def _sample(data: Batch, limit: int) -> Batch:
+    rows = torch.randperm(len(data[0]))[:limit]
+    return [tensor[rows] for tensor in data]
+
+
+def fit(
+    settings: RisdalSettings, train: Examples, validation: Examples | None
+) -> tuple[Pairing, list[dict[str, float]]]:
+    """Fit the onset network on windows, then the pairing on candidates. Every step sees all."""
+
+    def windows(examples: Examples) -> Batch:
+        features, classes, weights = onset_windows(examples)
+        targets = classes[:, None] == range(len(CLASSES))
+        return _sample(tensors(features, targets, weights), settings.max_windows)
+
+    data = windows(train)
+    onsets = Onsets(data[0], settings)
+    held_out = windows(validation) if validation else None
+    for batch in filter(None, (data, held_out)):
+        batch[0] = onsets.prepare(batch[0])
+    history = run(RpropTask(onsets.layers, held_out, settings.epochs), [data] * settings.epochs)
+
+    arrays = (train.inputs["polynomials"], train.inputs["features"], train.labels[:, None])
+    polynomials, features, *rest = _sample(tensors(*arrays, train.weights), settings.max_windows)
+    with torch.no_grad():
+        evidence = _evidence(onsets, polynomials, features)
+    pairing = Pairing(onsets, evidence)
+    data = [pairing.standardise(evidence), *rest]
+    run(RpropTask(pairing.weigh, None, _PAIRING_STEPS), [data] * _PAIRING_STEPS)
+    return pairing.eval(), history
