@@ -22,10 +22,13 @@ _BASELINE_S = 60.0
 _SHARE_OF_SWING = 0.35
 _SHARE_OF_PLATEAU = 0.2
 """Against the zero of the whole recording, so that a ripple in a long apnoea is no breath."""
+_STROKE_S = 0.6
+_SURE_SHARE_OF_PLATEAU = 0.6
+"""A shallower dip must also be abrupt: oscillations that come and go lower the plateau slowly."""
 _LEAST_MMHG = 2.0
 _LEAST_SHARE_OF_RANGE = 0.06
 _LEAST_IN_NOISE = 3.0
-_FALL_LEVEL, _RISE_LEVEL = 0.5, 0.35
+_FALL_LEVEL, _RISE_LEVEL = 0.5, 0.42
 """Where between trough and flank the onsets lie. An upstroke is the slower of the two."""
 
 
@@ -58,10 +61,15 @@ class AdaptiveRule:
             )
         plateau = maximum_filter1d(smooth, round(_PLATEAU_S * fs))[troughs]
         baseline = minimum_filter1d(smooth, round(_BASELINE_S * fs))[troughs]
-        deep = found["prominences"] >= np.maximum(
-            _SHARE_OF_SWING * (plateau - baseline), _SHARE_OF_PLATEAU * (plateau - self._zero)
+        depths, height = found["prominences"], plateau - self._zero
+        deep = depths >= np.maximum(
+            _SHARE_OF_SWING * (plateau - baseline), _SHARE_OF_PLATEAU * height
         )
-        troughs, depths = troughs[deep], found["prominences"][deep]
+        stroke = round(_STROKE_S * fs)
+        drop = np.r_[np.zeros(stroke), smooth[:-stroke] - smooth[stroke:]]
+        steepest = maximum_filter1d(drop, 6 * stroke)[troughs]
+        deep &= (steepest >= 0.5 * depths) | (depths >= _SURE_SHARE_OF_PLATEAU * height)
+        troughs, depths = troughs[deep], depths[deep]
         limits = np.r_[0, troughs, len(co2) - 1]
         dips: list[tuple[float, float]] = []
         for before, trough, after, depth in zip(limits, troughs, limits[2:], depths, strict=False):

@@ -90,7 +90,10 @@ def breathing_band(recording: Recording) -> tuple[Floats, Floats]:
     if len(known) < 2:
         return time_s, np.full(count, np.nan)
     means = np.where(filled, bins, 0.0).sum(axis=1)[known] / filled.sum(axis=1)[known]
-    sections = butter(4, _BAND_HZ, "bandpass", fs=fs, output="sos")
+    sections = np.r_[
+        butter(2, _BAND_HZ[0], "highpass", fs=fs, output="sos"),
+        butter(8, _BAND_HZ[1], fs=fs, output="sos"),
+    ]
     even = np.interp(np.arange(count), known, means - means[0])
     wave = sosfiltfilt(sections, even, padtype="even", padlen=min(round(10 * fs), count - 1))
     wave[maximum_filter1d(~filled.any(axis=1), round(2 * _MARGIN_S * fs))] = np.nan

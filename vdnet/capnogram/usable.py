@@ -27,7 +27,7 @@ def usable_stretches(capnogram: Capnogram) -> tuple[Floats, Ints]:
     co2 = np.interp(np.arange(len(co2)), known, co2[known])
     for first, end in runs(~valid):
         valid[first:end] = end - first <= _BRIDGE_S * fs
-    for first, end in longer_than(runs(np.diff(co2) == 0), _FROZEN_S * fs):
+    for first, end in longer_than(runs(np.diff(capnogram.co2) == 0), _FROZEN_S * fs):
         valid[first : end + 1] = False
     return co2, longer_than(runs(valid), _SHORTEST_S * fs)
 

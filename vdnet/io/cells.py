@@ -10,11 +10,13 @@ from datetime import date
 
 import numpy as np
 
+from vdnet.io.names import SECONDS
 from vdnet.recording import Floats
 
 _MISSING = {"", "-", "--", "---", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "-nan", "<na>"}
 _MISSING |= {"null", "none", "nil", "nat", "missing", "invalid", "\\n", "inf", "-inf", "+inf"}
-_MISSING |= {"#n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#wert!", "#zahl!"}
+_MISSING |= {"#n/a", "#nv"}
+_FAILED_FORMULA = re.compile(r"#[A-Z/0]+[!?]", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?(?=[.,]?\d)\d*(?:[.,]\d*)?(?:[eE][+-]?\d+)?", re.ASCII)
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?", re.ASCII),
@@ -23,11 +25,15 @@ _GROUPED = {
 _OTHER_MARK = {".": ",", ",": "."}
 _SPACED_THOUSANDS = re.compile(r"(?<=\d)[ '’\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 _CLOCK = re.compile(
-    r"(?:(?P<date>\d{1,4}[-./]\d{1,2}[-./]\d{1,4})(?:T|,? +)|(?P<days>\d+) days?,? )?"
+    r"(?:(?P<date>\d{1,4}(?:[-./]\d{1,2}[-./]|[- ][a-z]{3}[- ])\d{1,4})(?:T|,? +)"
+    r"|(?P<days>\d+) days?,? )?"
     r"(?:(?P<h>\d{1,3}):)?(?P<m>\d{1,3}):(?P<s>[0-6]?\d(?:[.,]\d+|:\d{3})?)"
     r" ?(?P<half>[ap]m)? ?(?:Z|UTC|(?P<zone>[+-]\d\d):?(?P<zone_m>\d\d)?)?",
     re.ASCII | re.IGNORECASE,
 )
+_DURATION = re.compile(rf"({_NUMBER.pattern}) ?({'|'.join(SECONDS)})", re.ASCII)
+"""As MATLAB writes the times of a timetable: `0.008 sec`."""
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DAY_S = 86400.0
 _HOUR_S = 3600.0
 
@@ -42,22 +48,26 @@ class BadCell(ValueError):
 
 def clean(cell: str) -> str:
     """A cell without padding, invisible marks and a spreadsheet's `="..."` wrapping."""
-    cell = cell.strip().strip("\ufeff\u200b\u200e\u200f").strip()
+    cell = cell.strip().strip("\x00\ufeff\u200b\u200e\u200f").strip()
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell.lower() in _MISSING or is_failed_formula(cell)
+
+
+def is_failed_formula(cell: str) -> bool:
+    return bool(_FAILED_FORMULA.fullmatch(cell))
 
 
 def is_clock(cell: str) -> bool:
-    return bool(_CLOCK.fullmatch(_bare(cell)))
+    return bool(_CLOCK.fullmatch(_bare(cell)) or _DURATION.fullmatch(cell))
 
 
 def is_value(cell: str) -> bool:
     """Whether the cell is a number, in any notation, or a clock time."""
     bare = _bare(cell)
-    return any(form.fullmatch(bare) for form in (_NUMBER, *_GROUPED.values(), _CLOCK))
+    return any(form.fullmatch(bare) for form in (_NUMBER, *_GROUPED.values())) or is_clock(cell)
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
@@ -131,6 +141,8 @@ class Clock:
             cell = clean(cell).strip("'[]")
             if found := _CLOCK.fullmatch(cell):
                 values[row] = self._seconds(found, row)
+            elif found := _DURATION.fullmatch(cell):
+                values[row] = float(found[1].replace(",", ".")) * SECONDS[found[2]]
             elif not is_missing(cell):
                 raise BadCell(f"'{cell[:40]}' is not a time like the others. Correct it", row)
         return values
@@ -170,11 +182,14 @@ class Clock:
 
 def _readings(text: str) -> dict[str, int]:
     """The day number of a date under each order of its parts that gives a real day."""
-    parts = re.split(r"[-./]", text)
+    parts = [
+        str(_MONTHS.index(part) + 1) if part in _MONTHS else part
+        for part in re.split(r"[-./ ]", text.lower())
+    ]
     days = {}
     for order in ("ymd",) if len(parts[0]) == 4 else ("dmy", "mdy"):
-        part = dict(zip(order, map(int, parts), strict=True))
         with suppress(ValueError):
+            part = dict(zip(order, map(int, parts), strict=True))
             year = part["y"] + 2000 * (part["y"] < 100)
             days[order] = date(year, part["m"], part["d"]).toordinal()
     return days

@@ -65,19 +65,18 @@ def stored(path: Path) -> Path:
 
 def head(path: Path) -> bytes:
     """The first bytes after decompression: enough to tell the format."""
-    with _open(path) as file:
+    with _open(path) as (_, file):
         return file.read(_HEAD_BYTES)
 
 
 def content(path: Path) -> bytes:
     """All bytes after decompression."""
-    packed = path.stat().st_size
-    check_size(packed, packed)
     buffer = io.BytesIO()
-    with _open(path) as file:
+    with _open(path) as (raw, file):
+        check_size(size := path.stat().st_size, size)
         while part := file.read(_STEP_BYTES):
             buffer.write(part)
-            check_size(buffer.tell(), packed)
+            check_size(buffer.tell(), raw.tell())
     return buffer.getvalue()
 
 
@@ -121,6 +120,9 @@ def _decompressor(path: Path) -> str | None:
     return next((name for mark, name in _DECOMPRESSORS.items() if magic.startswith(mark)), None)
 
 
-def _open(path: Path) -> IO[bytes]:
+@contextmanager
+def _open(path: Path) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
+    """The file as stored, and as unpacked."""
     module = _decompressor(path)
-    return import_module(module).open(path, "rb") if module else path.open("rb")
+    with path.open("rb") as raw:
+        yield raw, import_module(module).open(raw, "rb") if module else raw

@@ -11,7 +11,7 @@ from pathlib import Path
 from vdnet.errors import VdnetError
 from vdnet.io import formats
 from vdnet.io.files import head, plain_name, reading
-from vdnet.io.layout import find_layout
+from vdnet.io.layout import find_layout, upright
 from vdnet.io.names import Label
 from vdnet.io.text import decode
 from vdnet.recording import MIN_FS_HZ
@@ -72,7 +72,7 @@ def _is_signal_table(text: str, *, sure: bool) -> bool:
     if names_manifest(text):
         return False
     try:
-        layout = find_layout(text)
+        layout = find_layout(upright(text))
     except VdnetError:
         names = re.split(r"[,;\t]", text.partition("\n")[0][:1000])
         return sure and any(Label.of(name).impedance_rank for name in names)

@@ -93,7 +93,7 @@ def typical_step(stamps: Floats) -> float:
 def fit_timing(stamps_s: Floats) -> Timing:
     """Find the even sampling behind time stamps that may be rounded, jittered or interrupted."""
     check_duration(float(np.ptp(stamps_s)))
-    start_s = float(stamps_s[0])
+    start_s = round(float(stamps_s[0]), 9) + 0.0
     time_s = stamps_s - start_s
     steps_s = np.diff(time_s)
     rough_s = typical_step(time_s)
@@ -101,7 +101,8 @@ def fit_timing(stamps_s: Floats) -> Timing:
 
     ticks_s, rows = _ticks(time_s)
     advance_s = np.diff(ticks_s)
-    jumps = advance_s > rough_s * (1.5 * np.maximum(rows[:-1], rows[1:]) + 2)
+    explained_s = rough_s * (1.5 * np.maximum(rows[:-1], rows[1:]) + 2)
+    jumps = advance_s > np.maximum(explained_s, _JITTER_S)
     gaps = np.zeros(len(steps_s), dtype=bool)
     gaps[np.cumsum(rows)[:-1][jumps] - 1] = True
     advance_s[jumps] = 0.0

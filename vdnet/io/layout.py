@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 
 from vdnet.io.cells import clean, decimal_mark, is_clock, is_missing, is_value, parse_numbers
 from vdnet.io.files import Unreadable
@@ -15,6 +15,8 @@ from vdnet.io.text import ONE_COLUMN, SPACES, split_line
 SAMPLE_LINES = 400
 _SAMPLE_CHARACTERS = 1024**2
 _MAX_COLUMNS = 1000
+_MOST_TURNED_ROWS = 64
+_MOST_TURNED_CHARACTERS = 64 * 1024**2
 _STATED_RATE = re.compile(
     r"(?:\bfs|sampl(?:e|ing)[ _]?(?:rate|freq[a-z]*)|abtastrate)[\W_]{0,4}(k?hz)?[^\w.+-]{0,6}"
     r"(\d+(?:[.,]\d+)?)[\s,;\"]{0,4}(k?hz|sps|samples/s|$)",
@@ -37,6 +39,17 @@ class Layout:
     skipped_lines: int
     double_spaced: bool
     stated_fs: float | None
+
+
+def upright(text: str) -> str:
+    """Turn a table that has a long row for each signal, as MATLAB saves row vectors."""
+    if len(text) > _MOST_TURNED_CHARACTERS or text.count("\n") > _MOST_TURNED_ROWS:
+        return text
+    delimiter = next((mark for mark in ";\t," if mark in text), None)
+    rows = [line.split(delimiter) for line in text.split("\n") if line.strip()]
+    if not rows or min(map(len, rows)) <= _MAX_COLUMNS:
+        return text
+    return "\n".join(map(";".join, zip_longest(*rows, fillvalue=""))) + "\n"
 
 
 def find_layout(text: str) -> Layout:

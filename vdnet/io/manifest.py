@@ -142,12 +142,13 @@ class _Files:
         path = locate(folder / written.replace("\\", "/"))
         if path.is_file():
             return path
+        if (found := locate(_in_any_case(Path(path.anchor), path.parts[1:]))).is_file():
+            return found
         windows = PureWindowsPath(written)
-        parts = windows.parts[1:] if windows.anchor else windows.parts
         # Of a full path from another machine, the end may still hold beside the manifest.
-        for first in range(len(parts) if windows.anchor else 1):
-            if (found := locate(_in_any_case(folder, parts[first:]))).is_file():
-                self._moved += [(written, found)] * bool(windows.anchor)
+        for first in range(1, len(windows.parts)) if windows.anchor else ():
+            if (found := locate(_in_any_case(folder, windows.parts[first:]))).is_file():
+                self._moved.append((written, found))
                 return found
         self._missing.setdefault(written, line)
         return path
@@ -162,7 +163,8 @@ class _Files:
                 f"manifest's folder{'; if letters look wrong, save it as UTF-8' * accents}."
             )
         for written, found in self._moved[:1]:
-            warn(f"{self._manifest}: '{written}' is not there, so {found} is read, and likewise.")
+            others = f" So are {len(self._moved) - 1} more." * (len(self._moved) > 1)
+            warn(f"{self._manifest}: '{written}' is not there, and is read from {found}.{others}")
 
 
 def _in_any_case(folder: Path, parts: tuple[str, ...]) -> Path:

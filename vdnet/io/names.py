@@ -103,7 +103,7 @@ class Label:
     def impedance_rank(self) -> int:
         """How surely this names the impedance, from 0 (not at all) to 4."""
         signs = (
-            self.key in {"z", "resp", "respiration"} or self.words[:1] == ("resp",),
+            self.key in {"z", "z0", "resp", "respiration"} or self.words[:1] == ("resp",),
             self.unit in OHMS,
             any(map(_IMPEDANCE.fullmatch, self.words)),
             _IMPEDANCE.fullmatch(self.key),

@@ -9,7 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from vdnet.io import formats
-from vdnet.io.cells import BadCell, Clock, clean, decimal_mark, is_clock, is_value, parse_numbers
+from vdnet.io.cells import (
+    BadCell,
+    Clock,
+    clean,
+    decimal_mark,
+    is_clock,
+    is_failed_formula,
+    is_value,
+    parse_numbers,
+)
 from vdnet.io.files import Unreadable, content
 from vdnet.io.names import SECONDS, Label
 from vdnet.io.text import ONE_COLUMN, SPACES, decode, split_line, split_rows
@@ -47,9 +56,10 @@ class Records:
         if mark is None and self.delimiter == ";" and any("," in cell for cell in cells):
             mark = ","
         try:
+            for row in (row for row, cell in enumerate(cells) if is_failed_formula(cell)):
+                raise BadCell(f"'{cells[row]}' is a formula that failed. Correct it", row)
             if any(map(is_clock, cells)):
-                clock = Clock(from_first=False)
-                return clock.parse(cells)
+                return Clock(from_first=False).parse(cells)
             values = parse_numbers(cells, mark)
         except BadCell as error:
             where = f"line {self.lines[error.row]}, column '{self.names[place or 0]}'"
@@ -122,8 +132,10 @@ def _records(names: list[str], body: str, delimiter: str, first_line: int) -> Re
             raise Unreadable(f"line {line} opens a quote that it does not close. Remove it.")
         rows.append((cells + [""] * len(names))[: len(names)])
         lines.append(line)
-    if rows and all(Label.of(cell).is_unit for cell in rows[0] if cell):
+    if rows and all(Label.of(cell).is_unit for cell in rows[0] if cell.strip("-")):
         units = [cell.strip("()[]") for cell in rows.pop(0)]
-        names = [f"{n} ({unit})" if unit else n for n, unit in zip(names, units, strict=True)]
+        names = [
+            f"{n} ({unit})" if unit.strip("-") else n for n, unit in zip(names, units, strict=True)
+        ]
         del lines[0]
     return Records(names, rows, lines, delimiter)

@@ -11,7 +11,7 @@ from vdnet.errors import warn
 from vdnet.io.cells import clean, is_missing, is_value
 from vdnet.io.channels import Channel, Signal
 from vdnet.io.files import Unreadable, check_samples, content
-from vdnet.io.layout import Layout, find_layout, is_comment
+from vdnet.io.layout import Layout, find_layout, is_comment, upright
 from vdnet.io.names import HERTZ, SECONDS, Label
 from vdnet.io.rows import RowParser, blocks
 from vdnet.io.text import decode, split_line
@@ -27,6 +27,7 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
 
 def table_channels(text: str, fs: float | None, where: str) -> list[Channel]:
     """The channels of a table; `where` names it in warnings."""
+    text = upright(text)
     layout = find_layout(text)
     start = 0
     for _ in range(layout.skipped_lines):
@@ -55,7 +56,8 @@ class Columns:
         labels = [Label.of(*pair) for pair in zip(layout.names, layout.units, strict=True)]
         places = range(len(labels))
         self._times = [at for at in places if labels[at].is_time or at in layout.clocks]
-        self._counters = [at for at in places if labels[at].is_counter and counts_rows(rows[:, at])]
+        counters = [at for at in places if labels[at].is_counter and counts_rows(rows[:, at])]
+        self._counters = counters if len(labels) > 1 else []
         unknown = not (labels[0].is_known or labels[0].is_other_signal or 0 in self._counters)
         if not self._times and len(labels) > 1 and unknown and looks_like_time(rows[:, 0]):
             self._times = [0]
@@ -124,7 +126,7 @@ def _without_footer(text: str, start: int, layout: Layout, where: str) -> str:
         cells = [clean(cell) for cell in split_line(line, layout.delimiter)]
         above = text[max(text.rfind("\n", start, max(begin - 1, 0)) + 1, start) : begin][:1000]
         top = split_line(text[start : start + 1000].lstrip("\n"), layout.delimiter)
-        if not cells or begin == start or not top:
+        if not cells or begin == start or not top or line.count('"') % 2:
             break
         remark = is_value(clean(top[0])) and not (is_value(cells[0]) or is_missing(cells[0]))
         cut = stop == len(text) and len(cells) < len(split_line(above, layout.delimiter))

@@ -1,0 +1,69 @@
+import re
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from vdnet.evaluation.data import open_dataset
+
+TIME_S = np.arange(0, 80, 0.05)
+ONSET_S = np.array([5, 9, 16, 21, 28, 55, 62, 66, 73])
+
+
+@pytest.fixture
+def case(tmp_path):
+    """Breaths of 1 s, whose CO2 is 2 s late and lost from 35 to 50 s."""
+    age_s = TIME_S[:, None] - ONSET_S
+    impedance = np.exp(-(((age_s - 1) / 0.6) ** 2)).sum(axis=1)
+    co2 = np.where(((age_s >= 2) & (age_s < 3)).any(axis=1), 0, 4.5)
+    co2[(TIME_S >= 35) & (TIME_S < 50)] = np.nan
+    for name, columns, header in (
+        ("case.csv", [TIME_S, impedance, co2], "time_s,impedance,CO2 (kPa)"),
+        ("co2.csv", [TIME_S, co2], "time_s,CO2 (kPa)"),
+        ("tti.csv", [TIME_S, impedance], "time_s,impedance"),
+    ):
+        np.savetxt(tmp_path / name, np.transpose(columns), "%.4f", ",", header=header, comments="")
+    return tmp_path / "case.csv"
+
+
+def onsets_s(text):
+    header, *rows = text.splitlines()
+    assert header == "inspiration_s,expiration_s"
+    return [float(row.split(",")[0]) for row in rows]
+
+
+def test_the_reference_serves_a_manifest_with_its_unscored_stretches(cli, case):
+    out, plot = case.with_name("breaths.csv"), case.with_name("check.pdf")
+    assert cli("annotate", case, "--out", out, "--plot", plot).status == 0
+    assert plot.read_bytes().startswith(b"%PDF")
+    manifest = case.with_name("dataset.csv")
+    manifest.write_text("patient,recording,reference\n1,case.csv,breaths.csv\n", encoding="utf-8")
+    reference = next(open_dataset(manifest).cases()).reference
+    assert_allclose(reference.inspiration_s, ONSET_S, atol=0.25)
+    assert_allclose(reference.unscored_s[0], [32, 49], atol=0.25)
+    assert "--overwrite" in cli("annotate", case, "--out", out).err
+    assert "itself" in cli("annotate", case, "--out", case, "--overwrite").err
+
+
+def test_co2_alone_will_do(cli, case):
+    unknown = cli("annotate", case.with_name("co2.csv"))
+    assert "--delay" in unknown.err
+    assert_allclose(onsets_s(unknown.out), ONSET_S + 2, atol=0.1)
+    given = cli("annotate", case.with_name("co2.csv"), "--delay", 2, "--rule", "paper")
+    assert "Warning" not in given.err
+    assert_allclose(onsets_s(given.out), ONSET_S, atol=0.06)
+
+
+def test_a_file_without_co2(cli, case):
+    outcome = cli("annotate", case.with_name("tti.csv"))
+    assert (outcome.status, outcome.out) == (2, "")
+    assert "--co2-channel" in outcome.err
+
+
+def test_real_exports(cli, real_data):
+    zoll = cli("annotate", real_data / "zoll" / "arrest-excerpt.json.bz2")
+    assert "Warning" not in zoll.err
+    assert float(re.search(r"delay (\S+) s", zoll.err)[1]) == pytest.approx(3.45, abs=0.3)
+    lifepak = cli("annotate", real_data / "lifepak" / "LP15_Continuous_Waveform.xml.gz")
+    assert lifepak.status == 2
+    assert "CO2 channel 'CO2' is empty" in lifepak.err
