@@ -1,0 +1,1 @@
+"""Compressions, their pauses, and the figures that describe a resuscitation."""
