@@ -68,6 +68,8 @@ def test_clean(rule):
 
 def test_a_raised_baseline():
     assert simulated_f1("adaptive", baseline_mmhg=8) >= 0.99
+    with pytest.warns(VdnetWarning, match="shows no breath"):
+        assert simulated_f1("paper", baseline_mmhg=8) == 0
 
 
 def test_oscillations_that_defeat_the_papers_rule():

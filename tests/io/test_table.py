@@ -34,6 +34,8 @@ SAME = {
     "quoted decimal commas": commas(table("time,impedance", '"{t:.3f}","{z:.3f}"')),
     "spaces": table("Time (s)  TTI (Ohm)", "  {t:.3f}   {z:.3f}"),
     "spaces and decimal commas": commas(table("t z", "{t:.3f} {z:.3f}")),
+    "spaces in names": table("Time  Thoracic impedance  ECG", "{t} {z} 0.5"),
+    "all quoted": table('"time","tti"', '"{t}","{z}"'),
     "savetxt": table("# time impedance", "{t:.18e} {z:.18e}"),
     "titles": "sep=,\nExport of 3 May, 2024\nPatient,007\nImpedance\n\n" + table(),
     "units row": table("Time,Impedance\nms,mOhm\n-----,-----", "{ms:.0f},{mohm:.0f}"),
@@ -63,6 +65,7 @@ SAME = {
     "newest first": "time_s,impedance\n" + "\n".join(table("").split()[::-1]),
 }
 BARE = {
+    "a clock too coarse to help": table("time,tti", "10:54,{z}"),
     "one column": table("", "{z}"),
     "named": table("TTI", "{z}"),
     "decimal commas": commas(table("TTI", "{z:.3f}")),
@@ -117,6 +120,9 @@ def test_a_rate_is_asked_for_and_never_guessed(save, form):
         (table("Time [ms]\tZ", "{ms:,.0f}\t85"), "thousands separator"),
         ("time,impedance\n", "no rows of numbers"),
         ("", "empty"),
+        (table("t,signal,value", "{t},tti,{z}\n{t},ecg,0"), "take turns between ecg, tti"),
+        (table("Time Thoracic impedance ECG", "{t} {z} 0.5"), "more words than its 3 columns"),
+        (table("t tti ecg", "{t} {z} 0.5").replace("\n1.0 85.141", "\n1.0"), "line 127 lacks"),
     ],
     ids=lambda value: value[:24],
 )
@@ -135,6 +141,18 @@ def test_a_missing_value_shifts_nothing(save, cell):
     expected = np.where(TIME_S == 1, np.nan, OHM)
     text = table().replace(f"\n1.000,{OHM[125]:.3f}", f"\n1.000,{cell}")
     assert_array_equal(read(save(text)).impedance, expected)
+
+
+def test_a_signal_may_begin_late(save):
+    recording = read(save("tti\n" + "NaN\n" * 900 + table("", "{z}")), fs=125)
+    assert_array_equal(recording.impedance, np.r_[[np.nan] * 900, OHM])
+
+
+def test_stamps_since_1970_and_on_some_rows_only(save):
+    rows = [f"{'' if n % 125 else 1_700_000_000_000 + 8 * n},{z}" for n, z in enumerate(OHM)]
+    recording = read(save("\n".join(["timestamp,tti", *rows])))
+    assert (recording.fs, recording.start_s) == (125, 1.7e9)
+    assert_array_equal(recording.impedance, OHM)
 
 
 def test_a_blank_line_in_a_lone_column_is_a_lost_sample(save):
@@ -192,5 +210,6 @@ def test_blocks_of_a_long_file_join_without_a_seam(save, monkeypatch):
     monkeypatch.setattr("vdnet.io.rows._BLOCK_CHARACTERS", 50)
     text = table("t,tti,note", '{t},{z},"two\nlines"')
     assert_array_equal(read(save(text)).impedance, OHM)
+    assert_array_equal(read(save(table("t,note,tti", "{t},x,{z}"))).impedance, OHM)
     with pytest.raises(VdnetError, match="line 502,"):
         read(save(table().replace("\n4.000,", "\n4.000,x")))

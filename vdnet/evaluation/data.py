@@ -93,7 +93,7 @@ def _exports(folder: Path, options: Reading) -> list[Interval]:
     for fault in faults:
         warn(f"Left out: {fault}")
     warn(
-        f"{folder} has no dataset.csv, so each of its {len(usable)} recordings counts as one "
+        f"{folder} has no dataset.csv, so each recording in it counts as one "
         "patient, with the reference from its capnogram. If a patient has several files, "
         "write a manifest."
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
@@ -20,7 +20,7 @@ _DATA_SUFFIXES = {".csv", ".tsv", ".json", ".xml", ".hea", ".edf", ".bdf", ".mat
 _DATA_SUFFIXES |= {".xlsx"}
 _TEXT_SUFFIXES = {".txt", ".dat", ".asc", ".tab"}
 _NEVER = re.compile(r"\.|~\$|bidmc_(\d+_numerics\.|data\.mat)", re.IGNORECASE)
-_LISTS = {"inspiration", "expiration", "peak", "breathsann1", "breathsann2", "start", "patient"}
+_LISTS = {"inspiration", "expiration", "peak", "breathsann1", "breathsann2", "start"}
 _MANIFEST = {"patient", "recording", "reference"}
 
 
@@ -72,15 +72,17 @@ def _is_signal_table(text: str, *, sure: bool) -> bool:
     if names_manifest(text):
         return False
     try:
-        layout = find_layout(upright(text))
+        names: Sequence[str] = find_layout(upright(text)).names
     except VdnetError:
         names = re.split(r"[,;\t]", text.partition("\n")[0][:1000])
-        return sure and any(Label.of(name).impedance_rank for name in names)
-    labels = [Label.of(name) for name in layout.names]
+        if not any(Label.of(name).is_known for name in names):
+            return False
+    labels = [Label.of(name) for name in names]
     named = any(label.impedance_rank or label.co2_rank for label in labels)
     if all(label.is_time for label in labels):
         return False
-    if not named and any(label.key in _LISTS for label in labels):
+    lists = _LISTS if any(label.is_time for label in labels) else _LISTS | {"patient"}
+    if not named and any(label.key in lists for label in labels):
         return False
     words = text.split()
     return sure or sum(word[-1].isdigit() for word in words) > (0.3 if named else 0.9) * len(words)

@@ -17,6 +17,8 @@ _JITTER_S = 0.03
 _BACKWARDS_S = 0.05
 _BURST_S = 0.0009
 _LATTICE_TOLERANCE = 0.3
+_EXACT = 0.02
+"""The drift over a whole recording, in samples, that counts as none."""
 
 
 def check_duration(duration_s: float) -> None:
@@ -95,6 +97,12 @@ def fit_timing(stamps_s: Floats) -> Timing:
     check_duration(float(np.ptp(stamps_s)))
     start_s = round(float(stamps_s[0]), 9) + 0.0
     time_s = stamps_s - start_s
+    places: Ints = np.arange(len(time_s))
+    mean_s = float(time_s[-1]) / max(len(time_s) - 1, 1)
+    if np.abs(time_s - mean_s * places).max() < 0.005 * mean_s:
+        fs = _roundest_rate(mean_s, _EXACT * mean_s / len(places))
+        return Timing(fs, start_s, places, np.zeros(len(places) - 1, dtype=bool))
+
     steps_s = np.diff(time_s)
     rough_s = typical_step(time_s)
     check_forwards(stamps_s, max(_BACKWARDS_S, 2 * rough_s))
@@ -150,6 +158,12 @@ def _ticks(stamps: Floats) -> tuple[Floats, Ints]:
     return rising[firsts], np.diff(firsts, append=len(rising))
 
 
+def _roundest_rate(step_s: float, slack_s: float) -> float:
+    """The rate with the fewest decimals whose step the stamps cannot tell from `step_s`."""
+    rates = (round(1 / step_s, digits) for digits in range(7))
+    return next((fs for fs in rates if fs and abs(1 / fs - step_s) <= slack_s), 1 / step_s)
+
+
 def _fit_stretches(time_s: Floats, gaps: Bools) -> tuple[float, Ints, Floats]:
     """One rate for all stretches between gaps: it, each row's place, and each stamp's error."""
     stretch = np.r_[0, np.cumsum(gaps)]
@@ -164,10 +178,8 @@ def _fit_stretches(time_s: Floats, gaps: Bools) -> tuple[float, Ints, Floats]:
     step_s = float(np.sum(centred * centred_s) / np.sum(centred * centred))
     if not step_s > 0:
         raise Unreadable("its time stamps show no steady rate. Remove that column and give --fs.")
-    # Prefer the roundest rate that the stamps cannot tell from the fitted one.
-    slack_s = max(0.02 * step_s, 0.5 * float(np.std(centred_s - step_s * centred)))
-    rates = (round(1 / step_s, digits) for digits in range(7))
-    fs = next((r for r in rates if r and abs(1 / r - step_s) * sizes.max() <= slack_s), 1 / step_s)
+    slack_s = max(_EXACT * step_s, 0.5 * float(np.std(centred_s - step_s * centred)))
+    fs = _roundest_rate(step_s, slack_s / sizes.max())
     offsets_s = mean(time_s - row / fs)
     places = row + np.round((offsets_s - offsets_s[0]) * fs).astype(np.int64)
     return fs, np.maximum.accumulate(places), np.abs(centred_s - centred / fs)

@@ -22,6 +22,7 @@ _STATED_RATE = re.compile(
     r"(\d+(?:[.,]\d+)?)[\s,;\"]{0,4}(k?hz|sps|samples/s|$)",
     re.IGNORECASE,
 )
+_NUMBER_LINE = re.compile(r"\n[^\w\n]{0,9}\d")
 _COMMA_DECIMAL = re.compile(r"\s*[+-]?\d+(,\d+)?([eE][+-]?\d+)?\s*")
 
 Row = list[str]
@@ -36,6 +37,7 @@ class Layout:
     units: tuple[str, ...]
     marks: tuple[str | None, ...]
     clocks: frozenset[int]
+    fewest_cells: int
     skipped_lines: int
     double_spaced: bool
     stated_fs: float | None
@@ -56,6 +58,9 @@ def find_layout(text: str) -> Layout:
     """The layout of a table that starts with `text`."""
     lines = text[:_SAMPLE_CHARACTERS].split("\n", SAMPLE_LINES)[:SAMPLE_LINES]
     filled = [line for line in lines if re.search(r"\d", line) and not is_comment(line)]
+    # A signal may be missing for longer than these lines last.
+    if len(filled) < 10 and (found := _NUMBER_LINE.search(text, len("\n".join(lines)))):
+        filled += text[found.start() : found.start() + 4096].split("\n")[1:-1]
     late = filled[len(filled) // 2 :][-40:]
     delimiter = _delimiter(late)
     layout = _layout(lines, late, delimiter)
@@ -140,9 +145,13 @@ def _layout(lines: list[str], late_lines: list[str], delimiter: str) -> Layout:
                 units = [cell.strip("()[]") for cell in rows[at]]
             skipped = at + 1
 
+    fewest_cells = width if delimiter == SPACES and width > 2 else 0
+    if header is not None and delimiter == SPACES and len(names) > max(map(len, late)):
+        names = _spaced_names(lines[header], width)
     width = len(names) or max(width, *map(len, late))
     body = [rows[at] for at in sorted(data) if at >= skipped]
     columns = [[row[place] for row in body if place < len(row)] for place in range(width)]
+    _refuse_long_form(columns)
     spacing = {b - a for a, b in pairwise(at for at in used if at >= first)}
     return Layout(
         delimiter,
@@ -152,6 +161,7 @@ def _layout(lines: list[str], late_lines: list[str], delimiter: str) -> Layout:
         frozenset(
             p for p, c in enumerate(columns) if sum(map(is_clock, c)) > sum(map(bool, c)) / 2
         ),
+        fewest_cells,
         skipped,
         spacing == {2},
         _stated_fs(lines[:skipped]),
@@ -178,6 +188,30 @@ def _header(candidates: dict[int, Row], last_numeric: int) -> int | None:
     wide, wordy, _, known, _ = merit(best)
     named = (wide and wordy) or (known and sum(map(bool, candidates[best])) > 1)
     return best if named else None
+
+
+def _refuse_long_form(columns: list[Row]) -> None:
+    """Signals that take turns in one column would be read as one, at a multiple of the rate."""
+    for column in columns:
+        words = sorted(set(column))
+        if 1 < len(words) <= len(column) / 4 and all(words) and not any(map(is_value, words)):
+            turns = sum(a != b for a, b in pairwise(column))
+            labels = map(Label.of, words)
+            if turns > len(column) / 2 and any(w.is_known or w.is_other_signal for w in labels):
+                raise Unreadable(
+                    f"its rows take turns between {', '.join(words[:5])}. Give each a column."
+                )
+
+
+def _spaced_names(line: str, width: int) -> Row:
+    """Names that have spaces in them, in a table whose columns are set apart by spaces."""
+    names = re.split(r"\s{2,}|[\t,;]", line.strip("#%/ "))
+    if len(names) != width:
+        raise Unreadable(
+            f"its header has more words than its {width} columns. Put quotes around names that "
+            "have spaces in them, or commas between the columns."
+        )
+    return [clean(name) for name in names]
 
 
 def _marks(columns: list[Row], delimiter: str) -> tuple[str | None, ...]:

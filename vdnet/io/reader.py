@@ -19,7 +19,7 @@ from vdnet.recording import MIN_FS_HZ, Capnogram, Recording, checked_fs
 
 
 class NoCapnogram(VdnetError):
-    """The file has no CO2 channel, or an empty one."""
+    """The file has no CO2 waveform: no such channel, an empty one, or only a trend."""
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,9 @@ class SignalFile:
                 f"{self.path}: its CO2 channel '{chosen.name}' is empty, so it gives no "
                 "reference. Use a recording with capnography, or mark the breaths in a CSV."
             )
+        if signal.fs < MIN_FS_HZ:
+            raise NoCapnogram(f"{self.path}: {_trend(chosen, signal)}")
         with reading(self.path):
-            _check_waveform(chosen, signal)
             scale = MMHG.get(chosen.label.unit)
             co2 = signal.samples * (scale or 1.0)
         fs = checked_fs(signal.fs, str(self.path))
@@ -89,7 +90,8 @@ class SignalFile:
                     f"its impedance channel '{chosen.name}' is empty. Check that the pads were "
                     f"on, or choose with --channel from: {listed(self.channels)}."
                 )
-            _check_waveform(chosen, signal)
+            if signal.fs < MIN_FS_HZ:
+                raise Unreadable(_trend(chosen, signal))
             check_rate(signal.fs, self.fs)
             scale = OHMS.get(chosen.label.unit)
             impedance = signal.samples * ((scale or 1.0) * (-1 if invert else 1))
@@ -112,12 +114,11 @@ class SignalFile:
             return None
 
 
-def _check_waveform(channel: Channel, signal: Signal) -> None:
-    if signal.fs < MIN_FS_HZ:
-        raise Unreadable(
-            f"'{channel.name}' has {signal.fs:.3g} samples a second, so it is a trend and no "
-            f"waveform. Export the waveform, at {MIN_FS_HZ:g} Hz or more."
-        )
+def _trend(channel: Channel, signal: Signal) -> str:
+    return (
+        f"'{channel.name}' is sampled at {signal.fs:.3g} Hz, so it is a trend and no waveform. "
+        f"Export the waveform, at {MIN_FS_HZ:g} Hz or more."
+    )
 
 
 def read(

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vdnet.io.cells import BadCell, Clock, clean, is_value, parse_numbers
 from vdnet.io.files import Unreadable
@@ -61,7 +62,7 @@ class RowParser:
         return values
 
     def _plain(self, block: str) -> Floats | None:
-        """NumPy's C parser, for a block that has only numbers and empty cells."""
+        """NumPy's C parser, for a block that has only numbers in the columns still of use."""
         delimiter = self.layout.delimiter
         if self._clocks or self._held_blanks or block.isspace():
             return None
@@ -69,22 +70,34 @@ class RowParser:
             if "." in block or delimiter == ",":
                 return None
             block = block.replace(",", ".")
-        if delimiter != SPACES:
-            block = "\n" + block
+        table = self._load(block)
+        if table is None and delimiter != SPACES:
+            filled = "\n" + block
             for pair in (delimiter * 2, delimiter * 2, "\n" + delimiter, delimiter + "\n"):
-                block = block.replace(pair, pair[0] + "nan" + pair[1])
-            block = block[1:]
+                filled = filled.replace(pair, pair[0] + "nan" + pair[1])
+            table = self._load(filled[1:]) if len(filled) > len(block) + 1 else None
+        # Fewer rows than lines could hide lost samples in a lone column, or an open quote.
+        doubtful = self._width == 1 or '"' in block
+        if table is None or (doubtful and len(table) != block.count("\n")):
+            return None
+        values = np.full((len(table), self._width), np.nan)
+        for place in set(range(self._width)) - self.faults.keys():
+            values[:, place] = table[str(place)]
+        return values
+
+    def _load(self, block: str) -> NDArray[np.void] | None:
+        delimiter = self.layout.delimiter
         try:
-            values = np.loadtxt(
+            return np.loadtxt(
                 io.StringIO(block),
+                dtype=[(str(at), "U1" if at in self.faults else "f8") for at in range(self._width)],
                 delimiter=None if delimiter == SPACES else delimiter,
                 comments=None,
-                ndmin=2,
+                quotechar='"',
+                ndmin=1,
             )
         except ValueError:
             return None
-        whole = self._width > 1 or len(values) == block.count("\n")
-        return values if whole and values.shape[1] == self._width else None
 
     def _any(self, block: str) -> Floats:
         numbered = list(self._rows(block))
@@ -116,6 +129,11 @@ class RowParser:
                 continue
             if len(cells) > width and any(map(clean, cells[width:])):
                 raise Unreadable(self._too_wide(number, cells))
+            if len(cells) < self.layout.fewest_cells:
+                raise Unreadable(
+                    f"line {number} lacks a cell, and with spaces between the columns there is no "
+                    "telling which. Write NaN in its place."
+                )
             if any(_swallows_rows(cell) for cell in cells if "\n" in cell):
                 raise Unreadable(f"line {number} opens a quote that it does not close. Remove it.")
             # In a lone column, a blank line between samples is how an empty cell is saved.

@@ -15,6 +15,8 @@ from vdnet.io.names import SECONDS, Label
 from vdnet.recording import MIN_FS_HZ, Floats
 
 _FASTEST_WITHOUT_UNIT_HZ = 5000.0
+_SINCE_1970_S = (9e8, 4e9)
+"""1998 to 2096: a stamp that is only such a date in ms, µs or ns is in that unit."""
 _SPARSE = 0.1
 """A column with an empty cell after more of its values than this has a slower rate of its own."""
 
@@ -33,7 +35,12 @@ class Stamps:
         unit = Label.of(self.name, self.unit).unit
         if unit in SECONDS:
             return SECONDS[unit]
-        step = abs(typical_step(_rising(self.values[~np.isnan(self.values)])))
+        stamped = np.flatnonzero(~np.isnan(self.values))
+        known = self.values[stamped]
+        for unit_s in (1e-3, 1e-6, 1e-9):
+            if len(known) and _SINCE_1970_S[0] < known[0] * unit_s < _SINCE_1970_S[1] < known[0]:
+                return unit_s
+        step = typical_step(_rising(known)) / float(np.median(np.diff(stamped)))
         if fs is not None:
             units_s = [1 / fs] if self.counts else [1.0, 1e-3, 1e-6, 1e-9, 60.0, 86400.0]
             fitting = [unit_s for unit_s in units_s if 0.6 < step * unit_s * fs < 1.6]
@@ -62,7 +69,9 @@ def counts_rows(values: Floats) -> bool:
 
 def sampled(values: Floats, stamps: Stamps | None, fs: float | None, where: str) -> Signal:
     """`values` on an even grid: by their stamps if they have any, else row by row at `fs`."""
-    if stamps is not None and np.isnan(stamps.values).all():
+    if stamps is not None and (
+        np.isnan(stamps.values).all() or (fs and np.ptp(stamps.values) == 0)
+    ):
         stamps = None
     if stamps is None or stamps.counts:
         if fs is None:
