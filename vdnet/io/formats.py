@@ -40,7 +40,7 @@ _BINARY = (
 )
 _TEXT = (
     (r'\s*(\{\s*["}]|\[\s*[\[{])', ZOLL),
-    (r"\s*<[?!A-Za-z]", LIFEPAK),
+    (r"\s*<([?!]|[A-Za-z][^<>]*>\s*<)", LIFEPAK),
 )
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "this Excel file is old or has a password. Save it as .xlsx or CSV.",
