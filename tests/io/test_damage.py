@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import warnings
 
 import numpy as np
@@ -72,7 +73,7 @@ def test_tables(read_bytes, table, edits):
     content = damaged(table.encode(), edits)
     for result in read_bytes(content), outcome(lambda: list(read_stream(io.BytesIO(content)))):
         # Every fault of a table has a message of its own, and none is a parser's accident.
-        assert "damaged or cut short" not in str(result)
+        assert not re.search("cannot read (it as (a|text) table|its channel)", str(result))
 
 
 @SEEDED
