@@ -1,0 +1,78 @@
+"""Series of compressions and the pauses between them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vdnet.recording import Bools, Floats, Ints, merge_spans, no_spans
+
+MIN_PAUSE_S = 2.0
+VENTILATION_PAUSE_S = (3.0, 15.0)
+KINDS = ("short", "ventilation", "long")
+
+
+@dataclass(frozen=True, eq=False)
+class Pauses:
+    """From the last compression before each pause to the first after it.
+
+    A pause that is not `whole` borders on unusable time, so its true length is unknown.
+    """
+
+    start_s: Floats
+    end_s: Floats
+    whole: Bools
+
+    def __len__(self) -> int:
+        return len(self.start_s)
+
+    @property
+    def duration_s(self) -> Floats:
+        return self.end_s - self.start_s
+
+    @property
+    def kind(self) -> list[str]:
+        """One of `KINDS` for each pause; "cut" where unusable time leaves that open."""
+        low, high = VENTILATION_PAUSE_S
+        return [
+            KINDS[int(seconds >= low) + int(seconds > high)] if whole or seconds > high else "cut"
+            for seconds, whole in zip(self.duration_s.round(3), self.whole, strict=True)
+        ]
+
+
+def without(spans_s: Floats, holes_s: Floats) -> Floats:
+    """The parts of sorted spans, which may touch, that lie outside the merged `holes_s`."""
+    edges = holes_s.reshape(-1)
+    parts = [no_spans()]
+    for start_s, end_s in spans_s:
+        first, last = np.searchsorted(edges, [start_s, end_s], side="right")
+        cuts = np.r_[[start_s][first % 2 :], edges[first:last], [end_s][last % 2 :]]
+        parts.append(cuts.reshape(-1, 2))
+    kept = np.concatenate(parts)
+    return kept[kept[:, 1] > kept[:, 0]]
+
+
+def unbroken(times_s: Floats, unusable_s: Floats) -> Bools:
+    """Which intervals between sorted times cross no unusable time."""
+    return np.diff(np.searchsorted(unusable_s.reshape(-1), times_s, side="right")) == 0
+
+
+def split_series(times_s: Floats, gap_s: float) -> list[Ints]:
+    """The indices of each run of times that follow each other in under `gap_s`."""
+    breaks = np.flatnonzero(np.diff(times_s) >= gap_s) + 1
+    return np.split(np.arange(len(times_s)), breaks) if len(times_s) else []
+
+
+def series_spans(compressions_s: Floats) -> Floats:
+    """The time from the first compression of each series to its last."""
+    intervals = np.column_stack([compressions_s[:-1], compressions_s[1:]])
+    return merge_spans(intervals[np.diff(compressions_s) < MIN_PAUSE_S])
+
+
+def find_pauses(compressions_s: Floats, unusable_s: Floats) -> Pauses:
+    """Every usable stretch of `MIN_PAUSE_S` or more between two compressions."""
+    intervals = np.column_stack([compressions_s[:-1], compressions_s[1:]])
+    parts = without(intervals[np.diff(compressions_s) >= MIN_PAUSE_S], unusable_s)
+    parts = parts[parts[:, 1] - parts[:, 0] >= MIN_PAUSE_S]
+    return Pauses(parts[:, 0], parts[:, 1], np.isin(parts, compressions_s).all(axis=1))

@@ -1,0 +1,86 @@
+"""Rates over time, from the seconds in which they can be known."""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from vdnet.cpr.pauses import MIN_PAUSE_S, unbroken, without
+from vdnet.detector.quality import MIN_USABLE_SHARE, MINUTE_S, read_minute, typical_amplitude
+from vdnet.recording import Bools, Floats, Ventilations, merge_spans
+
+COMPRESSION_WINDOW_S = 10.0
+_LEAST_INTERVALS = 3
+_DOUBTFUL_GAP_S = 15.0
+_TAPER_S = 7
+
+
+def compression_intervals(compressions_s: Floats, unusable_s: Floats) -> tuple[Floats, Floats]:
+    """The middle and the length of each interval that is neither a pause nor cut by a fault."""
+    lengths_s = np.diff(compressions_s)
+    kept = (lengths_s < MIN_PAUSE_S) & unbroken(compressions_s, unusable_s)
+    return (compressions_s[:-1] + lengths_s / 2)[kept], lengths_s[kept]
+
+
+def compression_rate(compressions_s: Floats, unusable_s: Floats, times_s: Floats) -> Floats:
+    """The median rate around each time; NaN away from compressions."""
+    middles_s, lengths_s = compression_intervals(compressions_s, unusable_s)
+    first, last, before, after = (
+        np.searchsorted(middles_s, times_s + shift_s)
+        for shift_s in (-COMPRESSION_WINDOW_S / 2, COMPRESSION_WINDOW_S / 2, -0.75, 0.75)
+    )
+    rate = np.full(len(times_s), np.nan)
+    for i in np.flatnonzero((after > before) & (last - first >= _LEAST_INTERVALS)):
+        rate[i] = 60 / np.median(lengths_s[first[i] : last[i]])
+    return rate
+
+
+def breathless(peak_s: Floats, span_s: tuple[float, float], unknown_s: Floats) -> Floats:
+    """The stretches of `span_s` between breaths, less the unknown time."""
+    edges_s = np.r_[span_s[0], peak_s, span_s[1]]
+    return without(np.column_stack([edges_s[:-1], edges_s[1:]]), unknown_s)
+
+
+def cannot_tell(
+    candidates: Ventilations, accepted: Bools, unusable_s: Floats, span_s: tuple[float, float]
+) -> Floats:
+    """Usable time in which no breath was found, but the signal is too disturbed to rule one out."""
+    amplitude = typical_amplitude(candidates, accepted)
+    doubtful = []
+    for start_s, end_s in breathless(candidates.peak_s[accepted], span_s, unusable_s):
+        if end_s - start_s >= _DOUBTFUL_GAP_S:
+            pieces = math.ceil((end_s - start_s) / MINUTE_S)
+            # The breath that opens the gap is no part of it.
+            for piece_s in pairwise(np.linspace(start_s + 1e-6, end_s, pieces + 1)):
+                reading = read_minute(candidates, accepted, unusable_s, piece_s, amplitude)
+                if reading.rate_per_min is None:
+                    doubtful.append(piece_s)
+    return merge_spans(np.array(doubtful).reshape(-1, 2))
+
+
+def known_seconds(edges_s: Floats, unknown_s: Floats) -> Floats:
+    """How much of each interval between `edges_s` lies outside `unknown_s`."""
+    if not len(unknown_s):
+        return np.diff(edges_s)
+    lost_s = np.r_[0, np.cumsum(np.diff(unknown_s, axis=1))].repeat(2)[1:-1]
+    return np.maximum(np.diff(edges_s - np.interp(edges_s, unknown_s.reshape(-1), lost_s)), 0)
+
+
+def ventilation_rate(peak_s: Floats, edges_s: Floats, unknown_s: Floats) -> Floats:
+    """For each second between `edges_s`, breaths per known minute in the minute around it.
+
+    A count suits 30:2 as well as a steady rhythm, which a median interval does not. The minute has
+    soft ends, so that the rate does not jump as each breath enters it.
+    """
+
+    def around(values: Floats) -> Floats:
+        minute = uniform_filter1d(values, int(MINUTE_S) + 1, mode="constant")
+        return uniform_filter1d(minute, _TAPER_S, mode="nearest")
+
+    known_s = known_seconds(edges_s, unknown_s)
+    count, seconds = around(np.histogram(peak_s, edges_s)[0].astype(float)), around(known_s)
+    enough = (known_s > 1e-3) & (seconds >= MIN_USABLE_SHARE * around(np.diff(edges_s)))
+    return np.where(enough, 60 * np.maximum(count, 0) / np.maximum(seconds, 1e-9), np.nan)

@@ -1,0 +1,1 @@
+"""Scoring and cross-validating the pause detector."""

@@ -1,0 +1,1 @@
+"""The review of a resuscitation as a page and as tables."""

@@ -1,0 +1,122 @@
+// Zooming and moving by wheel, drag, pinch, keys, buttons and links.
+const byId = (id) => document.getElementById(id);
+const canvas = byId("lanes"), overview = byId("overview");
+const SHORTEST_S = 2;
+let view = [...data.span], cursor = NaN, queued = false;
+
+function readout() {
+  if (!(cursor >= view[0] && cursor <= view[1])) return `${view[0].toFixed(0)} to ${view[1].toFixed(0)} s`;
+  const within = (spans) => spans.some(([from, to]) => cursor >= from && cursor < to);
+  const rate = ({ trace }, what) => (trace.at(cursor) >= 0 ? `${trace.at(cursor).toFixed(0)} ${what}/min` : "");
+  const facts = within(data.unusable) ? ["unusable"] : [
+    within(data.pauses) ? "pause" : rate(compressionRate, "compressions"),
+    within(data.cannotTell) ? "cannot tell breaths" : rate(ventilationRate, "breaths"),
+  ];
+  return [`${cursor.toFixed(1)} s`, ...facts].filter(Boolean).join(" · ");
+}
+
+function draw() {
+  queued = false;
+  drawLanes(canvas, ...view, cursor);
+  drawOverview(overview, ...view);
+  byId("readout").value = readout();
+}
+
+function redraw() {
+  if (!queued) requestAnimationFrame(draw);
+  queued = true;
+}
+
+const length = () => view[1] - view[0];
+const middle = () => (view[0] + view[1]) / 2;
+
+// Show `seconds` seconds, with `time` at `share` of the width.
+function show(time, share, seconds) {
+  const [first, last] = data.span;
+  seconds = Math.min(Math.max(seconds, SHORTEST_S), last - first);
+  const from = Math.min(Math.max(time - share * seconds, first), last - seconds);
+  view = [from, from + seconds];
+  redraw();
+}
+
+function shareAt(x) {
+  const { left, width } = canvas.getBoundingClientRect();
+  return (x - left - LEFT) / (width - LEFT - RIGHT);
+}
+
+const timeAt = (x) => view[0] + shareAt(x) * length();
+const zoom = (factor) => show(middle(), 0.5, factor * length());
+const move = (share) => show(middle() + share * length(), 0.5, length());
+
+canvas.addEventListener("wheel", (event) => {
+  const pixels = event.deltaMode ? 30 : 1;
+  const sideways = Math.abs(event.deltaX) > Math.abs(event.deltaY);
+  const whole = length() >= data.span[1] - data.span[0] - 1e-6;
+  if (whole && !sideways && event.deltaY > 0 && !event.ctrlKey) return;  // Let the page scroll.
+  event.preventDefault();
+  if (sideways) return move((pixels * event.deltaX) / canvas.clientWidth);
+  const factor = Math.exp(pixels * event.deltaY * (event.ctrlKey ? 0.01 : 0.003));
+  show(timeAt(event.clientX), shareAt(event.clientX), factor * length());
+}, { passive: false });
+
+// Each finger, or the mouse, keeps hold of the moment that it came down on.
+const held = new Map();
+canvas.addEventListener("pointerdown", (event) => {
+  canvas.setPointerCapture(event.pointerId);
+  cursor = timeAt(event.clientX);
+  held.set(event.pointerId, { time: cursor, x: event.clientX });
+  redraw();
+});
+canvas.addEventListener("pointermove", (event) => {
+  if (!held.has(event.pointerId)) {
+    cursor = timeAt(event.clientX);
+    return redraw();
+  }
+  held.get(event.pointerId).x = event.clientX;
+  const [one, other] = held.values();
+  const pinched = other && Math.abs((other.time - one.time) / (shareAt(other.x) - shareAt(one.x)));
+  show(one.time, shareAt(one.x), pinched || length());
+});
+for (const name of ["pointerup", "pointercancel", "pointerleave"]) {
+  canvas.addEventListener(name, (event) => {
+    held.delete(event.pointerId);
+    if (name !== "pointerup") cursor = NaN;
+    redraw();
+  });
+}
+
+for (const name of ["pointerdown", "pointermove"]) {
+  overview.addEventListener(name, (event) => {
+    const [first, last] = data.span;
+    if (event.buttons) show(first + shareAt(event.clientX) * (last - first), 0.5, length());
+  });
+}
+
+const actions = {
+  in: () => zoom(0.5),
+  out: () => zoom(2),
+  minute: () => show(middle(), 0.5, 60),
+  all: () => zoom(Infinity),
+};
+for (const [id, action] of Object.entries(actions)) byId(id).addEventListener("click", action);
+
+const keys = {
+  "+": actions.in, "=": actions.in, "-": actions.out, Home: actions.all,
+  ArrowLeft: () => move(-0.25), ArrowRight: () => move(0.25),
+};
+canvas.addEventListener("keydown", (event) => {
+  if (!keys[event.key] || event.ctrlKey || event.metaKey || event.altKey) return;
+  event.preventDefault();
+  keys[event.key]();
+});
+
+for (const link of document.querySelectorAll("[data-from]")) {
+  link.addEventListener("click", () => {
+    const from = Number(link.dataset.from), to = Number(link.dataset.to);
+    show((from + to) / 2, 0.5, 1.1 * (to - from) + 20);
+    byId("timeline").scrollIntoView({ block: "nearest" });
+  });
+}
+
+window.addEventListener("resize", redraw);
+draw();
