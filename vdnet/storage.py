@@ -12,6 +12,7 @@ import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 from vdnet.errors import VdnetError
@@ -41,19 +42,40 @@ def atomic(path: Path) -> Iterator[Path]:
         yield scratch
         scratch.replace(path)
     except OSError as error:
-        raise VdnetError(
-            f"Cannot write {path}: {error.strerror or error}. Choose another place with --out."
-        ) from error
+        raise _unwritable(path, error) from error
     finally:
         with suppress(OSError):
             scratch.unlink()
 
 
-def refuse_overwrite(path: Path | None, overwrite: bool) -> None:
-    """Stop, before any work is done, if `path` is a file or a folder with something in it."""
-    if path is None or overwrite or not path.exists():
+@contextmanager
+def atomic_folder(path: Path) -> Iterator[Path]:
+    """Yield a scratch folder, whose files move into `path` only if the block succeeds."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(prefix=".part-", dir=path) as scratch:
+            yield Path(scratch)
+            for file in sorted(Path(scratch).iterdir()):
+                file.replace(path / file.name)
+    except OSError as error:
+        raise _unwritable(path, error) from error
+
+
+def _unwritable(path: Path, error: OSError) -> VdnetError:
+    cause = error.strerror or error
+    return VdnetError(f"Cannot write {path}: {cause}. Choose another place with --out.")
+
+
+def refuse_overwrite(path: Path | None, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
+    """Stop, before any work is done, if `path` is a file or a folder with something in it.
+
+    None of `inputs` is overwritten even when asked.
+    """
+    if path is None or not path.exists():
         return
-    if path.is_file() or (path.is_dir() and any(path.iterdir())):
+    if any(source.exists() and source.samefile(path) for source in inputs):
+        raise VdnetError(f"{path} is the input. Choose another place for the result.")
+    if not overwrite and (path.is_file() or (path.is_dir() and any(path.iterdir()))):
         raise VdnetError(f"{path} already exists. Choose another --out, or add --overwrite.")
 
 
@@ -85,6 +107,15 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def without_paths(value: Any) -> Any:
+    """Settings that are fit to leave the machine: any text that could be a path is dropped."""
+    if isinstance(value, dict):
+        return {key: without_paths(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [without_paths(item) for item in value]
+    return "(a path)" if isinstance(value, str) and {"/", "\\"} & set(value) else value
 
 
 def csv_text(rows: Iterable[Sequence[Any]]) -> str:

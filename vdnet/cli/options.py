@@ -45,3 +45,9 @@ Assignments = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Change a setting, as in models.cnn.epochs=20."),
 ]
+Folds = Annotated[int | None, Option("--folds", help="Number of patient-wise folds.")]
+Repeats = Annotated[int | None, Option("--repeats", help="Times to repeat with new folds.")]
+ModelOut = Annotated[Path, Option("--out", metavar="FILE.onnx", help="The file to write.")]
+CsvOut = Annotated[
+    Path | None, Option("--out", metavar="FILE", help="Write there, not to standard output.")
+]

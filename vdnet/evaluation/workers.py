@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from joblib import cpu_count
-from joblib.externals.loky import ProcessPoolExecutor
+from joblib.externals.loky import ProcessPoolExecutor, process_executor
 from threadpoolctl import threadpool_limits
 
 from vdnet.errors import VdnetError, VdnetWarning, warn
@@ -62,6 +62,8 @@ def _attempt(
 def _start_worker(shared: Any, parent: int) -> None:
     global _shared
     _shared = shared
+    # Importing torch looks like a leak to loky, which would restart the worker after each fold.
+    process_executor._MAX_MEMORY_LEAK_SIZE = 2**62
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C for all.
 
     def follow_parent() -> None:

@@ -124,7 +124,7 @@ def analyse(recording: Recording, settings: FrontEnd) -> Analysis:
         recording.end_s,
         faults.unusable_s,
         signals[0].copy(),
-        signals[:, ::stride].copy(),
+        signals[:, ::stride].astype(np.float32),
         np.concatenate(points),
         rms,
         scale.wide_rms(rms, usable[::fs]),

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pytorch_lightning as pl
 import torch
+from lightning_fabric.plugins.environments import LightningEnvironment
 from torch import Tensor, nn
 
 from vdnet.features.inputs import Arrays, Input
@@ -64,10 +65,11 @@ def tensors(*arrays: Any) -> Batch:
 class Batches:
     """`steps` whole batches, cut from tensors that are reshuffled after each pass.
 
-    Every batch is full, so batch normalisation never meets a last batch of one.
+    Every batch is full, so batch normalisation never meets a last batch of one. With no `size`,
+    every batch is all of the data.
     """
 
-    def __init__(self, data: Batch, size: int, steps: int) -> None:
+    def __init__(self, data: Batch, size: int | None, steps: int) -> None:
         self._data, self._size, self._steps = data, size, steps
 
     def __len__(self) -> int:
@@ -76,6 +78,9 @@ class Batches:
     def __iter__(self) -> Iterator[Batch]:
         order = torch.empty(0, dtype=torch.long)
         for _ in range(self._steps):
+            if self._size is None:
+                yield self._data
+                continue
             while len(order) < self._size:
                 order = torch.cat([order, torch.randperm(len(self._data[0]))])
             rows, order = order[: self._size], order[self._size :]
@@ -129,7 +134,7 @@ class Task(pl.LightningModule):
         return total / float(data[-1].sum())
 
 
-def run(task: Task, batches: Any) -> list[dict[str, float]]:
+def run(task: Task, batches: Batches) -> list[dict[str, float]]:
     """Fit on a GPU if there is one, and leave the network on the CPU. Gives the learning curve."""
     with quiet():
         trainer = pl.Trainer(
@@ -138,7 +143,7 @@ def run(task: Task, batches: Any) -> list[dict[str, float]]:
             max_epochs=1,
             barebones=True,
             # Never a rank of a SLURM job: folds are independent, wherever they run.
-            plugins=[pl.plugins.environments.LightningEnvironment()],
+            plugins=[LightningEnvironment()],
         )
         try:
             trainer.fit(task, batches)

@@ -32,6 +32,19 @@ def import_class(path: str) -> type:
     return found
 
 
+def adapt(kind: type, settings: Mapping[str, Any]) -> Model:
+    """An instance of a class, wrapped if it is a scikit-learn estimator."""
+    if issubclass(kind, Classifier | Rule):
+        return kind(**settings)
+    if not hasattr(kind, "get_params"):
+        raise VdnetError(
+            f"{kind.__name__} is neither a vdnet.Classifier nor a scikit-learn estimator."
+        )
+    from vdnet.models.estimator import Estimator
+
+    return Estimator(kind(**settings))
+
+
 def build(name: str, entry: Mapping[str, Any]) -> Model:
     """A new, unfitted model. The entry's `class` or `model`, or else the name, says which kind."""
     settings = dict(entry)
@@ -39,16 +52,6 @@ def build(name: str, entry: Mapping[str, Any]) -> Model:
         path, kind = settings.pop("class", None), str(settings.pop("model", name))
         if path is None and kind not in REGISTRY:
             raise VdnetError(unknown("model", kind, list(REGISTRY)))
-        found = import_class(str(path or REGISTRY[kind]))
-        if not (issubclass(found, Classifier | Rule) or hasattr(found, "get_params")):
-            raise VdnetError(
-                f"'{path}' is neither a vdnet.Classifier nor a scikit-learn estimator."
-            )
-        model = found(**settings)
-        if isinstance(model, Classifier | Rule):
-            return model
-        from vdnet.models.estimator import Estimator
-
-        return Estimator(model)
+        return adapt(import_class(str(path or REGISTRY[kind])), settings)
     except (TypeError, ValueError) as error:
         raise VdnetError(f"Model '{name}': {error}") from error

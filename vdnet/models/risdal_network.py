@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vdnet.features.polynomial import uncorrelated
-from vdnet.models.lightning import Batch, Task, run, tensors
+from vdnet.models.lightning import Batch, Batches, Task, run, tensors
 from vdnet.models.protocol import Examples
 from vdnet.models.risdal import CLASSES, EXPIRATION, INSPIRATION, RisdalSettings, onset_windows
 from vdnet.recording import Floats
@@ -112,7 +112,9 @@ def fit(
     held_out = windows(validation) if validation else None
     for batch in filter(None, (data, held_out)):
         batch[0] = onsets.prepare(batch[0])
-    history = run(RpropTask(onsets.layers, held_out, settings.epochs), [data] * settings.epochs)
+    history = run(
+        RpropTask(onsets.layers, held_out, settings.epochs), Batches(data, None, settings.epochs)
+    )
 
     arrays = (train.inputs["polynomials"], train.inputs["features"], train.labels[:, None])
     polynomials, features, *rest = _sample(tensors(*arrays, train.weights), settings.max_windows)
@@ -120,5 +122,5 @@ def fit(
         evidence = _evidence(onsets, polynomials, features)
     pairing = Pairing(onsets, evidence)
     data = [pairing.standardise(evidence), *rest]
-    run(RpropTask(pairing.weigh, None, _PAIRING_STEPS), [data] * _PAIRING_STEPS)
+    run(RpropTask(pairing.weigh, None, _PAIRING_STEPS), Batches(data, None, _PAIRING_STEPS))
     return pairing.eval(), history

@@ -1,0 +1,1 @@
+"""Results for people: the terminal table, HTML pages, figures and experiment tracking."""

@@ -9,7 +9,7 @@ from scipy.signal import butter, sosfiltfilt
 
 from vdnet.dataset import ORIGIN_COLUMN, Case, Dataset, Source
 from vdnet.errors import VdnetError
-from vdnet.recording import Recording, Reference
+from vdnet.recording import Recording, Reference, inside
 from vdnet.settings import unknown
 from vdnet.simulate import scenes
 from vdnet.simulate.capnogram import simulate_capnogram
@@ -92,9 +92,12 @@ def _overlay_case(rng: Generator, case: Case, origin: str) -> Case:
     still = np.zeros(int((recording.duration_s + 1) * FS_HZ))
     added, compressions_s = scenes.disturbances(rng, scenes.any_body(rng, breath), [bout], still)
     impedance = recording.impedance + resample(added, recording.fs)[: len(recording.impedance)]
+    # Time without a reference is blanked, so that it stays unscored without the capnogram.
+    times_s = recording.start_s + np.arange(len(impedance)) / recording.fs
+    impedance[inside(times_s, case.reference.unscored_s)] = np.nan
     return replace(
         case,
-        recording=replace(recording, impedance=impedance),
+        recording=replace(recording, impedance=impedance, capnogram=None),
         groups={**case.groups, ORIGIN_COLUMN: origin, "technique": technique},
         compressions_s=compressions_s + recording.start_s,
     )

@@ -72,14 +72,14 @@ def paper_patient(rng: Generator) -> list[Scene]:
     """A piston at 100/min and a Philips MRx, with the statistics of Jaureguibeitia et al. 2020."""
     minutes = float(np.clip(rng.lognormal(np.log(12.8), 0.62), 2.0, 28.0))
     rate_per_min = float(np.clip(rng.lognormal(np.log(6.1), 0.4) * (minutes / 13) ** -0.2, 3, 35))
-    breath_ohm = rng.lognormal(np.log(0.8), 0.55)
+    breath_ohm = rng.lognormal(np.log(0.8), 0.45)
     body = Body(
         breath_ohm,
         compression=rng.lognormal(np.log(1.8), 0.5) / breath_ohm,
         wander=log_uniform(rng, 0.04, 0.2) / breath_ohm,
         rumble=rng.lognormal(np.log(0.002), 0.6) / breath_ohm,
-        motion=rng.lognormal(np.log(0.45), 0.4) / breath_ohm,
-        motion_per_min=rng.lognormal(np.log(0.6), 0.8),
+        motion=rng.lognormal(np.log(0.35), 0.4) / breath_ohm,
+        motion_per_min=rng.lognormal(np.log(0.8), 0.8),
     )
     device = Device(fs=200.0, step_ohm=MRX_STEP_OHM, noise_ohm=log_uniform(rng, 0.001, 0.005))
     ventilation = str(rng.choice(["bag", "ventilator"], p=[0.88, 0.12]))

@@ -1,0 +1,25 @@
+# The front end and the protocol of Jaureguibeitia et al. 2020.
+format: 1
+folds: 10
+repeats: 20
+calibrate: false  # A majority vote.
+cohort: {name: paper, patients: 423}
+frontend:
+  fs_hz: 50
+  highpass_hz: 0.05
+  lowpass_hz: 2.5
+  compression_rate_per_min: 100
+  remove_steps: false
+  lms_step: 0.15
+  lms_harmonics: 3
+  smoothing_hz: null
+  min_separation_s: 1.5
+  min_phase_s: 0.45
+  max_phase_s: 5.5
+  keep_misshapen: false
+  scale_free: false
+models:
+  forest: {trees: 100, in_bag_fraction: 0.5, keep_features: 6}
+  cnn:
+  risdal-mlp:
+  lowpass:

@@ -1,0 +1,77 @@
+"""vdnet benchmark."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Exit, Option
+
+from vdnet.cli import options
+
+_OWN_DATA = """\
+These are simulated patients. To compare the models on your own recordings:
+  vdnet benchmark my-data/
+where my-data/ holds defibrillator exports with CO2, or a dataset.csv with the columns
+patient,recording,reference. See docs/your-data.md."""
+
+
+def command(
+    data: options.Data = None,
+    config: options.ConfigName = "default",
+    models: Annotated[
+        str | None, Option(metavar="A,B", help="Models to compare. Default: all in the config.")
+    ] = None,
+    folds: options.Folds = None,
+    repeats: options.Repeats = None,
+    seed: options.Seed = None,
+    assignments: options.Assignments = None,
+    test: Annotated[
+        Path | None, Option(metavar="OTHER", help="A second dataset, for external validation.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="The run folder. Default: one under runs/.")
+    ] = None,
+    overwrite: options.Overwrite = False,
+    jobs: options.Jobs = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Train the folds on this Dask cluster.")
+    ] = None,
+    wandb: Annotated[
+        Literal["offline", "online"] | None, Option(help="Also log to Weights & Biases.")
+    ] = None,
+    fs: options.Fs = None,
+    channel: options.Channel = None,
+    co2_channel: options.Co2Channel = None,
+    invert: options.Invert = False,
+) -> None:
+    """Compare the models on the same patient-wise folds. Repeat the command to resume it."""
+    from vdnet.evaluation.config import parse_assignments
+    from vdnet.report.terminal import show
+    from vdnet.workflows.benchmark import benchmark
+
+    result = benchmark(
+        data,
+        models=None if models is None else [n.strip() for n in models.split(",") if n.strip()],
+        config=config,
+        settings=parse_assignments(assignments),
+        folds=folds,
+        repeats=repeats,
+        seed=seed,
+        test=test,
+        out=out or True,
+        overwrite=overwrite,
+        jobs=jobs,
+        scheduler=scheduler,
+        wandb=wandb,
+        fs=fs,
+        channel=channel,
+        co2_channel=co2_channel,
+        invert=invert,
+    )
+    show(result.summary)
+    print(f"\nRun folder: {result.out} (open its report.html)")
+    if data is None:
+        print(f"\n{_OWN_DATA}")
+    if result.summary["failed"]:
+        print(f"Error: {', '.join(result.summary['failed'])} failed.", file=sys.stderr)
+        raise Exit(1)

@@ -1,0 +1,64 @@
+"""vdnet rate."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument
+
+from vdnet.cli import options
+from vdnet.errors import warn
+from vdnet.storage import csv_text, refuse_overwrite, write_csv, write_text
+
+if TYPE_CHECKING:
+    from vdnet.detector.detector import Detector
+    from vdnet.recording import Recording
+
+HEADER = ("time_s", "rate_per_min", "quality")
+
+
+def _rows(chunks: Iterable["Recording"], detector: "Detector") -> Iterator[tuple[Any, ...]]:
+    from vdnet.detector.live import RateMonitor
+
+    monitor, readings = None, 0
+    for chunk in chunks:
+        monitor = monitor or RateMonitor(chunk.fs, detector, start_s=chunk.start_s)
+        for reading in monitor.push(chunk.impedance):
+            rate, readings = reading.rate_per_min, readings + 1
+            yield round(reading.time_s, 3), rate and round(rate, 2), round(reading.quality, 3)
+    if not readings:
+        warn("The signal is shorter than the one minute that a rate needs.")
+
+
+def command(
+    file: Annotated[Path, Argument(metavar="FILE|-", help="A recording, or - for standard input.")],
+    model: options.DetectorFile = None,
+    out: options.CsvOut = None,
+    overwrite: options.Overwrite = False,
+    fs: options.Fs = None,
+    channel: options.Channel = None,
+    co2_channel: options.Co2Channel = None,
+    invert: options.Invert = False,
+) -> None:
+    """Give the past minute's ventilation rate every 15 s, from past samples only.
+
+    An empty rate means that the signal cannot tell; 0 means no breaths.
+    """
+    from vdnet.detector.detector import load_detector
+    from vdnet.io import read
+    from vdnet.io.stream import read_stream
+
+    refuse_overwrite(out, overwrite, inputs=[file])
+    detector = load_detector(model)
+    chunks: Iterable[Recording]
+    if str(file) == "-":
+        chunks = read_stream(sys.stdin.buffer, fs=fs, channel=channel, invert=invert)
+    else:
+        chunks = [read(file, fs=fs, channel=channel, co2_channel=co2_channel, invert=invert)]
+    if out:
+        write_csv(out, HEADER, _rows(chunks, detector))
+        return
+    write_text(None, csv_text([HEADER]))
+    for row in _rows(chunks, detector):
+        write_text(None, csv_text([row]))

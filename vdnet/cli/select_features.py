@@ -1,0 +1,47 @@
+"""vdnet select-features."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from vdnet.cli import options
+
+
+def command(
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for tables and figures.")],
+    data: options.Data = None,
+    config: options.ConfigName = "default",
+    folds: options.Folds = None,
+    repeats: options.Repeats = None,
+    seed: options.Seed = None,
+    assignments: options.Assignments = None,
+    overwrite: options.Overwrite = False,
+    jobs: options.Jobs = None,
+    fs: options.Fs = None,
+    channel: options.Channel = None,
+    co2_channel: options.Co2Channel = None,
+    invert: options.Invert = False,
+) -> None:
+    """Eliminate the forest's features one by one, inside each training fold."""
+    from vdnet.evaluation.config import parse_assignments
+    from vdnet.report.terminal import show_selection
+    from vdnet.workflows.select_features import select_features
+
+    selection = select_features(
+        data,
+        out=out,
+        overwrite=overwrite,
+        config=config,
+        settings=parse_assignments(assignments),
+        folds=folds,
+        repeats=repeats,
+        seed=seed,
+        jobs=jobs,
+        fs=fs,
+        channel=channel,
+        co2_channel=co2_channel,
+        invert=invert,
+    )
+    show_selection(selection)
+    print(f"\nTables and figures: {out}")

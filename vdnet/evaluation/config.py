@@ -1,0 +1,162 @@
+"""Experiments as YAML: one config extends another, and a grid stands for many variants."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping, Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any, Literal
+
+import yaml
+from pydantic import Field
+
+from vdnet.errors import VdnetError
+from vdnet.frontend.settings import FrontEnd
+from vdnet.models.protocol import Classifier
+from vdnet.models.registry import REGISTRY, build
+from vdnet.resources import shipped
+from vdnet.settings import Settings, unknown
+
+FORMAT = 1
+Entry = dict[str, Any]
+Selection = Sequence[str] | Mapping[str, Mapping[str, Any]]
+"""Names of models, or entries by name as under a config's `models`."""
+
+
+class Cohort(Settings):
+    name: Literal["paper", "mixed"] = "mixed"
+    patients: int = Field(40, ge=1)
+
+
+class Config(Settings):
+    """A resolved config: grids are expanded, and each entry spells out its model's settings."""
+
+    format: Literal[1] = 1
+    seed: int = Field(0, ge=0)
+    folds: int = Field(5, ge=2)
+    repeats: int = Field(1, ge=1)
+    validation_share: float = Field(0.15, ge=0, lt=1)
+    calibrate: bool = True
+    rate_feedback: bool = True
+    baseline: str = "forest"
+    cohort: Cohort = Cohort()
+    frontend: FrontEnd = FrontEnd()
+    models: dict[str, Entry] = Field(default_factory=dict)
+
+    def to_yaml(self) -> str:
+        return yaml.safe_dump(self.model_dump(mode="json"), sort_keys=False, allow_unicode=True)
+
+
+def _locate(name: str | Path, beside: Path) -> Path:
+    known = {path.stem: path for path in sorted(shipped("configs").glob("*.yaml"))}
+    if str(name) in known:
+        return known[str(name)]
+    if (beside / name).is_file():
+        return beside / name
+    raise VdnetError(f"No such file, and {unknown('config', str(name), list(known))}")
+
+
+def _merge(base: Any, changes: Any) -> Any:
+    if isinstance(base, dict) and isinstance(changes, dict):
+        return {**base, **{key: _merge(base.get(key), value) for key, value in changes.items()}}
+    return base if isinstance(base, dict) and changes is None else changes
+
+
+def _read(path: Path, children: tuple[Path, ...] = ()) -> dict[str, Any]:
+    if path.resolve() in children:
+        raise VdnetError(f"{path} extends itself. Break the circle of `extends`.")
+    try:
+        values = yaml.safe_load(path.read_bytes()) or {}
+    except (OSError, yaml.YAMLError) as error:
+        raise VdnetError(f"{path} cannot be read as YAML: {error}") from error
+    if not isinstance(values, dict):
+        raise VdnetError(f"{path} must hold `key: value` pairs, as in `folds: 5`.")
+    if isinstance(values.get("format"), int) and values["format"] > FORMAT:
+        raise VdnetError(f"{path} has the newer config format {values['format']}. Upgrade vdnet.")
+    if isinstance(values.get("models"), list):
+        values["models"] = dict.fromkeys(map(str, values["models"]))
+    if "extends" not in values:
+        return values
+    parent = _locate(str(values.pop("extends")), path.parent)
+    return _merge(_read(parent, (*children, path.resolve())), values)
+
+
+def parse_assignments(assignments: Sequence[str] | None) -> dict[str, Any]:
+    """`key=value` words as a dictionary, each value read as YAML."""
+    changes = {}
+    for assignment in assignments or ():
+        key, equals, text = assignment.partition("=")
+        try:
+            if not (key and equals):
+                raise ValueError
+            changes[key.strip()] = yaml.safe_load(text)
+        except (ValueError, yaml.YAMLError) as error:
+            raise VdnetError(
+                f"--set takes KEY=VALUE, as in folds=10, not '{assignment}'."
+            ) from error
+    return changes
+
+
+def _variants(name: str, entry: Any) -> dict[str, Entry]:
+    """One entry as the models that it stands for, each checked by building it."""
+    if not isinstance(entry, Mapping | None):
+        raise VdnetError(
+            f"Model '{name}' must be followed by `key: value` settings, or by nothing."
+        )
+    entry = dict(entry or {})
+    grid = entry.pop("grid", {})
+    if not isinstance(grid, dict) or not all(isinstance(v, list) and v for v in grid.values()):
+        raise VdnetError(f"Model '{name}': a grid gives each setting a list, as in width: [8, 16].")
+    kind = {"class": entry["class"]} if "class" in entry else {"model": entry.get("model", name)}
+    variants = {}
+    for values in product(*grid.values()):
+        point = dict(zip(grid, values, strict=True))
+        label = ";".join(f"{key}={value}" for key, value in point.items()).replace(", ", "+")
+        chosen = {**kind, **entry, **point}
+        model = build(name, chosen)
+        defaults = model.describe() if isinstance(model, Classifier) else {}
+        variants[f"{name}[{label}]" if label else name] = {**chosen, **defaults}
+    return variants
+
+
+def _select(entries: dict[str, Any], selection: Selection | None) -> dict[str, Any]:
+    if isinstance(selection, Mapping):
+        return dict(selection)
+    names = list(entries) if selection is None else selection
+    names = [names] if isinstance(names, str) else names
+    for name in names:
+        if name not in entries and name not in REGISTRY:
+            raise VdnetError(unknown("model", name, list({**entries, **REGISTRY})))
+    return {name: entries.get(name) for name in names}
+
+
+def load_config(
+    name: str | Path = "default",
+    settings: Mapping[str, Any] | None = None,
+    models: Selection | None = None,
+    **given: int | None,
+) -> Config:
+    """A shipped config or a file, changed by dotted `settings` and by the `given` keys that are
+    not None, and cut down to `models`."""
+    path = _locate(name, Path())
+    values = {"models": dict.fromkeys(REGISTRY), **_read(path)}
+    changes = {**(settings or {}), **{k: v for k, v in given.items() if v is not None}}
+    for key, value in changes.items():
+        for part in reversed(key.split(".")):
+            value = {part: value}
+        values = _merge(values, value)
+    entries = values.pop("models")
+    config = Config.parse(values, f"Config {name}")
+    if not isinstance(entries, dict) or not (chosen := _select(entries, models)):
+        raise VdnetError(f"Config {name}: name at least one model, under `models` or in --models.")
+    if any(isinstance(entry, Mapping) and "class" in entry for entry in chosen.values()):
+        folders = dict.fromkeys([str(path.parent.resolve()), str(Path.cwd())])
+        sys.path += [folder for folder in folders if folder not in sys.path]
+    for key in changes:  # A slip in --set must not pass because its model is not chosen.
+        if key.startswith("models.") and (changed := key.split(".")[1]) not in chosen:
+            _variants(changed, entries[changed])
+    resolved = {k: v for n, entry in chosen.items() for k, v in _variants(str(n), entry).items()}
+    if config.baseline not in {**entries, **resolved, **REGISTRY}:
+        raise VdnetError(f"Config {name}: {unknown('baseline', config.baseline, list(resolved))}")
+    return config.model_copy(update={"models": resolved})

@@ -1,0 +1,82 @@
+"""Recursive feature elimination inside each training fold (the 2020 paper's Figs. 5 and 6)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from vdnet.evaluation.fitting import Split, examples, of_patients
+from vdnet.evaluation.metrics import COUNTS, SCORES, count, scores, spread
+from vdnet.evaluation.prepare import Prepared
+from vdnet.evaluation.workers import Failure, run_tasks
+from vdnet.features.inputs import Features, Input, stack
+from vdnet.features.waveform import FEATURE_NAMES
+from vdnet.models.calibration import MAJORITY
+from vdnet.models.forest import ForestSettings, eliminate
+from vdnet.progress import track
+
+INPUTS: dict[str, Input] = {"features": Features()}
+
+
+@dataclass(frozen=True, eq=False)
+class FeatureSelection:
+    """For each number of features: the scores over repeats, and how often each feature stayed."""
+
+    scores: pd.DataFrame
+    probability: pd.DataFrame
+    data: dict[str, object]
+
+
+def _eliminate_fold(
+    shared: tuple[list[Prepared], ForestSettings], split: Split
+) -> tuple[list[tuple[object, ...]], list[list[int]]]:
+    cases, settings = shared
+    test = [case for case in split.test_cases(cases, []) if len(case.labels)]
+    silent = [case for case in split.test_cases(cases, []) if not len(case.labels)]
+    rows: list[tuple[object, ...]] = []
+    kept = []
+    for forest in eliminate(
+        examples(of_patients(cases, split.train), INPUTS), settings, split.seed
+    ):
+        head = len(forest.columns), split.repeat
+        kept.append(forest.columns)
+        rows += [(*head, case.patient, 0, 0, len(case.reference)) for case in silent]
+        for case in test:
+            accepted = forest.predict(stack(INPUTS, [case.whole.inputs])["features"]) >= MAJORITY
+            counts = count(case.whole.candidates.peak_s[accepted], case.reference)
+            rows.append((*head, case.patient, *counts))
+    return rows, kept
+
+
+def select(
+    cases: list[Prepared],
+    splits: list[Split],
+    settings: ForestSettings,
+    data: dict[str, object],
+    jobs: int | None,
+    progress: bool,
+) -> FeatureSelection:
+    """Score every step of the elimination on the test fold, with full-sized forests."""
+    full = settings.model_copy(update={"ranking_trees": None})
+    done = run_tasks(_eliminate_fold, (cases, full), splits, jobs=jobs)
+    rows, kept = [], []
+    for _, result in track(done, "Eliminating features", len(splits), show=progress):
+        if isinstance(result, Failure):
+            raise result.error()
+        rows += result[0]
+        kept += result[1]
+    keys = ["features", "repeat", "patient"]
+    counts = pd.DataFrame(rows, columns=[*keys, *COUNTS]).sort_values(keys)
+    repeats = scores(counts, keys).groupby(keys[:2]).mean()
+    table = [
+        {"features": size}
+        | {f"{s}_{k}": v for s in SCORES for k, v in spread(part[s], 10, 90).items()}
+        for size, part in repeats.groupby("features")
+    ]
+    stayed = pd.DataFrame(
+        [(len(columns), *(c in columns for c in range(len(FEATURE_NAMES)))) for columns in kept],
+        columns=["features", *FEATURE_NAMES],
+    )
+    probability = stayed.groupby("features").mean().reset_index()
+    return FeatureSelection(pd.DataFrame(table), probability, data)

@@ -1,0 +1,146 @@
+"""Fold results as long-form tables, which all statistics and reports read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vdnet.detector.live import LiveReader
+from vdnet.detector.quality import MINUTE_S, read_minutes
+from vdnet.evaluation.fitting import Fit, Split, peaks_at
+from vdnet.evaluation.matching import match
+from vdnet.evaluation.metrics import COUNTS, count
+from vdnet.evaluation.prepare import Prepared, Stretch
+from vdnet.recording import Bools, Floats, Ventilations
+
+_COLUMNS = {
+    "intervals": ["model", "repeat", "patient", "interval", *COUNTS],
+    "rates": ["model", "patient", "interval", "time_s", "reference_per_min", "rate_per_min"],
+    "minutes": ["model", "patient", "interval", "end_s", "quality", "errors"],
+    "fits": ["model", "repeat", "fold", "threshold", "train_s", "detect_s_per_hour", "size_bytes"],
+    "curves": ["model", "repeat", "fold", "step", "train_loss", "validation_loss"],
+    "diagnostics": ["model", "repeat", "fold", "name", "value"],
+}
+_PREDICTION_COLUMNS = ["interval", "peak_s", "label", "probability", "accepted"]
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """`interval` numbers the dataset's cases. `rates` and `minutes` are of the first repeat."""
+
+    intervals: pd.DataFrame
+    candidates: pd.DataFrame
+    groups: pd.DataFrame
+    predictions: pd.DataFrame
+    rates: pd.DataFrame
+    minutes: pd.DataFrame
+    fits: pd.DataFrame
+    curves: pd.DataFrame
+    diagnostics: pd.DataFrame
+
+    @property
+    def patients(self) -> pd.DataFrame:
+        keys = ["model", "repeat", "patient"]
+        return self.intervals.groupby(keys)[COUNTS].sum().reset_index()
+
+
+def _decisions(
+    name: str, fit: Fit, stretches: list[Stretch], probability: Floats | None
+) -> Iterator[tuple[Ventilations, Bools]]:
+    """For each stretch, what the model considered and what it accepted."""
+    if fit.rule_setting is not None:
+        for stretch in stretches:
+            peak_s = peaks_at(stretch, name, fit.rule_setting)
+            sure = np.ones(len(peak_s))
+            yield Ventilations(peak_s, peak_s, peak_s, sure, sure), sure > 0
+    elif probability is not None:
+        edges = np.cumsum([0, *(len(stretch.candidates) for stretch in stretches)])
+        for stretch, (first, last) in zip(stretches, pairwise(edges), strict=True):
+            part = probability[first:last]
+            yield replace(stretch.candidates, probability=part), part >= fit.threshold
+
+
+def errors_s(peak_s: Floats, case: Prepared) -> tuple[Floats, Floats]:
+    """The times of the false detections and of the missed breaths."""
+    owner = match(peak_s, case.reference)
+    return peak_s[owner < 0], np.delete(case.reference.peak_s, owner[owner >= 0])
+
+
+def _minute_rows(case: Prepared, found: Ventilations, accepted: Bools) -> Iterator[tuple[Any, ...]]:
+    wrong_s = np.sort(np.concatenate(errors_s(found.peak_s[accepted], case)))
+    for reading in read_minutes(found, accepted, case.whole.unusable_s, case.whole.span_s):
+        first, last = np.searchsorted(wrong_s, [reading.time_s - MINUTE_S, reading.time_s])
+        yield reading.time_s, reading.quality, last - first
+
+
+def _rate_rows(
+    name: str, fit: Fit, cases: list[Prepared]
+) -> Iterator[tuple[Prepared, float, float, float | None]]:
+    minutes = [(case, *minute) for case in cases for minute in case.minutes]
+    if fit.rule_setting is not None:
+        minutes = [minute for minute in minutes if name in minute[1].rules]
+    readers = {case: LiveReader() for case in cases}
+    decisions = _decisions(name, fit, [minute for _, minute, _ in minutes], fit.live_probability)
+    for (case, minute, truth), (found, accepted) in zip(minutes, decisions, strict=False):
+        rate = readers[case].read(minute.span_s[1], found, accepted, minute.unusable_s).rate_per_min
+        if truth is not None:
+            yield case, minute.span_s[1], truth, rate
+
+
+def tabulate(cases: list[Prepared], fits: Mapping[str, Mapping[Split, Fit]]) -> Tables:
+    """Score the fits, whose splits test patients of `cases`, or else all of them."""
+    number = {case: index for index, case in enumerate(cases)}
+    rows: dict[str, list[tuple[Any, ...]]] = {table: [] for table in _COLUMNS}
+    predictions = []
+    for name, split, fit in ((n, *pair) for n in fits for pair in fits[n].items()):
+        test, key = split.test_cases(cases, cases), (name, split.repeat, split.fold)
+        rows["fits"].append(
+            (*key, fit.threshold, fit.train_s, fit.detect_s_per_hour, fit.size_bytes)
+        )
+        rows["curves"] += [(*key, *map(row.get, _COLUMNS["curves"][3:])) for row in fit.history]
+        rows["diagnostics"] += [(*key, *figure) for figure in fit.diagnostics.items()]
+        parts = []
+        decisions = _decisions(name, fit, [case.whole for case in test], fit.probability)
+        for case, (found, accepted) in zip(test, decisions, strict=True):
+            where = case.patient, number[case]
+            counts = count(found.peak_s[accepted], case.reference)
+            rows["intervals"].append((name, split.repeat, *where, *counts))
+            label = match(found.peak_s, case.reference) >= 0
+            interval = np.full(len(found), number[case], np.int32)
+            parts.append((interval, found.peak_s, label, found.probability, accepted))
+            if split.repeat == 0 and fit.rule_setting is None:
+                rows["minutes"] += [
+                    (name, *where, *row) for row in _minute_rows(case, found, accepted)
+                ]
+        columns = zip(
+            _PREDICTION_COLUMNS, map(np.concatenate, zip(*parts, strict=True)), strict=True
+        )
+        head = {"model": name, "repeat": split.repeat, "fold": split.fold}
+        predictions.append(pd.DataFrame({**head, **dict(columns)}))
+        if split.repeat == 0:
+            rates = _rate_rows(name, fit, test)
+            rows["rates"] += [(name, case.patient, number[case], *rest) for case, *rest in rates]
+    joined = pd.concat(predictions, ignore_index=True).astype({"model": "category"})
+    for place, column in enumerate(("patient", "recording"), start=3):
+        names = pd.Categorical([getattr(case, column) for case in cases])
+        joined.insert(place, column, names[joined["interval"].to_numpy()])
+    return Tables(
+        candidates=pd.DataFrame(
+            [
+                (case.patient, *count(case.whole.candidates.peak_s, case.reference))
+                for case in cases
+            ],
+            columns=["patient", *COUNTS],
+        ),
+        groups=pd.DataFrame(
+            [(number[case], *group) for case in cases for group in case.groups.items()],
+            columns=["interval", "column", "value"],
+        ),
+        predictions=joined,
+        **{table: pd.DataFrame(rows[table], columns=names) for table, names in _COLUMNS.items()},
+    )

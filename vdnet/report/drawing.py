@@ -1,0 +1,68 @@
+"""The look that all figures share, and their form as SVG."""
+
+from __future__ import annotations
+
+import io
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+WIDTH_IN = 5.2
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#8c6d31")
+"""Mostly Okabe and Ito's, which people with colour blindness can tell apart."""
+
+
+@contextmanager
+def style() -> Iterator[None]:
+    """Users' text stays text: no dollar sign starts a formula."""
+    with matplotlib.rc_context(
+        {
+            "text.parse_math": False,
+            "svg.fonttype": "none",
+            "svg.hashsalt": "vdnet",
+            "font.size": 9.5,
+            "axes.titlesize": 9.5,
+            "axes.spines.top": False,
+            "axes.spines.right": False,
+            "axes.formatter.useoffset": False,
+            "legend.frameon": False,
+            "figure.constrained_layout.use": True,
+        }
+    ):
+        yield
+
+
+def colours(names: Sequence[str]) -> dict[str, str]:
+    return {name: COLOURS[index % len(COLOURS)] for index, name in enumerate(names)}
+
+
+def single(height_in: float = 3.6, width_in: float = WIDTH_IN) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(width_in, height_in))
+    return figure, figure.subplots()
+
+
+def panels(names: Sequence[str], *, share: bool) -> tuple[Figure, dict[str, Axes]]:
+    """One titled panel for each name, two to a row."""
+    columns = min(2, len(names))
+    rows = math.ceil(len(names) / columns)
+    figure = Figure(figsize=(WIDTH_IN, max(3.6, 0.7 + 1.6 * rows)))
+    grid = figure.subplots(rows, columns, sharex=share, sharey=share, squeeze=False).ravel()
+    for spare in grid[len(names) :]:
+        spare.remove()
+    for axes, name in zip(grid, names, strict=False):
+        axes.set_title(name, loc="left")
+        axes.tick_params(labelbottom=True)
+    return figure, dict(zip(names, grid, strict=False))
+
+
+def as_svg(figure: Figure, simulated: bool) -> str:
+    """A figure leaves its report, so it says itself whether its data is simulated."""
+    if simulated:
+        figure.suptitle("Simulated data", x=0.99, ha="right", fontsize=8, color="0.4")
+    buffer = io.StringIO()
+    figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None, "Creator": "vdnet"})
+    return buffer.getvalue()

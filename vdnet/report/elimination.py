@@ -1,0 +1,32 @@
+"""The figures of a feature elimination."""
+
+from pathlib import Path
+
+from vdnet.evaluation.selection import FeatureSelection
+from vdnet.report.drawing import COLOURS, as_svg, single, style
+from vdnet.storage import write_text
+
+
+def write_figures(folder: Path, selection: FeatureSelection) -> None:
+    """F1 against the number of features, and each feature's selection probability."""
+    scores, simulated = selection.scores, bool(selection.data["simulated"])
+    with style():
+        figure, axes = single()
+        for key, label, colour in zip(
+            ("f1", "se", "ppv"), ("F1", "Se", "PPV"), COLOURS, strict=False
+        ):
+            band = scores[f"{key}_p10"], scores[f"{key}_p90"]
+            axes.fill_between(scores["features"], *band, color=colour, alpha=0.2, linewidth=0)
+            axes.plot(scores["features"], scores[f"{key}_median"], ".-", color=colour, label=label)
+        axes.set(xlabel="Number of features", ylabel="Score", xticks=scores["features"])
+        axes.legend()
+        write_text(folder / "f1-by-features.svg", as_svg(figure, simulated))
+
+        table = selection.probability.set_index("features")
+        table = table[table.sum().sort_values(ascending=False).index].T
+        figure, axes = single(4.2, 6.6)
+        mesh = axes.pcolormesh(table.columns, table.index, table, vmin=0, vmax=1, cmap="Blues")
+        axes.set(xlabel="Number of features", xticks=table.columns)
+        axes.invert_yaxis()
+        figure.colorbar(mesh, label="Selection probability")
+        write_text(folder / "selection.svg", as_svg(figure, simulated))

@@ -1,0 +1,157 @@
+"""The report's figures. Each gives None where the run has nothing to draw it from."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from vdnet.evaluation.summary import Summary, patient_f1
+from vdnet.evaluation.tables import Tables
+from vdnet.report.drawing import COLOURS, WIDTH_IN, colours, panels, single
+from vdnet.report.worst import Excerpt
+
+_THRESHOLDS = np.r_[0, np.linspace(0.01, 0.99, 50)]
+_CALIBRATION_BINS = 10
+_MIN_BIN = 10
+
+
+def _jitter(count: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(-0.22, 0.22, count)
+
+
+def _present(table: pd.DataFrame, summary: Summary) -> list[str]:
+    there = set(table["model"])
+    return [name for name in summary["models"] if name in there]
+
+
+def _first_repeat(tables: Tables, summary: Summary) -> dict[str, pd.DataFrame]:
+    """Each classifier's predictions. Rules give no probabilities."""
+    rows = tables.predictions[tables.predictions["repeat"] == 0]
+    parts = {name: rows[rows["model"] == name] for name in summary["models"]}
+    return {name: part for name, part in parts.items() if part["probability"].nunique() > 1}
+
+
+def patients(tables: Tables, summary: Summary) -> Figure:
+    names, f1 = list(summary["models"]), patient_f1(tables)
+    figure, axes = single(max(3.0, 1 + 0.5 * len(names)))
+    for row, (name, colour) in enumerate(colours(names).items()):
+        axes.plot(f1[name], row + _jitter(len(f1)), ".", color=colour, alpha=0.45, markersize=4)
+    axes.boxplot(
+        [f1[name] for name in names],
+        positions=range(len(names)),
+        tick_labels=names,
+        orientation="horizontal",
+        widths=0.6,
+        showfliers=False,
+        medianprops={"color": "black"},
+    )
+    axes.set_xlabel("F1 of each patient")
+    axes.invert_yaxis()
+    return figure
+
+
+def differences(tables: Tables, summary: Summary) -> Figure | None:
+    baseline, f1 = summary["baseline"], patient_f1(tables)
+    names = [name for name in summary["models"] if name != baseline]
+    if not names:
+        return None
+    figure, axes = single(max(3.0, 1.5 + 0.5 * len(names)))
+    for row, name in enumerate(names):
+        found, colour = (
+            summary["models"][name]["against_baseline"],
+            colours(summary["models"])[name],
+        )
+        each = f1[name] - f1[baseline]
+        axes.plot(each, row + _jitter(len(each)), ".", color=colour, alpha=0.4, markersize=4)
+        axes.plot([found["low"], found["high"]], [row, row], color="black", linewidth=2)
+        axes.plot(found["difference"], row, "D", color="black", markersize=4)
+    axes.axvline(0, color="0.5", linewidth=0.8)
+    axes.set_yticks(range(len(names)), names)
+    axes.set(xlabel=f"F1 minus that of {baseline}", ylim=(len(names) - 0.5, -0.5))
+    return figure
+
+
+def precision_recall(tables: Tables, summary: Summary) -> Figure:
+    figure, axes = single()
+    curves, breaths = _first_repeat(tables, summary), summary["ventilations"]
+    first = tables.intervals[tables.intervals["repeat"] == 0].groupby("model")
+    totals = first[["tp", "fp"]].sum()
+    totals = totals.assign(se=totals["tp"] / breaths, ppv=totals["tp"] / totals.sum(axis=1))
+    for name, colour in colours(summary["models"]).items():
+        if name in curves:
+            taken = curves[name]["probability"].to_numpy()[:, None] >= _THRESHOLDS
+            hits, total = taken[curves[name]["label"].to_numpy()].sum(axis=0), taken.sum(axis=0)
+            axes.plot(hits[total > 0] / breaths, hits[total > 0] / total[total > 0], color=colour)
+        axes.plot(totals["se"][name], totals["ppv"][name], "o", color=colour, label=name)
+    low = max(0.0, 1 - 2 * (1 - totals[["se", "ppv"]].fillna(0).min().min()) - 0.02)
+    axes.set(xlabel="Sensitivity", ylabel="PPV", xlim=(low, 1.002), ylim=(low, 1.002))
+    axes.legend(loc="lower left")
+    return figure
+
+
+def calibration(tables: Tables, summary: Summary) -> Figure | None:
+    if not (curves := _first_repeat(tables, summary)):
+        return None
+    figure, axes = single()
+    axes.plot([0, 1], [0, 1], color="0.7", linewidth=0.8)
+    for name, rows in curves.items():
+        bins = rows.groupby((rows["probability"] * _CALIBRATION_BINS * 0.9999).astype(int))
+        means = bins[["probability", "label"]].mean()[bins.size() >= _MIN_BIN]
+        colour = colours(summary["models"])[name]
+        axes.plot(means["probability"], means["label"], ".-", color=colour, label=name)
+    axes.set(xlabel="Predicted probability", ylabel="Share that were breaths")
+    axes.legend()
+    return figure
+
+
+def bland_altman(tables: Tables, summary: Summary) -> Figure | None:
+    rates = tables.rates.dropna()
+    if rates.empty:
+        return None
+    figure, grid = panels(_present(rates, summary), share=True)
+    for name, axes in grid.items():
+        own = rates.loc[rates["model"] == name, ["rate_per_min", "reference_per_min"]].astype(float)
+        points = own.mean(axis=1), own["rate_per_min"] - own["reference_per_min"]
+        colour = colours(summary["models"])[name]
+        axes.plot(*points, ".", color=colour, alpha=0.3, markersize=2.5, rasterized=True)
+        feedback = summary["models"][name]["rate_feedback"]
+        axes.axhline(feedback["bias_per_min"], color="black", linewidth=0.7)
+        for limit in feedback["limits_of_agreement_90"].values():
+            axes.axhline(limit, color="black", linewidth=0.7, linestyle="--")
+    figure.supxlabel("Mean of detected and true rate (/min)", fontsize="medium")
+    figure.supylabel("Detected minus true (/min)", fontsize="medium")
+    return figure
+
+
+def learning_curves(tables: Tables, summary: Summary) -> Figure | None:
+    curves = tables.curves[tables.curves["repeat"] == 0]
+    if curves.empty:
+        return None
+    figure, grid = panels(_present(curves, summary), share=False)
+    for name, axes in grid.items():
+        for _, fold in curves[curves["model"] == name].groupby("fold"):
+            for column, colour in zip(("train_loss", "validation_loss"), COLOURS, strict=False):
+                axes.plot(fold["step"], fold[column].astype(float), color=colour, linewidth=0.9)
+    next(iter(grid.values())).legend(["training", "validation"])
+    figure.supxlabel("Step", fontsize="medium")
+    figure.supylabel("Loss", fontsize="medium")
+    return figure
+
+
+def errors(excerpt: Excerpt) -> Figure:
+    figure = Figure(figsize=(WIDTH_IN, 3.3))
+    raw, clean = figure.subplots(2, sharex=True)
+    raw.plot(*excerpt.impedance, color="0.35", linewidth=0.5)
+    clean.plot(*excerpt.waveform, color=COLOURS[0], linewidth=1)
+    for times_s, marker, colour, label in (
+        (excerpt.found_s, "o", COLOURS[2], "found"),
+        (excerpt.false_s, "X", COLOURS[1], "false"),
+        (excerpt.missed_s, "v", COLOURS[3], "missed"),
+    ):
+        heights = np.interp(times_s, *excerpt.waveform)
+        clean.plot(times_s, heights, marker, color=colour, markersize=6, label=label)
+    raw.set(ylabel="Impedance")
+    clean.set(ylabel="Waveform", xlabel="Time (s)", xlim=tuple(excerpt.span_s))
+    figure.legend(loc="outside lower center", ncols=3)
+    return figure

@@ -1,0 +1,66 @@
+"""`report.html`: one file that works offline."""
+
+from __future__ import annotations
+
+import base64
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from vdnet.evaluation.config import Config
+from vdnet.evaluation.summary import Summary
+from vdnet.evaluation.tables import Tables
+from vdnet.frontend.settings import FrontEnd
+from vdnet.report import figures, wording
+from vdnet.report.drawing import as_svg, style
+from vdnet.report.methods import methods
+from vdnet.report.worst import Excerpt
+from vdnet.storage import write_text
+
+_FIGURES = {
+    "patients": figures.patients,
+    "differences": figures.differences,
+    "precision-recall": figures.precision_recall,
+    "calibration": figures.calibration,
+    "bland-altman": figures.bland_altman,
+    "learning-curves": figures.learning_curves,
+}
+
+
+def write_report(
+    folder: Path,
+    tables: Tables,
+    summary: Summary,
+    config: Config | None,
+    frontend: FrontEnd,
+    excerpts: list[Excerpt],
+) -> None:
+    """Write the page, and each of its figures as SVG under `figures/`."""
+
+    def keep(name: str, figure: Figure | None) -> str | None:
+        if figure is None:
+            return None
+        svg = as_svg(figure, summary["simulated"])
+        write_text(folder / "figures" / f"{name}.svg", svg)
+        return "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()
+
+    with style():
+        images = {name: keep(name, draw(tables, summary)) for name, draw in _FIGURES.items()}
+        errors = [(e, keep(f"errors-{n}", figures.errors(e))) for n, e in enumerate(excerpts, 1)]
+    environment = Environment(
+        loader=PackageLoader("vdnet.report", "templates"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["n"] = wording.number
+    page = environment.get_template("benchmark.html").render(
+        summary=summary,
+        wording=wording,
+        images=images,
+        errors=errors,
+        methods=methods(summary, config, frontend),
+    )
+    write_text(folder / "report.html", page)

@@ -1,0 +1,79 @@
+"""Results as tables in the terminal."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from vdnet.evaluation.summary import Summary
+from vdnet.report import wording
+
+if TYPE_CHECKING:
+    from vdnet.evaluation.selection import FeatureSelection
+
+_WIDTH = 120
+_COST_COLUMNS = 3
+
+
+def _console() -> Console:
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = _WIDTH
+    return console
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
+    for title in header:
+        table.add_column(title, overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    return table
+
+
+def _print_comparison(console: Console, summary: Summary) -> None:
+    header, rows = wording.HEADER, wording.rows(summary)
+    console.print(wording.scope(summary) + "\n", style="bold")
+    table = _table(header, rows)
+    if console.measure(table, options=console.options.update_width(1000)).maximum <= console.width:
+        console.print(table)
+    else:  # A narrow window gets the costs underneath.
+        cut = -_COST_COLUMNS
+        console.print(_table(header[:cut], (row[:cut] for row in rows)), "")
+        console.print(_table((header[0], *header[cut:]), ((r[0], *r[cut:]) for r in rows[:-1])))
+    console.print("\n" + wording.verdict(summary), style="bold")
+    for line in wording.remarks(summary):
+        console.print(line)
+
+
+def show(summary: Summary, console: Console | None = None) -> None:
+    console = console or _console()
+    _print_comparison(console, summary)
+    if "external" in summary:
+        console.print("\nExternal validation, after training on all patients above.")
+        _print_comparison(console, summary["external"])
+    console.print(wording.NOTE, style="dim")
+
+
+def as_text(summary: Summary) -> str:
+    buffer = io.StringIO()
+    show(summary, Console(file=buffer, markup=False, width=_WIDTH, force_jupyter=False))
+    return buffer.getvalue()
+
+
+def show_selection(selection: FeatureSelection) -> None:
+    """F1 for each number of features, and the feature that gains most by that step."""
+    gained = selection.probability.set_index("features")
+    gained = (gained - gained.shift(fill_value=0)).idxmax(axis=1)
+    rows = (
+        (str(row.features), f"{row.f1_median:.4f}", gained[row.features])
+        for row in selection.scores.itertuples()
+    )
+    console = _console()
+    console.print(f"{selection.data['description']}: {selection.data['patients']} patients\n")
+    console.print(_table(("Features", "F1", "Most often added"), rows))

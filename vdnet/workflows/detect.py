@@ -1,0 +1,60 @@
+"""`vdnet detect` on files."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from functools import lru_cache
+from pathlib import Path
+
+from vdnet.detector.detector import Detector, load_detector
+from vdnet.errors import VdnetError
+from vdnet.evaluation.workers import Failure, run_tasks
+from vdnet.io import find_recordings, read
+from vdnet.io.cohort import Reading
+from vdnet.progress import track
+from vdnet.recording import Ventilations
+
+_SERIAL_BYTES = 2_000_000
+_SERIAL_FILES = 16
+"""Less than both of these is done before a worker would have started."""
+
+
+def list_files(paths: Sequence[Path]) -> dict[Path, str]:
+    """The files named or found in the folders named, each with a name that no other has."""
+    files: list[Path] = []
+    for path in paths:
+        found = find_recordings(path) if path.is_dir() else [path]
+        if not found:
+            raise VdnetError(f"{path} holds no recordings. Subfolders are not searched.")
+        files += found
+    names = Counter(path.name for path in set(files))
+    return {path: path.name if names[path.name] == 1 else path.as_posix() for path in files}
+
+
+@lru_cache(maxsize=1)
+def _detector(path: Path | None) -> Detector:
+    return load_detector(path)
+
+
+def _detect_file(shared: tuple[Path | None, Reading, Path | None], path: Path) -> Ventilations:
+    model, how, plot = shared
+    detection = _detector(model).detect(read(path, **asdict(how)))
+    if plot:
+        detection.plot(plot)
+    return Ventilations(**detection.columns())
+
+
+def detect_files(
+    files: Sequence[Path], model: Path | None, how: Reading, plot: Path | None, jobs: int | None
+) -> Iterator[tuple[Path, Ventilations | Failure]]:
+    """Each file's ventilations, or why it has none, in the order of `files`."""
+    _detector.cache_clear()
+    _detector(model)  # A bad detector file is one error, not one for each recording.
+    size = sum(path.stat().st_size for path in files if path.is_file())
+    if size < _SERIAL_BYTES and len(files) < _SERIAL_FILES:
+        jobs = 1
+    done = run_tasks(_detect_file, (model, how, plot), files, jobs=jobs)
+    results = dict(track(done, "Detecting", len(files)))
+    return ((path, results[index]) for index, path in enumerate(files))

@@ -1,0 +1,71 @@
+"""The result of a benchmark or an evaluation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pandas as pd
+
+from vdnet.dataset import Dataset
+from vdnet.evaluation.config import Config
+from vdnet.evaluation.prepare import Prepared
+from vdnet.evaluation.run_folder import write_results
+from vdnet.evaluation.summary import Summary
+from vdnet.evaluation.tables import Tables
+from vdnet.frontend.settings import FrontEnd
+from vdnet.report.terminal import as_text
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Prints as the comparison table. `summary` is the content of `summary.json`."""
+
+    summary: Summary
+    out: Path | None
+    _tables: Tables = field(repr=False)
+
+    @property
+    def best(self) -> str:
+        return self.summary["best"]
+
+    @property
+    def patients(self) -> pd.DataFrame:
+        """`model, repeat, patient, tp, fp, fn`."""
+        return self._tables.patients
+
+    @property
+    def predictions(self) -> pd.DataFrame:
+        """Every out-of-fold prediction."""
+        return self._tables.predictions
+
+    def to_frame(self) -> pd.DataFrame:
+        """Se, PPV and F1 of each model, best first."""
+        table = pd.DataFrame.from_dict(self.summary["models"], orient="index")
+        return table[["se", "ppv", "f1"]].rename_axis("model")
+
+    def __repr__(self) -> str:
+        return as_text(self.summary)
+
+
+def publish(
+    out: Path | None,
+    tables: Tables,
+    summary: Summary,
+    config: Config | None,
+    dataset: Dataset,
+    cases: list[Prepared],
+    frontend: FrontEnd,
+) -> Result:
+    """Write the tables and the summary, and only then the report, which needs the most to go right.
+
+    `config` is None for a fixed detector, which no cross-validation trained.
+    """
+    if out is not None:
+        from vdnet.report.page import write_report
+        from vdnet.report.worst import worst_errors
+
+        write_results(out, tables, summary)
+        errors = worst_errors(tables, summary["best"], dataset, cases, frontend)
+        write_report(out, tables, summary, config, frontend, errors)
+    return Result(summary, out, tables)
