@@ -138,7 +138,7 @@ def emd_thresholds() -> None:
         pairs = [(pick_compressions(found, thresholds), true_s) for found, true_s in cases]
         return 2 * sum(count_matches(*p) for p in pairs) / sum(len(a) + len(b) for a, b in pairs)
 
-    grid = product((0.2, 0.3, 0.4), (0.2, 0.3, 0.4, 0.5, 0.6), (0.25, 0.3, 0.35, 0.4))
+    grid = product((0.2, 0.3, 0.4), (0.3, 0.4, 0.5, 0.6), (0.3, 0.35, 0.4), (0.25, 0.5, 0.75, 1))
     best = max((Thresholds(*point) for point in grid), key=f1)
     print(f"Best on 40 simulated training patients: {best}, F1 {f1(best):.4f}")
 

@@ -1,8 +1,8 @@
 """The simulated patients that the shipped pause detector learns from.
 
 They are the simulator's mixed cohort, with more of what makes compressions hard to tell without a
-scale: recordings that hold only a pulse or interference, short excerpts, swings that are small, very
-fast or slow, or change in size and shape, and devices that are quiet or slow.
+scale: recordings that hold only a pulse or interference, short excerpts, swings that are small,
+very fast or slow, or change in size and shape, and devices that are quiet or slow.
 """
 
 from dataclasses import replace
@@ -82,7 +82,7 @@ def _record(rng: Generator, scene: scenes.Scene) -> tuple[Floats, float, Floats]
         slower = float(rng.choice(_SLOW_RATES_HZ))
         impedance, fs = resample(impedance, fs, slower), slower
     if len(compressions_s) > 1 and rng.random() < 0.15:
-        rate_per_min = 60 / np.median(np.diff(compressions_s))
+        rate_per_min = 60 / float(np.median(np.diff(compressions_s)))
         speed = rng.uniform(*((52, 80) if rate_per_min < 100 else (145, 190))) / rate_per_min
         fs, compressions_s = fs * max(speed, 0.6), compressions_s / max(speed, 0.6)
     return impedance, fs, compressions_s

@@ -14,6 +14,7 @@ from scipy import fft
 from scipy.ndimage import binary_closing, median_filter
 from scipy.signal import find_peaks
 
+from vdnet.cpr.fluctuations import between_samples
 from vdnet.cpr.pauses import split_series
 from vdnet.cpr.window_features import FS_HZ
 from vdnet.cpr.windows import Stretch, Windows
@@ -116,15 +117,13 @@ def _read(smooth: Floats, period: Floats, core: slice, start_s: float) -> _Crest
     flanked = np.r_[False, sure[:-1]] & np.r_[sure[1:], False]
     flanked |= (peaks >= core.start + reach) & (peaks < core.stop - reach)
     kept: list[int] = []
-    for i in np.flatnonzero(sure | flanked & (swing > _MIN_SWING * usual)):
+    for i in np.flatnonzero(sure | flanked & (swing > _MIN_SWING * usual)).tolist():
         if not kept or peaks[i] - peaks[kept[-1]] >= _MIN_SPACING * period[peaks[i]]:
             kept.append(i)
         elif swing[i] > swing[kept[-1]]:
             kept[-1] = i
-    at = peaks[kept]
-    before, top, after = level[at - 1], level[at], level[at + 1]
-    shift = (before - after) / np.minimum(2 * (before - 2 * top + after), -np.finfo(float).tiny)
-    return _Crests(start_s + (at + shift) / FS_HZ, height[kept] / usual[kept])
+    times_s = start_s + between_samples(level, peaks[kept]) / FS_HZ
+    return _Crests(times_s, height[kept] / usual[kept])
 
 
 def _skewness(swing: Floats) -> float:
@@ -166,7 +165,7 @@ def place_compressions(windows: Windows, pause_probability: Floats) -> Floats:
             if last - first >= _MIN_WINDOWS and probability[first:last].min() < _CONVINCING:
                 found.append(_read_run(stretch, first, last))
     votes, middles_s = np.array([(r.upward_vote, r.middle_s) for r in found]).reshape(-1, 2).T
-    chosen = [np.empty(0)]
+    chosen: list[Floats] = [np.empty(0)]
     for run in found:
         upward = _UPWARD_PRIOR + votes @ np.exp(-np.abs(middles_s - run.middle_s) / _VOTE_S)
         times_s = (run.up if upward >= 0 else run.down).times_s

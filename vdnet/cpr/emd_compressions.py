@@ -22,8 +22,10 @@ class Thresholds:
     """The paper gives none. These are the best of `scripts/measure_cpr.py emd-thresholds`."""
 
     min_duration_s: float = 0.2
-    amplitude_share: float = 0.4
+    amplitude_share: float = 0.6
     refractory_s: float = 0.35
+    start_share: float = 0.5
+    """Of the recording's strongest lasting rhythm: where the running average starts."""
 
 
 def compression_fluctuations(faults: Faults) -> list[Fluctuations]:
@@ -38,13 +40,13 @@ def pick_compressions(stretches: list[Fluctuations], thresholds: Thresholds) -> 
     """With no scale in ohms, the threshold starts from the recording's strongest lasting rhythm."""
     amplitudes = [(found.rise + found.fall) / 2 for found in stretches]
     lasting = median_filter(np.concatenate([[0.0], *amplitudes]), _LASTING_PEAKS, mode="mirror")
-    times_s = [np.empty(0)]
+    times_s: list[Floats] = [np.empty(0)]
     for found, amplitude in zip(stretches, amplitudes, strict=True):
         accepted = pass_dynamic_threshold(
             found.peak_s,
             np.where(found.end_s - found.start_s > thresholds.min_duration_s, amplitude, 0.0),
             amplitude,
-            np.full(len(amplitude), lasting.max()),
+            np.full(len(amplitude), thresholds.start_share * lasting.max()),
             thresholds.amplitude_share,
             MEMORY,
             thresholds.refractory_s,

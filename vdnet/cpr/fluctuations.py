@@ -8,7 +8,7 @@ import numpy as np
 from scipy.signal import find_peaks
 
 from vdnet.frontend.compiled import compiled
-from vdnet.recording import Bools, Floats
+from vdnet.recording import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +22,13 @@ class Fluctuations:
     fall: Floats
 
 
+def between_samples(signal: Floats, peaks: Ints) -> Floats:
+    """Each peak's position on the parabola through it and its neighbours."""
+    before, top, after = signal[peaks - 1], signal[peaks], signal[peaks + 1]
+    bend = np.minimum(before - 2 * top + after, -np.finfo(float).tiny)
+    return peaks + (before - after) / (2 * bend)
+
+
 def find_fluctuations(signal: Floats, fs: float, start_s: float) -> Fluctuations:
     peaks = find_peaks(signal)[0]
     troughs = np.r_[0, find_peaks(-signal)[0], len(signal) - 1]
@@ -29,7 +36,7 @@ def find_fluctuations(signal: Floats, fs: float, start_s: float) -> Fluctuations
     before, after = troughs[following - 1], troughs[following]
     return Fluctuations(
         start_s + before / fs,
-        start_s + peaks / fs,
+        start_s + between_samples(signal, peaks) / fs,
         start_s + after / fs,
         signal[peaks] - signal[before],
         signal[peaks] - signal[after],

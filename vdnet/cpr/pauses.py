@@ -75,4 +75,5 @@ def find_pauses(compressions_s: Floats, unusable_s: Floats) -> Pauses:
     intervals = np.column_stack([compressions_s[:-1], compressions_s[1:]])
     parts = without(intervals[np.diff(compressions_s) >= MIN_PAUSE_S], unusable_s)
     parts = parts[parts[:, 1] - parts[:, 0] >= MIN_PAUSE_S]
-    return Pauses(parts[:, 0], parts[:, 1], np.isin(parts, compressions_s).all(axis=1))
+    at_compression = np.isin(parts, compressions_s)
+    return Pauses(parts[:, 0], parts[:, 1], at_compression[:, 0] & at_compression[:, 1])

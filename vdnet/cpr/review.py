@@ -136,6 +136,7 @@ class Review:
             "long_pauses": pauses.kind.count("long"),
             "longest_pause_s": 0.0 if longest_s is None and len(self.compressions_s) else longest_s,
             "longest_pause_start_s": at_s,
+            "cut_pauses": int((~pauses.whole).sum()),
             "pauses_with_breath_fraction": with_breath[0],
             "ventilation_pauses_with_breath_fraction": with_breath[1],
         }

@@ -39,6 +39,7 @@ def _compressions(s: dict[str, Any]) -> list[Headline]:
             Headline(label, "no compressions" if s["usable_s"] else UNKNOWN) for label in labels
         ]
     low, high = COMPRESSION_GUIDELINE_PER_MIN
+    cut = f"; unusable signal cuts {s['cut_pauses']} short" if s["cut_pauses"] else ""
     in_range = s["compression_rate_in_range_fraction"] or 0
     return [
         Headline(
@@ -52,7 +53,7 @@ def _compressions(s: dict[str, Any]) -> list[Headline]:
             f"{s['compression_fraction_first_to_last']:.0%} from first to last compression",
             (s["first_compression_s"], s["last_compression_s"]),
         ),
-        _longest(pause, s["longest_pause_s"], s["longest_pause_start_s"])
+        _longest(pause, s["longest_pause_s"], s["longest_pause_start_s"], cut)
         if s["pauses"]
         else Headline(pause, "none"),
     ]
@@ -61,7 +62,7 @@ def _compressions(s: dict[str, Any]) -> list[Headline]:
 def _pauses_with_breath(s: dict[str, Any]) -> Headline:
     label, share = "Pauses that held a breath", s["pauses_with_breath_fraction"]
     if share is None:
-        hidden = s["ventilation_pauses"] or s["long_pauses"] or not s["usable_s"]
+        hidden = s["ventilation_pauses"] + s["long_pauses"] + s["cut_pauses"] or not s["usable_s"]
         return Headline(label, UNKNOWN if hidden else "no such pause", "of pauses of 3 s or more")
     return Headline(label, f"{share:.0%}", "of pauses of 3 s or more")
 

@@ -1,0 +1,144 @@
+import json
+import re
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import vdnet
+from vdnet.resources import shipped
+from vdnet.simulate.cohort import simulated_cohort
+
+
+def impedance():
+    """From 1000 s: compressions at 120/min that pause from 1040 to 1046 s, with a gap at 1080 s."""
+    time_s = np.arange(0, 120, 0.02)
+    swing = 2 * np.sin(2 * np.pi * time_s) ** 2 * ((time_s < 40) | (time_s > 46))
+    noise = np.random.default_rng(0).normal(0, 0.02, len(time_s))
+    values = 90 + swing + np.sin(np.pi * (time_s - 4) / 6) ** 6 + noise
+    values[(time_s >= 80) & (time_s < 88)] = np.nan
+    return pd.DataFrame({"time_s": 1000 + time_s, "impedance": values})
+
+
+@pytest.fixture
+def case(tmp_path):
+    (tmp_path / "in").mkdir()
+    impedance().to_csv(tmp_path / "in" / "case.csv", index=False)
+    return tmp_path / "in" / "case.csv"
+
+
+def summary_of(folder):
+    return json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+
+
+def timeline_of(page):
+    return json.loads(re.search(r'application/json">(.*?)</script>', page, re.S)[1])
+
+
+def test_one_file(cli, case, tmp_path):
+    result = cli("review", case, "--out", tmp_path / "out")
+    assert result.status == 0
+    assert "Compression rate: 120/min" in result.out
+    summary = summary_of(tmp_path / "out")
+    assert summary["compression_rate_per_min"] == pytest.approx(120, abs=1)
+    assert summary["compression_fraction"] == pytest.approx(105 / 112, abs=0.02)
+    assert summary["ventilation_rate_per_min"] == pytest.approx(10, abs=1.5)
+    (pause,) = pd.read_csv(tmp_path / "out" / "pauses.csv").itertuples()
+    assert (pause.start_s, pause.end_s) == pytest.approx((1039.75, 1046.25), abs=0.1)
+    assert (pause.kind, pause.breaths) == ("ventilation", 1)
+    assert len(pd.read_csv(tmp_path / "out" / "compressions.csv").time_s) == summary["compressions"]
+    assert pd.read_csv(tmp_path / "out" / "unknown.csv").values.tolist() == [
+        [1080, 1088, "unusable"]
+    ]
+
+
+def test_the_emd_detector_can_be_chosen(cli, case, tmp_path):
+    cli("review", case, "--out", tmp_path / "out", "--compressions", "emd")
+    summary = summary_of(tmp_path / "out")
+    assert summary["compression_detector"] == "emd"
+    assert summary["compression_rate_per_min"] == pytest.approx(120, abs=1)
+
+
+@pytest.mark.filterwarnings("ignore:.*unusable")
+def test_start_and_end_only_select(cli, case, tmp_path):
+    cli("review", case, "--out", tmp_path / "part", "--start", 1050, "--end", 1075)
+    whole = vdnet.review(case)
+    for name, column, times_s in (
+        ("compressions", "time_s", whole.compressions_s),
+        ("ventilations", "peak_s", whole.ventilations.peak_s),
+    ):
+        written_s = pd.read_csv(tmp_path / "part" / f"{name}.csv")[column]
+        np.testing.assert_allclose(written_s, times_s[(times_s > 1050) & (times_s < 1075)], 0, 1e-3)
+    summary = summary_of(tmp_path / "part")
+    assert (summary["usable_s"], summary["pauses"]) == (25, 0)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--start", 0, "--end", 60], "runs from 1000.0 to 1120.0 s"),
+        (["--start", 1060, "--end", 1050], "--start the earlier"),
+        (["--start", "nan"], "numbers of seconds"),
+        (["--hyperventilation", 0], "positive"),
+        (["--compressions", "forrest"], "Did you mean 'forest'"),
+        (["--pause-model", shipped("checkpoints") / "ventilations.onnx"], "not pauses"),
+        (["--compressions", "emd", "--pause-model", "mine.onnx"], "Leave out --pause-model"),
+    ],
+)
+def test_bad_options_write_nothing(cli, case, tmp_path, words, message):
+    result = cli("review", case, "--out", tmp_path / "out", *words)
+    assert (result.status, message in result.err) == (2, True)
+    assert not (tmp_path / "out").exists()
+
+
+def test_nothing_is_replaced_unasked(cli, case):
+    assert "--overwrite" in cli("review", case, "--out", case.parent).err
+    assert cli("review", case, "--out", case.parent, "--overwrite").status == 0
+
+
+def test_a_folder_goes_on_past_a_bad_file(cli, case, tmp_path):
+    (case.parent / "broken.json").write_text('{"ZOLL": [', encoding="utf-8")
+    impedance().to_csv(case.with_suffix(".tsv"), sep="\t", index=False)
+    result = cli("review", case.parent, "--out", tmp_path / "out", "--jobs", 1)
+    assert (result.status, "broken.json" in result.err) == (2, True)
+    rows = pd.read_csv(tmp_path / "out" / "cases.csv")
+    assert rows.recording.tolist() == ["broken.json", "case.csv", "case.tsv"]
+    assert rows.error.notna().tolist() == rows.compressions.isna().tolist() == [True, False, False]
+    assert len({path for path in rows.report[1:] if (tmp_path / "out" / path).is_file()}) == 2
+
+
+def test_the_page_escapes_names_shows_co2_and_loads_nothing(tmp_path):
+    simulated = next(simulated_cohort("mixed", 1, 3, co2=True).cases()).recording
+    vdnet.review(replace(simulated, name="<b>A&B</b>"), tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "&lt;b&gt;A&amp;B" in page
+    assert "<b>" not in page
+    assert not re.search(r"https?:|\s(src|href)=|url\(|@import", page)
+    assert timeline_of(page)["co2"]["values"]
+
+
+def test_a_dead_signal_tells_nothing(tmp_path):
+    with pytest.warns(vdnet.VdnetWarning, match="no usable signal"):
+        vdnet.review(vdnet.Recording(np.zeros(6000), 50), tmp_path)
+    summary = summary_of(tmp_path)
+    assert summary["compression_fraction"] is summary["longest_without_breath_s"] is None
+
+
+def test_no_training_library_is_imported(case, tmp_path):
+    code = (
+        "import sys, vdnet; vdnet.review(*sys.argv[1:]);"
+        "print(sorted({'torch', 'sklearn', 'pytorch_lightning'} & set(sys.modules)))"
+    )
+    command = [sys.executable, "-c", code, case, tmp_path / "out"]
+    assert subprocess.run(command, capture_output=True, text=True).stdout.strip() == "[]"
+
+
+def test_the_page_of_a_long_recording_is_small(cli, real_data, tmp_path):
+    cli("review", real_data / "lifepak" / "LP15_Continuous_Waveform.xml.gz", "--out", tmp_path)
+    assert (tmp_path / "report.html").stat().st_size < 10e6
+    timeline = timeline_of((tmp_path / "report.html").read_text(encoding="utf-8"))
+    assert any(start_s < 7553 < end_s for start_s, end_s in timeline["unusable"])
+    assert not any(start_s < 7553 < end_s for start_s, end_s, _ in timeline["pauses"])
