@@ -2,6 +2,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from vdnet.cli import main
@@ -35,3 +36,40 @@ def cli(capsys):
         return Outcome(stop.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+QUICK = {"models.cnn.min_steps": 80, "models.cnn.epochs": 1, "models.risdal-mlp.epochs": 80}
+
+
+@pytest.fixture(scope="session")
+def quick():
+    """Settings under which the networks train in a second or two."""
+    return QUICK
+
+
+@pytest.fixture(scope="session")
+def cohort(tmp_path_factory):
+    """A dataset folder of eight simulated patients. Copy it before changing it."""
+    from vdnet.simulate.cohort import simulated_cohort
+    from vdnet.simulate.folder import write_dataset
+
+    folder = tmp_path_factory.mktemp("data") / "cohort"
+    write_dataset(simulated_cohort("mixed", 8, seed=3), folder, progress=False)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def make_signal():
+    """Impedance at 125 Hz with a breath peaking at 3, 9, 15... s, under optional compressions."""
+
+    def make(seconds, breaths=1.0, compressions=0.0, rate=110, noise=0.01, fs=125):
+        t = np.arange(round(seconds * fs)) / fs
+        since = (t - 1.8) % 6
+        breath = np.where(
+            since < 1.2, np.sin(np.pi * since / 2.4) ** 2, np.exp((1.2 - since) / 0.6)
+        )
+        push = np.maximum(0, np.sin(2 * np.pi * rate / 60 * t)) ** 2
+        hiss = np.random.default_rng(0).standard_normal(len(t))
+        return 80 + breaths * breath + compressions * push + noise * hiss
+
+    return make

@@ -8,7 +8,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
@@ -49,12 +48,11 @@ def _root(
     """Find ventilations in thoracic impedance during CPR. Research use: not a medical device."""
 
 
-def _application() -> typer.Typer:
+def application() -> typer.Typer:
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback()(_root)
     for name in COMMANDS:
-        if find_spec(f"vdnet.cli.{name.replace('-', '_')}"):
-            app.command(name)(import_module(f"vdnet.cli.{name.replace('-', '_')}").command)
+        app.command(name)(import_module(f"vdnet.cli.{name.replace('-', '_')}").command)
     return app
 
 
@@ -75,7 +73,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             warnings.simplefilter("default", VdnetWarning)
             warnings.showwarning = _show_warning
         try:
-            _application()([word for word in words if word != "--debug"], prog_name="vdnet")
+            application()([word for word in words if word != "--debug"], prog_name="vdnet")
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             sys.exit(1)

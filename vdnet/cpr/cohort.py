@@ -17,6 +17,7 @@ from vdnet.dataset import Case, Dataset, Source
 from vdnet.frontend.filters import resample
 from vdnet.recording import Floats, Recording, Reference
 from vdnet.simulate import scenes
+from vdnet.simulate.artefacts import interference
 from vdnet.simulate.noise import drift, log_uniform
 
 _EQUALISER_HZ = (0.7, 1.5, 3.0, 5.0, 8.0, 14.0)
@@ -47,13 +48,6 @@ def _vary(rng: Generator, scene: scenes.Scene) -> scenes.Scene:
     return replace(scene, body=body, device=device, bouts=bouts)
 
 
-def _interference(rng: Generator, time_s: Floats) -> Floats:
-    """Two tones that have folded down among the rates of compressions, and beat with each other."""
-    hz, beat_hz = rng.uniform(0.9, 3.0), 1 / log_uniform(rng, 10, 80)
-    phase = 2 * np.pi * (np.outer([hz, hz + beat_hz], time_s) + rng.random((2, 1)))
-    return np.array([1, rng.uniform(0.4, 1)]) @ np.sin(phase) / 4
-
-
 def _distort(rng: Generator, impedance: Floats, fs: float) -> Floats:
     """Change the weight of the harmonics, and let the gain drift and step. Times stay."""
     size = fft.next_fast_len(len(impedance) + round(10 * fs), real=True)
@@ -75,7 +69,7 @@ def _record(rng: Generator, scene: scenes.Scene) -> tuple[Floats, float, Floats]
     impedance -= impedance.mean()
     if rng.random() < (0.2 if scene.breaths or scene.bouts else 0.7):
         size = body.breath_ohm * min(log_uniform(rng, 0.08, 0.5), body.compression / 4)
-        impedance += size * _interference(rng, np.arange(len(impedance)) / fs)
+        impedance += size * interference(rng, np.arange(len(impedance)) / fs)
     if rng.random() < 0.6:
         impedance = _distort(rng, impedance, fs)
     if rng.random() < 0.2:

@@ -98,7 +98,10 @@ def load_detector(path: str | Path | None = None) -> Detector:
         return _shipped_detector()
     opened = open_model(Path(path), TASK)
     entries = {key: value for key, value in opened.metadata.items() if key in Header.model_fields}
-    return Detector(Header.parse(entries, f"{path} has damaged metadata"), opened.predict)
+    header = Header.parse(entries, f"{path} has damaged metadata")
+    if {each.name for each in opened.session.get_inputs()} != set(header.inputs):
+        raise VdnetError(f"{path} has damaged metadata: its inputs are not those of its graph.")
+    return Detector(header, opened.predict)
 
 
 @cache

@@ -95,7 +95,9 @@ class RateMonitor:
 
     def push(self, samples: ArrayLike) -> list[RateReading]:
         """The readings that these samples complete: often none."""
-        chunk = as_samples([samples] if np.isscalar(samples) else samples, "The impedance")
+        chunk = as_samples(
+            np.atleast_1d(samples) if np.isscalar(samples) else samples, "The impedance"
+        )
         readings = []
         for time_s, minute in self._minutes.push(chunk):
             analysis = self._frontend.analyse(minute)

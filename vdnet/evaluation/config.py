@@ -26,17 +26,17 @@ Selection = Sequence[str] | Mapping[str, Mapping[str, Any]]
 
 class Cohort(Settings):
     name: Literal["paper", "mixed"] = "mixed"
-    patients: int = Field(40, ge=1)
+    patients: int = Field(default=40, ge=1)
 
 
 class Config(Settings):
     """A resolved config: grids are expanded, and each entry spells out its model's settings."""
 
     format: Literal[1] = 1
-    seed: int = Field(0, ge=0)
-    folds: int = Field(5, ge=2)
-    repeats: int = Field(1, ge=1)
-    validation_share: float = Field(0.15, ge=0, lt=1)
+    seed: int = Field(default=0, ge=0)
+    folds: int = Field(default=5, ge=2)
+    repeats: int = Field(default=1, ge=1)
+    validation_share: float = Field(default=0.15, ge=0, lt=1)
     calibrate: bool = True
     rate_feedback: bool = True
     baseline: str = "forest"

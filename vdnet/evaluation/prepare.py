@@ -103,7 +103,7 @@ def _digest(case: Case, span_s: tuple[float, float]) -> str:
     recording, reference = case.recording, case.reference
     digest = hashlib.sha256(repr((recording.fs, recording.start_s, span_s)).encode())
     for part in (recording.impedance, *vars(reference).values()):
-        digest.update(np.ascontiguousarray(() if part is None else part, dtype=float))
+        digest.update(np.ascontiguousarray(() if part is None else part, dtype=float).data)
         digest.update(b"|")
     return digest.hexdigest()
 
@@ -223,7 +223,7 @@ def prepare(dataset: Dataset, needs: Needs, jobs: int | None, progress: bool) ->
         inverted += result[1]
     if inverted and not dataset.simulated:
         warn(
-            f"{len(inverted)} of {len(tasks)} recordings look upside down, such as {min(inverted)}. "
+            f"{len(inverted)} recordings look upside down, as {min(inverted)} does. "
             "Breaths should go upward; if they go downward in all, use --invert."
         )
     if not any(len(case.reference) for case in cases):

@@ -9,8 +9,9 @@ import threading
 import time
 import traceback
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, as_completed
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -25,6 +26,7 @@ R = TypeVar("R")
 
 _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
 _CONNECT_S = 15
+_TURN = threading.Lock()
 _shared: Any = None
 
 
@@ -85,7 +87,6 @@ def _on_cluster(function: Callable[[Any, T], R], shared: Any, task: T) -> Any:
         return _attempt(function, shared[0], task)
 
 
-_TURN = threading.Lock()
 Attempts = Iterator[tuple[int, tuple[Any, list[str]]]]
 
 
@@ -105,24 +106,27 @@ def _in_processes(
         initargs=(shared, os.getpid()),
         env={f"{name}_NUM_THREADS": "1" for name in _THREAD_VARIABLES},
     )
-    left = dict(tasks)
+    waiting = deque(tasks)
+    running: dict[Future[Any], int] = {}
     try:
-        futures = {pool.submit(_in_worker, function, task): i for i, task in tasks.items()}
-        for future in as_completed(futures):
-            index, attempt = futures.pop(future), future.result()
-            del left[index]
-            yield index, attempt
+        while waiting or running:
+            while waiting and len(running) < 2 * jobs:
+                future = pool.submit(_in_worker, function, tasks[waiting[0]])
+                running[future] = waiting.popleft()
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                attempt = future.result()
+                yield running.pop(future), attempt
     except BrokenExecutor:
         pass
     finally:
-        pool.shutdown(kill_workers=bool(left))
-    if left and len(tasks) == 1:
-        yield next(iter(left)), (Failure("its process died, perhaps for lack of memory"), [])
-    elif left:
-        for index in list(left)[:jobs]:
-            yield from _in_processes(function, shared, {index: left.pop(index)}, 1)
-        if left:
-            yield from _in_processes(function, shared, left, jobs)
+        pool.shutdown(kill_workers=bool(running))
+    for index in running.values():
+        if len(tasks) == 1:
+            yield index, (Failure("its process died, perhaps for lack of memory"), [])
+        else:
+            yield from _in_processes(function, shared, {index: tasks[index]}, 1)
+    if waiting:
+        yield from _in_processes(function, shared, {i: tasks[i] for i in waiting}, jobs)
 
 
 def connect(scheduler: str) -> Any:

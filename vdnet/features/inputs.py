@@ -48,8 +48,8 @@ class Window(Settings):
     """The signal for `context_s` either side of the peak, at 5 Hz."""
 
     kind: Literal["window"] = "window"
-    channels: tuple[Trace, ...] = Field(("waveform",), min_length=1)
-    context_s: float = Field(8.0, ge=1, le=120)
+    channels: tuple[Trace, ...] = Field(default=("waveform",), min_length=1)
+    context_s: float = Field(default=8.0, ge=1, le=120)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -63,7 +63,7 @@ class Neighbours(Settings):
     """The timing and size of `each_side` candidates before and after."""
 
     kind: Literal["neighbours"] = "neighbours"
-    each_side: int = Field(12, ge=1, le=100)
+    each_side: int = Field(default=12, ge=1, le=100)
 
     @property
     def shape(self) -> tuple[int, ...]:

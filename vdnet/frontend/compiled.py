@@ -1,7 +1,7 @@
 """Sample loops, compiled once and cached wherever a cache can be written."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from numba import njit
 
@@ -10,6 +10,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 def compiled(function: F) -> F:
     try:
-        return njit(cache=True, nogil=True)(function)
+        return cast(F, njit(cache=True, nogil=True)(function))
     except RuntimeError:  # Both the installation and the home folder are read-only.
-        return njit(nogil=True)(function)
+        return cast(F, njit(nogil=True)(function))

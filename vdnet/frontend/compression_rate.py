@@ -23,7 +23,7 @@ def _basis(fs: int) -> tuple[Floats, Floats]:
     phase = 2 * np.pi * np.outer(np.arange(len(taper)) / fs, RATES_PER_MIN / 60)
     waves = np.hstack([np.cos(phase), np.cos(2 * phase), np.sin(phase), np.sin(2 * phase)])
     taper /= taper.sum()
-    return taper, 2 * taper[:, None] * waves
+    return taper.astype(np.float32), (2 * taper[:, None] * waves).astype(np.float32)
 
 
 def track_compressions(signal: Floats, fs: int) -> tuple[Floats, Floats]:
@@ -33,11 +33,13 @@ def track_compressions(signal: Floats, fs: int) -> tuple[Floats, Floats]:
     """
     taper, basis = _basis(fs)
     fast = signal - moving_mean(moving_mean(signal, 0.6, fs), 0.6, fs)
+    fast = (fast / (np.abs(fast).max() or 1)).astype(np.float32)
     frames = sliding_window_view(np.pad(fast, len(taper) // 2), len(taper))[::fs].copy()
-    power = np.square(frames @ basis).reshape(len(frames), 2, 2, -1).sum(axis=1)
+    parts = np.square(frames @ basis).reshape(len(frames), 2, 2, -1)
+    power = parts[:, 0] + parts[:, 1]
     score = np.sqrt(power[:, 0]) + _SECOND_HARMONIC_WEIGHT * np.sqrt(power[:, 1])
     best = score.argmax(axis=1)
     periodic = power[np.arange(len(best)), :, best].sum(axis=1) / 2
-    share = periodic / np.maximum(np.square(frames) @ taper, np.finfo(float).tiny)
+    share = periodic / np.maximum(np.square(frames) @ taper, np.finfo(np.float32).tiny)
     rate_per_min = median_filter(RATES_PER_MIN[best], 5, mode="mirror")
     return rate_per_min, np.interp(share, _PERIODIC_SHARE, (0.0, 1.0))

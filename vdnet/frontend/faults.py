@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,7 @@ FLAT_S = 2.0
 FLAT_AT_LIMIT_S = 10.0
 """A flat run at the signal's highest or lowest value is clipping until it lasts this long."""
 _CLIPPED_S = 0.04
+_BANK_S = 0.1
 _BLOCK_S = 0.5
 _JUMP_S = 0.04
 _GLITCH_FACTOR = 6.0
@@ -32,7 +33,7 @@ class Faults:
     recording: Recording
     samples: Floats
     usable: Ints
-    causes: dict[str, Floats]
+    causes: Mapping[str, Floats]
     bridged: int
     clipped_fraction: float
 
@@ -87,7 +88,13 @@ def _flats(samples: Floats, fs: float) -> tuple[Bools, float]:
     at_limit = np.minimum(values - low, high - values) <= 0.01 * (high - low)
     flat = _lengths(still) >= np.where(at_limit & (high > low), FLAT_AT_LIMIT_S, FLAT_S) * fs
     clipped = _lengths(still[at_limit & ~flat]).sum() / max(len(samples), 1)
-    return _mask(still[flat], len(samples)), float(clipped)
+    spans, lag = still[flat], round(_BANK_S * fs)
+    # A noiseless signal that eases on or off its resting level keeps some of that as context.
+    banks = samples[np.clip(spans + np.array([-lag, lag]), 0, len(samples) - 1)]
+    eased = np.abs(banks - values[flat, None]) < 0.2 * (high - low)
+    eased &= at_limit[flat, None] & (spans % len(samples) > 0)
+    spans += eased * np.array([1, -1]) * round(MIN_SEGMENT_S * fs)
+    return _mask(spans, len(samples)), float(clipped)
 
 
 def _glitches(samples: Floats, dead: Bools, fs: float) -> Bools:
@@ -103,11 +110,13 @@ def _glitches(samples: Floats, dead: Bools, fs: float) -> Bools:
     jump = np.maximum.reduceat(np.abs(change, out=change), starts)
     usual = percentile_filter(swing[alive], 85, _NEARBY_BLOCKS, mode="reflect")
     usual = np.interp(np.arange(len(starts)), np.flatnonzero(alive), usual)
-    abrupt = (jump > _ABRUPT_SHARE * swing) | (jump > _GLITCH_FACTOR**2 * usual) & (usual > 0)
-    struck = abrupt & (jump > _GLITCH_FACTOR * usual)
+    largest = np.percentile(swing[alive], 98)
+    # Compressions that start in silence are large too, but they are neither abrupt nor rare.
+    struck = (jump > _ABRUPT_SHARE * swing) & (jump > _GLITCH_FACTOR * usual)
+    struck |= jump > _GLITCH_FACTOR * largest
     if not struck.any():
         return np.zeros(len(samples), bool)
-    unsettled = high - low > _SETTLED_FACTOR * usual
+    unsettled = high - low > _SETTLED_FACTOR * np.minimum(usual, largest)
     struck = binary_dilation(struck, iterations=_SETTLING_BLOCKS, mask=unsettled)
     blocks = runs(struck) * width + np.array([0, lag])
     return _mask(blocks, len(samples)) & ~dead

@@ -11,19 +11,19 @@ TRACE_FS_HZ = 5
 
 
 class FrontEnd(Settings):
-    fs_hz: int = Field(25, ge=20, le=200, multiple_of=TRACE_FS_HZ)
-    highpass_hz: float = Field(0.05, ge=0.01, le=0.5)
-    lowpass_hz: float | None = Field(None, gt=0.5)
+    fs_hz: int = Field(default=25, ge=20, le=200, multiple_of=TRACE_FS_HZ)
+    highpass_hz: float = Field(default=0.05, ge=0.01, le=0.5)
+    lowpass_hz: float | None = Field(default=None, gt=0.5)
     """Before the LMS filter."""
     compression_rate_per_min: float | Literal["track"] = "track"
     remove_steps: bool = True
-    lms_step: float = Field(0.1, ge=0)
-    lms_harmonics: int = Field(4, ge=1, le=10)
-    smoothing_hz: float | None = Field(1.0, gt=0.2)
+    lms_step: float = Field(default=0.1, ge=0)
+    lms_harmonics: int = Field(default=4, ge=1, le=10)
+    smoothing_hz: float | None = Field(default=1.0, gt=0.2)
     """After the LMS filter."""
-    min_separation_s: float = Field(1.3, ge=0.2, le=10)
-    min_phase_s: float = Field(0.3, ge=0.2, le=2)
-    max_phase_s: float = Field(5.5, gt=2, le=20)
+    min_separation_s: float = Field(default=1.3, ge=0.2, le=10)
+    min_phase_s: float = Field(default=0.3, ge=0.2, le=2)
+    max_phase_s: float = Field(default=5.5, gt=2, le=20)
     keep_misshapen: bool = True
     """Keep a peak whose start or end meets no constraint, and take the lowest point instead."""
     scale_free: bool = True

@@ -43,8 +43,8 @@ def step_slope(signal: Floats, fs: int) -> Floats:
     fast = moving_mean(np.abs(signal - moving_mean(signal, 0.5, fs)), _CYCLE_S, fs)[::stride]
     steady = maximum_filter1d(minimum_filter1d(fast, around), 2 * around + 1)
     contrast = 1 - minimum_filter1d(fast, around) / (steady + tiny)
-    edge = _ramp(contrast, 0.4, 0.6) * _ramp(steady / largest, 0.06, 0.1)
-    edge = moving_mean(edge, _CYCLE_S, TRACE_FS_HZ)
+    sharp = _ramp(contrast, 0.4, 0.6) * _ramp(steady / largest, 0.06, 0.1)
+    edge = moving_mean(sharp, _CYCLE_S, TRACE_FS_HZ)
 
     def nearby(values: Floats) -> Floats:
         half = moving_mean(edge * values[::stride], _NEARBY_S, TRACE_FS_HZ)

@@ -16,18 +16,22 @@ if TYPE_CHECKING:
 
 
 class CnnSettings(Settings):
-    context_s: float = Field(12.8, ge=1, le=120)
-    channels: tuple[Trace, ...] = Field(("waveform", "compressions", "noise", "step"), min_length=1)
-    width: int = Field(16, ge=2, le=512)
+    context_s: float = Field(default=25.6, ge=1, le=120)
+    channels: tuple[Trace, ...] = Field(
+        default=("waveform", "compressions", "noise", "step"), min_length=1
+    )
+    width: int = Field(default=16, ge=2, le=512)
     """Filters in the first layer; later layers have twice as many."""
-    neighbours: int = Field(0, ge=0, le=100)
+    stride: int = Field(default=4, ge=1, le=16)
+    """Of the first layer. Twice the stride is half the work."""
+    neighbours: int = Field(default=0, ge=0, le=100)
     """Candidates on each side whose sequence the network also sees."""
-    epochs: float = Field(10, gt=0)
-    min_steps: int = Field(500, ge=1)
+    epochs: float = Field(default=10, gt=0)
+    min_steps: int = Field(default=500, ge=1)
     """Small datasets get at least this many batches, however few `epochs` would give."""
-    batch_size: int = Field(256, ge=2)
-    learning_rate: float = Field(0.006, gt=0)
-    weight_decay: float = Field(0.05, ge=0)
+    batch_size: int = Field(default=256, ge=2)
+    learning_rate: float = Field(default=0.006, gt=0)
+    weight_decay: float = Field(default=0.05, ge=0)
     augment: bool = True
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from itertools import starmap
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -29,14 +30,15 @@ def _squash(values: Tensor, limit: float) -> Tensor:
 
 
 def _layer(before: int, after: int, kernel: int, stride: int) -> list[nn.Module]:
-    convolution = nn.Conv1d(before, after, kernel, stride, padding=kernel // 2, bias=False)
-    return [convolution, nn.BatchNorm1d(after), nn.ReLU()]
+    """A 1-D convolution written as a 2-D one of height 1, which CPUs run twice as fast."""
+    convolution = nn.Conv2d(before, after, (1, kernel), (1, stride), (0, kernel // 2), bias=False)
+    return [convolution, nn.BatchNorm2d(after), nn.ReLU()]
 
 
-def _tower(channels: int, length: int, width: int) -> tuple[nn.Module, int]:
+def _tower(channels: int, length: int, width: int, stride: int) -> tuple[nn.Module, int]:
     """Convolutions that halve the length until little is left, and the size of their output."""
-    layers = _layer(channels, width, 7, 2)
-    channels, length = width, math.ceil(length / 2)
+    layers = _layer(channels, width, 2 * stride + 3, stride)
+    channels, length = width, math.ceil(length / stride)
     while length > _LAST_LENGTH:
         layers += _layer(channels, 2 * width, 5, 2)
         channels, length = 2 * width, math.ceil(length / 2)
@@ -50,13 +52,9 @@ class Network(nn.Module):
     def __init__(self, settings: CnnSettings, inputs: Mapping[str, Input]) -> None:
         super().__init__()
         self.envelope = [name in _ENVELOPES for name in settings.channels]
-        towers, sizes = zip(
-            *(
-                _tower(layout.shape[0], layout.shape[1], settings.width)
-                for layout in inputs.values()
-            ),
-            strict=True,
-        )
+        strides = {"window": settings.stride, "neighbours": 2}
+        shapes = [(*kind.shape, settings.width, strides[name]) for name, kind in inputs.items()]
+        towers, sizes = zip(*starmap(_tower, shapes), strict=True)
         self.towers = nn.ModuleList(towers)
         hidden = 4 * settings.width
         self.head = nn.Sequential(nn.Linear(sum(sizes), hidden), nn.ReLU(), nn.Linear(hidden, 1))
@@ -70,7 +68,8 @@ class Network(nn.Module):
         views = [torch.cat(channels, dim=1)]
         if neighbours is not None:
             views.append(_squash(neighbours, 5.0))
-        seen = [tower(view) for tower, view in zip(self.towers, views, strict=True)]
+        images = (view.unsqueeze(2).contiguous(memory_format=torch.channels_last) for view in views)
+        seen = [tower(image) for tower, image in zip(self.towers, images, strict=True)]
         return self.head(torch.cat(seen, dim=1)).squeeze(1)
 
 

@@ -21,12 +21,12 @@ if TYPE_CHECKING:
 
 
 class ForestSettings(Settings):
-    trees: int = Field(100, ge=1)
-    in_bag_fraction: float = Field(0.5, gt=0, le=1)
-    min_leaf: int = Field(1, ge=1)
-    keep_features: int | None = Field(None, ge=1)
+    trees: int = Field(default=100, ge=1)
+    in_bag_fraction: float = Field(default=0.5, gt=0, le=1)
+    min_leaf: int = Field(default=1, ge=1)
+    keep_features: int | None = Field(default=None, ge=1)
     """Eliminate features on the training data until this many are left."""
-    ranking_trees: int | None = Field(None, ge=1)
+    ranking_trees: int | None = Field(default=None, ge=1)
     """The size of the forests that only rank features on the way there. Default: `trees`."""
 
 

@@ -71,7 +71,8 @@ def scrub(model: onnx.ModelProto) -> None:
     graph = model.graph
     values = (*graph.input, *graph.output, *graph.value_info, *graph.initializer)
     inner = (node for function in model.functions for node in function.node)
-    for part in (model, graph, *graph.node, *values, *model.functions, *inner):
+    parts: list[Any] = [model, graph, *graph.node, *values, *model.functions, *inner]
+    for part in parts:
         part.ClearField("doc_string")
         part.ClearField("metadata_props")
     model.ir_version = min(model.ir_version, IR_VERSION)

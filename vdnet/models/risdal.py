@@ -21,10 +21,10 @@ INSPIRATION, EXPIRATION, NEITHER = range(3)
 
 
 class RisdalSettings(Settings):
-    hidden_units: int = Field(5, ge=1)
-    epochs: int = Field(1000, ge=1)
-    correlation_limit: float = Field(0.9, gt=0, le=1)
-    max_windows: int = Field(40_000, ge=100)
+    hidden_units: int = Field(default=5, ge=1)
+    epochs: int = Field(default=1000, ge=1)
+    correlation_limit: float = Field(default=0.9, gt=0, le=1)
+    max_windows: int = Field(default=40_000, ge=100)
     """Rprop takes all windows in each step, so more than this are sampled down."""
 
 

@@ -52,8 +52,8 @@ def _protocol(config: Config, summary: Summary) -> list[str]:
         * bool(config.validation_share),
         "A rule's settings, where it has any, were chosen on the training fold.",
         f"Each model was compared with {summary['baseline']} on per-patient F1 averaged over "
-        f"repeats, by a 95% percentile bootstrap interval ({RESAMPLES:,} resamples of patients) and "
-        f"a two-sided Wilcoxon signed-rank test with Holm's correction; a difference was declared "
+        f"repeats, by a 95% percentile bootstrap interval ({RESAMPLES:,} resamples of patients) "
+        "and a two-sided Wilcoxon signed-rank test with Holm's correction; a difference counted "
         f"where p < {ALPHA} and the interval excluded zero." * (len(summary["models"]) > 1),
         "For external validation, each model was trained on all patients."
         * ("external" in summary),

@@ -50,13 +50,20 @@ def pulse(rng: Generator, count: int) -> Floats:
     """The beating heart, about 1 from trough to crest, waxing and waning, regular or not."""
     beats = int(count / FS_HZ * 5) + 10
     spread = rng.choice([0.01, 0.03, 0.15], p=[0.5, 0.35, 0.15])
-    tempo = 0.05 * drift(rng, np.arange(beats), 40.0) + rng.normal(0, spread, beats)
+    tempo = 0.05 * drift(rng, np.arange(float(beats)), 40.0) + rng.normal(0, spread, beats)
     beat_s = np.cumsum(60 / rng.uniform(50, 150) * np.exp(tempo)) - 2
     time_s = np.arange(count) / FS_HZ
     phase = 2 * np.pi * np.interp(time_s, beat_s, np.arange(beats))
     wave = np.sin(phase) + rng.uniform(0.1, 0.6) * np.sin(2 * phase + rng.uniform(0, 2 * np.pi))
     swell = np.exp(rng.uniform(0.05, 0.5) * drift(rng, time_s, log_uniform(rng, 4, 30)))
     return 0.45 * (wave + rng.uniform(-0.3, 0.3)) * swell
+
+
+def interference(rng: Generator, time_s: Floats) -> Floats:
+    """Two tones that have folded down among the rates of compressions, and beat with each other."""
+    hz, beat_hz = rng.uniform(0.9, 3.0), 1 / log_uniform(rng, 10, 80)
+    phase = 2 * np.pi * (np.outer([hz, hz + beat_hz], time_s) + rng.random((2, 1)))
+    return np.array([1, rng.uniform(0.4, 1)]) @ np.sin(phase) / 4
 
 
 def background(rng: Generator, count: int, wander: float, rumble: float) -> Floats:

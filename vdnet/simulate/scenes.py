@@ -14,6 +14,8 @@ from vdnet.simulate.noise import FS_HZ, log_uniform
 
 MIN_INTERVAL_S = 100.0
 MRX_STEP_OHM = 0.00074
+DOWNWARD_SHARE = 0.2
+"""Of recordings whose compressions lower the impedance."""
 _LUCAS = replace(TECHNIQUES["piston"], rate_per_min=(99.9, 100.1), depth_jitter=(0.001, 0.005))
 
 
@@ -28,7 +30,7 @@ class Body:
     motion: float
     motion_per_min: float
     pulse: float = 0.0
-    inverted_share: float = 0.2
+    interference: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -48,8 +50,8 @@ def disturbances(
 ) -> tuple[Floats, Floats]:
     """Compressions and motion in ohms, and the times of the compressions."""
     signal = artefacts.motion(rng, len(volume), body.motion_per_min, body.motion)
-    direction = -1 if rng.random() < body.inverted_share else 1
-    marks = [np.empty(0)]
+    direction = -1 if rng.random() < DOWNWARD_SHARE else 1
+    marks: list[Floats] = [np.empty(0)]
     for bout in bouts:
         swing, times_s = compressions.render(rng, bout, volume)
         signal += direction * body.compression * rng.lognormal(0, 0.25) * swing
@@ -64,6 +66,8 @@ def draw(rng: Generator, scene: Scene) -> tuple[Floats, Floats]:
     signal = volume + artefacts.background(rng, count, body.wander, body.rumble)
     if body.pulse:
         signal += body.pulse * artefacts.pulse(rng, count)
+    if body.interference:
+        signal += body.interference * artefacts.interference(rng, np.arange(count) / FS_HZ)
     added_ohm, compressions_s = disturbances(rng, body, scene.bouts, volume)
     return scene.device.record(rng, body.breath_ohm * signal + added_ohm), compressions_s
 
@@ -104,6 +108,7 @@ def any_body(rng: Generator, breath_ohm: float) -> Body:
         motion=rng.lognormal(np.log(0.5), 0.5),
         motion_per_min=rng.lognormal(np.log(0.6), 0.8),
         pulse=log_uniform(rng, 0.04, 0.6) if rng.random() < 0.55 else 0.0,
+        interference=log_uniform(rng, 0.05, 0.4) if rng.random() < 0.12 else 0.0,
     )
 
 
@@ -146,6 +151,23 @@ def _add_phase(rng: Generator, scene: Scene, start_s: float, end_s: float, airwa
         scene.breaths.extend(breaths.steady(rng, style, start_s, end_s - 1, rate_per_min))
 
 
+def _unventilated(rng: Generator, other: Scene) -> Scene:
+    """With no breath to set the scale, any kind of noise can be the largest thing there is."""
+    body = replace(
+        other.body,
+        wander=log_uniform(rng, 0.01, 1.0),
+        rumble=log_uniform(rng, 0.01, 0.6),
+        motion_per_min=other.body.motion_per_min * (rng.random() < 0.5),
+        pulse=other.body.pulse * (rng.random() < 0.5),
+    )
+    device = replace(other.device, noise_ohm=body.breath_ohm * log_uniform(rng, 0.002, 0.3))
+    scene = Scene(float(rng.integers(100, 240)), body, device, other.groups)
+    if rng.random() < 0.6:
+        by_30 = rng.random() < 0.5
+        scene.bouts.append(any_bout(rng, other.groups["technique"], 0, scene.duration_s, by_30))
+    return scene
+
+
 def mixed_patient(rng: Generator) -> list[Scene]:
     """Any technique, rhythm and device. Some patients have a second recording with no breath."""
     body = any_body(rng, rng.lognormal(np.log(0.6), 0.6))
@@ -159,12 +181,8 @@ def mixed_patient(rng: Generator) -> list[Scene]:
     ventilated = rng.integers(len(ends_s))
     for index, (start_s, end_s) in enumerate(zip(np.r_[0, ends_s[:-1]], ends_s, strict=True)):
         _add_phase(rng, scenes[0], start_s, end_s, airway=bool(index == ventilated))
-    if rng.random() < 0.35:
-        duration_s = float(rng.integers(100, 200))
-        scenes.append(Scene(duration_s, body, device, groups))
-        if rng.random() < 0.6:
-            by_30 = rng.random() < 0.4
-            scenes[1].bouts.append(any_bout(rng, groups["technique"], 0, duration_s, by_30))
+    if rng.random() < 0.5:
+        scenes.append(_unventilated(rng, scenes[0]))
     return scenes
 
 

@@ -59,7 +59,7 @@ def _check_classifier(make: Callable[[], Any], model: Classifier) -> None:
     _require(separation > _LEAST_SEPARATION, "rank breaths above other candidates")
     again = fitted(train, validation).predict(test.inputs)
     _require(np.allclose(again, scores, atol=1e-6), "give the same result for the same seed")
-    for rows in (slice(0, 1), slice(None, None, -3)):
+    for rows in ([scores.argmax()], [scores.argmin()], slice(None, None, -3)):
         alone = trained.predict(_rows(test.inputs, rows))
         _require(np.allclose(alone, scores[rows], atol=1e-4), "judge each candidate on its own")
     fitted(_subset(train, slice(_ODD_ROWS)), _subset(validation, slice(1))).predict(test.inputs)

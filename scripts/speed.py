@@ -1,0 +1,203 @@
+"""Measure vdnet's speed and memory, each as a ratio within this one run.
+
+    .venv/bin/python -m pip install neurokit2
+    .venv/bin/python scripts/speed.py [CHECK ...]
+
+Run it on an idle machine. All signals are simulated. The exit status is 1 if a limit is missed.
+"""
+
+from __future__ import annotations
+
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import vdnet
+from vdnet.evaluation.config import load_config
+from vdnet.evaluation.fitting import examples
+from vdnet.evaluation.prepare import Needs, prepare
+from vdnet.frontend.filters import resample
+from vdnet.models.cnn import Cnn
+from vdnet.models.registry import build
+from vdnet.simulate.cohort import simulated_cohort
+
+FS = 125
+VDNET = [sys.executable, "-m", "vdnet"]
+PEER_SCRIPT = """
+import sys, neurokit2 as nk, pandas as pd
+signal = pd.read_csv(sys.argv[1])["impedance"].to_numpy()
+_, found = nk.rsp_peaks(nk.rsp_clean(signal, sampling_rate=125), sampling_rate=125)
+print(*found["RSP_Peaks"] / 125, sep="\\n")
+"""
+Figure = tuple[str, float, str, float]
+"""What was measured, its value, "<=" or ">=", and the limit."""
+
+
+def signal(minutes: int) -> np.ndarray:
+    """Simulated patients of the mixed cohort, one after another."""
+    parts, wanted = [], minutes * 60 * FS
+    for case in simulated_cohort("mixed", minutes, seed=0).cases():
+        part = resample(case.recording.impedance, case.recording.fs, FS)
+        parts.append(part / part.std())
+        if sum(map(len, parts)) >= wanted:
+            break
+    return np.concatenate(parts)[:wanted]
+
+
+def seconds(*jobs: Callable[[], object], rounds: int, warm: bool = True) -> list[float]:
+    """Each job's median wall time. The jobs take turns, so that drift hits them alike."""
+    times: list[list[float]] = [[] for _ in jobs]
+    for _ in range(warm + rounds):
+        for job, own in zip(jobs, times, strict=True):
+            began = time.perf_counter()
+            job()
+            own.append(time.perf_counter() - began)
+    return [statistics.median(own[warm:]) for own in times]
+
+
+def ratio(what: str, times: list[float], sign: str, limit: float) -> Figure:
+    return f"{what} ({times[0]:.3g} s / {times[1]:.3g} s)", times[0] / times[1], sign, limit
+
+
+def run(*command: object) -> None:
+    subprocess.run([str(word) for word in command], check=True, capture_output=True)
+
+
+def detect() -> Iterator[Figure]:
+    import neurokit2 as nk
+
+    hour = signal(60)
+    times = seconds(
+        lambda: vdnet.detect(hour, fs=FS),
+        lambda: nk.rsp_peaks(nk.rsp_clean(hour, sampling_rate=FS), sampling_rate=FS),
+        rounds=21,
+    )
+    yield ratio("one hour, warm: vdnet / NeuroKit2", times, "<=", 1.5)
+
+
+def scaling() -> Iterator[Figure]:
+    def added_bytes(samples: np.ndarray) -> int:
+        tracemalloc.start()
+        vdnet.detect(samples, fs=FS)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak
+
+    hour = signal(60)
+    lengths = np.tile(hour, 10), hour
+    times = seconds(*(partial(vdnet.detect, samples, fs=FS) for samples in lengths), rounds=7)
+    yield ratio("time: ten hours / one", times, "<=", 12)
+    ten, one = map(added_bytes, lengths)
+    yield f"added memory: ten hours / one ({one / 1e6:.0f} MB)", ten / one, "<=", 12
+
+    config = load_config(models=["forest", "cnn", "risdal-mlp", "lowpass"])
+    needs = Needs.of({n: build(n, e) for n, e in config.models.items()}, config.frontend, True)
+    few = simulated_cohort("mixed", 5, seed=0)
+    many = type(few)(few.description, few.sources * 10, simulated=True)
+    times = seconds(*(partial(prepare, d, needs, 1, False) for d in (many, few)), rounds=1)
+    yield ratio("preparing: 50 patients / 5", times, "<=", 12)
+
+
+def lightning() -> Iterator[Figure]:
+    from vdnet.models import cnn_network
+    from vdnet.models.lightning import one_thread
+
+    model, config = Cnn(), load_config()
+    cases = prepare(
+        simulated_cohort("mixed", 32, 0), Needs.of({"": model}, config.frontend), 1, False
+    )
+    train = examples(cases, model.inputs)
+
+    def bare() -> None:
+        with one_thread(0):
+            task, batches = cnn_network.prepare(model.settings, model.inputs, train, None)
+            (optimizer,), (schedule,) = task.configure_optimizers()
+            for batch in batches:
+                optimizer.zero_grad()
+                (task.losses(batch) * batch[-1]).mean().backward()
+                optimizer.step()
+                schedule["scheduler"].step()
+
+    times = seconds(lambda: model.fit(train, None, 0), bare, rounds=3)
+    yield ratio("a CNN fold: Lightning / bare torch", times, "<=", 1.1)
+
+
+def start() -> Iterator[Figure]:
+    with tempfile.TemporaryDirectory() as folder:
+        path, samples = Path(folder, "case.csv"), signal(8)
+        table = pd.DataFrame({"time_s": np.arange(len(samples)) / FS, "impedance": samples})
+        table.round(5).to_csv(path, index=False)
+        ours, peer = (*VDNET, "detect", path), (sys.executable, "-c", PEER_SCRIPT, path)
+        times = seconds(partial(run, *ours), partial(run, *peer), rounds=5)
+    yield ratio("8 minutes, whole process: vdnet / NeuroKit2", times, "<=", 1)
+    log = subprocess.run(
+        [sys.executable, "-X", "importtime", *VDNET[1:], "--help"], capture_output=True, check=True
+    )
+    imported = {line.split(b"|")[-1].strip() for line in log.stderr.splitlines()}
+    heavy = imported & {b"scipy", b"numba", b"sklearn", b"torch"}
+    yield "heavy libraries that --help imports", len(heavy), "<=", 0
+
+
+def jobs() -> Iterator[Figure]:
+    def benchmark(count: int) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            run(*VDNET, "benchmark", "--repeats", 2, "--jobs", count, "--out", folder)
+
+    times = seconds(partial(benchmark, 1), partial(benchmark, 2), rounds=1, warm=False)
+    yield ratio("the default benchmark, 2 repeats: --jobs 1 / --jobs 2", times, ">=", 1.6)
+
+
+def peak_gb(*command: object) -> float:
+    """The most memory that a command and its workers hold together, sampled five times a second."""
+    import psutil
+
+    process, peak = psutil.Popen([str(word) for word in command]), 0
+    while process.poll() is None:
+        try:
+            family = [process, *process.children(recursive=True)]
+            peak = max(peak, sum(member.memory_info().rss for member in family))
+        except psutil.NoSuchProcess:
+            continue
+        time.sleep(0.2)
+    if process.returncode:
+        sys.exit(f"The benchmark failed with status {process.returncode}.")
+    return peak / 1e9
+
+
+def memory() -> Iterator[Figure]:
+    cohort = "--set", "cohort={name: paper, patients: 423}"
+    with tempfile.TemporaryDirectory() as folder:
+        used = peak_gb(*VDNET, "benchmark", *cohort, "--jobs", 2, "--out", folder)
+    yield "GB for all models on 423 patients, --jobs 2", used, "<=", 4
+
+
+CHECKS = {check.__name__: check for check in (detect, scaling, lightning, start, jobs, memory)}
+
+
+def main() -> None:
+    if unknown := set(sys.argv[1:]) - set(CHECKS):
+        sys.exit(f"Unknown check {unknown.pop()}. Choose from: {', '.join(CHECKS)}.")
+    warnings.simplefilter("ignore", vdnet.VdnetWarning)
+    missed = False
+    for name in sys.argv[1:] or CHECKS:
+        for what, value, sign, limit in CHECKS[name]():
+            met = value <= limit if sign == "<=" else value >= limit
+            missed |= not met
+            print(
+                f"{value:6.2f} {sign} {limit:<4g} {'ok' if met else 'MISSED':6} {what}", flush=True
+            )
+    sys.exit(missed)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,53 @@
+import io
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+
+@pytest.fixture
+def folder(make_signal, tmp_path):
+    signal = make_signal(90, compressions=2)
+    table = pd.DataFrame({"time_s": 500 + np.arange(len(signal)) / 125, "impedance": signal})
+    (tmp_path / "in").mkdir()
+    for name in ("a.csv", "=b.csv"):
+        table.to_csv(tmp_path / "in" / name, index=False)
+    return tmp_path / "in"
+
+
+def test_detect_lists_breaths_on_the_recordings_clock_and_plots(cli, folder):
+    done = cli("detect", folder / "a.csv", "--plot", folder / "a.png")
+    table = pd.read_csv(io.StringIO(done.out))
+    assert ",".join(table) == "recording,start_s,peak_s,end_s,amplitude,probability"
+    np.testing.assert_allclose(table["peak_s"], 503 + 6 * np.arange(15), atol=0.3)
+    assert (folder / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_one_bad_file_is_reported_and_the_rest_are_finished(cli, folder):
+    (folder / "a-bad.csv").write_text("time_s,impedance\n")
+    done = cli("detect", folder, "--out", folder.parent / "out.csv")
+    assert done.status == 2 and "a-bad.csv" in done.err and "1 of 3" in done.err
+    names = pd.read_csv(folder.parent / "out.csv")["recording"].value_counts()
+    assert names.to_dict() == {"a.csv": 15, "'=b.csv": 15}
+
+
+def test_nothing_is_overwritten_unasked_and_the_input_never(cli, folder):
+    before = (folder / "a.csv").read_bytes()
+    assert cli("detect", folder / "=b.csv", "--out", folder / "a.csv").status == 2
+    assert cli("detect", folder / "a.csv", "--out", folder / "a.csv", "--overwrite").status == 2
+    assert (folder / "a.csv").read_bytes() == before
+
+
+def test_rate_gives_the_same_from_a_file_and_from_standard_input(cli, folder, monkeypatch):
+    from_file = cli("rate", folder / "a.csv").out
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO((folder / "a.csv").read_bytes())))
+    assert cli("rate", "-").out == from_file
+    table = pd.read_csv(io.StringIO(from_file))
+    assert table["time_s"].tolist() == [560, 575, 590]
+    np.testing.assert_allclose(table["rate_per_min"], 10, atol=0.2)
+
+
+def test_an_unusable_minute_is_an_empty_cell(cli, tmp_path):
+    np.save(tmp_path / "off.npy", np.zeros(125 * 60))
+    assert cli("rate", tmp_path / "off.npy", "--fs", 125).out.splitlines()[1] == "60,,0"

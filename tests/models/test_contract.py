@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from sklearn.linear_model import LogisticRegression
+
+import vdnet
+from vdnet.models.registry import REGISTRY
+
+QUICK = {
+    "cnn": {"min_steps": 60, "epochs": 1},
+    "risdal-mlp": {"epochs": 60},
+    "forest": {"trees": 10},
+}
+
+
+@pytest.mark.parametrize("name", REGISTRY)
+def test_every_registered_model(name):
+    vdnet.check_model(name, **QUICK.get(name, {}))
+
+
+def test_the_variant_that_sees_its_neighbours():
+    vdnet.check_model("cnn", neighbours=4, channels=["waveform"], context_s=4, **QUICK["cnn"])
+
+
+def test_a_scikit_learn_estimator():
+    vdnet.check_model(LogisticRegression, max_iter=500)
+
+
+class Peeking(vdnet.Classifier):
+    def __init__(self):
+        self.inputs = {"features": vdnet.Features()}
+
+    def fit(self, train, validation, seed):
+        pass
+
+    def predict(self, inputs):
+        amplitude = inputs["features"][:, 2]
+        return (amplitude > amplitude.mean()).astype(float)
+
+
+class Guessing(Peeking):
+    def predict(self, inputs):
+        return np.full(len(inputs["features"]), 0.5)
+
+
+@pytest.mark.parametrize(("kind", "promise"), [(Peeking, "on its own"), (Guessing, "rank")])
+def test_the_contract_catches_a_bad_model(kind, promise):
+    with pytest.raises(AssertionError, match=promise):
+        vdnet.check_model(kind)

@@ -1,0 +1,85 @@
+import csv
+import json
+import re
+import shutil
+from xml.etree import ElementTree
+
+import pandas as pd
+import pytest
+
+import vdnet
+from vdnet.report.wording import verdict
+
+NAMES = ["<script>alert(1)</script>", "=1+1", "007", "$a_{$"]
+MODELS = {"forest": {"trees": 10}, "lowpass": {}, "risdal-mlp": {"epochs": 30}}
+
+
+@pytest.fixture(scope="module")
+def run(cohort, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    data = shutil.copytree(cohort, folder / "secret-place")
+    manifest = pd.read_csv(data / "dataset.csv")
+    manifest["patient"] = [NAMES[n % 4] for n in pd.factorize(manifest["patient"])[0]]
+    manifest["@site"] = manifest["patient"]
+    manifest.to_csv(data / "dataset.csv", index=False)
+    return vdnet.benchmark(
+        data, models=MODELS, folds=2, jobs=1, out=folder / "run", wandb="offline"
+    )
+
+
+def test_the_page_is_whole_in_order_and_offline(run):
+    page = (run.out / "report.html").read_text(encoding="utf-8")
+    parts = [verdict(run.summary), "<table", "Per-patient F1", "Paired differences", "Subgroups"]
+    parts += ["Precision and recall", "Calibration", "Bland-Altman", "Learning curves"]
+    places = [page.index(part) for part in (*parts, "worst errors", "Methods", "2 patient-wise")]
+    assert places == sorted(places)
+    assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
+    for path in run.out.glob("figures/*.svg"):
+        assert "Simulated data" in "".join(ElementTree.parse(path).getroot().itertext())
+    assert len(list(run.out.glob("figures/*.svg"))) == page.count("<img") == 10
+
+
+def test_names_stay_text_in_the_page_and_in_every_table(run):
+    page = (run.out / "report.html").read_text(encoding="utf-8")
+    assert "<script" not in page and "Patient &lt;script&gt;alert(1)&lt;/script&gt;" in page
+    cells = set()
+    for path in run.out.rglob("*.csv"):
+        with path.open(encoding="utf-8", newline="") as file:
+            cells |= {cell for row in csv.reader(file) for cell in row}
+    assert {"'=1+1", "007", "'@site"} <= cells
+    assert not [cell for cell in cells if cell.startswith(("=", "@", "+"))]
+
+
+def test_rate_feedback_is_what_the_table_of_windows_gives(run):
+    rates = pd.read_csv(run.out / "tables/rates.csv").query("model == 'forest'")
+    error = rates["rate_per_min"] - rates["reference_per_min"]
+    limits = run.summary["models"]["forest"]["rate_feedback"]["limits_of_agreement_90"]
+    assert list(limits.values()) == pytest.approx(error.quantile([0.05, 0.95]).tolist())
+    assert error.abs().median() < 0.5 and len(rates) > 200
+
+
+def test_models_that_cannot_be_told_apart_are_said_to_be(run):
+    assert "cannot be told apart" in verdict(run.summary)  # Four patients can never show more.
+
+
+def test_wandb_gets_one_closed_run_a_model_and_nothing_private(run):
+    logs = [path.read_bytes() for path in run.out.glob("wandb/offline-run-*/*.wandb")]
+    assert len(logs) == len(MODELS)
+    assert len({re.search(rb"benchmark-[0-9a-f]{8}", log).group() for log in logs}) == 1
+    assert all(b"lms_step" in log and b"rate_feedback.windows" in log for log in logs)
+    assert sum(b"validation_loss" in log for log in logs) == 1
+    for private in (b"alert(1)", b"=1+1", b"sim000", b"secret-place"):
+        assert not any(private in log for log in logs)
+
+
+def test_a_wandb_failure_loses_no_result(cohort, tmp_path, monkeypatch):
+    def refuse(**_):
+        raise OSError("no space")
+
+    monkeypatch.setattr("wandb.init", refuse)
+    settings = {"rate_feedback": False}
+    with pytest.warns(vdnet.VdnetWarning, match="no space"):
+        vdnet.benchmark(
+            cohort, models=["lowpass"], settings=settings, out=tmp_path, wandb="offline"
+        )
+    assert json.loads((tmp_path / "summary.json").read_bytes())["best"] == "lowpass"

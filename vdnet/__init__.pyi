@@ -1,0 +1,31 @@
+# The public API.
+
+from .capnogram import annotate as annotate
+from .detector.detection import Detection as Detection
+from .detector.detector import Detector as Detector
+from .detector.detector import detect as detect
+from .detector.detector import load_detector as load_detector
+from .detector.live import RateMonitor as RateMonitor
+from .detector.quality import RateReading as RateReading
+from .errors import VdnetError as VdnetError
+from .errors import VdnetWarning as VdnetWarning
+from .features.inputs import Features as Features
+from .features.inputs import Neighbours as Neighbours
+from .features.inputs import Polynomials as Polynomials
+from .features.inputs import Window as Window
+from .io import read as read
+from .models.protocol import Classifier as Classifier
+from .models.protocol import Examples as Examples
+from .recording import Capnogram as Capnogram
+from .recording import Recording as Recording
+from .recording import Reference as Reference
+from .recording import Ventilations as Ventilations
+from .version import __version__ as __version__
+from .workflows.benchmark import benchmark as benchmark
+from .workflows.contract import check_model as check_model
+from .workflows.evaluate import evaluate as evaluate
+from .workflows.result import Result as Result
+from .workflows.review import review as review
+from .workflows.select_features import select_features as select_features
+from .workflows.train import export as export
+from .workflows.train import train as train
