@@ -25,7 +25,7 @@ TOLERANCE = 1e-4
 _PREFIX = "vdnet."
 _SIGNATURE = b"\x12\x05vdnet"
 """The producer's name as it is stored, in a file's first bytes."""
-_BATCH_ROWS = 256
+_BATCH_ROWS = 64
 
 
 @dataclass(frozen=True, eq=False)

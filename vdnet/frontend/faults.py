@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import binary_dilation, percentile_filter
 
+from vdnet.frontend.compiled import compiled
 from vdnet.recording import Bools, Floats, Ints, Recording, merge_spans, runs
 
 MAX_BRIDGE_S = 0.2
@@ -79,10 +80,37 @@ def _bridge(samples: Floats, fs: float) -> tuple[Floats, Bools, int]:
     return filled, missing, int(lost.sum() - missing.sum())
 
 
+@compiled
+def _still_runs(samples: Floats, shortest: float) -> Ints:
+    """The runs of equal samples that are at least `shortest` long."""
+    found = np.empty((int(len(samples) / shortest) + 1, 2), np.int64)
+    count = first = 0
+    for n in range(1, len(samples) + 1):
+        if n == len(samples) or samples[n] != samples[first]:
+            if n - first >= shortest:
+                found[count, 0], found[count, 1] = first, n
+                count += 1
+            first = n
+    return found[:count]
+
+
+@compiled
+def _block_extremes(samples: Floats, width: int, lag: int) -> Floats:
+    """Rows of each block's highest sample, lowest sample, and largest change over `lag`."""
+    extremes = np.empty((3, (len(samples) - lag + width - 1) // width))
+    for block in range(extremes.shape[1]):
+        part = samples[block * width : (block + 1) * width + lag]
+        high, low, jump = part[0], part[0], 0.0
+        for n in range(len(part) - lag):
+            high, low = max(high, part[n]), min(low, part[n])
+            jump = max(jump, abs(part[n + lag] - part[n]))
+        extremes[0, block], extremes[1, block], extremes[2, block] = high, low, jump
+    return extremes
+
+
 def _flats(samples: Floats, fs: float) -> tuple[Bools, float]:
     """Where the signal stands still, and the share of it that is merely clipped."""
-    still = runs(samples[1:] == samples[:-1]) + np.array([0, 1])
-    still = still[_lengths(still) >= max(3, _CLIPPED_S * fs)]
+    still = _still_runs(samples, max(3.0, _CLIPPED_S * fs))
     low, high = (samples.min(), samples.max()) if len(still) else (0.0, 0.0)
     values = samples[still[:, 0]]
     at_limit = np.minimum(values - low, high - values) <= 0.01 * (high - low)
@@ -104,10 +132,8 @@ def _glitches(samples: Floats, dead: Bools, fs: float) -> Bools:
     alive = ~np.logical_or.reduceat(dead, starts) if len(starts) else np.zeros(0, bool)
     if not alive.any():
         return np.zeros(len(samples), bool)
-    high, low = np.maximum.reduceat(samples, starts), np.minimum.reduceat(samples, starts)
+    high, low, jump = _block_extremes(samples, width, lag)
     swing = np.maximum(high, np.r_[high[1:], high[-1]]) - np.minimum(low, np.r_[low[1:], low[-1]])
-    change = samples[lag:] - samples[:-lag]
-    jump = np.maximum.reduceat(np.abs(change, out=change), starts)
     usual = percentile_filter(swing[alive], 85, _NEARBY_BLOCKS, mode="reflect")
     usual = np.interp(np.arange(len(starts)), np.flatnonzero(alive), usual)
     largest = np.percentile(swing[alive], 98)

@@ -7,25 +7,35 @@ import soxr
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import butter, sosfilt, sosfilt_zi
 
+from vdnet.frontend.compiled import compiled
 from vdnet.recording import Floats
 
 BUTTERWORTH_ORDER = 4
 _SETTLING_PERIODS = 1.5
 
 
+@compiled
+def _less_line(samples: Floats, first: float, last: float, zeros: int) -> Floats:
+    """The samples minus the straight line from `first` to `last`, and then some zeros."""
+    result = np.zeros(len(samples) + zeros)
+    slope = (last - first) / max(len(samples) - 1, 1)
+    for n in range(len(samples)):
+        result[n] = samples[n] - first - slope * n
+    return result
+
+
 def resample(samples: Floats, fs: float, new_fs: float) -> Floats:
     """Band-limited resampling that keeps the time of the first sample. Removes the mean."""
-    centred = samples - samples.mean()
+    mean = samples.mean()
     if fs == new_fs:
-        return centred
+        return samples - mean
     # The resampler takes the signal to be zero outside, so it is given the line between the two
     # ends to subtract; adding that back leaves no ringing there.
     count = int((len(samples) - 1) * new_fs / fs) + 1
     edge = max(1, round(fs / new_fs))
-    first, last = centred[:edge].mean(), centred[-edge:].mean()
-    centred -= np.linspace(first, last, len(centred))
-    resampled = soxr.resample(np.append(centred, np.zeros(edge + 1)), fs, new_fs)[:count]
-    return resampled + np.linspace(first, last, count)
+    first, last = float(samples[:edge].mean()), float(samples[-edge:].mean())
+    resampled = soxr.resample(_less_line(samples, first, last, edge + 1), fs, new_fs)[:count]
+    return _less_line(resampled, mean - first, mean - last, 0)
 
 
 @lru_cache

@@ -22,6 +22,7 @@ MAJORITY = 0.5001
 _CLIP = 1e-3
 _PULL = 2.0
 """The weight of the prior that scores need no calibration, which matters with few examples."""
+_LEAST_GAIN = 0.002
 _THRESHOLDS = np.round(np.arange(0.2, 0.81, 0.05), 2)
 
 
@@ -52,7 +53,8 @@ def _logits(scores: Floats) -> Floats:
 
 
 def choose_threshold(probability: Floats, validation: Examples) -> float:
-    """Of the thresholds within a standard error of the best mean F1, the one nearest one half."""
+    """Of the thresholds that the validation patients cannot tell from the best, the one nearest
+    one half, which is where a calibrated probability puts it."""
     _, patient = np.unique(validation.patients, return_inverse=True)
 
     def f1(threshold: float) -> Floats:
@@ -63,7 +65,8 @@ def choose_threshold(probability: Floats, validation: Examples) -> float:
 
     table = np.array([f1(threshold) for threshold in _THRESHOLDS])
     shortfall = table[table.mean(axis=1).argmax()] - table
-    level = _THRESHOLDS[shortfall.mean(axis=1) <= shortfall.std(axis=1) / np.sqrt(table.shape[1])]
+    standard_error = shortfall.std(axis=1) / np.sqrt(table.shape[1])
+    level = _THRESHOLDS[shortfall.mean(axis=1) <= np.maximum(2 * standard_error, _LEAST_GAIN)]
     return float(level[np.abs(level - 0.5).argmin()])
 
 

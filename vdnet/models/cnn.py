@@ -32,7 +32,10 @@ class CnnSettings(Settings):
     batch_size: int = Field(default=256, ge=2)
     learning_rate: float = Field(default=0.006, gt=0)
     weight_decay: float = Field(default=0.05, ge=0)
+    dropout: float = Field(default=0.3, ge=0, lt=1)
     augment: bool = True
+    stretch: float = Field(default=0.3, ge=0, le=1)
+    """How far augmentation changes the tempo: the standard deviation of the factor's logarithm."""
 
 
 class Cnn(Classifier):

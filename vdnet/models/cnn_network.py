@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _ENVELOPES = ("compressions", "noise")
 _LAST_LENGTH = 8
 _GAIN_SPREAD = 0.2
-_STRETCH_SPREAD = 0.1
+_MAX_STRETCH = 2.5
 _CUT_SHARE = 0.15
 
 
@@ -57,7 +57,12 @@ class Network(nn.Module):
         towers, sizes = zip(*starmap(_tower, shapes), strict=True)
         self.towers = nn.ModuleList(towers)
         hidden = 4 * settings.width
-        self.head = nn.Sequential(nn.Linear(sum(sizes), hidden), nn.ReLU(), nn.Linear(hidden, 1))
+        self.head = nn.Sequential(
+            nn.Dropout(settings.dropout),
+            nn.Linear(sum(sizes), hidden),
+            nn.ReLU(),
+            nn.Linear(hidden, 1),
+        )
 
     def forward(self, window: Tensor, neighbours: Tensor | None = None) -> Tensor:
         # Envelopes span orders of magnitude and artefacts are unbounded, so both are compressed.
@@ -73,7 +78,7 @@ class Network(nn.Module):
         return self.head(torch.cat(seen, dim=1)).squeeze(1)
 
 
-def augment(window: Tensor) -> Tensor:
+def augment(window: Tensor, stretch: float) -> Tensor:
     """Change the gain and the tempo, and sometimes cut a side off, as a recording's end does."""
     count, _, length = window.shape
 
@@ -81,7 +86,7 @@ def augment(window: Tensor) -> Tensor:
         return torch.exp(spread * torch.randn(count, 1, device=window.device))
 
     offsets = torch.arange(length, device=window.device) - length // 2
-    source = offsets * normal(_STRETCH_SPREAD) + length // 2
+    source = offsets * normal(stretch).clamp(1 / _MAX_STRETCH, _MAX_STRETCH) + length // 2
     draw = torch.rand(count, 2, device=window.device)
     reach = 4 + draw / _CUT_SHARE * (length // 2)
     kept = (offsets >= -reach[:, :1]) & (offsets <= reach[:, 1:])
@@ -102,7 +107,7 @@ class CnnTask(Task):
     def losses(self, batch: Batch) -> Tensor:
         window, *others, labels, _ = batch
         if self.training and self.settings.augment:
-            window = augment(window)
+            window = augment(window, self.settings.stretch)
         logits = self.network(window, *others)
         return functional.binary_cross_entropy_with_logits(logits, labels, reduction="none")
 

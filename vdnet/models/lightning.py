@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 Batch = list[Tensor]
 CHECKS = 15
 """How often in a fit the learning curve gets a point and the best weights are kept."""
+_SETTLED = 2 / 3
+"""Earlier weights are never kept: on a few validation patients they win only by luck."""
 _PREDICTION_ROWS = 2048
 _CHATTY = ("pytorch_lightning", "lightning_fabric", "lightning_utilities", "torch.onnx", "onnx_ir")
 
@@ -115,7 +117,7 @@ class Task(pl.LightningModule):
         self._losses.clear()
         if self._validation is not None:
             row["validation_loss"] = self._validation_loss(self._validation)
-            if row["validation_loss"] < self._best[0]:
+            if step >= _SETTLED * self.steps and row["validation_loss"] < self._best[0]:
                 self._best = row["validation_loss"], copy.deepcopy(self.network.state_dict())
         self.history.append(row)
 

@@ -81,6 +81,6 @@ class RisdalMlp(Classifier):
         for first, second in combinations(range(len(CLASSES)), 2):
             pair = (classes == first) | (classes == second)
             ratio = log_outputs[pair, first] - log_outputs[pair, second]
-            name = f"auc_{CLASSES[first]}_{CLASSES[second]}"
+            name = f"auc_{CLASSES[first]}_vs_{CLASSES[second]}"
             areas[name] = float(roc_auc_score(classes[pair] == first, ratio))
         return {**areas, "auc_mean": float(np.mean(list(areas.values())))}

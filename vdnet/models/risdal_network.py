@@ -62,11 +62,11 @@ class Onsets(nn.Module):
 
 
 def _evidence(onsets: Onsets, polynomials: Tensor, features: Tensor) -> Tensor:
-    """The two onsets' outputs, and the time and rise between them with soft limits both ways."""
+    """The two onsets' outputs, and the pair's time, rise and fall. Squares allow two limits."""
     inspiration = onsets(polynomials[:, 0])[:, INSPIRATION]
     expiration = onsets(polynomials[:, 1])[:, EXPIRATION]
-    time, rise = (torch.log(features[:, column].abs() + 1e-3) for column in (0, 2))
-    return torch.stack([inspiration, expiration, time, time * time, rise, rise * rise], dim=1)
+    sizes = [torch.log(features[:, column].abs() + 1e-3) for column in (0, 2, 3)]
+    return torch.stack([inspiration, expiration, *sizes, *(size * size for size in sizes)], dim=1)
 
 
 class Pairing(nn.Module):
