@@ -7,6 +7,8 @@ from dataclasses import KW_ONLY, dataclass, field
 
 from vdnet.recording import Floats, Recording, Reference
 
+CREDIT_FILE = "CREDIT.txt"
+"""Beside a manifest: whom to credit for the data, in reports and on model cards."""
 ORIGIN_COLUMN = "origin"
 """The manifest column in which simulated data says that it is simulated."""
 

@@ -52,7 +52,7 @@ def test_onto_keeps_patients_and_references(cli, real_data, tmp_path):
     real = open_dataset(real_data / "bidmc")
     assert cli("simulate", "--onto", real_data / "bidmc", "--out", tmp_path / "d").status == 0
     noisy = open_dataset(tmp_path / "d")
-    assert noisy.simulated and noisy.patients == real.patients
+    assert noisy.simulated and noisy.patients == real.patients and noisy.credit == real.credit
     before, after = next(real.cases()), next(noisy.cases())
     np.testing.assert_allclose(after.reference.peak_s, before.reference.peak_s, atol=1e-3)
     assert after.recording.impedance.std() > 1.1 * before.recording.impedance.std()

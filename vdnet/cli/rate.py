@@ -46,6 +46,9 @@ def command(
     An empty rate means that the signal cannot tell; 0 means no breaths.
     """
     from vdnet.detector.detector import load_detector
+    from vdnet.frontend.analysis import analyse
+    from vdnet.frontend.polarity import warn_of_inversion
+    from vdnet.frontend.settings import FrontEnd
     from vdnet.io import read
     from vdnet.io.stream import read_stream
 
@@ -55,7 +58,9 @@ def command(
     if str(file) == "-":
         chunks = read_stream(sys.stdin.buffer, fs=fs, channel=channel, invert=invert)
     else:
-        chunks = [read(file, fs=fs, channel=channel, co2_channel=co2_channel, invert=invert)]
+        recording = read(file, fs=fs, channel=channel, co2_channel=co2_channel, invert=invert)
+        warn_of_inversion(recording.name, analyse(recording, FrontEnd()))
+        chunks = [recording]
     if out:
         write_csv(out, HEADER, _rows(chunks, detector))
         return

@@ -18,7 +18,7 @@ from vdnet.errors import VdnetError, warn
 from vdnet.features.inputs import Arrays, Input
 from vdnet.frontend.analysis import Analysis, analyse
 from vdnet.frontend.faults import MIN_SEGMENT_S
-from vdnet.frontend.polarity import dips_downward
+from vdnet.frontend.polarity import warn_of_inversion
 from vdnet.frontend.settings import FrontEnd
 from vdnet.recording import Bools, Floats, Recording, Ventilations, covered_s
 from vdnet.resources import shipped
@@ -88,8 +88,7 @@ def _warn_of_faults(recording: Recording, analysis: Analysis) -> None:
             f"{recording.name}: {lost_s:.1f} s of {recording.duration_s:.0f} s are unusable and "
             "were not searched. `vdnet info` lists them."
         )
-    if dips_downward(analysis):
-        warn(f"{recording.name} looks upside down: breaths should go upward. If so, use --invert.")
+    warn_of_inversion(recording.name, analysis)
 
 
 def load_detector(path: str | Path | None = None) -> Detector:

@@ -121,10 +121,9 @@ def _variants(name: str, entry: Any) -> dict[str, Entry]:
 
 
 def _select(entries: dict[str, Any], selection: Selection | None) -> dict[str, Any]:
-    if isinstance(selection, Mapping):
-        return dict(selection)
-    names = list(entries) if selection is None else selection
-    names = [names] if isinstance(names, str) else names
+    names = (
+        [selection] if isinstance(selection, str) else entries if selection is None else selection
+    )
     for name in names:
         if name not in entries and name not in REGISTRY:
             raise VdnetError(unknown("model", name, list({**entries, **REGISTRY})))
@@ -141,6 +140,8 @@ def load_config(
     not None, and cut down to `models`."""
     path = _locate(name, Path())
     values = {"models": dict.fromkeys(REGISTRY), **_read(path)}
+    if isinstance(models, Mapping):
+        values = _merge(values, {"models": dict(models)})
     changes = {**(settings or {}), **{k: v for k, v in given.items() if v is not None}}
     for key, value in changes.items():
         for part in reversed(key.split(".")):

@@ -6,7 +6,7 @@ from collections import Counter
 from os import PathLike
 from pathlib import Path
 
-from vdnet.dataset import ORIGIN_COLUMN, Dataset, Source
+from vdnet.dataset import CREDIT_FILE, ORIGIN_COLUMN, Dataset, Source
 from vdnet.errors import VdnetError, warn
 from vdnet.io import bidmc, find_recordings
 from vdnet.io.cohort import Interval, Reading, sources
@@ -33,7 +33,7 @@ def open_dataset(
     if not path.exists():
         raise VdnetError(f"{path} does not exist. Give a manifest, or a folder of recordings.")
     if manifest := _manifest(path):
-        return _listed(read_manifest(manifest, options))
+        return _listed(read_manifest(manifest, options), manifest.parent / CREDIT_FILE)
     if intervals := bidmc.bidmc_intervals(path.absolute(), options):
         return Dataset(bidmc.DESCRIPTION, _sources(intervals), credit=bidmc.CREDIT)
     intervals = _exports(path, options)
@@ -63,13 +63,14 @@ def _from_capnogram(recording: Recording, delay_s: float | None) -> Reference:
     return annotate(recording, delay_s="auto" if delay_s is None else delay_s)
 
 
-def _listed(intervals: list[Interval]) -> Dataset:
+def _listed(intervals: list[Interval], credit_path: Path) -> Dataset:
     origins = sorted({row.groups.get(ORIGIN_COLUMN, "") for row in intervals})
     simulated = any("simulated" in origin.lower() for origin in origins)
     description = "Recordings listed in a manifest"
     if simulated:
         description = "; ".join(origin or "recordings of unstated origin" for origin in origins)
-    return Dataset(description, _sources(intervals), simulated=simulated)
+    credit = credit_path.read_text("utf-8", "replace").strip() if credit_path.is_file() else ""
+    return Dataset(description, _sources(intervals), simulated=simulated, credit=credit)
 
 
 def _exports(folder: Path, options: Reading) -> list[Interval]:

@@ -25,7 +25,15 @@ from vdnet.version import __version__
 CACHE = "cache"
 EXTERNAL = "external"
 _LIBRARIES = ("numpy", "scipy", "soxr", "numba", "scikit-learn", "torch", "pytorch-lightning")
-_RESULTS = ("summary.json", "report.html", "folds.csv", "patients.csv", "predictions.csv")
+_RESULTS = (
+    "run.json",
+    "config.yaml",
+    "summary.json",
+    "report.html",
+    "folds.csv",
+    "patients.csv",
+    "predictions.csv",
+)
 
 
 def versions() -> dict[str, str]:

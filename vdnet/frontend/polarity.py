@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from vdnet.errors import warn
 from vdnet.frontend.analysis import Analysis, analyse
 from vdnet.frontend.settings import FrontEnd
 from vdnet.recording import Recording
@@ -24,6 +25,11 @@ def dips_downward(analysis: Analysis) -> bool:
     blocks = blocks - blocks.mean(axis=1, keepdims=True)
     blocks /= blocks.std(axis=1, keepdims=True)
     return bool(np.median((blocks * blocks * blocks).mean(axis=1)) < _SKEW_LIMIT)
+
+
+def warn_of_inversion(name: str, analysis: Analysis) -> None:
+    if dips_downward(analysis):
+        warn(f"{name} looks upside down: breaths should go upward. If so, use --invert.")
 
 
 def looks_inverted(recording: Recording) -> bool:

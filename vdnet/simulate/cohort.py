@@ -67,7 +67,7 @@ def _patient(cohort: str, patient: str, key: tuple[int, int], co2: bool) -> list
 
 def with_compressions(dataset: Dataset, seed: int) -> Dataset:
     """The same patients and references, with simulated compressions and motion added."""
-    origin = f"{dataset.description} with simulated compressions"
+    origin = f"simulated compressions added to {dataset.description}"
     sources = tuple(
         Source(source.patients, partial(_overlay, source, origin, (seed, number)))
         for number, source in enumerate(dataset.sources)

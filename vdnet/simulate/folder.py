@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import wfdb
 
-from vdnet.dataset import Case, Dataset
+from vdnet.dataset import CREDIT_FILE, Case, Dataset
 from vdnet.progress import track
 from vdnet.recording import Floats, Recording
 from vdnet.storage import atomic_folder, write_csv, write_text
@@ -79,5 +79,5 @@ def write_dataset(dataset: Dataset, out: Path, progress: bool) -> int:
         header = list(dict.fromkeys(key for row in rows for key in row))
         write_csv(folder / "dataset.csv", header, ([row.get(k) for k in header] for row in rows))
         if dataset.credit:
-            write_text(folder / "CREDIT.txt", dataset.credit + "\n")
+            write_text(folder / CREDIT_FILE, dataset.credit + "\n")
     return len(rows)

@@ -51,7 +51,7 @@ def benchmark(
     repeats: int | None = None,
     seed: int | None = None,
     test: Where | None = None,
-    out: Where | bool = False,
+    out: Where | bool | None = None,
     overwrite: bool = False,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -64,7 +64,7 @@ def benchmark(
 ) -> Result:
     """Compare models by patient-wise cross-validation on `data`, or on a simulated cohort.
 
-    `out` is the run folder; True picks one under `runs/`, and False writes nothing. `settings`
+    `out` is the run folder; True picks one under `runs/`, and None writes nothing. `settings`
     changes the config by dotted keys, as in `{"models.cnn.epochs": 20}`.
     """
     chosen = load_config(config, settings, models, folds=folds, repeats=repeats, seed=seed)

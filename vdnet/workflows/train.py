@@ -180,7 +180,11 @@ def export(
             "Benchmark it again, or use `vdnet train`."
         )
     scores = {key: round(summary["models"][name][key], 4) for key in ("se", "ppv", "f1")}
-    protocol = {"folds": config.folds, "repeats": config.repeats, "choice": without_paths(reason)}
+    protocol = {
+        "folds": summary["folds"],
+        "repeats": summary["repeats"],
+        "choice": without_paths(reason),
+    }
     detector = fit_detector(name, config, dataset, cases, scores | protocol)
     if out:
         detector.save(out, overwrite=overwrite)
