@@ -179,6 +179,11 @@ def inside(times_s: Floats, spans: Floats) -> Bools:
     return np.searchsorted(spans.reshape(-1), times_s, side="right") % 2 == 1
 
 
+def unbroken(times_s: Floats, unusable_s: Floats) -> Bools:
+    """Which intervals between sorted times cross no unusable time."""
+    return np.diff(np.searchsorted(unusable_s.reshape(-1), times_s, side="right")) == 0
+
+
 def covered_s(spans: Floats, start_s: float, end_s: float) -> float:
     """The seconds between two times that the merged spans cover."""
     return float(np.diff(np.clip(spans, start_s, end_s), axis=1).sum())

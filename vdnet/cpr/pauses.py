@@ -53,11 +53,6 @@ def without(spans_s: Floats, holes_s: Floats) -> Floats:
     return kept[kept[:, 1] > kept[:, 0]]
 
 
-def unbroken(times_s: Floats, unusable_s: Floats) -> Bools:
-    """Which intervals between sorted times cross no unusable time."""
-    return np.diff(np.searchsorted(unusable_s.reshape(-1), times_s, side="right")) == 0
-
-
 def split_series(times_s: Floats, gap_s: float) -> list[Ints]:
     """The indices of each run of times that follow each other in under `gap_s`."""
     breaks = np.flatnonzero(np.diff(times_s) >= gap_s) + 1

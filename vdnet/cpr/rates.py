@@ -8,9 +8,9 @@ from itertools import pairwise
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from vdnet.cpr.pauses import MIN_PAUSE_S, unbroken, without
+from vdnet.cpr.pauses import MIN_PAUSE_S, without
 from vdnet.detector.quality import MIN_USABLE_SHARE, MINUTE_S, read_minute, typical_amplitude
-from vdnet.recording import Bools, Floats, Ventilations, merge_spans
+from vdnet.recording import Bools, Floats, Ventilations, merge_spans, unbroken
 
 COMPRESSION_WINDOW_S = 10.0
 _LEAST_INTERVALS = 3

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vdnet.recording import Bools, Floats, Ventilations, covered_s
+from vdnet.recording import Bools, Floats, Ventilations, covered_s, unbroken
 
 MINUTE_S = 60.0
 HALVING_ERRORS = 2.0
@@ -33,7 +33,7 @@ def median_rate(peak_s: Floats, unusable_s: Floats) -> float | None:
     """
     if len(peak_s) < 2:
         return float(len(peak_s))
-    whole = np.diff(np.searchsorted(unusable_s.reshape(-1), peak_s)) == 0
+    whole = unbroken(peak_s, unusable_s)
     return float(60 / np.median(np.diff(peak_s)[whole])) if whole.any() else None
 
 

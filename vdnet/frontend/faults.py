@@ -13,7 +13,7 @@ from vdnet.recording import Bools, Floats, Ints, Recording, merge_spans, runs
 
 MAX_BRIDGE_S = 0.2
 MIN_SEGMENT_S = 3.0
-FLAT_S = 2.0
+FLAT_S = 1.0
 FLAT_AT_LIMIT_S = 10.0
 """A flat run at the signal's highest or lowest value is clipping until it lasts this long."""
 _CLIPPED_S = 0.04

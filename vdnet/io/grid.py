@@ -86,6 +86,8 @@ class Timing:
 
 def typical_step(stamps: Floats) -> float:
     """The time from one row to the next, roughly, whatever the rounding and the gaps."""
+    if len(stamps) < 2:
+        raise Unreadable("it holds only one sample. Export the whole recording.")
     ticks, rows = _ticks(stamps)
     if len(ticks) < 2:
         raise Unreadable("its time stamps do not advance. Remove that column and give --fs.")
