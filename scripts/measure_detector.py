@@ -66,7 +66,7 @@ def zoll(detector: vdnet.Detector) -> dict[str, Any]:
         return {
             "breaths": len(truth),
             "candidate_se": round(offered[0] / len(truth), 3),
-            "false": fp,
+            "false_breaths": fp,
             "missed": fn,
             "f1": round(2 * tp / (2 * tp + fp + fn), 3),
             "lowpass_f1": round(2 * hits / (2 * hits + sum(errors)), 3),
