@@ -151,10 +151,10 @@ def start() -> Iterator[Figure]:
 def jobs() -> Iterator[Figure]:
     def benchmark(count: int) -> None:
         with tempfile.TemporaryDirectory() as folder:
-            run(*VDNET, "benchmark", "--repeats", 2, "--jobs", count, "--out", folder)
+            run(*VDNET, "benchmark", "--jobs", count, "--out", folder)
 
     times = seconds(partial(benchmark, 1), partial(benchmark, 2), rounds=1, warm=False)
-    yield ratio("the default benchmark, 2 repeats: --jobs 1 / --jobs 2", times, ">=", 1.6)
+    yield ratio("the default benchmark: --jobs 1 / --jobs 2", times, ">=", 1.6)
 
 
 def peak_gb(*command: object) -> float:
@@ -176,8 +176,9 @@ def peak_gb(*command: object) -> float:
 
 def memory() -> Iterator[Figure]:
     cohort = "--set", "cohort={name: paper, patients: 423}"
+    short = "--set", "models.cnn.epochs=0.1", "--set", "models.cnn.min_steps=60"  # Same memory.
     with tempfile.TemporaryDirectory() as folder:
-        used = peak_gb(*VDNET, "benchmark", *cohort, "--jobs", 2, "--out", folder)
+        used = peak_gb(*VDNET, "benchmark", *cohort, *short, "--jobs", 2, "--out", folder)
     yield "GB for all models on 423 patients, --jobs 2", used, "<=", 4
 
 

@@ -7,7 +7,7 @@ import pytest
 import vdnet
 from vdnet.dataset import Case, Dataset, Source
 from vdnet.evaluation.config import load_config
-from vdnet.evaluation.fitting import fit_classifier, of_patients, run_fold
+from vdnet.evaluation.fitting import FoldTask, fit_classifier, of_patients, run_fold
 from vdnet.evaluation.folds import make_folds
 from vdnet.evaluation.harness import cross_validate, make_splits
 from vdnet.evaluation.prepare import Needs, prepare
@@ -62,7 +62,7 @@ def test_nothing_is_fitted_on_the_test_fold(raw):
     cases = prepared(raw)
     split = make_splits(cases, CONFIG)[0]
     flipped = [replace(c, labels=~c.labels) if c.patient in split.test else c for c in cases]
-    task = "forest", CONFIG.models["forest"], split
+    task = FoldTask("forest", CONFIG.models["forest"], split)
     fit, again = run_fold((CONFIG, cases, []), task), run_fold((CONFIG, flipped, []), task)
     assert fit.threshold == again.threshold and (fit.probability == again.probability).all()
 

@@ -6,7 +6,7 @@ import pickle
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -153,12 +153,19 @@ def _size(model: Classifier) -> int:
         return 0
 
 
-def run_fold(
-    shared: tuple[Config, list[Prepared], list[Prepared]], task: tuple[str, Entry, Split]
-) -> Fit:
+class FoldTask(NamedTuple):
+    """One model on one split. `test` replaces the shared test cases if it is given."""
+
+    name: str
+    entry: Entry
+    split: Split
+    test: list[Prepared] | None = None
+
+
+def run_fold(shared: tuple[Config, list[Prepared], list[Prepared]], task: FoldTask) -> Fit:
     """The task that every kind of worker runs."""
-    (config, cases, external), (name, entry, split) = shared, task
-    train, test = of_patients(cases, split.train), split.test_cases(cases, external)
+    (config, cases, external), (name, entry, split, sent) = shared, task
+    train, test = of_patients(cases, split.train), sent or split.test_cases(cases, external)
     model = build(name, entry)
     if isinstance(model, Rule):
         return _fit_rule(name, train, test)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from vdnet.errors import warn
 from vdnet.evaluation.cache import fold_key, load_fit, save_fit
 from vdnet.evaluation.config import Config
-from vdnet.evaluation.fitting import Fit, Split, run_fold
+from vdnet.evaluation.fitting import Fit, FoldTask, Split, run_fold
 from vdnet.evaluation.folds import fold_seed, make_folds
 from vdnet.evaluation.prepare import Prepared, data_digest
 from vdnet.evaluation.workers import Failure, run_tasks
@@ -68,14 +68,24 @@ def cross_validate(
             if cache and (saved := load_fit(cache, key)):
                 fits[name][split] = saved
             else:
-                tasks.append((name, entry, split))
+                tasks.append(FoldTask(name, entry, split))
                 keys.append(key)
     reused = sum(map(len, fits.values()))
     failures: dict[str, Failure] = {}
+    if not scheduler:
+        # Live minutes are most of the data, and a fold needs only those of its test patients.
+        # Local workers share one memory, so they get them with the task instead of all at once.
+        tasks = [
+            task._replace(test=task.split.test_cases(cases, external))
+            if not task.split.repeat
+            else task
+            for task in tasks
+        ]
+        cases, external = ([replace(c, minutes=[]) for c in part] for part in (cases, external))
     done = run_tasks(run_fold, (config, cases, external), tasks, jobs=jobs, scheduler=scheduler)
     label = f"Training folds ({reused} saved ones reused)" if reused else "Training folds"
     for index, result in track(done, label, len(tasks), show=progress):
-        name, _, split = tasks[index]
+        name, _, split, _ = tasks[index]
         if isinstance(result, Fit):
             fits[name][split] = result
             if cache:

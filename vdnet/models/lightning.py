@@ -27,7 +27,7 @@ CHECKS = 15
 """How often in a fit the learning curve gets a point and the best weights are kept."""
 _SETTLED = 2 / 3
 """Earlier weights are never kept: on a few validation patients they win only by luck."""
-_PREDICTION_ROWS = 2048
+_PREDICTION_ROWS = 512
 _CHATTY = ("pytorch_lightning", "lightning_fabric", "lightning_utilities", "torch.onnx", "onnx_ir")
 
 

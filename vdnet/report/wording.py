@@ -77,7 +77,7 @@ def scope(summary: Summary) -> str:
     if "folds" in summary:
         text += f"; {summary['folds']} folds × {summary['repeats']}"
     if data["unscored_ventilations"]:
-        text += f"; {data['unscored_ventilations']:,} more breaths lie in unusable time, unscored"
+        text += f"; breaths in unusable time, not scored: {data['unscored_ventilations']:,}"
     return text
 
 
