@@ -1,6 +1,6 @@
 """`python -m vdnet`."""
 
-from vdnet.cli import main
+from vdnet.cli import program
 
 if __name__ == "__main__":
-    main()
+    program()

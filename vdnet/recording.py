@@ -160,6 +160,8 @@ class Ventilations:
 
 def runs(mask: Bools) -> Ints:
     """The `(first, one past last)` indices of each run of true values."""
+    if not mask.any():
+        return np.empty((0, 2), np.intp)
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 

@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
+from scipy.ndimage import grey_opening, uniform_filter1d
+from scipy.signal import butter, sosfiltfilt
 
 from vdnet.evaluation.config import load_config
 from vdnet.evaluation.metrics import count
 from vdnet.frontend.analysis import analyse
 from vdnet.frontend.compression_rate import track_compressions
-from vdnet.frontend.filters import resample, zero_phase
+from vdnet.frontend.filters import in_blocks, resample, zero_phase
 from vdnet.frontend.polarity import looks_inverted
 from vdnet.frontend.settings import FrontEnd
 from vdnet.recording import Recording, Reference
@@ -72,3 +74,17 @@ def test_an_inverted_signal_is_noticed(make_signal):
     assert looks_inverted(Recording(-signal, 125))
     assert not looks_inverted(Recording(signal, 125))
     assert not looks_inverted(Recording(make_signal(120, breaths=0), 125))
+
+
+@pytest.mark.parametrize(("kind", "order"), [("lowpass", 3), ("highpass", 3), ("highpass", 4)])
+def test_zero_phase_agrees_with_scipy_away_from_the_ends(kind, order):
+    noise = np.random.default_rng(0).standard_normal(4000)
+    expected = sosfiltfilt(butter(order, 0.9, kind, fs=50, output="sos"), noise)
+    found = zero_phase(noise, kind, 0.9, 50, order)
+    np.testing.assert_allclose(found[1000:-1000], expected[1000:-1000], atol=1e-9)
+
+
+@pytest.mark.parametrize("local", [grey_opening, uniform_filter1d])
+def test_blocks_leave_no_seam(local):
+    noise = np.random.default_rng(0).standard_normal(100_000)
+    np.testing.assert_allclose(in_blocks(local, noise, 21), local(noise, 21), atol=1e-12)

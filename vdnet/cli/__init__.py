@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import io
 import os
 import sys
@@ -30,6 +31,8 @@ COMMANDS = (
     "info",
 )
 BAD_INPUT = 2
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+"""With Python's own few hundred, collecting takes a good part of the time that imports take."""
 
 
 def _print_version(asked: bool) -> None:
@@ -85,3 +88,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 sys.exit(BAD_INPUT)
             print(f"Unexpected error: {error!r}. Add --debug for the traceback.", file=sys.stderr)
             sys.exit(1)
+
+
+def program() -> None:
+    """`main` as a process of its own, which may tune the garbage collector."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        main()
+    finally:
+        gc.freeze()  # Spares the collection at exit.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Final
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from vdnet.recording import Floats, Ints
 FEATURES = (*window_features.NAMES, *context.NAMES)
 BAND_HZ = (0.9, 6.0)
 HIGH_BAND_HZ = (2.0, 8.0)
-FILTER_ORDER = 3
+FILTER_ORDER: Final = 3
 _SLOW_BAND_HZ = (0.1, 0.6)
 _CHUNK = 4096
 _LEAST_SIZE = 1e-5

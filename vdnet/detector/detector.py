@@ -26,6 +26,7 @@ from vdnet.settings import Settings
 
 TASK = "ventilations"
 SHIPPED_FILE = "ventilations.onnx"
+_CANDIDATES_AT_ONCE = 256
 
 
 class Header(Settings):
@@ -67,8 +68,11 @@ class Detector:
         )
 
     def _classify(self, analysis: Analysis) -> tuple[Ventilations, Bools]:
-        wanted = self._header.inputs.items()
-        probability = self._predict({n: np.asarray(kind.extract(analysis)) for n, kind in wanted})
+        inputs = {name: kind.extract(analysis) for name, kind in self._header.inputs.items()}
+        probability = np.empty(len(analysis.points))
+        for at in range(0, len(probability), _CANDIDATES_AT_ONCE):
+            part = slice(at, at + _CANDIDATES_AT_ONCE)
+            probability[part] = self._predict({n: np.asarray(r[part]) for n, r in inputs.items()})
         return analysis.candidates(probability), probability >= self.threshold
 
 

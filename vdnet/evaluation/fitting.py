@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import pickle
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -172,6 +173,7 @@ def run_fold(shared: tuple[Config, list[Prepared], list[Prepared]], task: FoldTa
     began = time.process_time()
     trained = fit_classifier(model, train, config, split.seed)
     train_s = time.process_time() - began
+    gc.collect()  # A trainer's reference cycles hold on to its training data.
     live = config.rate_feedback and split.repeat == 0
     fit = apply(trained.predict, model.inputs, trained.threshold, test, live)
     return replace(

@@ -15,8 +15,6 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from joblib import cpu_count
-from joblib.externals.loky import ProcessPoolExecutor, process_executor
 from threadpoolctl import threadpool_limits
 
 from vdnet.errors import VdnetError, VdnetWarning, warn
@@ -62,6 +60,8 @@ def _attempt(
 
 
 def _start_worker(shared: Any, parent: int) -> None:
+    from joblib.externals.loky import process_executor
+
     global _shared
     _shared = shared
     # Importing torch looks like a leak to loky, which would restart the worker after each fold.
@@ -100,6 +100,8 @@ def _in_processes(
     function: Callable[..., Any], shared: Any, tasks: dict[int, Any], jobs: int
 ) -> Attempts:
     """If a worker dies, the tasks that may have killed it are tried alone, and the rest go on."""
+    from joblib.externals.loky import ProcessPoolExecutor
+
     pool = ProcessPoolExecutor(
         min(jobs, len(tasks)),
         initializer=_start_worker,
@@ -176,6 +178,12 @@ def _on_dask(function: Callable[..., Any], shared: Any, tasks: Sequence[Any], at
             yield futures[future], attempt
 
 
+def _cores() -> int:
+    from joblib import cpu_count  # Slow to import, and a single task needs none of it.
+
+    return int(cpu_count())
+
+
 def run_tasks(
     function: Callable[[Any, T], R],
     shared: Any,
@@ -188,7 +196,8 @@ def run_tasks(
 
     `shared` goes to each worker once. `jobs` defaults to all cores.
     """
-    jobs = cpu_count() if jobs is None else jobs
+    if jobs is None:
+        jobs = _cores() if len(tasks) > 1 else 1
     if jobs < 1:
         raise VdnetError(f"jobs must be at least 1, not {jobs}.")
     if scheduler and tasks:

@@ -9,7 +9,8 @@ them: the fraction that leaves the smallest step at the pauses nearby.
 import numpy as np
 from scipy.ndimage import grey_closing, grey_opening, maximum_filter1d, minimum_filter1d
 
-from vdnet.frontend.filters import moving_mean, odd_width, zero_phase
+from vdnet.frontend.compiled import compiled
+from vdnet.frontend.filters import in_blocks, moving_mean, odd_width, zero_phase
 from vdnet.frontend.settings import TRACE_FS_HZ
 from vdnet.recording import Floats
 
@@ -23,20 +24,39 @@ def _ramp(values: Floats, low: float, high: float) -> Floats:
     return np.clip((values - low) / (high - low), 0.0, 1.0)
 
 
+@compiled
+def _parts(signal: Floats, troughs: Floats, swing: Floats, largest: Floats, stride: int) -> Floats:
+    """Rows of the height above the troughs and of the swing, faded out where the swing is small."""
+    parts = np.empty((2, len(signal)))
+    for n in range(len(signal)):
+        compressing = min(max((swing[n] / largest[n // stride] - 0.25) / 0.2, 0.0), 1.0)
+        parts[0, n], parts[1, n] = compressing * (signal[n] - troughs[n]), compressing * swing[n]
+    return parts
+
+
+@compiled
+def _differentiate(values: Floats) -> Floats:
+    """`np.gradient`, in place."""
+    before, last = 2 * values[0] - values[1], values[-1] - values[-2]
+    for n in range(len(values) - 1):
+        before, values[n] = values[n], (values[n + 1] - before) / 2
+    values[-1] = last
+    return values
+
+
 def step_slope(signal: Floats, fs: int) -> Floats:
     """The slope, in units a sample, of the part of the baseline that is the compressions' mean."""
     tiny = np.finfo(float).tiny
     stride = fs // TRACE_FS_HZ
-    troughs = grey_opening(signal, odd_width(_CYCLE_S, fs))
-    swing = grey_closing(signal, odd_width(_CYCLE_S, fs)) - troughs
+    troughs = in_blocks(grey_opening, signal, odd_width(_CYCLE_S, fs))
+    swing = in_blocks(grey_closing, signal, odd_width(_CYCLE_S, fs)) - troughs
     around = odd_width(_EDGE_S, TRACE_FS_HZ)
     largest = maximum_filter1d(swing[::stride], around) + tiny
-    compressing = _ramp(swing / np.repeat(largest, stride)[: len(signal)], 0.25, 0.45)
 
     def slope(values: Floats) -> Floats:
-        return np.gradient(zero_phase(values, "lowpass", _SMOOTHING_HZ, fs))
+        return _differentiate(zero_phase(values, "lowpass", _SMOOTHING_HZ, fs))
 
-    level, mean, size = map(slope, (signal, compressing * (signal - troughs), compressing * swing))
+    level, mean, size = map(slope, (signal, *_parts(signal, troughs, swing, largest, stride)))
 
     # An edge has seconds of steady, fast oscillation on one side and little on the other. The
     # peak of a breath also has a swing, but it is neither fast nor steady.
