@@ -26,8 +26,8 @@ SEED = 2020
 """No benchmark in the docs uses this seed, so their simulated patients are new to the detector."""
 SIMULATED_PATIENTS = 1100
 OVERLAYS = 2
-SETTINGS = {"models.cnn.epochs": 12, "models.cnn.dropout": 0.1, "models.cnn.stretch": 0.15}
-"""So many patients need less regularisation than a small cohort does."""
+SETTINGS = {"models.cnn.dropout": 0.1, "models.cnn.stretch": 0.15}
+"""More than the default for so many patients, since real CPR is unlike any of them."""
 LIMITS = (
     "Two real CPR recordings, one human and one from a pig, are no clinical validation. They were "
     "never trained on, but they were looked at while simulator and front end were designed, "
@@ -41,12 +41,12 @@ LIMITS = (
 def main() -> None:
     bidmc = open_dataset(DATA / "bidmc")
     parts = [simulated_cohort("mixed", SIMULATED_PATIENTS, SEED), bidmc]
-    # These have the same names, so each counts as one more recording of a mixed patient.
+    # These have the same names, so each counts as more recordings of a mixed patient.
     parts.append(simulated_cohort("apnoea", SIMULATED_PATIENTS, SEED - 1))
     parts += [with_compressions(bidmc, SEED + 1 + copy) for copy in range(OVERLAYS)]
     dataset = Dataset(
-        f"{SIMULATED_PATIENTS} simulated patients of the 'mixed' cohort, each with one more "
-        "simulated recording of an apnoea; and the "
+        f"{SIMULATED_PATIENTS} simulated patients of the 'mixed' cohort, each with one or two more "
+        "simulated recordings of an apnoea; and the "
         f"{len(bidmc.patients)} real BIDMC patients (intensive care, no CPR), once as recorded and "
         f"{OVERLAYS} times with simulated compressions",
         tuple(source for part in parts for source in part.sources),

@@ -17,6 +17,7 @@ from vdnet.frontend.steps import step_slope
 from vdnet.recording import Floats, Ints, Recording, Ventilations
 
 TRACES = ("waveform", "compressions", "noise", "step")
+ENVELOPES = ("compressions", "noise")
 _ENVELOPE_S = 0.6
 _NOISE_ABOVE_HZ = 1.0
 _LEAD_IN_S = 2

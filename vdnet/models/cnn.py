@@ -26,15 +26,16 @@ class CnnSettings(Settings):
     """Of the first layer. Twice the stride is half the work."""
     neighbours: int = Field(default=0, ge=0, le=100)
     """Candidates on each side whose sequence the network also sees."""
-    epochs: float = Field(default=10, gt=0)
+    epochs: float = Field(default=16, gt=0)
     min_steps: int = Field(default=500, ge=1)
     """Small datasets get at least this many batches, however few `epochs` would give."""
     batch_size: int = Field(default=256, ge=2)
     learning_rate: float = Field(default=0.006, gt=0)
     weight_decay: float = Field(default=0.05, ge=0)
-    dropout: float = Field(default=0.3, ge=0, lt=1)
+    dropout: float | None = Field(default=None, ge=0, lt=1)
+    """This and `stretch` default to a value that falls with the number of training patients."""
     augment: bool = True
-    stretch: float = Field(default=0.3, ge=0, le=1)
+    stretch: float | None = Field(default=None, ge=0, le=1)
     """How far augmentation changes the tempo: the standard deviation of the factor's logarithm."""
 
 

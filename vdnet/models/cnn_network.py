@@ -1,10 +1,9 @@
-"""The CNN's layers, augmentation and optimiser."""
+"""The CNN's layers and optimiser."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from itertools import starmap
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -12,21 +11,34 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vdnet.features.inputs import Input
+from vdnet.frontend.analysis import ENVELOPES
+from vdnet.models.augmentation import augment
 from vdnet.models.lightning import Batch, Batches, Task, tensors
 from vdnet.models.protocol import Examples
 
 if TYPE_CHECKING:
     from vdnet.models.cnn import CnnSettings
 
-_ENVELOPES = ("compressions", "noise")
 _LAST_LENGTH = 8
-_GAIN_SPREAD = 0.2
-_MAX_STRETCH = 2.5
-_CUT_SHARE = 0.15
+_SLOPE_GAINS = {"waveform": 2.0, "compressions": 20.0, "noise": 20.0}
+"""A breath or a touch moves an envelope by a few percent, which is lost beside its level."""
+_SMALL_COHORT = 30
+_MOST_REGULARISATION = 0.3
 
 
 def _squash(values: Tensor, limit: float) -> Tensor:
     return values / (1 + values.abs() / limit)
+
+
+def _views(name: str, trace: Tensor) -> list[Tensor]:
+    """A channel's level and slope, compressed: envelopes span decades, artefacts have no bound."""
+    if name in ENVELOPES:
+        trace = torch.log(trace.abs() + 0.02)
+    views = [0.5 * trace if name in ENVELOPES else _squash(trace, 5.0)]
+    if name in _SLOPE_GAINS:
+        slope = functional.pad(trace[..., 2:] - trace[..., :-2], (1, 1))
+        views.append(_squash(_SLOPE_GAINS[name] * slope, 2.0))
+    return views
 
 
 def _layer(before: int, after: int, kernel: int, stride: int) -> list[nn.Module]:
@@ -49,28 +61,27 @@ def _tower(channels: int, length: int, width: int, stride: int) -> tuple[nn.Modu
 class Network(nn.Module):
     """Gives a logit. Nothing is pooled: the question is about the peak in the very middle."""
 
-    def __init__(self, settings: CnnSettings, inputs: Mapping[str, Input]) -> None:
+    def __init__(self, settings: CnnSettings, inputs: Mapping[str, Input], dropout: float) -> None:
         super().__init__()
-        self.envelope = [name in _ENVELOPES for name in settings.channels]
-        strides = {"window": settings.stride, "neighbours": 2}
-        shapes = [(*kind.shape, settings.width, strides[name]) for name, kind in inputs.items()]
-        towers, sizes = zip(*starmap(_tower, shapes), strict=True)
+        self.channels = settings.channels
+        views = sum(1 + (name in _SLOPE_GAINS) for name in self.channels)
+        parts = [_tower(views, inputs["window"].shape[1], settings.width, settings.stride)]
+        if "neighbours" in inputs:
+            features, length = inputs["neighbours"].shape
+            parts.append(_tower(features, length, settings.width, 2))
+        towers, sizes = zip(*parts, strict=True)
         self.towers = nn.ModuleList(towers)
         hidden = 4 * settings.width
         self.head = nn.Sequential(
-            nn.Dropout(settings.dropout),
+            nn.Dropout(dropout),
             nn.Linear(sum(sizes), hidden),
             nn.ReLU(),
             nn.Linear(hidden, 1),
         )
 
     def forward(self, window: Tensor, neighbours: Tensor | None = None) -> Tensor:
-        # Envelopes span orders of magnitude and artefacts are unbounded, so both are compressed.
-        channels = [
-            0.5 * torch.log(channel.abs() + 0.02) if envelope else _squash(channel, 5.0)
-            for channel, envelope in zip(window.split(1, dim=1), self.envelope, strict=True)
-        ]
-        views = [torch.cat(channels, dim=1)]
+        channels = zip(self.channels, window.split(1, dim=1), strict=True)
+        views = [torch.cat([view for pair in channels for view in _views(*pair)], dim=1)]
         if neighbours is not None:
             views.append(_squash(neighbours, 5.0))
         images = (view.unsqueeze(2).contiguous(memory_format=torch.channels_last) for view in views)
@@ -78,36 +89,22 @@ class Network(nn.Module):
         return self.head(torch.cat(seen, dim=1)).squeeze(1)
 
 
-def augment(window: Tensor, stretch: float) -> Tensor:
-    """Change the gain and the tempo, and sometimes cut a side off, as a recording's end does."""
-    count, _, length = window.shape
-
-    def normal(spread: float) -> Tensor:
-        return torch.exp(spread * torch.randn(count, 1, device=window.device))
-
-    offsets = torch.arange(length, device=window.device) - length // 2
-    source = offsets * normal(stretch).clamp(1 / _MAX_STRETCH, _MAX_STRETCH) + length // 2
-    draw = torch.rand(count, 2, device=window.device)
-    reach = 4 + draw / _CUT_SHARE * (length // 2)
-    kept = (offsets >= -reach[:, :1]) & (offsets <= reach[:, 1:])
-    gain = normal(_GAIN_SPREAD) * kept
-    source = torch.minimum(source.abs(), 2 * (length - 1.001) - source)  # Mirror past the ends.
-    early = source.long()[:, None].expand_as(window)
-    late = source.frac()[:, None]
-    return torch.lerp(window.gather(2, early), window.gather(2, early + 1), late) * gain[:, None]
-
-
 class CnnTask(Task):
     def __init__(
-        self, network: Network, validation: Batch | None, steps: int, settings: CnnSettings
+        self,
+        network: Network,
+        validation: Batch | None,
+        steps: int,
+        settings: CnnSettings,
+        stretch: float,
     ) -> None:
         super().__init__(network, validation, steps)
-        self.settings = settings
+        self.settings, self.stretch = settings, stretch
 
     def losses(self, batch: Batch) -> Tensor:
         window, *others, labels, _ = batch
         if self.training and self.settings.augment:
-            window = augment(window, self.settings.stretch)
+            window = augment(window, self.settings.channels, self.stretch)
         logits = self.network(window, *others)
         return functional.binary_cross_entropy_with_logits(logits, labels, reduction="none")
 
@@ -125,6 +122,11 @@ class CnnTask(Task):
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
 
+def regularisation(patients: int) -> float:
+    """The default dropout and stretch: what keeps a small cohort general blurs a large one."""
+    return _MOST_REGULARISATION * math.sqrt(min(1, _SMALL_COHORT / patients))
+
+
 def prepare(
     settings: CnnSettings, inputs: Mapping[str, Input], train: Examples, validation: Examples | None
 ) -> tuple[CnnTask, Batches]:
@@ -135,5 +137,7 @@ def prepare(
 
     steps = max(settings.min_steps, round(settings.epochs * len(train) / settings.batch_size))
     held_out = data(validation) if validation else None
-    task = CnnTask(Network(settings, inputs), held_out, steps, settings)
+    default = regularisation(len(set(train.patients)))
+    dropout, stretch = (default if v is None else v for v in (settings.dropout, settings.stretch))
+    task = CnnTask(Network(settings, inputs, dropout), held_out, steps, settings, stretch)
     return task, Batches(data(train), settings.batch_size, steps)

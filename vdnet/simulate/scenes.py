@@ -186,22 +186,20 @@ def mixed_patient(rng: Generator) -> list[Scene]:
     return scenes
 
 
-def apnoea_patient(rng: Generator) -> list[Scene]:
-    """The two apnoeas of `mixed` that look most like breathing, and are rare there.
+def _steady_compressions(rng: Generator, body: Body, device: Device) -> Scene:
+    """No breath, but noise in the band of breaths under even compressions, unbroken or 30:2."""
+    rumble = body.compression * log_uniform(rng, 0.015, 0.2)
+    body = replace(body, rumble=rumble, wander=rumble * log_uniform(rng, 0.1, 3))
+    body = replace(body, pulse=0.0, interference=0.0, motion_per_min=0.1)
+    device = replace(device, noise_ohm=body.breath_ohm * rumble * log_uniform(rng, 0.05, 1))
+    technique = replace(TECHNIQUES[rng.choice(list(TECHNIQUES))], depth_jitter=(0.001, 0.04))
+    series_s = None if rng.random() < 0.4 else log_uniform(rng, 30, 900)
+    bout = compressions.plan(rng, technique, 0, 160, mean_series_s=series_s)
+    return Scene(160.0, body, device, {}, bouts=[bout])
 
-    One is steady compressions over noise in the band of breaths. The other is a still patient who
-    is touched now and then, after ventilation has stopped.
-    """
-    body = any_body(rng, rng.lognormal(np.log(0.6), 0.6))
-    device = _any_device(rng, body.breath_ohm)
-    if rng.random() < 0.6:
-        rumble = body.compression * log_uniform(rng, 0.015, 0.2)
-        body = replace(body, rumble=rumble, wander=rumble * log_uniform(rng, 0.1, 3))
-        body = replace(body, pulse=0.0, interference=0.0, motion_per_min=0.1)
-        device = replace(device, noise_ohm=body.breath_ohm * rumble * log_uniform(rng, 0.05, 1))
-        technique = replace(TECHNIQUES[rng.choice(list(TECHNIQUES))], depth_jitter=(0.001, 0.04))
-        bout = compressions.plan(rng, technique, 0, 150, mean_series_s=log_uniform(rng, 30, 900))
-        return [Scene(150.0, body, device, {}, bouts=[bout])]
+
+def _touched(rng: Generator, body: Body, device: Device) -> Scene:
+    """A still patient who is touched now and then, after ventilation has stopped."""
     body = replace(
         body,
         rumble=log_uniform(rng, 0.003, 0.03),
@@ -210,8 +208,17 @@ def apnoea_patient(rng: Generator) -> list[Scene]:
         motion_per_min=rng.uniform(2, 6),
     )
     style = (breaths.bag, breaths.ventilator)[rng.integers(2)](rng)
-    given = breaths.steady(rng, style, 0, 80, log_uniform(rng, 8, 30))
-    return [Scene(220.0, body, device, {}, given)]
+    return Scene(
+        220.0, body, device, {}, breaths.steady(rng, style, 0, 80, log_uniform(rng, 8, 30))
+    )
+
+
+def apnoea_patient(rng: Generator) -> list[Scene]:
+    """The two apnoeas of `mixed` that look most like breathing, and are rare there."""
+    body = any_body(rng, rng.lognormal(np.log(0.6), 0.6))
+    device = _any_device(rng, body.breath_ohm)
+    kinds = [_steady_compressions, _touched] if rng.random() < 0.45 else [_steady_compressions]
+    return [kind(rng, body, device) for kind in kinds]
 
 
 COHORTS = {"paper": paper_patient, "mixed": mixed_patient, "apnoea": apnoea_patient}
