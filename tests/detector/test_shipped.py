@@ -33,9 +33,7 @@ def test_gain_offset_and_sampling_rate_do_not_matter(detector, real_data, name):
 
 
 def test_it_stays_silent_without_breaths(detector):
-    false = measure.false_per_5_min(detector)
-    assert false.pop("30:2 + brown noise") < 1.5  # A known weakness; see docs/results.md.
-    assert max(false.values()) < 1
+    assert max(measure.false_per_5_min(detector).values()) < 1
 
 
 def test_it_is_small_and_its_card_is_current():

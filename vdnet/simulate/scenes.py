@@ -188,12 +188,12 @@ def mixed_patient(rng: Generator) -> list[Scene]:
 
 def _steady_compressions(rng: Generator, body: Body, device: Device) -> Scene:
     """No breath, but noise in the band of breaths under even compressions, unbroken or 30:2."""
-    rumble = body.compression * log_uniform(rng, 0.015, 0.2)
+    rumble = body.compression * log_uniform(rng, 0.003, 0.2)
     body = replace(body, rumble=rumble, wander=rumble * log_uniform(rng, 0.1, 3))
     body = replace(body, pulse=0.0, interference=0.0, motion_per_min=0.1)
     device = replace(device, noise_ohm=body.breath_ohm * rumble * log_uniform(rng, 0.05, 1))
     technique = replace(TECHNIQUES[rng.choice(list(TECHNIQUES))], depth_jitter=(0.001, 0.04))
-    series_s = None if rng.random() < 0.4 else log_uniform(rng, 30, 900)
+    series_s = None if rng.random() < 0.5 else log_uniform(rng, 30, 900)
     bout = compressions.plan(rng, technique, 0, 160, mean_series_s=series_s)
     return Scene(160.0, body, device, {}, bouts=[bout])
 
