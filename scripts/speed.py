@@ -104,7 +104,7 @@ def scaling() -> Iterator[Figure]:
     needs = Needs.of({n: build(n, e) for n, e in config.models.items()}, config.frontend, True)
     few = simulated_cohort("mixed", 5, seed=0)
     many = type(few)(few.description, few.sources * 10, simulated=True)
-    times = seconds(*(partial(prepare, d, needs, 1, False) for d in (many, few)), rounds=1)
+    times = seconds(*(partial(prepare, d, needs, 1, False) for d in (many, few)), rounds=5)
     yield ratio("preparing: 50 patients / 5", times, "<=", 12)
 
 
@@ -149,12 +149,14 @@ def start() -> Iterator[Figure]:
 
 
 def jobs() -> Iterator[Figure]:
+    cohort = "--set", "cohort.patients=200"
+
     def benchmark(count: int) -> None:
         with tempfile.TemporaryDirectory() as folder:
-            run(*VDNET, "benchmark", "--jobs", count, "--out", folder)
+            run(*VDNET, "benchmark", *cohort, "--jobs", count, "--out", folder)
 
     times = seconds(partial(benchmark, 1), partial(benchmark, 2), rounds=1, warm=False)
-    yield ratio("the default benchmark: --jobs 1 / --jobs 2", times, ">=", 1.6)
+    yield ratio("all models on 200 patients: --jobs 1 / --jobs 2", times, ">=", 1.6)
 
 
 def peak_gb(*command: object) -> float:

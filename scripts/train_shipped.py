@@ -26,8 +26,8 @@ SEED = 2020
 """No benchmark in the docs uses this seed, so their simulated patients are new to the detector."""
 SIMULATED_PATIENTS = 1100
 OVERLAYS = 2
-SETTINGS = {"models.cnn.dropout": 0.1, "models.cnn.stretch": 0.15}
-"""More than the default for so many patients, since real CPR is unlike any of them."""
+SETTINGS = {"models.cnn.dropout": 0.1, "models.cnn.stretch": 0.15, "models.cnn.blanking": 0}
+"""Real CPR is unlike any of these patients, so dropout and stretch are above their defaults."""
 LIMITS = (
     "Two real CPR recordings, one human and one from a pig, are no clinical validation. They were "
     "never trained on, but they were looked at while simulator and front end were designed, "

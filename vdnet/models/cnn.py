@@ -33,7 +33,9 @@ class CnnSettings(Settings):
     learning_rate: float = Field(default=0.006, gt=0)
     weight_decay: float = Field(default=0.05, ge=0)
     dropout: float | None = Field(default=None, ge=0, lt=1)
-    """This and `stretch` default to a value that falls with the number of training patients."""
+    """This, `blanking` and `stretch` default to values that fall with the number of patients."""
+    blanking: float | None = Field(default=None, ge=0, lt=1)
+    """How often training hides a channel other than the waveform."""
     augment: bool = True
     stretch: float | None = Field(default=None, ge=0, le=1)
     """How far augmentation changes the tempo: the standard deviation of the factor's logarithm."""

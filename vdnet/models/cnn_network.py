@@ -23,7 +23,6 @@ _LAST_LENGTH = 8
 _SLOPE_GAINS = {"waveform": 2.0, "compressions": 20.0, "noise": 20.0}
 """A breath or a touch moves an envelope by a few percent, which is lost beside its level."""
 _SMALL_COHORT = 30
-_MOST_REGULARISATION = 0.3
 
 
 def _squash(values: Tensor, limit: float) -> Tensor:
@@ -61,9 +60,9 @@ def _tower(channels: int, length: int, width: int, stride: int) -> tuple[nn.Modu
 class Network(nn.Module):
     """Gives a logit. Nothing is pooled: the question is about the peak in the very middle."""
 
-    def __init__(self, settings: CnnSettings, inputs: Mapping[str, Input], dropout: float) -> None:
+    def __init__(self, settings: CnnSettings, inputs: Mapping[str, Input]) -> None:
         super().__init__()
-        self.channels = settings.channels
+        self.channels, self.blanking = settings.channels, settings.blanking
         views = sum(1 + (name in _SLOPE_GAINS) for name in self.channels)
         parts = [_tower(views, inputs["window"].shape[1], settings.width, settings.stride)]
         if "neighbours" in inputs:
@@ -73,15 +72,23 @@ class Network(nn.Module):
         self.towers = nn.ModuleList(towers)
         hidden = 4 * settings.width
         self.head = nn.Sequential(
-            nn.Dropout(dropout),
+            nn.Dropout(settings.dropout or 0),
             nn.Linear(sum(sizes), hidden),
             nn.ReLU(),
             nn.Linear(hidden, 1),
         )
 
+    def _seen(self, name: str, trace: Tensor) -> list[Tensor]:
+        """A few patients can be told apart by their envelopes, so training often hides those."""
+        views = _views(name, trace)
+        if not (self.training and self.blanking) or name == "waveform":
+            return views
+        shown = torch.rand(len(trace), 1, 1, device=trace.device) >= self.blanking
+        return [view * shown for view in views]
+
     def forward(self, window: Tensor, neighbours: Tensor | None = None) -> Tensor:
         channels = zip(self.channels, window.split(1, dim=1), strict=True)
-        views = [torch.cat([view for pair in channels for view in _views(*pair)], dim=1)]
+        views = [torch.cat([view for pair in channels for view in self._seen(*pair)], dim=1)]
         if neighbours is not None:
             views.append(_squash(neighbours, 5.0))
         images = (view.unsqueeze(2).contiguous(memory_format=torch.channels_last) for view in views)
@@ -91,20 +98,15 @@ class Network(nn.Module):
 
 class CnnTask(Task):
     def __init__(
-        self,
-        network: Network,
-        validation: Batch | None,
-        steps: int,
-        settings: CnnSettings,
-        stretch: float,
+        self, network: Network, validation: Batch | None, steps: int, settings: CnnSettings
     ) -> None:
         super().__init__(network, validation, steps)
-        self.settings, self.stretch = settings, stretch
+        self.settings = settings
 
     def losses(self, batch: Batch) -> Tensor:
         window, *others, labels, _ = batch
         if self.training and self.settings.augment:
-            window = augment(window, self.settings.channels, self.stretch)
+            window = augment(window, self.settings.channels, self.settings.stretch or 0)
         logits = self.network(window, *others)
         return functional.binary_cross_entropy_with_logits(logits, labels, reduction="none")
 
@@ -122,9 +124,13 @@ class CnnTask(Task):
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
 
-def regularisation(patients: int) -> float:
-    """The default dropout and stretch: what keeps a small cohort general blurs a large one."""
-    return _MOST_REGULARISATION * math.sqrt(min(1, _SMALL_COHORT / patients))
+def regularised(settings: CnnSettings, patients: int) -> CnnSettings:
+    """Fill in what is not set. What keeps a small cohort general would blur a large one."""
+    smallness = min(1, _SMALL_COHORT / patients)
+    spread = 0.3 * math.sqrt(smallness)
+    defaults = {"dropout": spread, "stretch": spread, "blanking": 0.5 * smallness}
+    unset = {key: value for key, value in defaults.items() if getattr(settings, key) is None}
+    return settings.model_copy(update=unset)
 
 
 def prepare(
@@ -137,7 +143,6 @@ def prepare(
 
     steps = max(settings.min_steps, round(settings.epochs * len(train) / settings.batch_size))
     held_out = data(validation) if validation else None
-    default = regularisation(len(set(train.patients)))
-    dropout, stretch = (default if v is None else v for v in (settings.dropout, settings.stretch))
-    task = CnnTask(Network(settings, inputs, dropout), held_out, steps, settings, stretch)
+    settings = regularised(settings, len(set(train.patients)))
+    task = CnnTask(Network(settings, inputs), held_out, steps, settings)
     return task, Batches(data(train), settings.batch_size, steps)
