@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -46,6 +47,16 @@ def test_the_file_alone_in_a_new_process_agrees_on_all_of_bidmc(exported, real_d
     print(f"{len(there['peak_s'])} ventilations, largest gap {gap.max():.1e}")
     assert gap.max() < 1e-4 and len(there["peak_s"]) > 3000
     np.testing.assert_array_equal(there["peak_s"], np.concatenate([f.peak_s for f in here]))
+
+
+def test_onnxruntime_starts_no_telemetry(tmp_path):
+    """Its uploader keeps a device identifier and a queue in the home folder."""
+    env = {name: os.environ[name] for name in ("PATH", "SYSTEMROOT") if name in os.environ}
+    env |= {"HOME": str(tmp_path), "LOCALAPPDATA": str(tmp_path)}
+    subprocess.run(
+        [sys.executable, "-c", "import vdnet; vdnet.load_detector()"], env=env, check=True
+    )
+    assert not list(tmp_path.rglob("*onnxruntime*"))
 
 
 @pytest.mark.parametrize("rows", [0, 1, 5000])
