@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 
 from vdnet.errors import warn
@@ -62,14 +63,16 @@ def cross_validate(
     digests = {False: data_digest(cases), True: data_digest(cases) + data_digest(external)}
     fits: dict[str, dict[Split, Fit]] = {name: {} for name in config.models}
     tasks, keys = [], []
-    for split in splits:
-        for name, entry in config.models.items():
-            key = fold_key(digests[split.test is None], config, entry, split)
-            if cache and (saved := load_fit(cache, key)):
-                fits[name][split] = saved
-            else:
-                tasks.append(FoldTask(name, entry, split))
-                keys.append(key)
+    # Model by model within a repeat. The shipped configs end on their quick models, which then
+    # keep the other workers busy while the last slow fold finishes.
+    for name, split in sorted(product(config.models, splits), key=lambda pair: pair[1].repeat):
+        entry = config.models[name]
+        key = fold_key(digests[split.test is None], config, entry, split)
+        if cache and (saved := load_fit(cache, key)):
+            fits[name][split] = saved
+        else:
+            tasks.append(FoldTask(name, entry, split))
+            keys.append(key)
     reused = sum(map(len, fits.values()))
     failures: dict[str, Failure] = {}
     if not scheduler:
