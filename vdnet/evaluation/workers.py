@@ -59,11 +59,11 @@ def _attempt(
     return result, [str(w.message) for w in caught if issubclass(w.category, VdnetWarning)]
 
 
-def _start_worker(shared: Any, parent: int) -> None:
+def _start_worker(packed: list[bytes], parent: int) -> None:
     from joblib.externals.loky import process_executor
 
     global _shared
-    _shared = shared
+    _shared = pickle.loads(packed.pop())
     # Importing torch looks like a leak to loky, which would restart the worker after each fold.
     process_executor._MAX_MEMORY_LEAK_SIZE = 2**62
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C for all.
@@ -101,11 +101,14 @@ def _in_processes(
 ) -> Attempts:
     """If a worker dies, the tasks that may have killed it are tried alone, and the rest go on."""
     from joblib.externals.loky import ProcessPoolExecutor
+    from joblib.externals.loky.backend.reduction import dumps
 
+    # A worker starts only once the one before it has read its arguments. Bytes need no imports.
+    packed = [bytes(dumps(shared, protocol=5))]
     pool = ProcessPoolExecutor(
         min(jobs, len(tasks)),
         initializer=_start_worker,
-        initargs=(shared, os.getpid()),
+        initargs=(packed, os.getpid()),
         env={f"{name}_NUM_THREADS": "1" for name in _THREAD_VARIABLES},
     )
     waiting = deque(tasks)
@@ -115,13 +118,14 @@ def _in_processes(
             while waiting and len(running) < 2 * jobs:
                 future = pool.submit(_in_worker, function, tasks[waiting[0]])
                 running[future] = waiting.popleft()
+            packed.clear()  # The first task started every worker.
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 attempt = future.result()
                 yield running.pop(future), attempt
     except BrokenExecutor:
         pass
     finally:
-        pool.shutdown(kill_workers=bool(running))
+        pool.shutdown(wait=bool(running), kill_workers=bool(running))
     for index in running.values():
         if len(tasks) == 1:
             yield index, (Failure("its process died, perhaps for lack of memory"), [])
