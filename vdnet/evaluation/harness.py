@@ -63,7 +63,7 @@ def cross_validate(
     digests = {False: data_digest(cases), True: data_digest(cases) + data_digest(external)}
     fits: dict[str, dict[Split, Fit]] = {name: {} for name in config.models}
     tasks, keys = [], []
-    # Model by model within a repeat. The shipped configs end on their quick models, which then
+    # Model by model within a repeat. The default config ends on its quick models, which then
     # keep the other workers busy while the last slow fold finishes.
     for name, split in sorted(product(config.models, splits), key=lambda pair: pair[1].repeat):
         entry = config.models[name]

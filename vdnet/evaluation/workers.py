@@ -125,6 +125,7 @@ def _in_processes(
     except BrokenExecutor:
         pass
     finally:
+        # Idle workers take seconds to unload torch, and can do so on their own.
         pool.shutdown(wait=bool(running), kill_workers=bool(running))
     for index in running.values():
         if len(tasks) == 1:
