@@ -32,6 +32,7 @@ class Network(Classifier, Generic[S]):
     """A subclass names its settings and its inputs, and builds its module. The rest is shared."""
 
     uses_validation = True
+    _uses_device = True
     settings_type: type[S]
     shaping: ClassVar[tuple[str, ...]] = ()
     """The settings that give weights their shape and meaning, and so come with `init`."""

@@ -17,6 +17,7 @@ class RisdalMlp(Classifier):
     """A breath is an inspiration onset paired with an expiration onset, within fitted limits."""
 
     uses_validation = True
+    _uses_device = True
 
     def __init__(self, **settings: Any) -> None:
         self.settings = chosen = RisdalSettings.parse(settings, "settings")

@@ -18,6 +18,7 @@ from torch import Tensor, nn
 
 from vdnet.errors import VdnetError
 from vdnet.features.inputs import Arrays, Input
+from vdnet.models.devices import current_device
 from vdnet.recording import Floats
 
 if TYPE_CHECKING:
@@ -148,11 +149,12 @@ class Task(pl.LightningModule):
 
 
 def run(task: Task, batches: Batches) -> list[dict[str, float]]:
-    """Fit on a GPU if there is one, and leave the network on the CPU. Gives the learning curve."""
+    """Fit on the chosen device, leave the network on the CPU, and return the learning curve."""
+    kind, index = current_device()
     with quiet():
         trainer = pl.Trainer(
-            accelerator="auto",
-            devices=1,
+            accelerator=kind,
+            devices=[index] if kind == "cuda" else 1,
             max_epochs=1,
             barebones=True,
             # Never a rank of a SLURM job: folds are independent, wherever they run.
