@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from vdnet.detector.quality import MINUTE_S, Findings, RateReading
-from vdnet.detector.second_opinion import SlowSignal
-from vdnet.frontend.analysis import Analysis
+from vdnet.detector.waveform import waveform_of
 from vdnet.recording import Bools, Floats, Recording, Ventilations, covered_s
 
 if TYPE_CHECKING:
@@ -22,24 +21,38 @@ class Detection(Ventilations):
     candidates: Ventilations
     accepted: Bools
     recording: Recording
-    _analysis: Analysis
+    _findings: Findings = None  # type: ignore[assignment]
+    _analysis: Any = None
+
+    def __post_init__(self) -> None:
+        if (analysis := self._analysis) is not None:
+            seen = analysis.unusable_s, waveform_of(analysis)
+            object.__setattr__(self, "_findings", Findings(self.candidates, self.accepted, *seen))
+
+    @classmethod
+    def _of(cls, recording: Recording, findings: Findings) -> Detection:
+        return cls(
+            **findings.breaths.columns(),
+            candidates=findings.candidates,
+            accepted=findings.accepted,
+            recording=recording,
+            _findings=findings,
+        )
 
     @property
     def unusable_s(self) -> Floats:
         """The `(start_s, end_s)` rows of the time in which nothing could be detected."""
-        return self._analysis.unusable_s
+        return self._findings.unusable_s
 
     @property
     def waveform(self) -> Recording:
         """The ventilation waveform; zero where the recording is unusable."""
-        analysis = self._analysis
-        return Recording(analysis.waveform, analysis.settings.fs_hz, start_s=analysis.start_s)
+        assert self._findings.waveform is not None  # Only the benchmark's plain rules have none.
+        return self._findings.waveform
 
     def rates(self, every_s: float = MINUTE_S) -> list[RateReading]:
         """The rate and the signal quality of each minute, with the benefit of hindsight."""
-        return findings_of(self).read_minutes(
-            (self.recording.start_s, self.recording.end_s), every_s
-        )
+        return self._findings.read_minutes((self.recording.start_s, self.recording.end_s), every_s)
 
     def plot(
         self,
@@ -70,11 +83,6 @@ class Detection(Ventilations):
         return f"<Detection: {len(self)} ventilations in {where}{notes}>"
 
 
-def findings_of(found: Detection) -> Findings:
-    signal = SlowSignal.of(found._analysis)
-    return Findings(found.candidates, found.accepted, found.unusable_s, signal)
-
-
 def unclear(found: Detection) -> Floats:
     """The usable time in which a detection cannot tell."""
-    return findings_of(found).unclear_s((found.recording.start_s, found.recording.end_s))
+    return found._findings.unclear_s((found.recording.start_s, found.recording.end_s))

@@ -3,67 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections import deque
-from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from vdnet.detector.detector import Detector, pipeline_of
-from vdnet.detector.quality import MINUTE_S, Findings, RateReading
-from vdnet.detector.second_opinion import SlowSignal
-from vdnet.frontend.analysis import Analysis, analyse
-from vdnet.frontend.scale import WIDE_PERCENTILE, WIDE_S
-from vdnet.frontend.settings import FrontEnd
-from vdnet.recording import Floats, Recording, as_samples, checked_fs
-
-EVERY_S = 15.0
-_REMEMBERED = int(WIDE_S / EVERY_S)
-
-
-class Minutes:
-    """Cuts a stream into its last minute, every 15 s, holding no more than that minute."""
-
-    def __init__(self, fs: float, start_s: float, unit: str) -> None:
-        self._fs, self._start_s, self._unit = fs, start_s, unit
-        self._ring = np.empty(math.floor(MINUTE_S * fs + 1e-6))
-        self._seen = self._given = 0
-
-    def push(self, samples: Floats) -> Iterator[tuple[float, Recording]]:
-        """Each minute that `samples` complete, with the time at which it ends."""
-        size = len(self._ring)
-        while len(samples):
-            elapsed_s = MINUTE_S + self._given * EVERY_S
-            due = math.ceil(elapsed_s * self._fs - 1e-6)
-            at = self._seen % size
-            count = min(len(samples), due - self._seen, size - at)
-            self._ring[at : at + count], samples = samples[:count], samples[count:]
-            self._seen += count
-            if self._seen == due:
-                self._given += 1
-                start_s = self._start_s + (due - size) / self._fs
-                ordered = np.roll(self._ring, -(due % size))
-                minute = Recording(ordered, self._fs, start_s=start_s, unit=self._unit)
-                yield self._start_s + elapsed_s, minute
-
-
-class LiveFrontEnd:
-    """The front end on single minutes. It remembers how large the earlier ones were, so that the
-    noise of an apnoea is not taken for the scale of a breath."""
-
-    def __init__(self, settings: FrontEnd) -> None:
-        self._settings = settings
-        self._sizes: deque[float] = deque(maxlen=_REMEMBERED)
-
-    def analyse(self, minute: Recording) -> Analysis:
-        analysis = analyse(minute, self._settings)
-        if not analysis.wide_rms.any():
-            return analysis
-        self._sizes.append(float(analysis.wide_rms[0]))
-        wide = np.percentile(self._sizes, WIDE_PERCENTILE)
-        return replace(analysis, wide_rms=np.full_like(analysis.wide_rms, wide))
+from vdnet.detector.minutes import LiveFrontEnd, Minutes
+from vdnet.detector.quality import Findings, RateReading
+from vdnet.detector.waveform import waveform_of
+from vdnet.recording import as_samples, checked_fs
 
 
 class LiveReader:
@@ -107,6 +56,6 @@ class RateMonitor:
         for time_s, minute in self._minutes.push(chunk):
             analysis = self._frontend.analyse(minute)
             decided = self._pipeline.classify(analysis)
-            findings = Findings(*decided, analysis.unusable_s, SlowSignal.of(analysis))
+            findings = Findings(*decided, analysis.unusable_s, waveform_of(analysis))
             readings.append(self._reader.read(time_s, findings))
         return readings

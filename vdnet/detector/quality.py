@@ -9,8 +9,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from vdnet.detector.second_opinion import LARGE, SlowSignal
-from vdnet.recording import Bools, Floats, Ventilations, covered_s, merge_spans, unbroken, without
+from vdnet.recording import (
+    Bools,
+    Floats,
+    Recording,
+    Ventilations,
+    covered_s,
+    merge_spans,
+    unbroken,
+    without,
+)
 
 MINUTE_S = 60.0
 HALVING_ERRORS = 2.0
@@ -26,10 +34,7 @@ _TINY = 0.05
 _GAP_S = 15.0
 """From the end of one breath to the start of the next: long enough for doubt to matter."""
 _LONG_GAP_S = 25.0
-"""Longer than 30 compressions, and so in need of a second opinion."""
-_WIDER_S = 90.0
-"""A faint rhythm shows only over minutes, so it is also sought this far to either side."""
-_SLOW_PER_MIN, _FAST_PER_MIN = 6, 30
+_SLOW_PER_MIN = 6
 _PULSE_PER_MIN = 48
 """From here, breaths overlap with a slow pulse and with slow compressions."""
 _LIKELY, _SURE = 0.8, 0.95
@@ -64,8 +69,8 @@ class Findings:
     candidates: Ventilations
     accepted: Bools
     unusable_s: Floats
-    signal: SlowSignal | None
-    """None for a rule, which gets no second opinion."""
+    waveform: Recording | None
+    """In the recording's unit, and zero where it is unusable. A plain rule has none."""
 
     @cached_property
     def breaths(self) -> Ventilations:
@@ -93,6 +98,18 @@ class Findings:
         masking = ~taken & (size > 1)
         return float(0.5 ** (np.maximum(doubt, _MASKING_DOUBT * masking).sum() / HALVING_ERRORS))
 
+    def _quiet(self, span_s: tuple[float, float], breath_amplitude: float) -> bool:
+        if (waveform := self.waveform) is None:
+            return True
+        if math.isinf(breath_amplitude):
+            breath_amplitude = 0.6 if waveform.unit == "ohm" else 0.0
+        first, last = (max(0, round((t - waveform.start_s) * waveform.fs)) for t in span_s)
+        samples = waveform.impedance[first:last]
+        if not samples.any():
+            return True
+        low, high = np.percentile(samples[samples != 0], [5, 95])
+        return bool(high - low < 0.4 * breath_amplitude)
+
     def doubtful_s(self, span_s: tuple[float, float], breath_amplitude: float) -> Floats:
         """The long gaps between breaths that do not look like apnoea, up to a minute at a time."""
         gaps_s, doubtful = self._gaps_s, []
@@ -100,11 +117,9 @@ class Findings:
             start_s, end_s = np.clip(gap_s, *span_s)
             pieces = math.ceil((end_s - start_s) / MINUTE_S - 1e-6)
             for piece_s in pairwise(np.linspace(start_s, end_s, pieces + 1)):
-                wider_s = max(piece_s[0] - _WIDER_S, gap_s[0]), min(piece_s[1] + _WIDER_S, gap_s[1])
                 if self._quality(piece_s, breath_amplitude) < MIN_QUALITY or (
-                    self.signal
-                    and gap_s[1] - gap_s[0] >= _LONG_GAP_S
-                    and not self.signal.looks_like_apnoea(piece_s, wider_s, breath_amplitude)
+                    gap_s[1] - gap_s[0] >= _LONG_GAP_S
+                    and not self._quiet(piece_s, breath_amplitude)
                 ):
                     doubtful.append(piece_s)
         return merge_spans(np.array(doubtful).reshape(-1, 2))
@@ -115,22 +130,12 @@ class Findings:
         part = slice(*np.searchsorted(self.candidates.peak_s, span_s))
         taken, amplitude = self.accepted[part], self.candidates.amplitude[part]
         usual = np.median(amplitude[taken])
-        if (amplitude[~taken] > LARGE * usual).sum() > max(4, 0.7 * taken.sum()):
+        if (amplitude[~taken] > 0.75 * usual).sum() > max(4, 0.7 * taken.sum()):
             return True
-        if self.signal is None:
+        if self.waveform is None or rate_per_min < _PULSE_PER_MIN:
             return False
-        if rate_per_min >= _PULSE_PER_MIN and not (
-            self.signal.in_ohms
-            and usual > _LARGEST_PULSE_OHM
-            and self.candidates.probability[part][taken].mean() >= _SURE
-        ):
-            return True
-        rhythm = self.signal.rhythm(span_s)
-        if not rhythm or rhythm.rate_per_min < _FAST_PER_MIN:
-            return False
-        if rhythm.rate_per_min > 1.3 * rate_per_min:
-            return rhythm.share > (0.7 if rhythm.subharmonic else 0.4)
-        return rhythm.subharmonic
+        sure = self.candidates.probability[part][taken].mean() >= _SURE
+        return not (self.waveform.unit == "ohm" and usual > _LARGEST_PULSE_OHM and sure)
 
     def read_minute(self, end_s: float, breath_amplitude: float) -> RateReading:
         """The rate and the quality of the minute before `end_s`."""
