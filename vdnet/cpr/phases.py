@@ -1,0 +1,58 @@
+"""The phases of CPR in labelled cases, which a benchmark needs to split its scores."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from functools import cache
+
+from vdnet.cpr.compressions import detectors
+from vdnet.cpr.compressions.pause_model import SHIPPED_FILE
+from vdnet.cpr.pauses import series_spans
+from vdnet.dataset import Case
+from vdnet.evaluation.code.fingerprint import code_of
+from vdnet.evaluation.phases import Phases
+from vdnet.evaluation.shelf import Shelf
+from vdnet.frontend.faults import find_faults
+from vdnet.recording import Recording, no_spans
+from vdnet.resources import shipped
+
+
+def find_phases(cases: Sequence[Case], saved: Shelf) -> list[Phases]:
+    """Each case's phases, from its labelled compressions, or else from the review's detector."""
+    unlabelled = {case.recording for case in cases if case.compressions_s is None}
+    detected = {recording: _detect(recording, saved) for recording in unlabelled}
+    return [
+        detected[case.recording]
+        if case.compressions_s is None
+        else Phases(series_spans(case.compressions_s), no_spans(), labelled=True)
+        for case in cases
+    ]
+
+
+def _detect(recording: Recording, saved: Shelf) -> Phases:
+    """Detection takes longer than the whole front end, so a run folder keeps the result."""
+    key = _key(recording) if saved.code else None
+    if key and (rows := saved.load(key)):
+        compressing_s, unclear_s = rows[0]
+    else:
+        found = _detector()(find_faults(recording))
+        compressing_s, unclear_s = series_spans(found.times_s), found.uncertain_s
+        saved.save(key, [[compressing_s, unclear_s]])
+    return Phases(compressing_s, unclear_s, labelled=False)
+
+
+def _key(recording: Recording) -> tuple[object, ...]:
+    samples = hashlib.sha256(recording.impedance.data).hexdigest()
+    return _detector_digest(), samples, recording.fs, recording.start_s, recording.unit
+
+
+@cache
+def _detector() -> detectors.CompressionDetector:
+    return detectors.compression_detector("forest")
+
+
+@cache
+def _detector_digest() -> str:
+    model = (shipped("checkpoints") / SHIPPED_FILE).read_bytes()
+    return code_of([detectors.__name__]).digest() + hashlib.sha256(model).hexdigest()
