@@ -40,6 +40,20 @@ class Source:
 
 
 @dataclass(frozen=True)
+class Agreement:
+    """How well two annotators agree, over the recordings that both have labelled.
+
+    `f1` scores one's breaths against the other's, and `timing_error_s` is the median distance
+    between the peaks of the breaths that both marked.
+    """
+
+    annotators: tuple[str, str]
+    recordings: int
+    f1: float
+    timing_error_s: float
+
+
+@dataclass(frozen=True)
 class Dataset:
     """A cohort. `description` and `credit` name no patient and no path: they go on model cards."""
 
@@ -48,6 +62,7 @@ class Dataset:
     _: KW_ONLY
     simulated: bool = False
     credit: str = ""
+    agreement: Agreement | None = None
 
     @property
     def patients(self) -> list[str]:

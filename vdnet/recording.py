@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +22,12 @@ Bools = NDArray[np.bool_]
 MAX_DURATION_S = 48 * 3600.0
 MIN_FS_HZ = 5.0
 MAX_FS_HZ = 100_000.0
+
+FLOW_LOG = "flow log"
+MARK_SOURCES = ("capnogram", FLOW_LOG, "detector")
+"""What the marks of a reference can start as: the first step of its `origin`."""
+LABELLING_STEPS = ("blind", "assisted", "editor", "settled")
+"""What a person can do to them: the later steps."""
 
 
 def no_spans() -> Floats:
@@ -51,7 +57,7 @@ def _extent(samples: Floats, fs: float, start_s: float, unit: str) -> str:
 
 def _breaths(peak_s: Floats) -> str:
     span = f" from {peak_s[0]:.1f} to {peak_s[-1]:.1f} s" if len(peak_s) else ""
-    return f"{len(peak_s)} breath{'s' * (len(peak_s) != 1)}{span}"
+    return f"{len(peak_s)} {'breath' if len(peak_s) == 1 else 'breaths'}{span}"
 
 
 def checked_fs(fs: float, what: str) -> float:
@@ -70,7 +76,14 @@ def checked_fs(fs: float, what: str) -> float:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Capnogram:
-    """Evenly sampled CO2, NaN where there is none. `unit` is "mmHg", or "" if uncalibrated."""
+    """Evenly sampled CO2.
+
+    Args:
+        co2: The samples, NaN where there are none.
+        fs: The sampling rate in Hz.
+        start_s: The time of the first sample.
+        unit: "mmHg", or "" if the CO2 is uncalibrated.
+    """
 
     co2: Floats
     fs: float
@@ -90,8 +103,15 @@ class Capnogram:
 class Recording:
     """Evenly sampled thoracic impedance, rising with each breath; NaN marks lost samples.
 
-    `impedance` may be a list, a Series or an array of any real type. `unit` is "ohm", or "" where
-    the scale is unknown.
+    Args:
+        impedance: The samples, as a list, a Series or an array of any real type.
+        fs: The sampling rate in Hz.
+        start_s: The time of the first sample.
+        name: What messages and reports call the recording.
+        unit: "ohm", or "" where the scale is unknown.
+        capnogram: The CO2 that was recorded with it, if any.
+        zero_time: What the device's clock read at 0 s, as text: a date and time, or a time of day.
+            It places a reference that is timed by the same clock. It is "" where it is unknown.
     """
 
     impedance: Floats
@@ -101,6 +121,7 @@ class Recording:
     name: str = "recording"
     unit: str = ""
     capnogram: Capnogram | None = None
+    zero_time: str = ""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "impedance", as_samples(self.impedance, "The impedance"))
@@ -115,7 +136,7 @@ class Recording:
 
     def __repr__(self) -> str:
         extent = _extent(self.impedance, self.fs, self.start_s, self.unit)
-        return f"<Recording {self.name!r}: {extent}{', with CO2' * bool(self.capnogram)}>"
+        return f"<Recording {self.name!r}: {extent}{', with CO2' if self.capnogram else ''}>"
 
     @property
     def duration_s(self) -> float:
@@ -130,17 +151,30 @@ class Recording:
 class Reference:
     """The true breaths of a recording, in order of time.
 
-    `peak_s` is the expiration onset, where impedance peaks. `inspiration_s` is None in a reference
-    that marks peaks only. Nothing is known about breaths inside `unscored_s`.
-
-    `origin` says what the marks started as, "capnogram" or "detector", followed by " + editor" once
-    the editor has saved them. It is empty where that is not recorded.
+    Args:
+        peak_s: Each expiration onset, where the impedance peaks.
+        inspiration_s: Each inspiration onset, or None in a reference that marks peaks only.
+        unscored_s: The `(start_s, end_s)` spans in which nothing is known about breaths.
+        origin: How the marks came about, as steps joined by " + ", or "" if that is not recorded.
+            They can start as "capnogram", "flow log" or "detector". Later steps are "blind" or
+            "assisted" labelling, the offline "editor", which is assisted too, and "settled"
+            between two annotators.
+        inspired_ml: The volume given in each breath, NaN where it is unknown.
+        expired_ml: The volume that came back, NaN where it is unknown.
+        annotator: Who labelled or settled the marks, if that is recorded.
+        unaligned_because: Why a flow log's clock could not be set against the recording's. Such a
+            reference has no breaths, and all its time is unscored.
     """
 
     peak_s: Floats
     inspiration_s: Floats | None = None
     unscored_s: Floats = field(default_factory=no_spans)
     origin: str = ""
+    _: KW_ONLY
+    inspired_ml: Floats | None = None
+    expired_ml: Floats | None = None
+    annotator: str = ""
+    unaligned_because: str = ""
 
     def __len__(self) -> int:
         return len(self.peak_s)
@@ -152,18 +186,51 @@ class Reference:
         return f"<Reference: {_breaths(self.peak_s)}{unscored}{origin}>"
 
     def _repr_html_(self) -> str:
-        columns = {"inspiration_s": self.inspiration_s, "peak_s": self.peak_s}
-        return _table(self, {name: row for name, row in columns.items() if row is not None})
+        return _table(self, self.columns())
+
+    @property
+    def origin_steps(self) -> list[str]:
+        """The steps of `origin`, in order."""
+        return self.origin.split(" + ") if self.origin else []
 
     @property
     def from_detector(self) -> bool:
         """Whether the marks started as an impedance detector's, and so favour such detectors."""
         return self.origin.startswith("detector")
 
-    def select(self, keep: Bools) -> Reference:
-        """The breaths where `keep` is true."""
-        onsets = None if self.inspiration_s is None else self.inspiration_s[keep]
-        return Reference(self.peak_s[keep], onsets, self.unscored_s, self.origin)
+    @property
+    def assisted(self) -> bool:
+        """Whether a person corrected the marks while seeing a detector's opinion."""
+        return not {"assisted", "editor"}.isdisjoint(self.origin_steps)
+
+    @property
+    def edited(self) -> bool:
+        """Whether a person has saved the marks, blind or assisted."""
+        return not set(LABELLING_STEPS).isdisjoint(self.origin_steps)
+
+    @property
+    def tidal_ml(self) -> Floats | None:
+        """The volume that reached the lungs: the expired one, or else the inspired one."""
+        return self.inspired_ml if self.expired_ml is None else self.expired_ml
+
+    def columns(self) -> dict[str, Floats]:
+        """The arrays that this reference has, by name. Each holds a value for every breath."""
+        names = ("inspiration_s", "peak_s", "inspired_ml", "expired_ml")
+        return {name: values for name in names if (values := getattr(self, name)) is not None}
+
+    def select(self, keep: Bools | Ints) -> Reference:
+        """The breaths where `keep` is true, or those at the positions that it lists."""
+        kept: dict[str, Any] = {name: values[keep] for name, values in self.columns().items()}
+        return replace(self, **kept)
+
+    def shifted(self, by_s: float) -> Reference:
+        """The same breaths and unscored spans, `by_s` seconds later."""
+        return replace(
+            self,
+            peak_s=self.peak_s + by_s,
+            inspiration_s=None if self.inspiration_s is None else self.inspiration_s + by_s,
+            unscored_s=self.unscored_s + by_s,
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)

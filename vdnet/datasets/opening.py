@@ -26,6 +26,7 @@ def open_dataset(
     path: str | PathLike[str],
     options: Reading = Reading(),  # noqa: B008
     recursive: bool = False,
+    offset_s: float | str | None = None,
 ) -> Dataset:
     """Check that every file of a dataset is there; the recordings load later, one at a time.
 

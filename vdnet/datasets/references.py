@@ -9,8 +9,10 @@ from __future__ import annotations
 
 import re
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
+from urllib.parse import quote, unquote
 
 import numpy as np
 
@@ -19,14 +21,25 @@ from vdnet.datasets.lists import Records, read_records
 from vdnet.errors import VdnetError, warn
 from vdnet.io.files import Unreadable, plain_name, reading
 from vdnet.io.folder import table_starts
-from vdnet.recording import Floats, Recording, Reference, merge_spans, no_spans
+from vdnet.recording import (
+    LABELLING_STEPS,
+    MARK_SOURCES,
+    Floats,
+    Recording,
+    Reference,
+    merge_spans,
+    no_spans,
+)
 from vdnet.storage import write_csv
 
 _ONSETS = ("inspiration", "inspirationonset")
 _PEAKS = ("expiration", "expirationonset", "peak", "peaks")
 _BIDMC_COLUMN = "breathsann2"
 _LIST_SUFFIX = ".unscored.csv"
-_ORIGIN = re.compile(r"origin \(((?:capnogram|detector)(?: \+ editor)?|editor)\)")
+_VOLUMES = {"inspired_ml": "inspired", "expired_ml": "expired"}
+_STEP = "|".join((*MARK_SOURCES, *LABELLING_STEPS))
+_ORIGIN = re.compile(rf"origin \(((?:{_STEP})(?: \+ (?:{_STEP}))*)\)")
+_ANNOTATOR = re.compile(r"labelled by \(([^)\n]*)\)")
 _STRETCH = re.compile(r"(-?\d+(?:\.\d+)?) to (-?\d+(?:\.\d+)?)")
 _DETECTED = re.compile(r"amplitude\W+probability\W*\n[^\n]*\d\"?\r?$", re.M)
 """What `detect` and `review` write: a first row that ends in a probability."""
@@ -40,31 +53,35 @@ def unscored_path(path: Path) -> Path:
 
 def write_reference(path: Path | None, reference: Reference, *, listed: bool = True) -> None:
     """Write breaths to a file or standard output; if `listed`, the unscored stretches beside it."""
-    header, columns = ["peak_s"], [reference.peak_s]
+    columns = reference.columns()
+    header = list(columns)
     if reference.inspiration_s is not None:
-        header, columns = ["inspiration_s", "expiration_s"], [reference.inspiration_s, *columns]
+        header[1] = "expiration_s"
     unscored_s = reference.unscored_s.round(3)
     if path is not None and ((listed and len(unscored_s)) or unscored_path(path).exists()):
         write_csv(unscored_path(path), ["start_s", "end_s"], unscored_s)
     if path is not None and reference.origin:
         stretches = " and ".join(f"{start_s:.13g} to {end_s:.13g}" for start_s, end_s in unscored_s)
         header += [f"origin ({reference.origin})", f"unscored ({stretches or 'none'})"]
-    write_csv(path, header, np.column_stack(columns).round(3))
+    if path is not None and reference.annotator:
+        name = re.sub(r"[^\w .@+-]", lambda found: quote(found[0], safe=""), reference.annotator)
+        header.append(f"labelled by ({name})")
+    write_csv(path, header, np.column_stack(list(columns.values())).round(3))
 
 
 def read_reference(path: Path, recording: Recording, source: Path | None = None) -> Reference:
     """The breaths of `recording` that a file marks. `source` is the recording's own file."""
     with reading(path, "it as a reference"):
         if is_annotation_file(path):
-            peak_s, onset_s = read_annotations(path, recording, source), None
-            origin, noted_s = "", None
+            reference, noted_s = Reference(read_annotations(path, recording, source)), None
         else:
-            peak_s, onset_s = _from_table(path, recording)
             origin, noted_s = _notes(path)
-        _check_clock(peak_s, recording, path)
-    peak_s, kept = np.unique(peak_s, return_index=True)
-    unscored_s = _unscored(path, peak_s, origin, noted_s)
-    return Reference(peak_s, None if onset_s is None else onset_s[kept], unscored_s, origin)
+            named = _ANNOTATOR.search("\n".join(table_starts(path)))
+            annotator = unquote(named[1]) if named else ""
+            reference = replace(_from_table(path, recording), origin=origin, annotator=annotator)
+        _check_clock(reference.peak_s, recording, path)
+    reference = reference.select(np.unique(reference.peak_s, return_index=True)[1])
+    return replace(reference, unscored_s=_unscored(path, reference, noted_s))
 
 
 def read_origin(path: Path) -> str:
@@ -87,18 +104,20 @@ def _breath_table(path: Path) -> Records:
     )
 
 
-def _from_table(path: Path, recording: Recording) -> tuple[Floats, Floats | None]:
+def _from_table(path: Path, recording: Recording) -> Reference:
     table = _breath_table(path)
     if (place := table.find(_BIDMC_COLUMN)) is not None:
         numbers = table.numbers(place)
-        return recording.start_s + (numbers[~np.isnan(numbers)] - 1) / recording.fs, None
+        return Reference(recording.start_s + (numbers[~np.isnan(numbers)] - 1) / recording.fs)
     if (place := table.find("recording")) is not None and len(set(table.texts(place))) > 1:
         raise Unreadable("it marks the breaths of several recordings. Give each a file.")
     peak_s = table.seconds(table.find(*_PEAKS))
-    if (place := table.find(*_ONSETS)) is None:
-        return peak_s[~np.isnan(peak_s)], None
-    onset_s = _checked_starts(table, table.seconds(place), peak_s, "inspiration", "expiration")
-    return peak_s[~np.isnan(peak_s)], onset_s[~np.isnan(peak_s)]
+    onset_s = None
+    if (place := table.find(*_ONSETS)) is not None:
+        onset_s = _checked_starts(table, table.seconds(place), peak_s, "inspiration", "expiration")
+    places = {name: table.find(key) for name, key in _VOLUMES.items()}
+    volumes = {name: table.numbers(at) for name, at in places.items() if at is not None}
+    return Reference(peak_s, onset_s, **volumes).select(~np.isnan(peak_s))
 
 
 def _checked_starts(table: Records, start_s: Floats, end_s: Floats, start: str, end: str) -> Floats:
@@ -130,12 +149,12 @@ def _notes(path: Path) -> tuple[str, Floats | None]:
     return origin, merge_spans(spans_s)
 
 
-def _unscored(path: Path, peak_s: Floats, origin: str, noted_s: Floats | None) -> Floats:
+def _unscored(path: Path, reference: Reference, noted_s: Floats | None) -> Floats:
     """A list beside a reference is there to be edited, so it outranks the header.
 
     The editor saves no list, so one beside its file is left from before.
     """
-    edited = origin.endswith("editor")
+    edited, peak_s = reference.edited, reference.peak_s
     own = unscored_path(path)
     source = own if own.is_file() else None if edited else _list_of_original(path, peak_s)
     if source is None:
