@@ -76,7 +76,7 @@ def cautions(findings: Mapping[str, Any], data: Mapping[str, Any]) -> list[str]:
     return lines
 
 
-def screen(dataset: Dataset, every: list[Prepared]) -> Screened:
+def screen(dataset: Dataset, every: list[Prepared], min_volume_ml: float | None = None) -> Screened:
     """Leave out what cannot be scored, join patients who share a recording, and say so."""
     if not (cases := [case for case in every if case.usable]):
         raise VdnetError(
