@@ -5,13 +5,14 @@ from pathlib import Path
 import yaml
 
 from vdnet.detector.file import open_model
+from vdnet.resources import detector_path
 
 _CAUTION = "Research software, not a medical device. Nothing here is a clinical validation."
 
 
 def model_card(path: Path) -> str:
     """What the model is, what it saw and how it scored, and then what it takes to run it."""
-    metadata = dict(open_model(Path(path)).metadata)
+    metadata = dict(open_model(detector_path(path)).metadata)
     title = f"vdnet detector of {metadata.pop('task')}, file format {metadata.pop('format')}"
     card = {**metadata.pop("provenance", {}), **metadata}
     if "training_marks" in card:

@@ -1,6 +1,6 @@
 """A front end and a trained classifier, from a recording to its ventilations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from vdnet.frontend.faults import MIN_SEGMENT_S
 from vdnet.frontend.polarity import warn_of_inversion
 from vdnet.frontend.settings import from_format_1
 from vdnet.recording import Recording, covered_s
-from vdnet.resources import SHIPPED_DETECTOR, shipped
+from vdnet.resources import detector_path
 
 TASK = "ventilations"
 
@@ -26,6 +26,8 @@ class Detector:
     """Get one from `load_detector`, `train` or `export`."""
 
     _pipeline: Pipeline
+    _label: str = field(default="a detector in memory", kw_only=True)
+    """How reports name it: by its file and a hash."""
 
     @property
     def threshold(self) -> float:
@@ -77,18 +79,21 @@ def load_detector(path: str | Path | None = None) -> Detector:
     """Open a detector file; by default, the one that ships with vdnet."""
     if path is None:
         return _shipped_detector()
-    opened = open_model(Path(path), TASK)
+    path = detector_path(path)
+    opened = open_model(path, TASK)
     stored = from_format_1(opened.metadata) if "frontend" in opened.metadata else opened.metadata
     entries = {key: value for key, value in stored.items() if key in Header.model_fields}
     header = Header.parse(entries, f"{path} has damaged metadata")
     if {each.name for each in opened.session.get_inputs()} != set(header.inputs):
         raise VdnetError(f"{path} has damaged metadata: its inputs are not those of its graph.")
-    return Detector(Pipeline(header, opened.predict))
+    return Detector(
+        Pipeline(header, opened.predict), _label=f"{path.name} (SHA-256 {opened.sha256[:12]})"
+    )
 
 
 @cache
 def _shipped_detector() -> Detector:
-    return load_detector(shipped("checkpoints") / SHIPPED_DETECTOR)
+    return load_detector("shipped")
 
 
 def as_detector(model: Detector | str | Path | None) -> Detector:

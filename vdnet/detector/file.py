@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -35,6 +36,7 @@ class ModelFile:
 
     metadata: dict[str, Any]
     session: Any
+    sha256: str = ""
 
     def predict(self, inputs: Arrays) -> Floats:
         count = len(next(iter(inputs.values())))
@@ -114,7 +116,7 @@ def open_model(path: Path, task: str | None = None) -> ModelFile:
         raise _damaged(path)
     if task and metadata["task"] != task:
         raise VdnetError(f"{path} detects {metadata['task']}, not {task}. Choose another file.")
-    return ModelFile(metadata, session)
+    return ModelFile(metadata, session, hashlib.sha256(content).hexdigest())
 
 
 def write_model(

@@ -8,8 +8,9 @@ from vdnet.detector.detector import pipeline_of
 from vdnet.errors import VdnetError
 from vdnet.features.inputs import Arrays
 from vdnet.models.protocol import Classifier, Examples
-from vdnet.models.starting_weights import Start, detector_path
+from vdnet.models.starting_weights import Start
 from vdnet.recording import Floats
+from vdnet.resources import detector_path
 
 
 class Fixed(Classifier):

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 from vdnet.errors import VdnetError
 from vdnet.features.inputs import Arrays
 from vdnet.frontend.settings import FrontEnd, from_format_1
-from vdnet.resources import SHIPPED_DETECTOR, shipped
+from vdnet.resources import detector_path
 
 if TYPE_CHECKING:
     import onnx
@@ -29,10 +29,6 @@ def keep_weights(model: onnx.ModelProto, weights: Arrays) -> onnx.ModelProto:
 
     model.graph.initializer.extend(from_array(v, _PREFIX + name) for name, v in weights.items())
     return model
-
-
-def detector_path(given: str) -> Path:
-    return shipped("checkpoints") / SHIPPED_DETECTOR if given == SHIPPED else Path(given)
 
 
 @dataclass(frozen=True, eq=False)
