@@ -1,0 +1,73 @@
+"""The table in which a label folder keeps how well its two annotators agree on each recording."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+from vdnet.dataset import Agreement
+from vdnet.datasets.lists import read_records
+from vdnet.io.files import Unreadable, reading
+from vdnet.io.names import Label
+from vdnet.storage import unprotect_text, write_csv
+
+AGREEMENT_FILE = "agreement.csv"
+
+
+class AgreementCounts(NamedTuple):
+    """Two annotators' breaths in the time of one recording that both have scored.
+
+    `timing_error_s` is the mean distance between the peaks of the breaths that both marked.
+    """
+
+    marked_by_both: int
+    marked_by_one: int
+    timing_error_s: float
+    unsettled: int
+
+
+def read_counts(folder: Path) -> dict[str, AgreementCounts]:
+    """The counts of a folder, by the name of each reference file."""
+    path = folder / AGREEMENT_FILE
+    if not path.is_file():
+        return {}
+    keys = [Label.of(name).key for name in AgreementCounts._fields]
+    with reading(path):
+        table = read_records(path, lambda found: {"reference", *keys} <= found, "vdnet's columns")
+        names = map(unprotect_text, table.texts(table.find("reference")))
+        rows = list(zip(*(table.numbers(table.find(key)) for key in keys), strict=True))
+        if any(math.isnan(sum(row)) for row in rows):
+            raise Unreadable("it has empty cells. Delete it, and `vdnet label` writes it again.")
+    return {
+        name: AgreementCounts(int(both), int(one), float(error_s), int(unsettled))
+        for name, (both, one, error_s, unsettled) in zip(names, rows, strict=True)
+    }
+
+
+def write_counts(folder: Path, counts: Mapping[str, AgreementCounts]) -> None:
+    """Replace the table of a folder. With no counts there is no table."""
+    path = folder / AGREEMENT_FILE
+    if counts:
+        rows = [(name, *row) for name, row in sorted(counts.items())]
+        write_csv(path, ["reference", *AgreementCounts._fields], rows)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def read_agreement(folder: Path, references: Iterable[Path | None]) -> Agreement | None:
+    """The agreement over those of `references` that two annotators have labelled in `folder`."""
+    names = {path.name for path in references if path and path.parent.resolve() == folder.resolve()}
+    rows = [row for name, row in read_counts(folder).items() if name in names]
+    both = sum(row.marked_by_both for row in rows)
+    one = sum(row.marked_by_one for row in rows)
+    if not both + one:
+        return None
+    total_error_s = sum(row.timing_error_s * row.marked_by_both for row in rows)
+    return Agreement(
+        recordings=len(rows),
+        f1=2 * both / (2 * both + one),
+        timing_error_s=total_error_s / both if both else math.nan,
+        unsettled=sum(row.unsettled for row in rows),
+    )
