@@ -10,9 +10,10 @@ from __future__ import annotations
 import base64
 import hashlib
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -20,6 +21,11 @@ from scipy.ndimage import gaussian_filter1d
 
 from vdnet.frontend.fluctuations import between_samples
 from vdnet.recording import Floats, Ints, Recording, Reference
+
+MARKS_KEY = "training_marks"
+"""Where a detector's provenance has the marks of the recordings that it learnt from."""
+_INCOMPLETE_KEY = "training_marks_incomplete"
+"""True in a provenance if training went on from a file that did not say what it had seen."""
 
 _FS_HZ = 20
 _SMOOTHING_S = 0.35
@@ -33,9 +39,12 @@ _LEAST_VARIETY = 7
 _LEAST_MARGIN = 1e-5
 _MARK_BYTES = 6
 _LEAST_SHARED = 6
-_RECORD_MARKS = 23_500
-"""As text, 188 kB."""
-_MOST_KEPT = 60
+_PATTERNS_PER_MARK = 6
+"""A record keeps one of this many successive patterns, which is one for about every 10 s."""
+_MARKS_PER_TRAINING = 23_500
+"""One training thins its marks to about this many, which are 188 kB as text."""
+_LEAST_KEPT = 4
+"""Marks of each recording, however short it is and however many others there are."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,16 +67,21 @@ class Patterns:
 
 @dataclass(frozen=True, eq=False)
 class Marks:
-    """`whole` knows an exact copy, also of a recording too short or too even to have patterns."""
+    """The hashes by which one recording is known.
+
+    `whole` matches an exact copy, also of a recording too short or too even to have patterns.
+    """
 
     whole: int
     signal: Patterns
     breaths: Patterns
 
     def every(self) -> Ints:
+        """All of the recording's hashes."""
         return np.r_[self.whole, self.signal.hashes, self.breaths.hashes]
 
     def firmest(self, count: int) -> list[int]:
+        """At most `count` marks: the whole, and patterns from all along the recording."""
         breaths = self.breaths.firmest(count // 3)
         return [self.whole, *breaths, *self.signal.firmest(count - 1 - len(breaths))]
 
@@ -129,7 +143,8 @@ def mark(recording: Recording, reference: Reference) -> Marks:
 def same_recordings(marks: Sequence[Marks]) -> list[tuple[int, int]]:
     """Pairs of positions whose recordings are the same, in whole or in part."""
     each = [np.unique(one.every()) for one in marks]
-    hashes, owners = np.concatenate(each), np.repeat(range(len(each)), [len(own) for own in each])
+    hashes = np.concatenate(each)
+    owners = np.repeat(range(len(each)), list(map(len, each)))
     _, kind, counts = np.unique(hashes, return_inverse=True, return_counts=True)
     holders: dict[int, list[int]] = {}
     for at in np.flatnonzero(counts[kind] > 1):
@@ -145,14 +160,21 @@ def same_recordings(marks: Sequence[Marks]) -> list[tuple[int, int]]:
 
 
 def to_record(marks: Iterable[Marks], earlier: str = "") -> str:
-    """A few marks of each recording as text, sorted so that nothing says which belong together.
+    """Some marks of each recording as text, sorted so that nothing says which belong together.
 
-    `earlier` is the record of a detector whose training this one continues.
+    A recording gets marks in proportion to its length, so that an excerpt of it holds one.
+    `earlier` is the record of a detector whose training this one continues. It is kept whole, and
+    takes no room from the new recordings.
     """
     distinct = {(one.whole, one.breaths.hashes.tobytes()): one for one in marks}.values()
+    wanted = np.array([len(one.every()) for one in distinct]) / _PATTERNS_PER_MARK
+    extra = np.maximum(wanted - _LEAST_KEPT, 0)
+    room = max(_MARKS_PER_TRAINING - _LEAST_KEPT * len(distinct), 0)
+    if extra.sum() > room:
+        extra *= room / extra.sum()
     kept = set(_unpack(earlier).tolist())
-    count = int(np.clip((_RECORD_MARKS - len(kept)) // max(len(distinct), 1), 4, _MOST_KEPT))
-    kept |= {value for one in distinct for value in one.firmest(count)}
+    for one, count in zip(distinct, _LEAST_KEPT + extra.astype(int), strict=True):
+        kept.update(one.firmest(count))
     packed = b"".join(value.to_bytes(_MARK_BYTES) for value in sorted(kept))
     return base64.urlsafe_b64encode(packed).decode()
 
@@ -166,3 +188,55 @@ def in_record(record: str, marks: Iterable[Marks]) -> list[bool]:
     """Which recordings the record holds."""
     known = set(_unpack(record).tolist())
     return [not known.isdisjoint(one.every().tolist()) for one in marks]
+
+
+def _record_of(provenance: Mapping[str, Any]) -> str | None:
+    """A detector's record of its training data, or None if it has none that can be read."""
+    try:
+        _unpack(provenance[MARKS_KEY])
+    except (KeyError, TypeError, ValueError):
+        return None
+    return provenance[MARKS_KEY]
+
+
+def remember(marks: Iterable[Marks], start: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """The entries of a detector's provenance by which `recognise` knows its training data.
+
+    Args:
+        marks: Those of the recordings that it was trained on.
+        start: The provenance of the detector whose weights it started from, if there was one.
+    """
+    earlier = _record_of(start) if start else ""
+    entries: dict[str, Any] = {MARKS_KEY: to_record(marks, earlier or "")}
+    if start and (earlier is None or start.get(_INCOMPLETE_KEY)):
+        entries[_INCOMPLETE_KEY] = True
+    return entries
+
+
+def recognise(provenance: Mapping[str, Any], marks: Iterable[Marks]) -> list[bool] | None:
+    """Which recordings a detector, or any that it was fine-tuned from, was trained on.
+
+    None means that its file cannot tell: it has no record, or an incomplete one with no match.
+    """
+    record = _record_of(provenance)
+    if record is None:
+        return None
+    seen = in_record(record, marks)
+    if provenance.get(_INCOMPLETE_KEY) and not any(seen):
+        return None
+    return seen
+
+
+def may_have_seen(provenance: Mapping[str, Any], data: Mapping[str, Any]) -> bool:
+    """Whether a detector, or any that it was fine-tuned from, describes data like `data`.
+
+    This is the guess for when `recognise` cannot tell: the same credit, or the same size.
+    """
+    trained_on = provenance.get("data", {})
+    if data["credit"] and data["credit"] in trained_on.get("credit", ""):
+        return True
+    if all(
+        key in data and trained_on.get(key) == data[key] for key in ("patients", "ventilations")
+    ):
+        return True
+    return "started_from" in provenance and may_have_seen(provenance["started_from"], data)

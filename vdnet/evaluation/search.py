@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import json
+import math
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from itertools import product
 from typing import Any, NamedTuple, Self
 
@@ -14,12 +15,12 @@ from vdnet.models.protocol import Classifier, Model
 from vdnet.models.registry import KINDS, build, options, with_values
 from vdnet.settings import Settings
 
-_OWN_KEYS = ("trials", "folds")
+_SEARCH_SETTINGS = ("trials", "folds")
 _NOT_SEARCHED = (*KINDS, "init", "frontend", "search", "grid")
 
 
 class Range(Settings):
-    """Whole numbers if both ends are written as such."""
+    """An interval to search. It holds only whole numbers if both ends are written as such."""
 
     low: int | float
     high: int | float
@@ -31,40 +32,50 @@ class Range(Settings):
             raise ValueError("low must be under high, and with log above 0")
         return self
 
+    @property
+    def is_whole(self) -> bool:
+        return isinstance(self.low, int) and isinstance(self.high, int)
+
+    def rounded(self, value: float) -> int | float:
+        """The nearest value of the range that is whole, or else has four significant digits."""
+        value = round(value) if self.is_whole else float(f"{value:.4g}")
+        return min(max(value, self.low), self.high)
+
+
+Values = Range | list[Any]
+"""What a search may give one setting."""
+
 
 class Choice(NamedTuple):
-    """The best trial's settings. Its F1 is the best of many, and so no estimate."""
+    """The settings that a search chose, and their F1 among the training patients.
+
+    That F1 is the best of many, and so no estimate. It is None if no trial could be scored.
+    """
 
     settings: dict[str, Any]
-    inner_f1: float
+    inner_f1: float | None
 
 
 class Search(Settings):
+    """The settings to vary, and how much work to spend on them."""
+
     trials: int = Field(default=20, ge=1)
+    """How many different combinations are scored, if there are that many."""
     folds: int = Field(default=3, ge=2)
-    """Of the training patients, on which each trial is scored."""
+    """Each trial is scored on this many folds of the training patients."""
     ranges: dict[str, Any]
 
     @classmethod
     def of(cls, name: str, entry: Mapping[str, Any]) -> Search | None:
+        """The search in a model's entry, or None if it has none."""
         if (given := options(name, entry).get("search")) is None:
             return None
         where = f"Model '{name}': search"
-        if not isinstance(given, Mapping) or not given.keys() - set(_OWN_KEYS):
+        if not isinstance(given, Mapping) or not given.keys() - set(_SEARCH_SETTINGS):
             raise VdnetError(f"{where} needs a setting to vary, as in min_leaf: [1, 5, 20].")
-        ranges: dict[str, Any] = {}
-        for key, values in given.items():
-            if str(key).partition(".")[0] in _NOT_SEARCHED:
-                raise VdnetError(f"{where} cannot vary {key}. Compare several models instead.")
-            if isinstance(values, Mapping) and key not in _OWN_KEYS:
-                ranges[key] = Range.parse(values, f"{where}: {key}")
-            elif isinstance(values, list | tuple) and values and key not in _OWN_KEYS:
-                ranges[key] = list(values)
-            elif key not in _OWN_KEYS:
-                raise VdnetError(
-                    f"{where}: give {key} a list of choices, or a range as in {{low: 1, high: 9}}."
-                )
-        return cls.parse({k: given[k] for k in _OWN_KEYS if k in given} | {"ranges": ranges}, where)
+        settings = {key: given[key] for key in _SEARCH_SETTINGS if key in given}
+        ranges = {key: _values(key, given[key], where) for key in given if key not in settings}
+        return cls.parse(settings | {"ranges": ranges}, where)
 
     def models(self, name: str, entry: Mapping[str, Any]) -> Iterator[Model]:
         """A model for each input that a trial may want. Every choice and end is built once."""
@@ -82,34 +93,87 @@ class Search(Settings):
         for point in product(*seen.values()):
             yield _built(name, entry, dict(zip(seen, point, strict=True)))
 
+    def without_trials(self) -> Choice:
+        """The settings for one training patient, who cannot be split into folds to score trials."""
+        warn(
+            "A search needs two training patients. With one, it takes the first of each list and "
+            "the middle of each range."
+        )
+        return Choice({key: _first_guess(values) for key, values in self.ranges.items()}, None)
+
     def run(self, score: Callable[[dict[str, Any]], float], seed: int) -> Choice:
         """The settings with the highest `score`. A trial that fails is passed over."""
         import optuna
 
-        verbosity = optuna.logging.get_verbosity()
-        optuna.logging.set_verbosity(optuna.logging.ERROR)
-        tried: dict[str, Choice | Exception] = {}
-        try:
-            sampler = optuna.samplers.TPESampler(seed=seed % 2**32)
-            study = optuna.create_study(direction="maximize", sampler=sampler)
-            for _ in range(self.trials):
+        guided = optuna.samplers.TPESampler(seed=seed % 2**32)
+        blind = optuna.samplers.RandomSampler(seed=(seed + 1) % 2**32)
+        trials = min(self.trials, math.prod(map(_count, self.ranges.values())))
+        tried, scored, errors = [], [], []
+        with _quiet_optuna():
+            study = optuna.create_study(direction="maximize", sampler=guided)
+            while len(tried) < trials:
                 trial = study.ask()
                 point = {key: _suggest(trial, key, values) for key, values in self.ranges.items()}
-                if (key := json.dumps(trial.params)) not in tried:
-                    try:
-                        tried[key] = Choice(point, score(point))
-                    except Exception as error:
-                        tried[key] = error
-                found = tried[key]
-                study.tell(trial, found.inner_f1 if isinstance(found, Choice) else 0.0)
-        finally:
-            optuna.logging.set_verbosity(verbosity)
-        errors = [found for found in tried.values() if isinstance(found, Exception)]
-        if len(errors) == len(tried):
+                if trial.params in tried:
+                    # TPE would go on suggesting its favourite, so draw at random until one is new.
+                    study.tell(trial, state=optuna.trial.TrialState.FAIL)
+                    study.sampler = blind
+                    continue
+                study.sampler = guided
+                tried.append(trial.params)
+                try:
+                    f1 = score(point)
+                    scored.append((point, f1))
+                except Exception as error:
+                    f1 = 0.0
+                    errors.append(error)
+                study.tell(trial, f1)
+        if not scored:
             raise errors[0]
         if errors:
             warn(f"Some trials of a search failed and were passed over: {errors[0]!r}")
-        return max((c for c in tried.values() if isinstance(c, Choice)), key=lambda c: c.inner_f1)
+        return Choice(*max(scored, key=lambda pair: pair[1]))
+
+
+@contextmanager
+def _quiet_optuna() -> Iterator[None]:
+    from optuna import logging
+
+    verbosity = logging.get_verbosity()
+    logging.set_verbosity(logging.ERROR)
+    try:
+        yield
+    finally:
+        logging.set_verbosity(verbosity)
+
+
+def _values(key: str, given: Any, where: str) -> Values:
+    """What a config gives for one searched setting, checked, and with no choice twice."""
+    if str(key).partition(".")[0] in _NOT_SEARCHED:
+        raise VdnetError(f"{where} cannot vary {key}. Compare several models instead.")
+    if isinstance(given, Mapping):
+        return Range.parse(given, f"{where}: {key}")
+    if isinstance(given, list | tuple) and given:
+        # Compared as text, since 1 and 1.0 are equal but mean different things to scikit-learn.
+        return list({repr(choice): choice for choice in given}.values())
+    raise VdnetError(
+        f"{where}: give {key} a list of choices, or a range as in {{low: 1, high: 9}}."
+    )
+
+
+def _count(values: Values) -> float:
+    """How many different values there are."""
+    if isinstance(values, Range):
+        return values.high - values.low + 1 if values.is_whole else math.inf
+    return len(values)
+
+
+def _first_guess(values: Values) -> Any:
+    if not isinstance(values, Range):
+        return values[0]
+    if values.log:
+        return values.rounded(math.sqrt(values.low * values.high))
+    return values.rounded((values.low + values.high) / 2)
 
 
 def _built(name: str, entry: Mapping[str, Any], point: Mapping[str, Any]) -> Classifier:
@@ -119,13 +183,11 @@ def _built(name: str, entry: Mapping[str, Any], point: Mapping[str, Any]) -> Cla
     return model
 
 
-def _suggest(trial: Any, key: str, values: Range | list[Any]) -> Any:
+def _suggest(trial: Any, key: str, values: Values) -> Any:
     if not isinstance(values, Range):  # By position, since Optuna takes only plain choices.
         return values[trial.suggest_categorical(key, range(len(values)))]
-    if isinstance(values.low, int) and isinstance(values.high, int):
-        return trial.suggest_int(key, values.low, values.high, log=values.log)
-    value = trial.suggest_float(key, values.low, values.high, log=values.log)
-    return min(max(float(f"{value:.4g}"), values.low), values.high)
+    suggest = trial.suggest_int if values.is_whole else trial.suggest_float
+    return values.rounded(suggest(key, values.low, values.high, log=values.log))
 
 
 def possible_models(name: str, entry: Mapping[str, Any]) -> list[Model]:
