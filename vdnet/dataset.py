@@ -43,14 +43,15 @@ class Source:
 class Agreement:
     """How well two annotators agree, over the recordings that both have labelled.
 
-    `f1` scores one's breaths against the other's, and `timing_error_s` is the median distance
-    between the peaks of the breaths that both marked.
+    `f1` scores one's breaths against the other's. `timing_error_s` is the mean distance between
+    the peaks that both marked, or NaN if there are none. `unsettled` counts the disagreements that
+    are still open, and so are not scored.
     """
 
-    annotators: tuple[str, str]
     recordings: int
     f1: float
     timing_error_s: float
+    unsettled: int
 
 
 @dataclass(frozen=True)

@@ -223,13 +223,23 @@ class Reference:
         kept: dict[str, Any] = {name: values[keep] for name, values in self.columns().items()}
         return replace(self, **kept)
 
-    def shifted(self, by_s: float) -> Reference:
-        """The same breaths and unscored spans, `by_s` seconds later."""
+    def shifted(self, by_s: float, drift: float = 0.0, since_s: float = 0.0) -> Reference:
+        """The same breaths and unscored spans on another clock.
+
+        Args:
+            by_s: The seconds to add to each time.
+            drift: How many more seconds to add for each second that has passed since `since_s`.
+            since_s: The time, on the present clock, that moves by exactly `by_s`.
+        """
+
+        def moved(times_s: Floats) -> Floats:
+            return times_s * (1 + drift) + (by_s - drift * since_s)
+
         return replace(
             self,
-            peak_s=self.peak_s + by_s,
-            inspiration_s=None if self.inspiration_s is None else self.inspiration_s + by_s,
-            unscored_s=self.unscored_s + by_s,
+            peak_s=moved(self.peak_s),
+            inspiration_s=None if self.inspiration_s is None else moved(self.inspiration_s),
+            unscored_s=moved(self.unscored_s),
         )
 
 

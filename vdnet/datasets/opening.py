@@ -8,6 +8,7 @@ from pathlib import Path
 
 from vdnet.dataset import CREDIT_FILE, ORIGIN_COLUMN, Dataset, Source
 from vdnet.datasets import bidmc
+from vdnet.datasets.agreement import read_agreement
 from vdnet.datasets.intervals import Interval, sources
 from vdnet.datasets.manifest import read_manifest
 from vdnet.errors import VdnetError, warn
@@ -36,7 +37,7 @@ def open_dataset(
     if not path.exists():
         raise VdnetError(f"{path} does not exist. Give a manifest, or a folder of recordings.")
     if manifest := _manifest(path):
-        return _listed(read_manifest(manifest, options), manifest.parent / CREDIT_FILE)
+        return _listed(read_manifest(manifest, options), manifest.parent)
     if intervals := bidmc.bidmc_intervals(path.absolute(), options):
         return Dataset(bidmc.DESCRIPTION, _sources(intervals), credit=bidmc.CREDIT)
     intervals = _exports(path, options, recursive)
@@ -66,14 +67,21 @@ def _from_capnogram(recording: Recording, delay_s: float | None) -> Reference:
     return annotate(recording, delay_s="auto" if delay_s is None else delay_s)
 
 
-def _listed(intervals: list[Interval], credit_path: Path) -> Dataset:
+def _listed(intervals: list[Interval], folder: Path) -> Dataset:
+    credit_path = folder / CREDIT_FILE
     origins = sorted({row.groups.get(ORIGIN_COLUMN, "") for row in intervals})
     simulated = any("simulated" in origin.lower() for origin in origins)
     description = "Recordings listed in a manifest"
     if simulated:
         description = "; ".join(origin or "recordings of unstated origin" for origin in origins)
     credit = credit_path.read_text("utf-8", "replace").strip() if credit_path.is_file() else ""
-    return Dataset(description, _sources(intervals), simulated=simulated, credit=credit)
+    return Dataset(
+        description,
+        _sources(intervals),
+        simulated=simulated,
+        credit=credit,
+        agreement=read_agreement(folder, [row.reference for row in intervals]),
+    )
 
 
 def _exports(folder: Path, options: Reading, recursive: bool) -> list[Interval]:
