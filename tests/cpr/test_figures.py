@@ -13,12 +13,9 @@ from vdnet.cpr.review import Review
 from vdnet.cpr.training.scores import Tally, rate_scores
 from vdnet.detector.detection import Detection
 from vdnet.detector.quality import Findings, RateReading
-from vdnet.frontend.analysis import analyse
-from vdnet.frontend.settings import FrontEnd
 from vdnet.recording import no_spans, without
 
 STILL = Recording(np.zeros(3000), 10)
-SILENCE = analyse(STILL, FrontEnd())
 
 
 def series(*spans_s):
@@ -30,13 +27,8 @@ def reviewed(compressions_s=(), breaths_s=(), unusable_s=(), doubtful_s=(), span
     accepted = np.isin(peak_s, breaths_s)
     probability = np.where(accepted, 1.0, 0.4)
     candidates = Ventilations(peak_s - 1, peak_s, peak_s + 1, np.ones(len(peak_s)), probability)
-    detection = Detection(
-        **candidates.select(accepted).columns(),
-        candidates=candidates,
-        accepted=accepted,
-        recording=STILL,
-        _analysis=replace(SILENCE, unusable_s=np.array(unusable_s, float).reshape(-1, 2)),
-    )
+    findings = Findings(candidates, accepted, np.array(unusable_s, float).reshape(-1, 2), STILL)
+    detection = Detection._of(STILL, findings)
     return Review(*span_s, np.array(compressions_s, float), detection, "forest", 12.0)
 
 
