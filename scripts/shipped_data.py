@@ -1,102 +1,163 @@
-"""What the shipped detector learns from, and the real artefacts that are kept from it."""
+"""What the shipped detectors learn from, and the real recordings that are kept from them."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 from measure_detector import DATA
+from numpy.random import Generator
 
 from vdnet.dataset import Case, Dataset, Source
 from vdnet.datasets.opening import open_dataset
-from vdnet.recording import Reference
 from vdnet.simulate.cohort import simulated_cohort
 from vdnet.simulate.library import Library
 from vdnet.simulate.noise import log_uniform
 from vdnet.simulate.overlay import with_compressions
-from vdnet.simulate.perturbations import perturb
+from vdnet.simulate.perturbations import perturb, with_apnoea
+from vdnet.simulate.tempo import played_at, smooth_case
 
 SEED = 2020
 """No benchmark in the docs uses this seed or those after it, so their patients are new."""
-GROUPS = 200
-DRAWS = {"mixed": 6, "apnoea": 6, "varied": 4}
-"""Simulated patients in each group. A group weighs as much as one real patient."""
-DISTURBED_COPIES = 10
+GROUPS = 120
+"""Of simulated patients. A group weighs as much as one real patient."""
+COHORT_DRAWS = {"mixed": 8, "apnoea": 7, "varied": 6}
+DISTURBED_MIXED_DRAWS = 2
+SMOOTH_DRAWS = 10
+OVERLAID_COPIES = 2
+DISTURBED_COPIES = 24
 SEVERITIES = {
-    "breathing-rate": (0.5, 1.5, 62),
-    "compression-size": (0.6, 1, 30),
+    "breathing-rate": (0.3, 1.5, 62),
     "compression-rate": (0.12, 55, 180),
-    "compression-unevenness": (0.25, 0.05, 0.6),
-    "movement": (0.45, 2, 40),
-    "noise": (0.15, 0.03, 0.5),
+    "compression-unevenness": (0.3, 0.05, 0.6),
+    "movement": (0.35, 1, 40),
+    "noise": (0.25, 0.02, 1.5),
     "pulse": (0.15, 0.1, 2),
-    "gain-steps": (0.12, 1.5, 8),
-    "lost-samples": (0.1, 0.01, 0.2),
+    "gain-steps": (0.1, 1.5, 8),
+    "lost-samples": (0.08, 0.01, 0.2),
 }
-"""For each kind: the share of recordings that get it, and the range of its severity."""
+"""For each kind: the share of disturbed recordings that get it, and the range of its severity."""
+HALF_OF_BIDMC = (1, 2, 4, 6, 11, 12, 14, 16, 18, 20, 25, 27, *range(30, 37, 2), *range(40, 53, 2))
+"""One record each of 23 of the 46 patients, who are left out for figures on unseen patients."""
+
+Change = Callable[[Generator, Case], Case]
 
 
 def icu_files(*, training: bool) -> list[Path]:
-    """Neighbouring records can be one person, so they are split by hundreds. a145l and its twin
-    are held out too, to keep one run of real compressions for checks."""
+    """The bedside records that lend their artefacts to training, or those that are kept from it.
+
+    Neighbouring records can be one person, so they are split by hundreds. Three people have
+    compressions: a145l, with its twin v143l, is kept for checks, and the other two train.
+    """
 
     def trains(name: str) -> bool:
-        return int(name[1]) % 2 == 1 and name not in ("a145l", "v143l")
+        return name[1] in "13578" and name not in ("a145l", "v143l")
 
     return [path for path in sorted((DATA / "icu").glob("*.hea")) if trains(path.stem) == training]
 
 
-def _hastened(case: Case, rate_per_min: float) -> Case:
-    """The whole recording played faster: a small child's pulse is fast as well."""
-    speed = max(1.0, rate_per_min * float(np.median(np.diff(case.reference.peak_s))) / 60)
-    recording = replace(case.recording, fs=case.recording.fs * speed)
-    return replace(case, recording=recording, reference=Reference(case.reference.peak_s / speed))
+def split_bidmc(records: Collection[int]) -> tuple[Dataset, Dataset]:
+    """BIDMC without the patients of the numbered records, and those patients."""
+    bidmc = open_dataset(DATA / "bidmc")
+    named = {bidmc.sources[number - 1].patients for number in records}
+    others = tuple(source for source in bidmc.sources if source.patients not in named)
+    theirs = tuple(source for source in bidmc.sources if source.patients in named)
+    return replace(bidmc, sources=others), replace(bidmc, sources=theirs)
 
 
-def _disturbed(source: Source, library: Library, real: bool, key: tuple[int, int]) -> list[Case]:
-    rng, cases = np.random.default_rng(key), []
-    for case in source.load():
-        drawn = {
-            kind: log_uniform(rng, low, high)
-            for kind, (share, low, high) in SEVERITIES.items()
-            if rng.random() < share
-        }
-        if real and rng.random() < 0.45:
-            case = _hastened(case, rng.uniform(36, 62))
-            drawn = {k: v for k, v in drawn.items() if k != "breathing-rate" and rng.random() < 0.4}
-        if case.compressions_s is not None and len(case.compressions_s):
-            drawn = {k: v for k, v in drawn.items() if not k.startswith(("compression", "breath"))}
-        cases.append(perturb(rng, case, drawn, library if rng.random() < 0.5 else None))
-    return cases
+def _severities(rng: Generator) -> dict[str, float]:
+    drawn = {
+        kind: log_uniform(rng, low, high)
+        for kind, (share, low, high) in SEVERITIES.items()
+        if rng.random() < share
+    }
+    if rng.random() < 0.35:
+        return {kind: value for kind, value in drawn.items() if not kind.startswith("compression")}
+    # The smaller their mean, the larger compressions can be before they hide every breath.
+    mean = rng.choice([0.0, log_uniform(rng, 0.02, 1), 1.0], p=[0.35, 0.25, 0.4])
+    size = rng.uniform(1, 40) if rng.random() > mean else log_uniform(rng, 1, 40)
+    return drawn | {"compression-mean": mean, "compression-size": size}
 
 
-def training_data() -> Dataset:
-    bidmc, library = open_dataset(DATA / "bidmc"), Library.read(icu_files(training=True))
+def _disturb(library: Library, share: float, rng: Generator, case: Case) -> Case:
+    """Draw disturbances for a `share` of recordings; give some of the others light noise."""
+    drawn = _severities(rng)
+    if rng.random() > share:
+        drawn = {"noise": log_uniform(rng, 0.003, 0.2)} if rng.random() < 0.5 else {}
+    if case.compressions_s is not None and len(case.compressions_s):
+        drawn = {k: v for k, v in drawn.items() if not k.startswith(("compression", "breath"))}
+    elif len(case.reference) and rng.random() < 0.15:
+        case = with_apnoea(rng, case, log_uniform(rng, 60, 600))
+        drawn.pop("breathing-rate", None)
+    if case.reference.inspiration_s is not None:
+        drawn.pop("breathing-rate", None)  # These were simulated, or slowed, at their rate.
+    return perturb(rng, case, drawn, library if rng.random() < 0.5 else None)
+
+
+def _retime_and_disturb(library: Library, rng: Generator, case: Case) -> Case:
+    """Play a real recording slower, faster or as it is. A small child's pulse is fast as well."""
+    tempo = rng.random()
+    if tempo < 0.3:
+        return _disturb(library, 0.4, rng, played_at(rng, case, log_uniform(rng, 3, 14)))
+    if tempo < 0.55:
+        return _disturb(library, 0.4, rng, played_at(rng, case, rng.uniform(30, 62)))
+    return _disturb(library, 1.0, rng, case)
+
+
+def _changed(source: Source, change: Change, key: tuple[int, int]) -> list[Case]:
+    rng = np.random.default_rng(key)
+    return [change(rng, case) for case in source.load()]
+
+
+def _smooth(patient: str, library: Library, key: tuple[int, int]) -> list[Case]:
+    rng = np.random.default_rng(key)
+    return [_disturb(library, 0.4, rng, smooth_case(rng, patient, breathing=rng.random() < 0.8))]
+
+
+def training_data(without: Collection[int] = ()) -> Dataset:
+    """The shipped detectors' training set. Each recording is made when it is loaded.
+
+    Args:
+        without: Numbers of BIDMC records, such as `HALF_OF_BIDMC`. Their patients are left out.
+    """
+    (bidmc, _), library = split_bidmc(without), Library.read(icu_files(training=True))
     seeds = iter(range(SEED, SEED + 1000))
 
-    def disturbed(dataset: Dataset, real: bool) -> list[Source]:
+    def changed(dataset: Dataset, change: Change) -> list[Source]:
         seed = next(seeds)
         return [
-            Source(source.patients, partial(_disturbed, source, library, real, (seed, number)))
+            Source(source.patients, partial(_changed, source, change, (seed, number)))
             for number, source in enumerate(dataset.sources)
         ]
 
-    sources = list(bidmc.sources)
-    for cohort, draws in DRAWS.items():  # Every draw has the same names, which makes the groups.
-        for _ in range(draws):
+    sources: list[Source] = []
+    for cohort, draws in COHORT_DRAWS.items():
+        for _ in range(draws):  # Every draw has the same names, which makes the groups.
             sources += simulated_cohort(cohort, GROUPS, next(seeds)).sources
-    sources += disturbed(simulated_cohort("mixed", GROUPS, next(seeds)), real=False)
-    for _ in range(2):
+    groups = sorted({source.patients[0] for source in sources})
+    for _ in range(DISTURBED_MIXED_DRAWS):
+        mixed = simulated_cohort("mixed", GROUPS, next(seeds))
+        sources += changed(mixed, partial(_disturb, library, 1.0))
+    for _ in range(SMOOTH_DRAWS):
+        seed = next(seeds)
+        for number, group in enumerate(groups):
+            sources.append(Source((group,), partial(_smooth, group, library, (seed, number))))
+    sources += bidmc.sources
+    for _ in range(OVERLAID_COPIES):
         sources += with_compressions(bidmc, next(seeds)).sources
     for _ in range(DISTURBED_COPIES):
-        sources += disturbed(bidmc, real=True)
+        sources += changed(bidmc, partial(_retime_and_disturb, library))
     description = (
-        f"{GROUPS} groups of simulated patients, each with {DRAWS['mixed'] + 1} of the 'mixed' "
-        f"cohort, {DRAWS['varied']} of 'varied' and {DRAWS['apnoea']} in apnoea; and the "
-        f"{len(bidmc.patients)} real BIDMC patients (intensive care, no CPR), once as recorded and "
-        f"{DISTURBED_COPIES + 2} times with simulated disturbances, some of which replay {library}"
+        f"{GROUPS} groups of simulated patients, each with "
+        f"{COHORT_DRAWS['mixed'] + DISTURBED_MIXED_DRAWS} of the 'mixed' cohort, "
+        f"{COHORT_DRAWS['varied']} of 'varied', {COHORT_DRAWS['apnoea']} in apnoea and "
+        f"{SMOOTH_DRAWS} with smooth breaths or drift alone; and {len(bidmc.patients)} real BIDMC "
+        "patients (intensive care, no CPR), once as recorded and "
+        f"{DISTURBED_COPIES + OVERLAID_COPIES} times at other speeds or with simulated "
+        f"disturbances, some of which replay {library}"
     )
     credit = (
         f"{bidmc.credit} Movements and compressions: the training set of the PhysioNet/Computing "

@@ -1,17 +1,24 @@
-"""Train the detector that ships with vdnet, and write it with its model card.
+"""Train a detector that ships with vdnet, and write it with its model card.
 
-    .venv/bin/python scripts/train_shipped.py
+    .venv/bin/python scripts/train_shipped.py [cnn|unet]
+    .venv/bin/python scripts/train_shipped.py [cnn|unet] --held-out FILE.onnx
 
-`shipped_data.py` says what it learns from. The ZOLL and LIFEPAK recordings are opened only
-afterwards, to put its results on the card. VDNET_DATA names the folder of real recordings.
+The second form leaves out half of the BIDMC patients, so that it can be measured on unseen ones.
+It replaces no shipped file.
+
+`shipped_data.py` says what the detectors learn from. The ZOLL and LIFEPAK recordings are opened
+only afterwards, to put the results on the card. VDNET_DATA names the folder of real recordings.
 """
 
 from __future__ import annotations
 
+import argparse
+from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 from measure_detector import DATA, measure_real
-from shipped_data import SEED, icu_files, training_data
+from shipped_data import HALF_OF_BIDMC, SEED, icu_files, training_data
 
 import vdnet
 from vdnet.detector.card import model_card
@@ -20,13 +27,17 @@ from vdnet.evaluation.prepare import prepare
 from vdnet.evaluation.stress_tables import HOLDS_F1, HOLDS_WRONG_SHARE
 from vdnet.evaluation.stretches import Needs
 from vdnet.models.registry import build
-from vdnet.resources import SHIPPED_DETECTOR, shipped
+from vdnet.resources import shipped
 from vdnet.simulate.perturbations import PERTURBATIONS
 from vdnet.storage import write_text
 from vdnet.workflows.train import TrainedDetector, fit_detector
 
-SETTINGS = {"models.cnn.dropout": 0.1, "models.cnn.stretch": 0.15, "models.cnn.blanking": 0}
-"""Real CPR is unlike any of these patients, so dropout and stretch are above their defaults."""
+FILES = {"cnn": "ventilations.onnx", "unet": "unet.onnx"}
+SETTINGS: dict[str, dict[str, Any]] = {
+    # Real CPR is unlike any of these patients, so dropout and stretch are above their defaults.
+    "cnn": {"dropout": 0.1, "stretch": 0.15, "blanking": 0},
+    "unet": {},
+}
 STRESSED_PATIENTS = 20
 LIMITS = (
     "Two real CPR recordings, one human and one from a pig, are no clinical validation. They were "
@@ -39,11 +50,14 @@ LIMITS = (
 )
 
 
-def train() -> TrainedDetector:
-    dataset, config = training_data(), load_config(settings=SETTINGS, models=["cnn"], seed=SEED)
-    needs = Needs.of({"cnn": build("cnn", config.models["cnn"])}, config.frontend)
+def train(model: str, without: Collection[int] = ()) -> TrainedDetector:
+    """Fit `model` on the training data, less the patients of the BIDMC records `without`."""
+    settings = {f"models.{model}.{name}": value for name, value in SETTINGS[model].items()}
+    config = load_config(settings=settings, models=[model], seed=SEED)
+    dataset = training_data(without)
+    needs = Needs.of({model: build(model, config.models[model])}, config.frontend)
     cases = prepare(dataset, needs, jobs=1, progress=True)
-    return fit_detector("cnn", config, dataset, cases, "see docs/results.md")
+    return fit_detector(model, config, dataset, cases, "see docs/results.md")
 
 
 def measured_range(detector: vdnet.Detector) -> dict[str, Any]:
@@ -51,7 +65,7 @@ def measured_range(detector: vdnet.Detector) -> dict[str, Any]:
     artefacts = icu_files(training=False)
     result = vdnet.stress(DATA / "bidmc", detector, artefacts=artefacts, patients=STRESSED_PATIENTS)
     print(result)
-    curves = result.to_frame().query("model == 'cnn'")
+    curves = result.to_frame().query("model != 'lowpass'")
     card: dict[str, Any] = {
         "method": f"Simulated disturbances, one kind at a time, on {STRESSED_PATIENTS} BIDMC "
         "patients whom training saw, with real artefacts that it did not. To hold is an F1 of at "
@@ -70,17 +84,28 @@ def measured_range(detector: vdnet.Detector) -> dict[str, Any]:
     return card
 
 
-def ship(detector: TrainedDetector) -> None:
+def ship(detector: TrainedDetector, path: Path) -> None:
+    """Write the detector with its measured results, and its card beside it."""
     detector.provenance.update(
         results_on_real_signals=measure_real(detector),
         measured_range=measured_range(detector),
         limits=LIMITS,
     )
-    path = shipped("checkpoints") / SHIPPED_DETECTOR
     detector.save(path, overwrite=True)
     write_text(path.with_suffix(".txt"), model_card(path))
     print(model_card(path))
 
 
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("model", nargs="?", default="cnn", choices=FILES)
+    parser.add_argument("--held-out", type=Path, metavar="FILE")
+    given = parser.parse_args()
+    if given.held_out:
+        train(given.model, HALF_OF_BIDMC).save(given.held_out)
+    else:
+        ship(train(given.model), shipped("checkpoints") / FILES[given.model])
+
+
 if __name__ == "__main__":
-    ship(train())
+    main()

@@ -15,10 +15,10 @@ from scipy.signal.windows import tukey
 
 from vdnet.dataset import Case
 from vdnet.errors import VdnetError
-from vdnet.recording import Floats
+from vdnet.recording import Floats, Recording
 from vdnet.settings import unknown
 from vdnet.simulate import artefacts, compressions
-from vdnet.simulate.breathing import below, breath_size, breathing_rate
+from vdnet.simulate.breathing import below, breath_size, breathing_rate, bridged
 from vdnet.simulate.compressions import TECHNIQUES, Bout
 from vdnet.simulate.device import resample
 from vdnet.simulate.library import Library, Piece
@@ -29,6 +29,7 @@ USUAL_COMPRESSION = 5.0
 MOVEMENT_EVERY_S = 60.0
 GAIN_STEP_EVERY_S = (40.0, 140.0)
 GAP_S = (0.02, 10.0)
+_MEAN_BELOW_HZ = (0.5, 1.0)
 
 
 def _count(case: Case) -> int:
@@ -67,10 +68,12 @@ def add_compressions(
     size: float = USUAL_COMPRESSION,
     rate_per_min: float | None = None,
     unevenness: float = 0.0,
+    mean: float = 1.0,
 ) -> Case:
     """Compressions with pauses, 30:2 or not, at the technique's own rate unless one is given.
 
     Strokes are in turn deeper and shallower by the share `unevenness`, give or take a quarter.
+    Compressions shift the average impedance; `mean` is the share of that shift that is kept.
     """
     count, pieces = _count(case), library.compressions if library else ()
     timing, shape, depths = rng.spawn(3)
@@ -90,9 +93,12 @@ def add_compressions(
     turns = (-1.0) ** np.arange(len(edges_s) + 1) * depths.normal(1, 0.25, len(edges_s) + 1)
     depth = np.maximum(1 + unevenness * turns, 0)[edges_s.searchsorted(np.arange(count) / FS_HZ)]
     direction = -1 if rng.random() < 0.2 else 1
+    signal = direction * size * gaussian_filter1d(depth, 1.0) * signal
+    if mean != 1:
+        signal -= (1 - mean) * below(Recording(signal, FS_HZ), shape.uniform(*_MEAN_BELOW_HZ))
     known_s = np.empty(0) if case.compressions_s is None else case.compressions_s
     return replace(
-        _plus(case, direction * size * gaussian_filter1d(depth, 1.0) * signal),
+        _plus(case, signal),
         compressions_s=np.sort(np.r_[known_s, marks_s + case.recording.start_s]),
     )
 
@@ -178,6 +184,22 @@ def lost_samples(
     return _with(case, impedance)
 
 
+def with_apnoea(rng: Generator, case: Case, seconds: float) -> Case:
+    """The recording, and then an apnoea in which the patient lies still and is touched lightly."""
+    recording, count = case.recording, round(seconds * FS_HZ)
+    wander, rumble = log_uniform(rng, 0.005, 0.3), log_uniform(rng, 0.002, 0.04)
+    still = artefacts.background(rng, count, wander, rumble)
+    still += artefacts.motion(rng, count, log_uniform(rng, 0.5, 8), log_uniform(rng, 0.02, 0.25))
+    if rng.random() < 0.4:
+        still += log_uniform(rng, 0.02, 0.4) * artefacts.pulse(rng, count)
+    size, signal = breath_size(case), bridged(recording)
+    resting = np.percentile(signal[-round(20 * recording.fs) :], 15)
+    apnoea = resting + size * resample(still, recording.fs)
+    apnoea += size * log_uniform(rng, 0.002, 0.05) * rng.standard_normal(len(apnoea))
+    apnoea += (signal[-1] - apnoea[0]) * np.exp(-np.arange(len(apnoea)) / recording.fs)
+    return _with(case, np.r_[recording.impedance, apnoea])
+
+
 @dataclass(frozen=True)
 class Perturbation:
     """`severities` are the steps of a stress test, and `limits` those of what makes sense."""
@@ -215,6 +237,7 @@ _COMPRESSION_KEYWORDS = {
     "compression-size": "size",
     "compression-rate": "rate_per_min",
     "compression-unevenness": "unevenness",
+    "compression-mean": "mean",
 }
 
 

@@ -62,10 +62,14 @@ def disturbances(
     return body.breath_ohm * signal, np.concatenate(marks)
 
 
-def draw(rng: Generator, scene: Scene) -> tuple[Floats, Floats]:
-    """A scene's impedance as its device stores it, and the times of its compressions."""
+def draw(rng: Generator, scene: Scene, volume: Floats | None = None) -> tuple[Floats, Floats]:
+    """A scene's impedance as its device stores it, and the times of its compressions.
+
+    A lung `volume`, if given, takes the place of the scene's breaths.
+    """
     body, count = scene.body, round(scene.duration_s * FS_HZ)
-    volume = breaths.render(rng, scene.breaths, count)
+    if volume is None:
+        volume = breaths.render(rng, scene.breaths, count)
     signal = volume + artefacts.background(rng, count, body.wander, body.rumble)
     if body.sharp_pulse_per_min:
         signal += body.pulse * artefacts.beats(rng, count, body.sharp_pulse_per_min)

@@ -1,0 +1,94 @@
+"""Smooth breathing at any rate, and real recordings played faster or slower."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.random import Generator
+
+from vdnet.dataset import Case
+from vdnet.recording import Floats, Recording, Reference
+from vdnet.simulate import scenes
+from vdnet.simulate.breathing import below
+from vdnet.simulate.noise import FS_HZ, drift, log_uniform
+
+SMOOTH_PER_MIN = (3.0, 30.0)
+_SMOOTH_S = 300.0
+_MARK_ERROR_S = 0.3
+"""How far a person's mark usually is, at most, from the top of a breath."""
+
+
+def _smooth_volume(rng: Generator, rate_per_min: float, count: int) -> tuple[Floats, Reference]:
+    """Lung volume in rounded waves about 1 high. The most regular of them are a sine."""
+    time_s = np.arange(count) / FS_HZ
+    cycles = int(time_s[-1] * rate_per_min / 60 * 2) + 4
+    spread = log_uniform(rng, 0.003, 0.3)
+    periods_s = 60 / rate_per_min * rng.lognormal(0, spread, cycles)
+    onset_s = np.cumsum(periods_s) - periods_s - rng.uniform(0, periods_s[0])
+    rise, rest, pointedness = 0.5, 0.0, 1.0
+    if rng.random() < 0.75:
+        rise, rest = rng.uniform(0.25, 0.65), max(0, rng.uniform(-0.3, 0.5))
+        pointedness = log_uniform(rng, 0.6, 2)
+    breath_s = (1 - rest) * periods_s
+    peak_s = onset_s + breath_s * np.clip(rise * rng.lognormal(0, spread / 2, cycles), 0.2, 0.8)
+    knots_s = np.column_stack([onset_s, peak_s, onset_s + breath_s - 1e-6]).ravel()
+    phase = np.interp(time_s, knots_s, np.add.outer(np.arange(cycles), [0, 0.5, 1]).ravel())
+    sizes = np.exp(spread * (rng.standard_normal(cycles) + drift(rng, peak_s - onset_s[0], 50.0)))
+    wave = (np.sin(np.pi * phase) ** 2) ** pointedness
+    reference = Reference(peak_s, onset_s).select((peak_s > 0) & (peak_s < time_s[-1]))
+    return sizes[onset_s.searchsorted(time_s, "right") - 1] * wave, reference
+
+
+def smooth_case(rng: Generator, patient: str, breathing: bool = True) -> Case:
+    """Five minutes of rounded breaths with no compressions, or the same background without them.
+
+    The other simulated breaths are brief at any rate. Without these, every slow and rounded wave
+    that a model meets is drift or movement, and it learns to reject slow breathing.
+    """
+    rate_per_min = log_uniform(rng, *SMOOTH_PER_MIN)
+    volume, reference = _smooth_volume(rng, rate_per_min, round(_SMOOTH_S * FS_HZ))
+    if not breathing:
+        volume, reference = np.zeros(len(volume)), Reference(np.empty(0))
+    body = scenes.any_body(rng, rng.lognormal(np.log(0.6), 0.6))
+    device = scenes.any_device(rng, body.breath_ohm)
+    calm = log_uniform(rng, 0.03, 1)
+    body = replace(
+        body,
+        wander=calm * body.wander,
+        rumble=calm * body.rumble,
+        motion_per_min=calm * body.motion_per_min,
+    )
+    if device.highpass_hz > rate_per_min / 60 / 3:  # It would move the peaks by seconds.
+        device = replace(device, highpass_hz=0.0)
+    impedance, _ = scenes.draw(rng, scenes.Scene(_SMOOTH_S, body, device, {}), volume)
+    return Case(patient, Recording(impedance, device.fs, name=patient, unit="ohm"), reference)
+
+
+def played_at(rng: Generator, case: Case, rate_per_min: float) -> Case:
+    """A recording that starts at 0 s, sped up or slowed as a whole to a median breathing rate.
+
+    A slowed one is cut to its old length, from a random start. Slowing also magnifies the error of
+    each mark, so marks move to the top of their breath, and get its onset.
+    """
+    recording, peak_s = case.recording, case.reference.peak_s
+    interval_s = float(np.median(np.diff(peak_s)))
+    speed = rate_per_min * interval_s / 60
+    if speed >= 1:
+        faster = replace(recording, fs=recording.fs * speed)
+        return replace(case, recording=faster, reference=Reference(peak_s / speed))
+    start_s = rng.uniform(0, recording.duration_s * (1 - speed))
+    source_s = start_s + speed * np.arange(int(recording.duration_s * FS_HZ)) / FS_HZ
+    samples = np.arange(len(recording.impedance))
+    impedance = np.interp(source_s * recording.fs, samples, recording.impedance)
+    slower = replace(recording, impedance=impedance, fs=FS_HZ, capnogram=None)
+    wave = below(slower, 0.7) - below(slower, 0.03, order=2)
+    reach, longest_rise = (round(s / speed * FS_HZ) for s in (_MARK_ERROR_S, interval_s / 2))
+    marks = np.round((peak_s - start_s) / speed * FS_HZ).astype(int)
+    tops, onsets = [], []
+    for mark in marks[(marks >= 0) & (marks < len(wave))]:
+        first = max(mark - reach, 0)
+        tops.append(first + np.argmax(wave[first : mark + reach]))
+        first = max(tops[-1] - longest_rise, 0)
+        onsets.append(first + np.argmin(wave[first : tops[-1] + 1]))
+    tops, distinct = np.unique(tops, return_index=True)
+    reference = Reference(tops / FS_HZ, np.array(onsets)[distinct] / FS_HZ)
+    return replace(case, recording=slower, reference=reference)
