@@ -8,14 +8,17 @@ import json
 import math
 import os
 import re
+import shutil
+import subprocess
 import sys
 import threading
 import uuid
+import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from fnmatch import fnmatchcase
 from pathlib import Path
-from tempfile import TemporaryDirectory, TemporaryFile
+from tempfile import TemporaryDirectory, TemporaryFile, mkdtemp
 from typing import TYPE_CHECKING, Any
 
 from vdnet.errors import VdnetError
@@ -28,6 +31,16 @@ _LOCK = ".vdnet-lock"
 _PACKED = ("", ".gz", ".bz2", ".xz")
 _claimed: set[tuple[int, Path]] = set()
 """The locks that this process holds, each with its thread."""
+
+_ROWS_AT_ONCE = 100_000
+_CLEANER = """
+import shutil, signal, sys
+signal.signal(signal.SIGTERM, signal.SIG_IGN)
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+sys.stdin.read()
+shutil.rmtree(sys.argv[1], ignore_errors=True)
+"""
+"""A program that waits for the process that started it to end, and then deletes a folder."""
 
 Place = str | os.PathLike[str]
 
@@ -65,6 +78,28 @@ def atomic_folder(path: Path) -> Iterator[Path]:
             yield Path(scratch)
             for file in sorted(Path(scratch).iterdir()):
                 file.replace(path / file.name)
+
+
+class TemporaryFolder:
+    """A private folder for patients' signals, deleted with this object or by `delete`.
+
+    A process that is killed cleans up nothing, so a small second process stands by to do it.
+    """
+
+    def __init__(self) -> None:
+        self.path = Path(mkdtemp(prefix="vdnet-"))
+        command = [sys.executable, "-I", "-S", "-c", _CLEANER, str(self.path)]
+        cleaner = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)
+        self.delete = weakref.finalize(self, _delete_folder, self.path, cleaner, os.getpid())
+
+
+def _delete_folder(path: Path, cleaner: subprocess.Popen[bytes], owner: int) -> None:
+    if os.getpid() != owner:  # A forked child leaves the folder to its parent.
+        return
+    shutil.rmtree(path, ignore_errors=True)
+    if not path.exists():  # Windows cannot delete a mapped file, so there the cleaner stays.
+        with cleaner:
+            cleaner.kill()
 
 
 @contextmanager
@@ -290,10 +325,20 @@ def write_csv(path: Path | None, header: Sequence[str], rows: Iterable[Sequence[
 
 def write_frame(path: Path | None, frame: pd.DataFrame) -> None:
     """`write_csv` for a data frame of any length."""
-    safe = frame.rename(columns=lambda name: protect_text(str(name)))
-    for name in safe.select_dtypes(exclude=["number", "bool"]):
-        safe[name] = safe[name].map({value: _cell(value) for value in safe[name].unique()})
-    write_text(path, safe.to_csv(index=False, float_format="%.13g", lineterminator="\n"))
+    if path is None:
+        write_text(None, "".join(_csv_parts(frame)))
+        return
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        file.writelines(part.encode("utf-8", "backslashreplace") for part in _csv_parts(frame))
+
+
+def _csv_parts(frame: pd.DataFrame) -> Iterator[str]:
+    for first in range(0, max(len(frame), 1), _ROWS_AT_ONCE):
+        rows = frame.iloc[first : first + _ROWS_AT_ONCE]
+        safe = rows.rename(columns=lambda name: protect_text(str(name)))
+        for name in safe.select_dtypes(exclude=["number", "bool"]):
+            safe[name] = safe[name].map({value: _cell(value) for value in safe[name].unique()})
+        yield safe.to_csv(index=False, header=first == 0, float_format="%.13g", lineterminator="\n")
 
 
 def _cell(value: Any) -> Any:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import gc
 import io
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -115,9 +116,22 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def program() -> None:
-    """`main` as a process of its own, which may tune the garbage collector."""
+    """`main` as a process of its own, which may handle signals and tune the garbage collector."""
+    received: list[int] = []
+
+    def interrupt(number: int, _frame: object) -> None:
+        """Stop as on Ctrl-C, so that workers end and no lock or half-written file is left."""
+        received.append(number)
+        raise KeyboardInterrupt
+
+    for name in ("SIGTERM", "SIGHUP"):
+        number = getattr(signal, name, None)  # Windows has no SIGHUP, and nohup ignores it.
+        if number and signal.getsignal(number) is signal.SIG_DFL:
+            signal.signal(number, interrupt)
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
         main()
     finally:
         gc.freeze()  # Spares the collection at exit.
+        if received:
+            sys.exit(128 + received[0])

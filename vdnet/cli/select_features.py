@@ -19,6 +19,7 @@ def command(
     overwrite: options.Overwrite = False,
     jobs: options.Jobs = None,
     recursive: options.Recursive = False,
+    offset_s: options.Offset = None,
     **reading: Any,
 ) -> None:
     """Eliminate the forest's features one by one, inside each training fold."""
@@ -36,6 +37,7 @@ def command(
         seed=seed,
         jobs=jobs,
         recursive=recursive,
+        offset_s=offset_s,
         **reading,
     )
     print(selection)

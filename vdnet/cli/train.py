@@ -17,6 +17,7 @@ def command(
     overwrite: options.Overwrite = False,
     jobs: options.Jobs = None,
     recursive: options.Recursive = False,
+    offset_s: options.Offset = None,
     **reading: Any,
 ) -> None:
     """Train one model on all the data, and write it as a detector file."""
@@ -33,6 +34,7 @@ def command(
         seed=seed,
         jobs=jobs,
         recursive=recursive,
+        offset_s=offset_s,
         **reading,
     )
     seen = detector.provenance["data"]

@@ -25,6 +25,7 @@ _NOT_DECIDING = {
     "repeats",
     "baseline",
     "cohort",
+    "device",
     "models",
     "training_patients",
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -14,13 +15,33 @@ from vdnet.errors import VdnetError, warn
 from vdnet.evaluation.entries import Entry, Resolver, Selection, as_entry, by_name
 from vdnet.frontend.settings import FrontEnd, from_format_1
 from vdnet.io.encoding import decode
+from vdnet.models.devices import Device
 from vdnet.models.registry import DEFAULT_MODELS, REGISTRY, is_users, look_in, options
-from vdnet.models.starting_weights import SHIPPED
-from vdnet.resources import shipped
+from vdnet.resources import SHIPPED_DETECTORS, shipped
 from vdnet.settings import Settings, unknown
 
 FORMAT = 2
-_NAMED = (*REGISTRY, SHIPPED)
+_NAMED = (*REGISTRY, *SHIPPED_DETECTORS)
+_FLOAT = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)[eE][-+]?\d+|\.\d+)$")
+"""Numbers such as 1e-2, 2.5e3 and -.5, which PyYAML would read as text."""
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads `_FLOAT` as a number."""
+
+
+class _Dumper(yaml.SafeDumper):
+    """Quotes text that `_Loader` would take for a number."""
+
+
+yaml.add_implicit_resolver(
+    "tag:yaml.org,2002:float", _FLOAT, list("-+.0123456789"), _Loader, _Dumper
+)
+
+
+def read_yaml(text: str | bytes) -> Any:
+    """The plain data in a YAML text. No tag can build an object or run code."""
+    return yaml.load(text, _Loader)
 
 
 class Cohort(Settings):
@@ -40,6 +61,9 @@ class Config(Settings):
     validation_share: float = Field(default=0.15, ge=0, lt=1)
     calibrate: bool = True
     rate_feedback: bool = True
+    min_volume_ml: float | None = Field(default=None, ge=0)
+    """Breaths of a smaller tidal volume are not scored."""
+    device: Device = "auto"
     baseline: str = "forest"
     cohort: Cohort = Cohort()
     frontend: FrontEnd = FrontEnd()
@@ -56,13 +80,14 @@ class Config(Settings):
         return tuple(sorted(set(sizes)))
 
     def frontend_of(self, name: str) -> FrontEnd:
-        own = options(name, self.models[name]).get("frontend")
-        return self.frontend if own is None else FrontEnd.parse(own, f"Model '{name}': frontend")
+        if (given := options(name, self.models[name]).get("frontend")) is None:
+            return self.frontend
+        return FrontEnd.parse(given, f"Model '{name}': frontend")
 
     def to_yaml(self) -> str:
         # JSON would turn an entry's numbered keys, as of class weights, into text.
         values = self.model_dump(mode="json") | {"models": self.models}
-        return yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
+        return yaml.dump(values, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
 
 
 def _locate(name: str | Path, beside: Path) -> Path:
@@ -83,8 +108,8 @@ def config_files(name: str | Path) -> list[Path]:
 
 def class_folders(name: str | Path) -> list[str]:
     """Where a config's classes may be: beside it, in the working folder, or beside its parents."""
-    own, *parents = (str(path.parent) for path in config_files(name))
-    folders = dict.fromkeys([own, str(Path.cwd()), *parents])
+    home, *parents = (str(path.parent) for path in config_files(name))
+    folders = dict.fromkeys([home, str(Path.cwd()), *parents])
     return [folder for folder in folders if folder != str(shipped("configs").resolve())]
 
 
@@ -100,7 +125,7 @@ def _read(path: Path, files: list[Path]) -> dict[str, Any]:
         raise VdnetError(f"{path} extends itself. Break the circle of `extends`.")
     files.append(path.resolve())
     try:
-        values = yaml.safe_load(decode(path.read_bytes())) or {}
+        values = read_yaml(decode(path.read_bytes())) or {}
     except (OSError, yaml.YAMLError) as error:
         raise VdnetError(f"{path} cannot be read as YAML: {error}") from error
     if not isinstance(values, dict):
@@ -123,7 +148,7 @@ def parse_assignments(assignments: Sequence[str] | None) -> dict[str, Any]:
         try:
             if not (key and equals):
                 raise ValueError
-            changes[key.strip()] = yaml.safe_load(text)
+            changes[key.strip()] = read_yaml(text)
         except (ValueError, yaml.YAMLError) as error:
             raise VdnetError(
                 f"--set takes KEY=VALUE, as in folds=10, not '{assignment}'."

@@ -21,7 +21,8 @@ from vdnet.frontend.settings import FrontEnd
 from vdnet.models.held import hold, shown
 from vdnet.models.protocol import Classifier, Model
 from vdnet.models.registry import KINDS, build, class_of, is_module, kind_key, options, with_values
-from vdnet.models.starting_weights import SHIPPED, start_of
+from vdnet.models.starting_weights import start_of
+from vdnet.resources import SHIPPED_DETECTORS
 
 Entry = dict[str, Any]
 Selection = Sequence[Any] | Mapping[str, Any]
@@ -133,9 +134,9 @@ class Resolver:
 
     def _resolved(self, name: str, entry: Entry) -> Entry:
         key = kind_key(entry)
-        if key == "model" and entry.get(key, name) == SHIPPED:
-            key, entry = "detector", {k: v for k, v in entry.items() if k != key}
-        entry = {key: SHIPPED if key == "detector" else name, **entry}
+        entry = {key: name, **entry}
+        if key == "model" and str(entry[key]) in SHIPPED_DETECTORS:
+            key, entry = "detector", {"detector": entry.pop("model"), **entry}
         for setting in {"init", "detector"} & entry.keys() if key != "class" else ():
             entry[setting] = self._file(name, entry[setting])
         import_edits(name, entry)
@@ -146,14 +147,14 @@ class Resolver:
             theirs = start.provenance.get("settings", {}).get("model")
             if start.setting == "init" and key == "model" and theirs not in (None, entry[key]):
                 raise VdnetError(f"Model '{name}': init holds a {theirs}, not a {entry[key]}.")
-            if entry.get(start.setting, SHIPPED) != SHIPPED:
+            if start.setting in entry and entry[start.setting] not in SHIPPED_DETECTORS:
                 entry[start.setting] = str(start.path.resolve())
         possible_models(name, entry)
         return self._with_front_end(name, entry, model)
 
     def _file(self, name: str, given: Any) -> Any:
         """A detector file is looked for where classes are."""
-        if not isinstance(given, str) or given == SHIPPED:
+        if not isinstance(given, str) or given in SHIPPED_DETECTORS:
             return given
         places = [Path(folder, Path(given).expanduser()) for folder in self.folders]
         found = [place for place in places if place.is_file()]

@@ -17,7 +17,7 @@ import yaml
 
 from vdnet.errors import VdnetError
 from vdnet.evaluation.code.fingerprint import Code
-from vdnet.evaluation.config import Config
+from vdnet.evaluation.config import Config, read_yaml
 from vdnet.evaluation.entries import Entry
 from vdnet.evaluation.fitting import Split
 from vdnet.evaluation.summary import FORMAT, Summary
@@ -78,6 +78,7 @@ class Run:
             "models",
             "repeats",
             "cohort",
+            "device",
             "training_patients",
         }:
             if getattr(before, key) != getattr(now, key):
@@ -86,7 +87,7 @@ class Run:
             return "it has more repeats"
         if not set(before.training_patients) <= set(now.training_patients):
             return "it has other --patients"
-        entries = yaml.safe_load(now.to_yaml())["models"]
+        entries = read_yaml(now.to_yaml())["models"]
         lost = [name for name, then in before.models.items() if entries.get(name) != _today(then)]
         return f"its model '{lost[0]}' is left out or set differently" if lost else None
 
@@ -117,7 +118,7 @@ def read_run(folder: Path) -> Run:
     record, path = _load_json(folder / "run.json"), folder / "config.yaml"
     try:
         return Run(
-            Config.parse(yaml.safe_load(path.read_bytes()), str(path)),
+            Config.parse(read_yaml(path.read_bytes()), str(path)),
             record["data"],
             record["test"],
             record.get("class_folders", []),

@@ -11,7 +11,6 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +22,7 @@ Kept = list[list[NDArray[Any]]]
 
 
 @dataclass(frozen=True)
-class Shelf:
+class SignalCache:
     """Reads from `places` and writes to `scratch`. Without them it keeps nothing.
 
     `code` is a digest of the code that prepares recordings, and `rules` has one of each rule's code
@@ -41,14 +40,14 @@ class Shelf:
     def load(self, key: object) -> Kept | None:
         """None if there is nothing under the key, or it is damaged."""
         for place in self.places:
-            damage = (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile)
-            with suppress(*damage), np.load(place / self._name(key), allow_pickle=False) as saved:
+            # Damage can raise the errors of zipfile, zlib, NumPy's header parser or JSON.
+            with suppress(Exception), np.load(place / self._name(key), allow_pickle=False) as saved:
                 return _unpack(json.loads(saved["layout"].tobytes()), saved["content"])
         return None
 
     def save(self, key: object, rows: Kept) -> None:
         """A full disk only makes the next run slower."""
-        if self.scratch:
+        if self.scratch and self.scratch.is_dir():  # It is gone if the run was killed.
             layout = json.dumps([[(part.dtype.str, part.shape) for part in row] for row in rows])
             content = b"".join(part.tobytes() for row in rows for part in row)
             layout_bytes, content_bytes = (
@@ -66,6 +65,9 @@ class Shelf:
             for new in self.scratch.glob("[!.]*.npz") if self.scratch else ():
                 with atomic(folder / new.name) as file:
                     shutil.move(new, file)
+
+
+Shelf = SignalCache
 
 
 def _unpack(layout: list[Any], content: NDArray[Any]) -> Kept:

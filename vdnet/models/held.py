@@ -1,25 +1,26 @@
-"""Python objects in a config, which is plain data: each stands there as a name of its content."""
+"""The Python objects in a config. A config is plain data, so each stands there as a name."""
 
 from __future__ import annotations
 
 import copy
+import pickle
 import re
 from contextlib import suppress
+from types import CellType, FunctionType, ModuleType
 from typing import Any
 
-from vdnet.errors import VdnetError
+from vdnet.errors import VdnetError, warn
 
 _NAME = re.compile(r"<(\w+) [0-9a-f]{16}>")
-_held: dict[str, Any] = {}
+_objects: dict[str, Any] = {}
+"""A copy of each object as it was given, by its name, for the life of this process."""
 
 
 def hold(value: Any, digest: str) -> str:
-    """The name under which `restored` gives the object as it is now, for this process's life."""
+    """Keep a copy of an object, and return the name by which `restored` finds it."""
     kind = getattr(value, "__name__", type(value).__name__)
     name = "<{} {}>".format(re.sub(r"\W", "", str(kind)) or "object", digest)
-    with suppress(Exception):  # What cannot be copied is kept as it is.
-        value = copy.deepcopy(value)
-    _held[name] = value
+    _objects[name] = _fresh(value)
     return name
 
 
@@ -30,16 +31,50 @@ def shown(value: Any) -> str:
 
 
 def restored(value: Any) -> Any:
-    """Settings with the objects in place of their names."""
+    """Settings with a new copy of each object, so that no fit sees what another did to it."""
     if type(value) is dict:
         return {key: restored(item) for key, item in value.items()}
     if type(value) in (list, tuple):
         return type(value)(map(restored, value))
     if not (isinstance(value, str) and _NAME.fullmatch(value)):
-        return value
-    if value not in _held:
+        return _fresh(value)
+    if value not in _objects:
         raise VdnetError(
             f"its {shown(value)} was a Python object, which no run folder keeps. Do this in the "
             "process that ran the benchmark, or give the object to vdnet.train."
         )
-    return _held[value]
+    return _fresh(_objects[value])
+
+
+def _fresh(value: Any) -> Any:
+    """A copy that shares no state with `value`."""
+    if isinstance(value, ModuleType):
+        return value
+    if isinstance(value, FunctionType) and "<" in value.__qualname__:  # A lambda or a closure.
+        return _fresh_function(value)
+    with suppress(Exception):
+        return copy.deepcopy(value)
+    with suppress(Exception):  # Some torch modules can be pickled, but not copied.
+        return pickle.loads(pickle.dumps(value))
+    name = type(value).__name__
+    if hasattr(value, "fit") or hasattr(value, "parameters"):
+        raise VdnetError(
+            f"the {name} in the settings cannot be copied, so each fold would start from what "
+            "the one before had learnt. Create it inside your model instead."
+        )
+    warn(f"The {name} in the settings cannot be copied, so all fits share it. It must not learn.")
+    return value
+
+
+def _fresh_function(function: FunctionType) -> FunctionType:
+    """`deepcopy` returns a function as it is, with the objects that it has captured."""
+
+    def captured(value: Any) -> Any:  # Functions may capture each other in a circle.
+        return value if isinstance(value, FunctionType) else _fresh(value)
+
+    cells = tuple(CellType(captured(cell.cell_contents)) for cell in function.__closure__ or ())
+    defaults = restored(function.__defaults__)
+    fresh = FunctionType(function.__code__, function.__globals__, None, defaults, cells)
+    fresh.__kwdefaults__ = restored(function.__kwdefaults__)
+    vars(fresh).update(vars(function))
+    return fresh

@@ -1,6 +1,7 @@
 """Simulated cohorts as datasets. A patient depends on the seed and its own number alone."""
 
 from functools import partial
+from numbers import Integral
 
 import numpy as np
 
@@ -33,6 +34,20 @@ def simulated_cohort(name: str, patients: int, seed: int, *, co2: bool = False) 
         for number, patient in enumerate(names)
     )
     return Dataset(f"simulated '{name}' cohort", sources, simulated=True)
+
+
+def simulated_cases(patients: int, *, cohort: str = "mixed", seed: int = 0) -> list[Case]:
+    """Simulate patients in memory, as data for `benchmark`, `evaluate`, `train` or `stress`.
+
+    Args:
+        patients: How many patients. One can have several recordings, and so several cases.
+        cohort: "mixed", "paper", "varied" or "apnoea".
+        seed: The same seed gives the same patients.
+    """
+    for name, value, least in (("patients", patients, 1), ("seed", seed, 0)):
+        if not isinstance(value, Integral) or value < least:
+            raise VdnetError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return list(simulated_cohort(cohort, patients, seed).cases())
 
 
 def _patient(cohort: str, patient: str, key: tuple[int, int], co2: bool) -> list[Case]:

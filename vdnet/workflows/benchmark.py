@@ -175,7 +175,7 @@ def benchmark(
         raise VdnetError("wandb keeps its files in the run folder: give `out` as well.")
     source = DataRef(data, Reading(fs, channel, co2_channel, invert), recursive)
     study = Study(chosen, source, folded=True)
-    other = Study(chosen, replace(source, path=test)) if test else None
+    other = Study(chosen, replace(source, data=test)) if test else None
     if scheduler:
         connect(scheduler).close()
     code = fingerprints(chosen)
@@ -187,10 +187,10 @@ def benchmark(
         earlier = [folder] if folder else run_folder.numbered_folders(RUNS, source.name)
         shelf = held.enter_context(_shelf(earlier * (not overwrite), chosen, code)) if out else None
         live = chosen.rate_feedback
-        own = study.prepare(jobs, progress, live=live, shelf=shelf)
+        own = study.prepare(jobs, progress, live=live, signals=shelf)
         second = None
         if other:
-            second = other.prepare(jobs, progress, live=live, training=False, shelf=shelf)
+            second = other.prepare(jobs, progress, live=live, training=False, signals=shelf)
         cases, external = own.cases, second.cases if second else []
         check_apart(cases, external)
         for line in cautions(_foreknowledge(code, own), {"patients": own.data["patients"]}):

@@ -122,7 +122,7 @@ def export(
     checked_classifier(name, config, saving=out is not None)
     code = model_code(name, config.models[name])
     source = DataRef.from_record(record.data)
-    source = replace(source, path=data) if data else source
+    source = replace(source, data=data) if data else source
     if source.path and not Path(source.path).exists():
         raise VdnetError(f"The run's data is not at {source.path}. Give its place with --data.")
     study = Study(config.model_copy(update={"models": {name: config.models[name]}}), source)

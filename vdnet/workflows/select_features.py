@@ -23,7 +23,7 @@ from vdnet.report.elimination import FIGURES, write_figures
 from vdnet.report.terminal import selection_text
 from vdnet.settings import unknown
 from vdnet.storage import claim_folder, write_frame, write_json, write_text
-from vdnet.workflows.study import DataRef, Study, Where
+from vdnet.workflows.study import Data, DataRef, Study, Where
 
 _WRITES = ("config.yaml", "scores.csv", "selection.*", "summary.json", "f1-by-features.svg")
 
@@ -47,7 +47,7 @@ class Elimination(FeatureSelection):
 
 
 def select_features(
-    data: Where | None = None,
+    data: Data | None = None,
     *,
     out: Where | None = None,
     overwrite: bool = False,
@@ -63,6 +63,7 @@ def select_features(
     co2_channel: str | None = None,
     invert: bool = False,
     recursive: bool = False,
+    offset_s: float | str | None = None,
 ) -> Elimination:
     """Eliminate the forest's features one by one inside each training fold."""
     folder = Path(out) if out else None
@@ -76,7 +77,7 @@ def select_features(
         raise VdnetError(
             f"In the config {config}, 'forest' must be one forest, with no grid or search."
         )
-    source = DataRef(data, Reading(fs, channel, co2_channel, invert), recursive)
+    source = DataRef(data, Reading(fs, channel, co2_channel, invert), recursive, offset_s)
     study = Study(chosen, source, folded=True)
     with claim_folder(folder, overwrite, [*study.files(), *config_files(config)], _WRITES):
         screened = study.prepare(jobs, progress)

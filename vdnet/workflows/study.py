@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from vdnet.dataset import CREDIT_FILE, Dataset, Source
+from vdnet.dataset import CREDIT_FILE, Case, Dataset, Source
+from vdnet.datasets.in_memory import dataset_of
 from vdnet.datasets.intervals import Interval
 from vdnet.datasets.opening import MANIFEST_NAMES, open_dataset
 from vdnet.datasets.references import unscored_path
@@ -17,7 +19,7 @@ from vdnet.evaluation.folds import check_fold_count
 from vdnet.evaluation.prepare import prepare
 from vdnet.evaluation.screening import Screened, screen
 from vdnet.evaluation.search import possible_models
-from vdnet.evaluation.shelf import Shelf
+from vdnet.evaluation.shelf import SignalCache
 from vdnet.evaluation.stretches import Needs, inputs_of
 from vdnet.features.inputs import Input
 from vdnet.frontend.settings import FrontEnd
@@ -26,37 +28,64 @@ from vdnet.models.protocol import Rule
 from vdnet.simulate.cohort import simulated_cohort
 
 Where = str | Path
+Data = Where | Sequence[Case]
+"""DATA as the Python API takes it: a path, or cases in memory."""
 
 
 @dataclass(frozen=True)
 class DataRef:
-    """Where a dataset is and how to read it. No path means the config's simulated cohort."""
+    """A dataset's path and how to read it, or its cases. None is the config's simulated cohort."""
 
-    path: Where | None
+    data: Data | None
     how: Reading = field(default_factory=Reading)
     recursive: bool = False
+    offset_s: float | str | None = None
+
+    def __post_init__(self) -> None:
+        if not self.in_memory:
+            return
+        if not isinstance(self.data, Iterable) or isinstance(self.data, Mapping | bytes):
+            raise VdnetError(
+                f"The data is of type {type(self.data).__name__}. Give a path, or a list of "
+                "vdnet.Case(patient, recording, reference)."
+            )
+        object.__setattr__(self, "data", tuple(self.data))
+
+    @property
+    def in_memory(self) -> bool:
+        return not isinstance(self.data, str | PathLike | None)
+
+    @property
+    def path(self) -> Path | None:
+        return Path(self.data) if isinstance(self.data, str | PathLike) else None
 
     @property
     def name(self) -> str:
+        """The name that the data gives to a run folder."""
         if self.path is None:
-            return "simulated"
-        path = Path(self.path).resolve()
+            return "cases" if self.in_memory else "simulated"
+        path = self.path.resolve()
         return path.parent.name if path.stem == "dataset" else path.stem
 
-    def open(self, config: Config) -> Dataset:
-        if self.path is None:
+    def open(self, config: Config | None = None) -> Dataset:
+        if isinstance(self.data, str | PathLike):
+            return open_dataset(self.data, self.how, self.recursive, self.offset_s)
+        if self.data is None:
+            config = config or Config()
             return simulated_cohort(config.cohort.name, config.cohort.patients, config.seed)
-        return open_dataset(self.path, self.how, self.recursive)
+        if self.how != Reading() or self.offset_s is not None:
+            raise VdnetError(
+                "fs, channel, co2_channel, invert and offset_s say how to read files. Leave them "
+                "out for cases in memory, and give them to vdnet.read if you need them."
+            )
+        return dataset_of(self.data)
 
     def files(self, dataset: Dataset) -> Iterator[Path]:
         """Every file that the opened dataset is read from, which no output may replace."""
-        if self.path is None:
+        if (path := self.path) is None:
             return
-        path = Path(self.path)
-        folder, names = (
-            path if path.is_dir() else path.parent,
-            (*MANIFEST_NAMES, CREDIT_FILE.lower()),
-        )
+        folder = path if path.is_dir() else path.parent
+        names = (*MANIFEST_NAMES, CREDIT_FILE.lower())
         yield from (path, *(file for file in folder.iterdir() if file.name.lower() in names))
         for source in dataset.sources:
             for row in _intervals(source):
@@ -65,13 +94,20 @@ class DataRef:
                     yield unscored_path(row.reference)
 
     def record(self, digest: str) -> dict[str, Any]:
-        path = None if self.path is None else str(Path(self.path).resolve())
-        how = {"reading": asdict(self.how), "recursive": self.recursive}
-        return {"path": path, **how, "digest": digest}
+        """What a run folder keeps of the data: enough to open it again, and to know it."""
+        return {
+            "path": str(self.path.resolve()) if self.path else None,
+            "in_memory": self.in_memory,
+            "reading": asdict(self.how),
+            "recursive": self.recursive,
+            "offset_s": self.offset_s,
+            "digest": digest,
+        }
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> DataRef:
-        return cls(record["path"], Reading(**record["reading"]), record.get("recursive", False))
+        how = Reading(**record["reading"])
+        return cls(record["path"], how, record.get("recursive", False), record.get("offset_s"))
 
 
 def _intervals(source: Source) -> list[Interval]:
@@ -82,7 +118,7 @@ def _intervals(source: Source) -> list[Interval]:
 def needs_of(config: Config, live: bool = False) -> Needs:
     """All that the models want. The config's front end is left out if none of them uses it."""
     models = {name: possible_models(name, entry) for name, entry in config.models.items()}
-    rules = {name: own[0] for name, own in models.items() if isinstance(own[0], Rule)}
+    rules = {name: first for name, (first, *_) in models.items() if isinstance(first, Rule)}
     behind: dict[FrontEnd, list[str]] = {}
     for name in (name for name in models if name not in rules):
         behind.setdefault(config.frontend_of(name), []).append(name)
@@ -113,11 +149,11 @@ class Study:
         *,
         live: bool = False,
         training: bool = True,
-        shelf: Shelf | None = None,
+        signals: SignalCache | None = None,
     ) -> Screened:
         """The cases that can be scored, with all that the config's models want of them."""
         needs = needs_of(self.config, live)
-        screened = screen(self.dataset, prepare(self.dataset, needs, jobs, progress, shelf))
+        screened = screen(self.dataset, prepare(self.dataset, needs, jobs, progress, signals))
         if training and not screened.data["ventilations"]:
             raise VdnetError(
                 f"No reference breath of {self.dataset.description} lies in usable signal, so "

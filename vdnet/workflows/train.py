@@ -31,7 +31,7 @@ from vdnet.models.registry import build, with_values
 from vdnet.models.starting_weights import Start, start_of
 from vdnet.storage import claim_file, without_paths
 from vdnet.workers import one_core
-from vdnet.workflows.study import DataRef, Study, Where
+from vdnet.workflows.study import Data, DataRef, Study, Where
 
 _CHECKED_CASES = 40
 
@@ -127,7 +127,7 @@ def fit_detector(
 
 
 def train(
-    data: Where | None = None,
+    data: Data | None = None,
     *,
     model: Any = "cnn",
     out: Where | None = None,
@@ -142,6 +142,7 @@ def train(
     co2_channel: str | None = None,
     invert: bool = False,
     recursive: bool = False,
+    offset_s: float | str | None = None,
 ) -> TrainedDetector:
     """Train one model on all of `data`, or on a simulated cohort, and save it if `out` is given.
 
@@ -154,7 +155,9 @@ def train(
             "the best, or give one model a search."
         )
     (name,) = chosen.models
-    study = Study(chosen, DataRef(data, Reading(fs, channel, co2_channel, invert), recursive))
+    study = Study(
+        chosen, DataRef(data, Reading(fs, channel, co2_channel, invert), recursive, offset_s)
+    )
     checked_classifier(name, chosen, saving=out is not None)
     modules = model_code(name, chosen.models[name]).paths().values()
     inputs = [*study.files(), *config_files(config), *modules]
