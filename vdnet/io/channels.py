@@ -15,11 +15,12 @@ _MOST_LISTED = 30
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """Evenly spaced samples, NaN where there is none."""
+    """Evenly spaced samples, NaN where there is none. `zero_time` is as in `Recording`."""
 
     samples: Floats
     fs: float
     start_s: float = 0.0
+    zero_time: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +78,7 @@ def choose_co2(channels: Sequence[Channel], wanted: str | None) -> Channel | Non
 
 def listed(channels: Sequence[Channel]) -> str:
     names = [repr(channel.name[:60]) for channel in channels[:_MOST_LISTED]]
-    return ", ".join(names + ["..."] * (len(channels) > _MOST_LISTED)) or "no channel"
+    return ", ".join([*names, "..."] if len(channels) > _MOST_LISTED else names) or "no channel"
 
 
 def _best(channels: Sequence[Channel], ranks: list[int], what: str, option: str) -> Channel | None:

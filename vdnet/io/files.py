@@ -77,10 +77,15 @@ def stored(path: Path) -> Path:
     return next((copy for copy in copies if copy.is_file()), path)
 
 
-def head(path: Path) -> bytes:
-    """The first bytes after decompression: enough to tell the format."""
+def head(path: Path, size: int = _HEAD_BYTES) -> bytes:
+    """The first bytes after decompression: by default, enough to tell the format."""
     with _open(path) as (_, file):
-        return file.read(_HEAD_BYTES)
+        return file.read(size)
+
+
+def seekable(path: Path) -> IO[bytes]:
+    """The content as an open file, for a library that reads only the parts that it needs."""
+    return io.BytesIO(content(path)) if is_compressed(path) else path.open("rb")
 
 
 def content(path: Path) -> bytes:
@@ -120,12 +125,13 @@ def check_size(unpacked: int, packed: int) -> None:
 
 
 def check_samples(count: float) -> None:
+    """Refuse more samples than fit in the size limit."""
     if not count <= MAX_SAMPLES:
         raise Unreadable(f"it has more than the limit of {MAX_SAMPLES:,} samples. Split it.")
 
 
-def check_archive(archive: bytes) -> None:
-    """Hold a zip archive to the limit; its members never unpack past their stated size."""
+def check_zip(archive: bytes) -> None:
+    """Hold a zip file to the size limit. Its members never unpack past their stated size."""
     import zipfile
 
     with zipfile.ZipFile(io.BytesIO(archive)) as members:
@@ -133,6 +139,7 @@ def check_archive(archive: bytes) -> None:
 
 
 def is_compressed(path: Path) -> bool:
+    """Whether the file is compressed with gzip, bzip2 or xz."""
     return _decompressor(path) is not None
 
 

@@ -8,22 +8,24 @@ from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 
-from vdnet.errors import VdnetError
+from vdnet.errors import VdnetError, warn
 from vdnet.io import identify
+from vdnet.io.archives import TemporaryCopy, is_archive, unpacked
 from vdnet.io.encoding import decode
-from vdnet.io.files import head, plain_name, reading
+from vdnet.io.files import Unreadable, head, plain_name, reading
 from vdnet.io.names import Label
 from vdnet.io.tables.header import find_layout, upright
 from vdnet.recording import MIN_FS_HZ
 
 _DATA_SUFFIXES = {".csv", ".tsv", ".json", ".xml", ".hea", ".edf", ".bdf", ".mat", ".npy", ".npz"}
-_DATA_SUFFIXES |= {".xlsx"}
+_DATA_SUFFIXES |= {".xlsx", ".h5", ".hdf5", ".parquet", ".zip", ".tar", ".tgz"}
 _TEXT_SUFFIXES = {".txt", ".dat", ".asc", ".tab"}
 _NEVER = re.compile(r"\.|~\$|bidmc_(\d+_numerics\.|data\.mat)", re.IGNORECASE)
 _SYSTEM_FOLDER = re.compile(r"[.$]|__MACOSX|@eaDir|System Volume Information|lost\+found")
 _RESULT_FILES = ("report.html", "summary.json")
 _ONLY_ANNOTATIONS = re.compile(rb"1 {3}[EB]DF Annotations")
-_LISTS = {"inspiration", "expiration", "peak", "breathsann1", "breathsann2", "start"}
+_LISTS = {"inspiration", "expiration", "peak", "breathsann1", "breathsann2", "start", "onset"}
+_FLOW_LOG = {"cyclenumber", "vi", "vt"}
 _MANIFEST = {"patient", "recording", "reference"}
 
 
@@ -31,11 +33,64 @@ def find_recordings(folder: str | PathLike[str], recursive: bool = False) -> lis
     """One path for each recording in a folder, by name, and if `recursive` in all folders below.
 
     A damaged file that is named like a recording is kept, so that reading it says what is wrong.
+    An archive with several recordings counts as a subfolder: they have paths such as `a.zip/b.csv`.
     """
     with reading(folder):
         files = list(_files(Path(folder), recursive, set()))
     parts = {part for file in files for part in _wfdb_parts(file)}
-    return [file for file in files if file not in parts and _is_recording(file)]
+    found = []
+    for file in files:
+        if is_archive(file):
+            found += _archived_recordings(file, recursive)
+        elif file not in parts and _is_recording(file):
+            found.append(file)
+    return found
+
+
+def as_folder(path: Path) -> Path:
+    """The folder that an archive stands for, unless it holds just one recording; else `path`."""
+    if not is_archive(path):
+        return path
+    folder = unpacked(path)
+    has_manifest = any(folder.glob("[Dd]ataset.*"))
+    return folder if has_manifest or len(find_recordings(folder, recursive=True)) != 1 else path
+
+
+def out_of_archive(path: Path) -> tuple[Path, TemporaryCopy | None]:
+    """The file that `path` stands for, with the copy of the archive that it lies in, if any.
+
+    `path` may name an archive of one recording, or a file in an archive, as `a.zip/b.csv` does.
+    """
+    archive = next((place for place in (path, *path.parents) if place.exists()), path)
+    if not is_archive(archive):
+        return path, None
+    copy = TemporaryCopy(archive)
+    if archive != path:
+        return copy.folder / path.relative_to(archive), copy
+    files = list(_files(copy.folder, True, set()))
+    found = files if len(files) == 1 else find_recordings(copy.folder, recursive=True)
+    if not found:
+        raise Unreadable("this archive holds no recording. Check what is in it.")
+    if len(found) > 1:
+        raise Unreadable(
+            f"this archive holds {len(found)} recordings, so it counts as a folder. To read one, "
+            f"name it as {path / found[0].relative_to(copy.folder)}."
+        )
+    return found[0], copy
+
+
+def _archived_recordings(archive: Path, recursive: bool) -> list[Path]:
+    try:
+        copy = TemporaryCopy(archive)
+    except VdnetError:
+        return [archive]
+    found = find_recordings(copy.folder, recursive=True)
+    if len(found) == 1:
+        return [archive]
+    if found and not recursive:
+        warn(f"Left out {archive}, which holds several recordings. Name it, or add --recursive.")
+        return []
+    return [archive / file.relative_to(copy.folder) for file in found]
 
 
 def no_recordings(folder: Path, recursive: bool) -> VdnetError:
@@ -44,8 +99,9 @@ def no_recordings(folder: Path, recursive: bool) -> VdnetError:
 
 
 def recursive_hint(folder: Path, recursive: bool) -> str:
+    """A sentence to append to an error if the folder has subfolders that were not searched."""
     unsearched = not recursive and any(map(_is_subfolder, folder.iterdir()))
-    return " To search its subfolders, add --recursive." * unsearched
+    return " To search its subfolders, add --recursive." if unsearched else ""
 
 
 def _files(folder: Path, recursive: bool, seen: set[Path]) -> Iterator[Path]:
@@ -109,7 +165,11 @@ def _is_signal_table(text: str, *, sure: bool) -> bool:
     named = any(label.impedance_rank or label.co2_rank for label in labels)
     if all(label.is_time for label in labels):
         return False
-    lists = _LISTS if any(label.is_time for label in labels) else _LISTS | {"patient"}
+    if not named and any(label.key in _FLOW_LOG for label in labels):
+        return False
+    lists = (
+        _LISTS if any(label.is_time for label in labels) else _LISTS | {"patient", "participantid"}
+    )
     if not named and any(label.key in lists for label in labels):
         return False
     words = text.split()

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
+import zipfile
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 
 from vdnet.io.channels import Channel
 from vdnet.io.encoding import decode, is_text
-from vdnet.io.files import Unreadable, head, plain_name, stored
+from vdnet.io.files import Unreadable, head, plain_name, seekable, stored
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Format:
         return import_module(f"vdnet.io.{self.module}").channels(path, fs)
 
 
+ARCHIVE = Format("archive", "")
+"""A zip or tar file. It has no module, since it is unpacked and its files are read."""
 EDF = Format("EDF", "formats.edf")
 EXCEL = Format("Excel workbook", "formats.excel")
 LABCHART = Format("LabChart text", "formats.labchart")
@@ -35,11 +38,10 @@ ZOLL = Format("ZOLL JSON", "formats.zoll")
 
 _BINARY = (
     (rb"MATLAB [57]\.\d MAT-file|.{124}(\x00\x01IM|\x01\x00MI)", MATLAB),
-    (rb"\x93NUMPY|PK\x03\x04.{26}[^\x00]{1,200}?\.npy", NUMPY),
-    (rb"PK\x03\x04.*?(\[Content_Types\]\.xml|xl/|docProps/)", EXCEL),
+    (rb"\x93NUMPY", NUMPY),
     # The version, then where they belong the header's size and the counts of records and signals.
     (rb"(0[ \0]{7}|\xffBIOSEMI)[^\n]{176}[\d \0]{8}[^\n]{44}[-\d \0]{8}[^\n]{8}[\d \0]{4}", EDF),
-    (rb"(0 {7}|\xffBIOSEMI).{160}\d\d\D\d\d\D..\d\d\D\d\d\D\d\d", EDF),
+    (rb"(0 {7}|\xffBIOSEMI).{160,200}\d\d\D\d\d\D..\d\d\D\d\d\D\d\d", EDF),
     # Version 4 has no signature: a type, rows, columns, a flag, and a name after its length.
     (rb"[\0-\x34]\0{3}.{8}[\0\1]\0{3}[\2-\x40]\0{3}[A-Za-z]\w*\0", MATLAB),
     (rb"\0\0[\3\4].{9}\0{3}[\0\1]\0{3}[\2-\x40][A-Za-z]\w*\0", MATLAB),
@@ -51,32 +53,51 @@ _TEXT = (
 )
 _REFUSED = {
     rb"\xd0\xcf\x11\xe0": "this Excel file is old or has a password. Save it as .xlsx or CSV.",
-    rb"PK\x03\x04.*?(opendocument\.|Configurations2/|META-INF/manifest\.xml)": (
-        "this is an OpenDocument file (.ods), which vdnet does not read. Save it as .xlsx or CSV."
-    ),
-    rb"PK\x03\x04.*?Index/[\w/-]+\.iwa": "this is a Numbers file. Export it as .xlsx or CSV.",
-    rb"PK\x03\x04": "this is a zip archive. Unpack it first.",
-    rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|.{257}ustar[ \0]": "this is an archive. Unpack it.",
+    rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd": "this is a 7z, RAR or zstd archive. Unpack it first.",
+    rb"\x1f\x8b\x08|BZh\d1AY&SY|\xfd7zXZ\0": "it is compressed more than once. Unpack it first.",
     rb"\x89HDF": "this is plain HDF5. Save the signal as CSV, EDF, or MATLAB with -v7.",
     rb"PAR1|ARROW1": "this is a Parquet or Arrow file. Save the signal as CSV or NumPy.",
     rb"%PDF-": "this is a PDF, which holds no samples. Export the waveforms as data.",
+}
+_ZIP_STARTS = (b"PK\x03\x04", b"PK\x05\x06")
+_REFUSED_ZIPS = {
+    r"META-INF/manifest\.xml$|mimetype$": (
+        "this is an OpenDocument file (.ods), which vdnet does not read. Save it as .xlsx or CSV."
+    ),
+    r"Index/[\w/-]+\.iwa$": "this is a Numbers file. Export it as .xlsx or CSV.",
 }
 
 
 def locate(path: Path) -> Path:
     """The file to read: for a WFDB record's name or its file of samples, the header."""
-    if not path.name:
+    if not path.name or path.is_dir():
         return path
-    name = plain_name(path)
     if not path.exists():
         header = stored(path.parent / f"{path.name}.hea")
-    elif name.suffix.lower() in (".dat", ".mat"):
-        header = stored(path.parent / name.with_suffix(".hea"))
-        if header.is_file() and name.name.casefold() not in decode(head(header)).casefold():
-            return path
-    else:
+        return header if header.is_file() else path
+    name = plain_name(path)
+    if name.suffix.lower() not in (".dat", ".mat", ".bin"):
         return path
-    return header if header.is_file() else path
+    namesake = stored(path.parent / name.with_suffix(".hea"))
+    if namesake.is_file() and _lists(namesake, name):
+        return namesake
+    headers = [file for file in sorted(path.parent.iterdir()) if _lists(file, name)]
+    if len(headers) > 1:
+        raise Unreadable(f"both {headers[0].name} and {headers[1].name} list it. Name one of them.")
+    return headers[0] if headers else path
+
+
+def _lists(file: Path, samples: Path) -> bool:
+    """Whether `file` is a WFDB header with a signal in the file called `samples`."""
+    if plain_name(file).suffix.lower() != ".hea" or not file.is_file():
+        return False
+    line = re.compile(rf"^\s*{re.escape(samples.name)}\s", re.IGNORECASE | re.MULTILINE)
+    return bool(line.search(decode(head(file))))
+
+
+def is_tar(path: Path) -> bool:
+    """Whether the file is a tar archive, compressed or not."""
+    return head(path, 263)[257:] in (b"ustar ", b"ustar\0")
 
 
 def binary_format(start: bytes) -> Format | None:
@@ -85,12 +106,17 @@ def binary_format(start: bytes) -> Format | None:
 
 
 def identify(path: Path) -> Format:
+    """The format of a file. One that vdnet does not read is refused, with what to do instead."""
     start = head(path)
     if not start.strip():
         raise Unreadable("the file is empty. Copy or export it again.")
     suffix = plain_name(path).suffix.lower()
     if suffix == ".hea":
         return WFDB
+    if start.startswith(_ZIP_STARTS):
+        return _zip_format(path)
+    if is_tar(path):
+        return ARCHIVE
     if found := binary_format(start):
         return found
     for pattern, cause in _REFUSED.items():
@@ -100,8 +126,21 @@ def identify(path: Path) -> Format:
         text = decode(start)
         return next((form for pattern, form in _TEXT if re.match(pattern, text)), TABLE)
     if suffix == ".dat":
-        raise Unreadable("these may be WFDB samples, but their .hea header is not beside them.")
+        raise Unreadable("these may be WFDB samples, but no .hea header beside them lists them.")
     raise Unreadable(
         "this is no format that vdnet reads. Use ZOLL JSON, LIFEPAK XML, WFDB, EDF, MATLAB, "
         "NumPy, CSV or xlsx."
     )
+
+
+def _zip_format(path: Path) -> Format:
+    """What a zip file is, by the names of its members."""
+    with seekable(path) as file, zipfile.ZipFile(file) as archive:
+        names = archive.namelist()
+    for pattern, cause in _REFUSED_ZIPS.items():
+        if any(re.match(pattern, name) for name in names):
+            raise Unreadable(cause)
+    if "[Content_Types].xml" in names or any(name.startswith("xl/workbook.") for name in names):
+        return EXCEL
+    only_arrays = bool(names) and all(name.endswith(".npy") for name in names)
+    return NUMPY if only_arrays and plain_name(path).suffix.lower() != ".zip" else ARCHIVE

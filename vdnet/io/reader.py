@@ -9,8 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from vdnet.errors import VdnetError, warn
+from vdnet.io.archives import TemporaryCopy
 from vdnet.io.channels import Channel, Signal, choose_co2, choose_impedance, listed
 from vdnet.io.files import Unreadable, reading
+from vdnet.io.folder import out_of_archive
 from vdnet.io.identify import Format, identify, locate
 from vdnet.io.time_grid import check_duration
 from vdnet.io.timebase import check_rate
@@ -33,21 +35,31 @@ class Reading:
 
 @dataclass(frozen=True)
 class SignalFile:
-    """An opened file and its channels. `fs` is the rate that the user gave, if any."""
+    """An opened file and its channels.
+
+    `fs` is the rate that the user gave, if any. For a recording in an archive, `path` lies in
+    `archive_copy`, and `name` is that of the archive.
+    """
 
     path: Path
+    name: str
     format: Format
     channels: list[Channel]
     fs: float | None
+    archive_copy: TemporaryCopy | None
 
     @classmethod
     def open(cls, path: str | PathLike[str], fs: float | None = None) -> SignalFile:
+        """Tell a file's format and list its channels. Their samples are decoded when asked for."""
         fs = None if fs is None else checked_fs(fs, str(path))
         with reading(path):
-            file = locate(Path(path))
+            file, archive_copy = out_of_archive(Path(path))
+            file = locate(file)
+        with reading(file):
             found = identify(file)
+        name = Path(path).name if archive_copy else file.name
         with reading(file, f"it as {found.title}"):
-            return cls(file, found, found.channels(file, fs), fs)
+            return cls(file, name, found, found.channels(file, fs), fs, archive_copy)
 
     def load(self, channel: Channel) -> Signal | None:
         """The channel's samples as stored, or None if it has none."""
@@ -116,8 +128,9 @@ class SignalFile:
             impedance,
             checked_fs(signal.fs, str(self.path)),
             start_s=signal.start_s,
-            name=self.path.name,
+            name=self.name,
             unit="ohm" if scale else "",
+            zero_time=signal.zero_time,
         )
 
     def _capnogram_if_any(self, co2_channel: str | None) -> Capnogram | None:
@@ -151,7 +164,11 @@ def read(
 ) -> Recording:
     """Read the impedance of a recording, with its capnogram if it has one.
 
-    `fs` is needed only where the file has no times and no rate, and `channel` and `co2_channel`
-    only where names leave a doubt. `invert` turns over an impedance in which breaths go down.
+    Args:
+        path: The file, or an archive that holds one recording.
+        fs: The sampling rate in Hz. It is needed only where the file has no times and no rate.
+        channel: The name or number of the impedance, where the names leave it unclear.
+        co2_channel: The same for the CO2.
+        invert: Whether to turn over the impedance, because breaths go downward in the file.
     """
     return SignalFile.open(path, fs).recording(channel, co2_channel, invert)

@@ -2,7 +2,6 @@ import bz2
 import gzip
 import subprocess
 import sys
-import zipfile
 
 import edfio
 import hdf5storage
@@ -191,14 +190,10 @@ def test_unnamed_arrays(tmp_path, signal):
     assert_array_equal(read(path, fs=50, channel="2").impedance, signal.ohm)
 
 
-def test_pickles_and_archives_are_refused(tmp_path):
+def test_pickles_are_refused(tmp_path):
     np.save(tmp_path / "a.npy", np.array([{}], dtype=object))
     with pytest.raises(VdnetError, match="pickled"):
         read(tmp_path / "a.npy")
-    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
-        archive.writestr("a.csv", "1\n2\n")
-    with pytest.raises(VdnetError, match="Unpack it"):
-        read(tmp_path / "a.zip")
 
 
 def test_a_folder_yields_recordings_only(save, tmp_path):

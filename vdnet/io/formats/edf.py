@@ -5,9 +5,10 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
-from datetime import datetime
+from dataclasses import dataclass, replace
+from datetime import date, datetime, time, timedelta
 from functools import cached_property, partial
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +17,10 @@ from numpy.typing import NDArray
 from vdnet.errors import warn
 from vdnet.io.channels import Channel, Signal
 from vdnet.io.encoding import decode
-from vdnet.io.files import Unreadable, check_samples, content
+from vdnet.io.files import Unreadable, check_samples, content, head, is_compressed
 from vdnet.io.formats.integers import little_endian
 from vdnet.io.pieces import join_blocks
+from vdnet.io.time_grid import check_duration
 from vdnet.recording import Floats
 
 _BLOCK = 256
@@ -37,8 +39,10 @@ _SIGNAL_FIELDS = {
 _ANNOTATIONS = re.compile(r"[EB]DF[ _]Annotations", re.IGNORECASE)
 _ONSET = rb"([+-]?\d+(?:[.,]\d*)?)"
 _TIMEKEEPING = re.compile(_ONSET + rb"[\x14\x15]")
-_ENTRY = re.compile(_ONSET + rb"(?:\x15(\d*[.,]?\d*))?\x14([^\0]*)")
-_ANONYMOUS = datetime(1985, 1, 1)
+_TIMING = re.compile(_ONSET + rb"(?:\x15(\d*[.,]?\d*))?")
+_LIST = re.compile(_TIMING.pattern + rb"\x14([^\0]*)")
+_UNCLOSED_LIST = re.compile(rb"\x14\x14[+-]\d[\d.,]*[\x14\x15]|\x14[+-]\d[\d.,]*\x15")
+_ANONYMOUS_DATE = date(1985, 1, 1)
 _JITTER_S = 0.002
 
 Fields = dict[str, str]
@@ -52,6 +56,7 @@ class Annotation:
 
 
 def channels(path: Path, fs: float | None) -> list[Channel]:
+    """The signals of an EDF or BDF file, without its annotations."""
     file = Edf(path)
     return [
         Channel(s["label"], s["unit"] if _calibration(s) else "counts", partial(file.signal, at))
@@ -61,15 +66,13 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
 
 
 class Edf:
-    """A file's header, and its data records as rows of bytes."""
+    """A file's header, and its data records as rows of bytes. These are read when first needed."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._raw = path, content(path)
-        self._width = 3 if self._raw.startswith(b"\xff") else 2
-        count = int(_number(self._text(252, 4), "number of signals"))
-        first = _BLOCK * (count + 1)
-        if len(self._raw) < first or count < 1:
-            raise Unreadable("it ends within its header. Copy or export it again.")
+        self._path = path
+        self._width = 3 if head(path, 1) == b"\xff" else 2
+        self._header, self._header_bytes = _header(path)
+        count = len(self._header) // _BLOCK - 1
         self.signals: list[Fields] = [{} for _ in range(count)]
         at = _BLOCK
         for name, size in _SIGNAL_FIELDS.items():
@@ -81,9 +84,14 @@ class Edf:
         if min(sizes) < 0 or not self._edges[-1]:
             raise Unreadable("its header gives its signals no samples. Export it again.")
         self._record_s = _number(self._text(244, 8), "duration of a data record")
-        self._records = self._cut(first, int(self._edges[-1]))
+        self._stated_records = int(_number(self._text(236, 8) or "-1", "number of data records"))
 
     def signal(self, place: int) -> Signal:
+        """The signal at `place` in the header, timed from the first data record."""
+        # Whatever its header says, a plain file has as many records as its size allows.
+        held = (self._path.stat().st_size - self._header_bytes) // self._edges[-1]
+        records = self._stated_records if is_compressed(self._path) else held
+        check_duration(records * self._record_s)
         fields, rows = self.signals[place], self._bytes(place)
         check_samples(rows.size / self._width)
         if not self._record_s > 0:
@@ -97,22 +105,46 @@ class Edf:
         length = rows.shape[1] // self._width
         fs, onsets_s = round(length / self._record_s, 9), self._onsets_s
         if onsets_s is None or not len(samples):
-            return Signal(samples, fs)
+            return Signal(samples, fs, zero_time=self.start_time)
         # A run of records ends where the onsets have moved off its grid, at once or by drift.
         late = np.round((onsets_s - onsets_s[0] - np.arange(len(rows)) * self._record_s) * fs)
         firsts = np.r_[0, np.flatnonzero(np.diff(late)) + 1]
         runs = zip(np.split(samples, firsts[1:] * length), onsets_s[firsts], strict=True)
         blocks = [Signal(run, fs, float(onset_s - onsets_s[0])) for run, onset_s in runs]
-        return join_blocks(blocks, _JITTER_S)
+        return replace(join_blocks(blocks, _JITTER_S), zero_time=self._clock(float(onsets_s[0])))
 
     def annotations(self) -> Iterator[Annotation]:
-        """Each annotation, with its onset in seconds since `started`."""
-        for place in self._annotation_signals:
-            for row in self._bytes(place):
-                for onset, duration, texts in _ENTRY.findall(row.tobytes()):
-                    at_s, for_s = (float(t.replace(b",", b".") or 0) for t in (onset, duration))
-                    for text in filter(None, texts.split(b"\x14")):
-                        yield Annotation(at_s, for_s, decode(text))
+        """Each annotation, with its onset in seconds since `start_time`."""
+        rows = [row.tobytes() for place in self._annotation_signals for row in self._bytes(place)]
+        unclosed = any(map(_UNCLOSED_LIST.search, rows))
+        for row in rows:
+            for onset, duration, texts in _LIST.findall(row):
+                yield from _listed(onset, duration, texts.split(b"\x14"), unclosed)
+
+    @property
+    def start_time(self) -> str:
+        """The start in the header as ISO text, or "" if it has no valid time of day.
+
+        It is the time of day alone where the date is anonymous or invalid.
+        """
+        return self._clock(0.0)
+
+    def _clock(self, after_s: float) -> str:
+        try:
+            start = datetime.strptime(re.sub(r"\D", ".", self._text(176, 8)), "%H.%M.%S").time()
+        except ValueError:
+            return ""
+        day = self._start_date()
+        moment = datetime.combine(day or _ANONYMOUS_DATE, start) + timedelta(seconds=after_s)
+        return str(moment if day else moment.time())
+
+    def _start_date(self) -> date | None:
+        if self._text(88, 80).split()[:2] == ["Startdate", "X"]:
+            return None
+        with suppress(ValueError):
+            day = datetime.strptime(re.sub(r"\D", ".", self._text(168, 8)), "%d.%m.%y").date()
+            return None if day == _ANONYMOUS_DATE else day
+        return None
 
     @property
     def started(self) -> datetime | None:
@@ -120,7 +152,7 @@ class Edf:
         with suppress(ValueError):
             stamp = re.sub(r"\D", ".", self._text(168, 16))
             moment = datetime.strptime(stamp, "%d.%m.%y%H.%M.%S")
-            return None if moment == _ANONYMOUS else moment
+            return None if moment == datetime.combine(_ANONYMOUS_DATE, time()) else moment
         return None
 
     @property
@@ -154,26 +186,90 @@ class Edf:
             )
         return None
 
-    def _cut(self, first: int, size: int) -> NDArray[np.uint8]:
-        stated = int(_number(self._text(236, 8) or "-1", "number of data records"))
-        padded = self._text(184, 8)
-        if padded.isdigit() and int(padded) > first and (len(self._raw) - first) % size:
-            first = min(int(padded), len(self._raw))
-        count, rest = divmod(len(self._raw) - first, size)
+    @cached_property
+    def _records(self) -> NDArray[np.uint8]:
+        raw, first, size = content(self._path), self._header_bytes, int(self._edges[-1])
+        stated_first = self._text(184, 8)
+        if stated_first.isdigit() and int(stated_first) > first and (len(raw) - first) % size:
+            first = min(int(stated_first), len(raw))
+        count, rest = divmod(len(raw) - first, size)
         if not count:
             raise Unreadable("it has a header but no samples. Copy or export it again.")
-        if stated not in (count, -1) or rest:
-            warn(
-                f"{self._path}: its header announces {stated} data records, and it holds "
-                f"{count}{' and a part' * bool(rest)}. The whole ones are read."
+        if raw[first : first + rest].isspace():
+            raise Unreadable(
+                "its header is longer than it says, so its fields and samples are out of place. "
+                "Export it again, with plain ASCII in its names and units."
             )
-        return np.frombuffer(self._raw, np.uint8, count * size, first).reshape(count, size)
+        if self._stated_records not in (count, -1) or rest:
+            warn(
+                f"{self._path}: its header announces {self._stated_records} data records, and it "
+                f"holds {count}{' and a part' if rest else ''}. The whole ones are read."
+            )
+        return np.frombuffer(raw, np.uint8, count * size, first).reshape(count, size)
 
     def _bytes(self, place: int) -> NDArray[np.uint8]:
         return self._records[:, self._edges[place] : self._edges[place + 1]]
 
     def _text(self, at: int, size: int) -> str:
-        return decode(self._raw[at : at + size].replace(b"\0", b" ")).strip()
+        return _field(self._header, at, size)
+
+
+def _header(path: Path) -> tuple[bytes | str, int]:
+    """A file's header, and how many bytes it takes.
+
+    Some programs pad the fields by characters and then write UTF-8, so that each `µ` or `ü` pushes
+    all that follows on by a byte. Such a header is given as text, in which the fields are in place.
+    """
+    start = head(path)
+    as_text = start.decode("utf-8", "surrogateescape")
+    count = _signal_count(start) or _signal_count(as_text)
+    if not count:
+        raise Unreadable("its header gives no number of signals. Copy or export it again.")
+    size = _BLOCK * (count + 1)
+    raw = head(path, 2 * size)
+    if len(raw) < size:
+        raise Unreadable("it ends within its header. Copy or export it again.")
+    text = raw.decode("utf-8", "surrogateescape")[:size]
+    text_size = len(text.encode("utf-8", "surrogateescape"))
+    if raw[size:text_size].isspace() and _is_aligned(text, count) and not _is_aligned(raw, count):
+        return text, text_size
+    return raw[:size], size
+
+
+def _signal_count(header: bytes | str) -> int:
+    """The number of signals in a header, or 0 if that field holds none."""
+    count = _field(header, 252, 4)
+    return int(count) if count.isdecimal() else 0
+
+
+def _is_aligned(header: bytes | str, count: int) -> bool:
+    """Whether the last number of a header starts its field, as EDF wants of every field."""
+    at = _BLOCK + count * sum(_SIGNAL_FIELDS.values()) - _SIGNAL_FIELDS["number of samples"]
+    return header[at : at + 1].isdigit() and _field(header, at, 8).isdigit()
+
+
+def _field(header: bytes | str, at: int, size: int) -> str:
+    part = header[at : at + size]
+    raw = part.encode("utf-8", "surrogateescape") if isinstance(part, str) else part
+    return decode(raw.replace(b"\0", b" ")).strip()
+
+
+def _listed(
+    onset: bytes, duration: bytes, texts: list[bytes], unclosed: bool
+) -> Iterator[Annotation]:
+    """The annotations of one list. In a file whose lists are `unclosed`, it runs into the next."""
+    for text, following in zip_longest(texts, texts[1:]):
+        timing = _TIMING.fullmatch(text) if text.startswith((b"+", b"-")) else None
+        if timing and unclosed:
+            onset, duration = timing.groups(b"")
+        elif timing and following:
+            raise Unreadable(
+                f"its annotation '{decode(text)}' may be the onset of '{decode(following)[:30]}', "
+                "in a list that is not closed. Export it again, or list the breaths in a CSV."
+            )
+        elif text:
+            onset_s, duration_s = (float(t.replace(b",", b".") or 0) for t in (onset, duration))
+            yield Annotation(onset_s, duration_s, decode(text))
 
 
 def _number(text: str, what: str) -> float:

@@ -18,7 +18,7 @@ import openpyxl
 
 from vdnet.errors import warn
 from vdnet.io.channels import Channel
-from vdnet.io.files import Unreadable, check_archive, check_size, content
+from vdnet.io.files import Unreadable, check_size, check_zip, content
 from vdnet.io.tables.cells import UNSAVED_CAUSE, UNSAVED_FORMULA
 from vdnet.io.tables.signal_table import table_channels
 
@@ -57,7 +57,7 @@ def _repeats(channel: Channel, found: dict[str, list[Channel]]) -> bool:
 def sheets(path: Path, most_rows: int | None = None) -> dict[str, str]:
     """Each sheet that has something in it, as text with semicolons."""
     raw = content(path)
-    check_archive(raw)
+    check_zip(raw)
     unsaved = _unsaved_values(raw)
     texts = {}
     with warnings.catch_warnings():

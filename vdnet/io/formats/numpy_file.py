@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from vdnet.io.channels import Channel
-from vdnet.io.files import Unreadable, check_archive, content
+from vdnet.io.files import Unreadable, check_zip, content
 from vdnet.io.formats.named_arrays import array_channels
 
 
@@ -16,7 +16,7 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
     raw = content(path)
     try:
         if raw.startswith(b"PK"):
-            check_archive(raw)
+            check_zip(raw)
             variables = dict(np.load(io.BytesIO(raw), allow_pickle=False))
         else:
             variables = {"array": np.load(io.BytesIO(raw), allow_pickle=False)}

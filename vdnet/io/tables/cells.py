@@ -26,7 +26,7 @@ _SPACED_THOUSANDS = re.compile(r"(?<=\d)[ '’\u00a0\u202f\u2009](?=\d{3}(?!\d))
 _DATE = r"\d{1,4}(?:[-./]\d{1,2}[-./]|[- ][a-z]{3}[- ])\d{1,4}"
 CLOCK = re.compile(
     rf"(?:(?P<date>{_DATE})(?:T|,? +)|(?P<days>\d+) days?,? )?"
-    r"(?:(?P<h>\d{1,3}):)?(?P<m>\d{1,3}):(?P<s>[0-6]?\d(?:[.,]\d+|:\d{3})?)"
+    r"(?:(?P<h>\d{1,3}):)?(?P<m>\d{1,3}):(?P<s>[0-6]?\d(?:[.,]\d+|:\d{2,3})?)"
     r" ?(?P<half>[ap]m)? ?(?:Z|UTC|(?P<zone>[+-]\d\d):?(?P<zone_m>\d\d)?)?"
     rf"(?: (?P<date_after>{_DATE}))?",
     re.ASCII | re.IGNORECASE,

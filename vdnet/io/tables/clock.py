@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import date
+from datetime import date, datetime, timedelta
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,11 +28,13 @@ class Clock:
     """Reads a column of clock times as seconds, in order, through midnight and changes of date.
 
     With `from_first`, dates and times of day count from the first row. Times that start in the
-    first hour and have no date are elapsed time, and keep their value.
+    first hour and have no date are elapsed time, and keep their value. `zero_time` is the cell
+    that times count from, or "" for elapsed time.
     """
 
     def __init__(self, *, from_first: bool) -> None:
         self._from_first = from_first
+        self.zero_time = ""
         self._origin_s: float | None = None
         self._last_s = 0.0
         self._wrapped_s = 0.0
@@ -40,7 +42,7 @@ class Clock:
 
     def parse(self, cells: Sequence[str]) -> Floats:
         read = [self._read(cell, row) for row, cell in enumerate(cells)]
-        return self._run_on(*np.array(read, dtype=float).reshape(-1, 2).T.copy())
+        return self._run_on(*np.array(read, dtype=float).reshape(-1, 2).T.copy(), cells)
 
     def parse_ascii(self, cells: NDArray[np.bytes_]) -> Floats | None:
         """`parse` for whole arrays, or None if the cells need a closer look.
@@ -62,8 +64,16 @@ class Clock:
             except BadCell:
                 return None
             if not (left := left & ~alike).any():
-                return self._run_on(time_s, cycle_s)
+                return self._run_on(time_s, cycle_s, cells)
         return None
+
+    def time_of_day(self, time_s: float) -> str:
+        """What the clock reads `time_s` after `zero_time`, or "" if that is unknown."""
+        found = CLOCK.fullmatch(self.zero_time)
+        if not found or self._origin_s is None:
+            return ""
+        moment = datetime.min + timedelta(seconds=(self._origin_s + time_s) % _DAY_S)
+        return f"{moment.time()}{'Z' if found['zone'] else ''}"
 
     def _read_alike(self, letters: NDArray[np.uint8]) -> tuple[Floats, Floats]:
         count = np.zeros(len(letters), dtype=np.int64)
@@ -106,7 +116,9 @@ class Clock:
         cycle_s = _NO_CYCLE if day else _DAY_S if found["h"] or found["half"] else _HOUR_S
         return days * _DAY_S + hours * _HOUR_S + minutes * 60 + seconds, cycle_s
 
-    def _run_on(self, time_s: Floats, cycle_s: Floats) -> Floats:
+    def _run_on(
+        self, time_s: Floats, cycle_s: Floats, cells: Sequence[str] | NDArray[np.bytes_]
+    ) -> Floats:
         """Count from the first row, and carry on where a clock starts again."""
         timed = cycle_s != _DURATION
         if not (self._from_first and timed.any()):
@@ -117,6 +129,9 @@ class Clock:
             self._last_s = clock_s[0]
             elapsed = cycle_s[0] != _NO_CYCLE and clock_s[0] < _HOUR_S
             self._origin_s = 0.0 if elapsed else float(clock_s[0])
+            first = cells[int(np.argmax(timed))]
+            first = first.decode("latin-1") if isinstance(first, bytes) else first
+            self.zero_time = "" if elapsed else clean(first).strip("'[]")
         wraps = np.diff(clock_s, prepend=self._last_s) < -0.9 * cycle_s
         wrapped_s = self._wrapped_s + np.cumsum(cycle_s * wraps)
         self._last_s, self._wrapped_s = clock_s[-1], wrapped_s[-1]
@@ -175,6 +190,6 @@ def _readings(text: str) -> dict[str, int]:
     for order in ("ymd",) if len(parts[0]) == 4 else ("dmy", "mdy", "ymd"):
         with suppress(ValueError):
             part = dict(zip(order, map(int, parts), strict=True))
-            year = part["y"] + 2000 * (part["y"] < 100)
+            year = part["y"] + 2000 if part["y"] < 100 else part["y"]
             days[order] = date(year, part["m"], part["d"]).toordinal()
     return days

@@ -58,7 +58,7 @@ class RowParser:
         self.blank_lines = 0
         self._width = len(layout.names)
         self._line = layout.skipped_lines + 1
-        self._clocks = {place: Clock(from_first=True) for place in layout.clocks}
+        self.clocks = {place: Clock(from_first=True) for place in layout.clocks}
         self._started = False
         self._held_blanks = 0
 
@@ -94,18 +94,18 @@ class RowParser:
         if table is None or not len(table) or (doubtful and len(table) != block.count("\n")):
             return None
         values = np.full((len(table), self._width), np.nan)
-        clocks = deepcopy(self._clocks)  # They move on only if the whole block is read here.
+        clocks = deepcopy(self.clocks)  # They move on only if the whole block is read here.
         for place in set(range(self._width)) - self.faults.keys():
             cells = table[str(place)]
             if (column := clocks[place].parse_ascii(cells) if place in clocks else cells) is None:
                 return None
             values[:, place] = column
-        self._clocks = clocks
+        self.clocks = clocks
         return values
 
     def _load(self, block: str) -> NDArray[np.void] | None:
         delimiter = self.layout.delimiter
-        types = dict.fromkeys(self._clocks, _CLOCK_TYPE) | dict.fromkeys(self.faults, "U1")
+        types = dict.fromkeys(self.clocks, _CLOCK_TYPE) | dict.fromkeys(self.faults, "U1")
         try:
             return np.loadtxt(
                 io.StringIO(block),
@@ -125,8 +125,8 @@ class RowParser:
             if place in self.faults:
                 continue
             try:
-                if place in self._clocks:
-                    values[:, place] = self._clocks[place].parse(cells)
+                if place in self.clocks:
+                    values[:, place] = self.clocks[place].parse(cells)
                 else:
                     values[:, place] = parse_numbers(cells, self.layout.marks[place])
             except BadCell as error:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -90,29 +91,37 @@ class Columns:
         values, at = self._values(whole, place), self.time_column(place)
         stamps = self.stamps(at, whole)
         signal = sampled(values, stamps, self.fs, where)
-        if stamps is not None and not stamps.counts and not is_sparse(values):
-            if self._stated_fs and self._near(place) == self._times:
-                warn_of_stated_rate(signal.fs, self._stated_fs, where)
-            for other in self._near(place):
-                if other != at and other in self._parser.layout.clocks and self._merit(other)[0]:
-                    self._compare(stamps, self.stamps(other, whole), where)
-        return signal
+        if at is None or stamps is None or stamps.counts:
+            return signal
+        if self._stated_fs and self._near(place) == self._times and not is_sparse(values):
+            warn_of_stated_rate(signal.fs, self._stated_fs, where)
+        clocks = self._parser.clocks
+        zero_time = clocks[at].zero_time if at in clocks else ""
+        for other in self._near(place):
+            if other != at and other in clocks and self._merit(other)[0]:
+                zero_s = self._zero_on_clock(stamps, self.stamps(other, whole), where)
+                if zero_s is not None and not zero_time:
+                    zero_time = clocks[other].time_of_day(zero_s)
+        return replace(signal, zero_time=zero_time)
 
-    def _compare(self, stamps: Stamps, clock: Stamps | None, where: str) -> None:
-        """Warn where a column of clock times tells another story than the stamps in use."""
+    def _zero_on_clock(self, stamps: Stamps, clock: Stamps | None, where: str) -> float | None:
+        """The time in a column of clock times at which `stamps` are 0. Warns if they disagree."""
         if clock is None or clock.unit != "s":
-            return
+            return None
         every = len(clock.values) // _COMPARED_ROWS + 1
         clock_s = clock.values[::every]
-        apart_s = stamps.values[::every] * stamps.unit_s(self.fs) - clock_s
-        ticks_s = np.diff(np.unique(clock_s[~np.isnan(apart_s)]))
-        if len(ticks_s):
-            spread_s = np.nanmax(apart_s) - np.nanmin(apart_s)
-            if spread_s > _CLOCKS_AGREE_S + np.median(ticks_s) + 1e-3 * ticks_s.sum():
-                warn(
-                    f"{where}: its columns '{stamps.name}' and '{clock.name}' drift "
-                    f"{spread_s:.0f} s apart. Going by the first; if it is wrong, remove it."
-                )
+        ahead_s = clock_s - stamps.values[::every] * stamps.unit_s(self.fs)
+        ticks_s = np.diff(np.unique(clock_s[~np.isnan(ahead_s)]))
+        if not len(ticks_s):
+            return None
+        spread_s = np.nanmax(ahead_s) - np.nanmin(ahead_s)
+        if spread_s > _CLOCKS_AGREE_S + np.median(ticks_s) + 1e-3 * ticks_s.sum():
+            warn(
+                f"{where}: its columns '{stamps.name}' and '{clock.name}' drift "
+                f"{spread_s:.0f} s apart. Going by the first; if it is wrong, remove it."
+            )
+            return None
+        return float(np.nanmax(ahead_s))  # A coarse clock is right just after it ticks.
 
     def _near(self, place: int) -> list[int]:
         left = [at for at in self._times if at < place]
