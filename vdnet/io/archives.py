@@ -42,13 +42,16 @@ class TemporaryCopy:
     """The files of an archive, which last as long as this object.
 
     An archive inside it becomes a folder of the same name. The limits hold for all levels together.
+    If one file is `wanted`, folders that do not lead to it are left out.
     """
 
-    def __init__(self, archive: Path) -> None:
+    def __init__(self, archive: Path, wanted: Path | None = None) -> None:
         top = Path(mkdtemp(prefix="vdnet-"))
         remove = weakref.finalize(self, shutil.rmtree, top, ignore_errors=True)
         self.folder = top / archive.name
-        self._archive, self._bytes, self._members = archive, 0, 0
+        self.archive = archive
+        self._wanted = self.folder / wanted if wanted else None
+        self._bytes = self._members = 0
         try:
             with reading(archive, "it as an archive"):
                 self._unpack(archive, self.folder, depth=1)
@@ -74,17 +77,18 @@ class TemporaryCopy:
         """Write a member below `folder` and give its path, or None if it is left out."""
         self._bytes += member.size
         self._members += 1
-        check_size(self._bytes, self._archive.stat().st_size)
+        check_size(self._bytes, self.archive.stat().st_size)
         if self._members > _MAX_MEMBERS:
             raise Unreadable(f"it has more than the limit of {_MAX_MEMBERS:,} files. Unpack it.")
         parts = re.split(r"[/\\]", member.name)
         target = folder.joinpath(*parts)
         if ".." in parts or not target.is_relative_to(folder):
             raise Unreadable(f"its file {member.name!r} lies outside it. Pack it again.")
-        if any(map(_SYSTEM_NAME.match, parts)):
+        unwanted = self._wanted is not None and not self._wanted.is_relative_to(target.parent)
+        if unwanted or any(map(_SYSTEM_NAME.match, parts)):
             return None
         if member.open is None or (source := member.open()) is None:
-            warn(f"{self._archive}: left out {member.name!r}, which is a link and no file.")
+            warn(f"{self.archive}: left out {member.name!r}, which is a link and no file.")
             return None
         if target.exists():
             raise Unreadable(f"it has two files called {member.name!r}. Pack it again.")
@@ -111,6 +115,20 @@ def unpacked(path: Path) -> Path:
         return path
     status = path.stat()
     return _kept_folder(path.absolute(), status.st_mtime_ns, status.st_size)
+
+
+def lasting_path(path: Path) -> Path:
+    """A path to store, as in a manifest: for a file from `unpacked`, such as `a.zip/b.csv`."""
+    for copy in _kept:
+        if path.is_relative_to(copy.folder):
+            return copy.archive / path.relative_to(copy.folder)
+    return path
+
+
+def enclosing_archive(path: Path) -> Path | None:
+    """The archive that a path such as `a.zip/b.csv` names or leads into, if any."""
+    existing = next((place for place in (path, *path.parents) if place.exists()), path)
+    return existing if is_archive(existing) else None
 
 
 @lru_cache

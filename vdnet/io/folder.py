@@ -10,9 +10,9 @@ from pathlib import Path
 
 from vdnet.errors import VdnetError, warn
 from vdnet.io import identify
-from vdnet.io.archives import TemporaryCopy, is_archive, unpacked
+from vdnet.io.archives import TemporaryCopy, enclosing_archive, is_archive, unpacked
 from vdnet.io.encoding import decode
-from vdnet.io.files import Unreadable, head, plain_name, reading
+from vdnet.io.files import Unreadable, content, head, plain_name, reading
 from vdnet.io.names import Label
 from vdnet.io.tables.header import find_layout, upright
 from vdnet.recording import MIN_FS_HZ
@@ -61,12 +61,13 @@ def out_of_archive(path: Path) -> tuple[Path, TemporaryCopy | None]:
 
     `path` may name an archive of one recording, or a file in an archive, as `a.zip/b.csv` does.
     """
-    archive = next((place for place in (path, *path.parents) if place.exists()), path)
-    if not is_archive(archive):
+    archive = enclosing_archive(path)
+    if archive is None:
         return path, None
-    copy = TemporaryCopy(archive)
     if archive != path:
+        copy = TemporaryCopy(archive, wanted=path.relative_to(archive))
         return copy.folder / path.relative_to(archive), copy
+    copy = TemporaryCopy(archive)
     files = list(_files(copy.folder, True, set()))
     found = files if len(files) == 1 else find_recordings(copy.folder, recursive=True)
     if not found:
@@ -191,7 +192,18 @@ def table_starts(path: Path) -> list[str]:
     return [decode(head(path))] if found is identify.TABLE else []
 
 
+def table_texts(path: Path) -> list[str]:
+    """The whole text of a table, or of each sheet of a workbook; of other files, nothing."""
+    found = identify.identify(path)
+    if found is identify.EXCEL:
+        from vdnet.io.formats.excel import sheets
+
+        return list(sheets(path).values())
+    return [decode(content(path))] if found is identify.TABLE else []
+
+
 def names_manifest(text: str) -> bool:
+    """Whether a table that starts with `text` has the header of a manifest."""
     for line in text[:4096].split("\n"):
         keys = {Label.of(cell).key.removesuffix("id") for cell in re.split(r"[,;\t|]", line)}
         if len(keys & _MANIFEST) > 1 and not re.search(r"(?<![A-Za-z])\d", line):
