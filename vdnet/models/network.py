@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 from vdnet.errors import VdnetError
 from vdnet.features.inputs import Arrays, Input, Window
 from vdnet.models.networks.hyperparameters import TrainingSettings, WindowSettings
+from vdnet.models.networks.losses import load_loss
 from vdnet.models.protocol import Classifier, Examples
 from vdnet.models.starting_weights import Start, keep_weights
 from vdnet.recording import Floats
@@ -28,8 +29,17 @@ _FINE_TUNING = {"learning_rate": 0.0003, "min_steps": 200, "blanking": 0.0}
 """The defaults that differ with `init`. docs/networks.md says how they were chosen."""
 
 
+def check_network(model: object) -> None:
+    """Raise an error if a model has a user's network or loss with one of the usual mistakes."""
+    if check := getattr(model, "_check", None):
+        check()
+
+
 class Network(Classifier, Generic[S]):
-    """A subclass names its settings and its inputs, and builds its module. The rest is shared."""
+    """A classifier that trains a torch module in the Lightning loop.
+
+    A subclass names its settings and its inputs, and builds its module.
+    """
 
     uses_validation = True
     _uses_device = True
@@ -38,19 +48,31 @@ class Network(Classifier, Generic[S]):
     """The settings that give weights their shape and meaning, and so come with `init`."""
 
     def __init__(self, **settings: Any) -> None:
-        chosen = self.settings_type.parse(settings, "settings")
-        self.start = Start.read(chosen.init) if chosen.init else None
+        self.settings = self.settings_type.parse(settings, "settings")
+        self.start = Start.read(self.settings.init) if self.settings.init else None
         if self.start:
-            stored = self.start.provenance.get("settings", {})
-            theirs = {k: v for k, v in stored.items() if k in self.shaping}
-            gentle = {k: v for k, v in _FINE_TUNING.items() if k in self.settings_type.model_fields}
-            chosen = self.settings_type.parse(gentle | theirs | settings, "settings")
-            for key, value in chosen.model_dump(mode="json", include=set(theirs)).items():
-                if value != theirs[key]:
-                    raise VdnetError(
-                        f"{key} is {value}, but {theirs[key]} in init's weights. Leave it out."
-                    )
-        self.settings = chosen
+            self.settings = self._for_fine_tuning(self.start, settings)
+        self.loss = None if self.settings.loss is None else load_loss(self.settings.loss)
+
+    def _for_fine_tuning(self, start: Start, given: dict[str, Any]) -> S:
+        """The given settings, over the shape of the starting weights and gentler defaults."""
+        stored = start.provenance.get("settings", {})
+        shape = {key: stored[key] for key in self.shaping if key in stored}
+        gentle = {k: v for k, v in _FINE_TUNING.items() if k in self.settings_type.model_fields}
+        settings = self.settings_type.parse(gentle | shape | given, "settings")
+        for key, value in settings.model_dump(mode="json", include=set(shape)).items():
+            if value != shape[key]:
+                raise VdnetError(
+                    f"{key} is {value}, but {shape[key]} in init's weights. Leave it out."
+                )
+        return settings
+
+    def _check(self) -> None:
+        """Try out whatever part of the model is the user's code."""
+        if self.loss is not None:
+            from vdnet.models.networks.checks import check_loss
+
+            check_loss(self.loss)
 
     @abstractmethod
     def module(self, settings: S) -> tuple[nn.Module, Callable[[Tensor], Tensor]]:
@@ -68,6 +90,7 @@ class Network(Classifier, Generic[S]):
         return self.settings.model_copy(update=unset)
 
     def prepare(self, train: Examples, validation: Examples | None) -> tuple[Task, Batches]:
+        """A new module as a Lightning task, and the batches to train it on."""
         from vdnet.models.networks import candidate_task, training
 
         settings = self._regularised(len(set(train.patients)))
@@ -80,6 +103,7 @@ class Network(Classifier, Generic[S]):
     def fit(self, train: Examples, validation: Examples | None, seed: int) -> None:
         from vdnet.models.networks import training
 
+        self._check()
         with training.one_thread(seed):
             task, batches = self.prepare(train, validation)
             self.history = training.run(task, batches)
@@ -98,7 +122,7 @@ class Network(Classifier, Generic[S]):
         return keep_weights(training.to_onnx(self._network, self.inputs), weights)
 
     def describe(self) -> dict[str, Any]:
-        return self.settings.model_dump(mode="json")
+        return self.settings.described()
 
 
 class WindowNetwork(Network[W]):

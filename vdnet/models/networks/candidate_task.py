@@ -6,15 +6,17 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from vdnet.features.inputs import Input
 from vdnet.models.networks.hyperparameters import TrainingSettings
+from vdnet.models.networks.losses import load_loss
 from vdnet.models.networks.training import Batch, Batches, Task, tensors
 from vdnet.models.protocol import Examples
 
 
 class CandidateTask(Task):
+    """Trains on batches that hold the inputs, the labels and the weights, in that order."""
+
     def __init__(
         self,
         network: nn.Module,
@@ -25,22 +27,23 @@ class CandidateTask(Task):
     ) -> None:
         super().__init__(network, validation, steps)
         self.augment, self.settings = augment, settings
+        self.loss = load_loss(settings.loss)
         self.train()
 
     def train(self, mode: bool = True) -> Self:
         """Fine-tuning keeps batch normalisation's statistics, which a few patients would skew."""
         super().train(mode)
-        for layer in self.modules() if self.settings.init else ():
-            if isinstance(layer, nn.BatchNorm1d | nn.BatchNorm2d):
-                layer.eval()
+        if self.settings.init:
+            for layer in self.modules():
+                if getattr(layer, "track_running_stats", False):
+                    layer.eval()
         return self
 
     def losses(self, batch: Batch) -> Tensor:
         first, *others, labels, _ = batch
         if self.training and self.settings.augment:
             first = self.augment(first)
-        logits = self.network(first, *others)
-        return functional.binary_cross_entropy_with_logits(logits, labels, reduction="none")
+        return self.loss(self.network(first, *others), labels)
 
     def configure_optimizers(self) -> Any:
         chosen = self.settings

@@ -20,10 +20,18 @@ class TrainingSettings(Settings):
     batch_size: int = Field(default=256, ge=2)
     learning_rate: float = Field(default=0.006, gt=0)
     weight_decay: float = Field(default=0.05, ge=0)
+    loss: Any = None
+    """The user's loss function, or its import path. None is binary cross-entropy."""
     augment: bool = True
     stretch: float | None = Field(default=None, ge=0, le=1)
     """How far augmentation changes the tempo: the standard deviation of the factor's logarithm.
     This, `blanking` and `dropout` default to values that fall with the number of patients."""
+
+    def described(self) -> dict[str, Any]:
+        """The settings as plain data, except for those that may hold the user's objects."""
+        objects = {key: value for key, value in self if key in ("loss", "arguments")}
+        given = {key: value for key, value in objects.items() if value is not None}
+        return self.model_dump(mode="json", exclude=set(objects)) | given
 
 
 class WindowSettings(TrainingSettings):

@@ -127,6 +127,12 @@ class Task(pl.LightningModule):
             return
         row = {"step": step, "train_loss": float(torch.stack(self._losses).mean())}
         self._losses.clear()
+        if not math.isfinite(row["train_loss"]):
+            raise VdnetError(
+                f"The training loss became {row['train_loss']} by step {step}. Lower "
+                "learning_rate, or look in the network and the loss for a logarithm, a root or a "
+                "division whose argument can be zero."
+            )
         if self._validation is not None:
             row["validation_loss"] = self._validation_loss(self._validation)
             if step >= _SETTLED * self.steps and row["validation_loss"] < self._best[0]:

@@ -1,0 +1,221 @@
+"""Finding the usual mistakes in a user's network or loss before any time is spent on training.
+
+Each check watches what a throwaway copy does with a small batch. None goes by the types of its
+layers, so a sigmoid that gates, batch normalisation and dropout all pass.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from vdnet.errors import VdnetError
+from vdnet.models.networks.losses import Loss
+from vdnet.models.networks.training import one_thread, quiet
+
+Build = Callable[[], nn.Module]
+
+_SAMPLE_ROWS = 7
+"""Unlike the usual numbers of channels and units, so that mixed-up axes show."""
+_JITTER = 0.01
+"""Added to a copy's weights at random, since a layer that starts at zero hides all before it."""
+_ROUNDING = 1e-3
+"""Relative differences up to this may be rounding, which changes with the size of a batch."""
+_CONFIDENT_LOGIT = 2.0
+"""A probability of 0.88. A network must be able to reach it, and its negative."""
+_PUSH_ATTEMPTS, _PUSH_STEPS = 3, 20
+
+
+def random_batch(*shape: int) -> Tensor:
+    """A few rows of noise in that shape, the same at every call."""
+    return torch.randn(_SAMPLE_ROWS, *shape, generator=torch.Generator().manual_seed(0))
+
+
+def check_module(build: Build, sample: Tensor, name: str) -> None:
+    """Raise an error, with the cause and the cure, if a network's scores could not be trusted.
+
+    Args:
+        build: Makes a new network, which returns a tensor with the batch as its first axis.
+        sample: What it is tried on, as from `random_batch`.
+        name: What the errors call the network.
+    """
+    with one_thread(), quiet(), torch.enable_grad():
+        with _explained(f"{name} fails on a batch of shape {tuple(sample.shape)}"):
+            _check_builds_are_apart(build, name)
+            _check_it_can_train(_jittered(build()).train(), sample, name)
+        with _explained(f"{name} must take a batch of any size, also in eval mode, but fails"):
+            network = _jittered(build()).eval()
+            _check_it_repeats_itself(network, sample, name)
+            _check_rows_are_apart(network, sample, name)
+            _check_it_gives_logits(build, sample, name)
+
+
+def check_loss(loss: Loss) -> None:
+    """Raise an error unless the loss is one number for each logit, and least for right answers."""
+    targets = torch.tensor([1.0, 1.0, 0.0, 0.0])
+    logits = (_CONFIDENT_LOGIT * torch.tensor([1, -1, -1, 1])).requires_grad_()
+    usage = "It is called as loss(logits, targets), with logits before any sigmoid"
+    with one_thread(), quiet(), torch.enable_grad(), _explained(f"The loss fails. {usage}"):
+        losses = loss(logits, targets)
+    if not isinstance(losses, Tensor) or losses.shape != logits.shape:
+        raise VdnetError(
+            "The loss must return a tensor shaped like its logits, so that vdnet can weigh every "
+            'patient the same. Leave out the mean or the sum, or use reduction="none".'
+        )
+    if not losses.requires_grad:
+        raise VdnetError("The loss passes no gradient on. Compute it in torch, with no detach().")
+    right, wrong = losses[0::2], losses[1::2]
+    if not (losses.isfinite().all() and (right < wrong).all()):
+        raise VdnetError(
+            f"The loss must be finite, and lower for a right answer than for a wrong one. {usage}."
+        )
+
+
+@contextmanager
+def _explained(problem: str) -> Iterator[None]:
+    """Turn whatever the user's code raises into an error that says what was being tried."""
+    try:
+        yield
+    except VdnetError:
+        raise
+    except Exception as error:
+        raise VdnetError(f"{problem}: {type(error).__name__}: {error}") from error
+
+
+def _trainable(network: nn.Module) -> list[nn.Parameter]:
+    return [weight for weight in network.parameters() if weight.requires_grad]
+
+
+@torch.no_grad()
+def _jittered(network: nn.Module) -> nn.Module:
+    for weight in _trainable(network):
+        weight += _JITTER * torch.randn_like(weight)
+    return network
+
+
+def _close(first: Tensor, second: Tensor) -> bool:
+    size = max(float(first.abs().max()), _JITTER)
+    return float((first - second).abs().max()) <= _ROUNDING * size
+
+
+def _check_builds_are_apart(build: Build, name: str) -> None:
+    def state(network: nn.Module) -> set[int]:
+        """Where all that training changes is kept: weights, and layers that hold statistics."""
+        weights = {weight.data_ptr() for weight in _trainable(network) if weight.numel()}
+        return weights | {id(layer) for layer in network.modules() if list(layer.buffers())}
+
+    first, second = build(), build()
+    if state(first) & state(second):
+        raise VdnetError(
+            f"Every {name} shares a layer with the others, so a fold would start from weights "
+            "that saw its test patients. Create the layer in __init__, or copy.deepcopy it there."
+        )
+
+
+def _weights_behind(output: Tensor) -> list[Tensor]:
+    """The tensors that a gradient would reach from `output`."""
+    weights, visited, waiting = [], set(), [output.grad_fn]
+    while waiting:
+        step = waiting.pop()
+        if step is not None and step not in visited:
+            visited.add(step)
+            waiting += [earlier for earlier, _ in step.next_functions]
+            if hasattr(step, "variable"):
+                weights.append(step.variable)
+    return weights
+
+
+def _check_it_can_train(network: nn.Module, sample: Tensor, name: str) -> None:
+    logits = network(sample.clone())
+    if not logits.isfinite().all():
+        raise VdnetError(
+            f"{name} returns NaN or infinity. Look for a logarithm, a root or a division whose "
+            "argument can be zero or negative. A channel can be all zeros."
+        )
+    used = _weights_behind(logits)
+    if not used:
+        raise VdnetError(
+            f"{name} cannot learn: no gradient reaches its weights. Look for detach(), no_grad(), "
+            "argmax, a comparison or a step through numpy, and leave some weights unfrozen."
+        )
+    registered = set(network.parameters())
+    if any(weight not in registered for weight in used):
+        raise VdnetError(
+            f"{name} uses weights that are not among its parameters(), so they would never be "
+            "trained. Create every layer in __init__, and keep several in an nn.ModuleList, not "
+            "in a plain list or dictionary."
+        )
+    logits.sum().backward()
+
+
+@torch.no_grad()
+def _check_it_repeats_itself(network: nn.Module, sample: Tensor, name: str) -> None:
+    if not _close(network(sample.clone()), network(sample.clone())):
+        raise VdnetError(
+            f"{name} gives another result each time, even in eval mode. Pass "
+            "training=self.training to functional dropout, add noise only while self.training, "
+            "and keep no state from one call to the next."
+        )
+
+
+def _influence_on(row: int, network: nn.Module, sample: Tensor) -> Tensor:
+    """The size of the gradient of one row's output with respect to each row of the batch."""
+    batch = sample.clone().requires_grad_()
+    output = network(batch.clone())[row].sum()
+    (gradient,) = torch.autograd.grad(output, batch, materialize_grads=True)
+    return gradient.nan_to_num().abs().flatten(1).sum(dim=1)
+
+
+def _check_rows_are_apart(network: nn.Module, sample: Tensor, name: str) -> None:
+    """Gradients show a dependence however faint, and values show one that has no gradient."""
+    middle = len(sample) // 2
+    influence = _influence_on(middle, network, sample)
+    from_others = influence.sum() - influence[middle]
+    if from_others <= _ROUNDING * influence[middle]:
+        with torch.no_grad():
+            alone = torch.cat([network(row.clone()) for row in sample.split(1)])
+            if _close(network(sample.clone()), alone):
+                return
+    time_first = [
+        type(layer).__name__
+        for layer in network.modules()
+        if getattr(layer, "batch_first", None) is False
+    ]
+    cure = (
+        "Look for a mean, a softmax or a normalisation over axis 0, an index by it, or a reshape "
+        "where a permute was meant."
+    )
+    if time_first:
+        cure = f"Its {time_first[0]} takes axis 0 as time: give it batch_first=True. {cure}"
+    raise VdnetError(
+        f"{name}'s result for one row depends on the rest of the batch, so its scores would "
+        f"change with whatever is judged beside it. {cure}"
+    )
+
+
+def _can_reach(logit: float, network: nn.Module, sample: Tensor) -> bool:
+    """Whether some output passes `logit` when the weights are pushed its way by growing steps."""
+    optimizer = torch.optim.Rprop(_trainable(network), etas=(0.5, 2.0))
+    for _ in range(_PUSH_STEPS):
+        progress = network(sample.clone()) / logit
+        if (progress > 1).any():
+            return True
+        optimizer.zero_grad()
+        (-progress.mean()).backward()
+        optimizer.step()
+    return False
+
+
+def _check_it_gives_logits(build: Build, sample: Tensor, name: str) -> None:
+    """A logit can take any value, whereas an activation at the end bounds it on some side."""
+    for logit, side in ((-_CONFIDENT_LOGIT, "below"), (_CONFIDENT_LOGIT, "above")):
+        copies = (_jittered(build()).eval() for _ in range(_PUSH_ATTEMPTS))
+        if not any(_can_reach(logit, network, sample) for network in copies):
+            raise VdnetError(
+                f"{name} must return logits, but its output cannot go {side} {logit:g} whatever "
+                "its weights. Remove the sigmoid, softmax, tanh, ReLU or other activation after "
+                "its last layer: vdnet applies the sigmoid itself."
+            )
