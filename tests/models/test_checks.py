@@ -183,7 +183,7 @@ def test_a_network_trains_with_the_loss_that_it_is_given():
 
 
 def test_a_loss_that_stops_being_finite_is_explained():
-    with pytest.raises(VdnetError, match="training loss became (nan|inf).*learning_rate"):
+    with pytest.raises(VdnetError, match=r"training loss became (nan|inf).*learning_rate"):
         fitted(entry(lambda x, net: net(x)) | {"learning_rate": 1e30})
 
 

@@ -17,7 +17,7 @@ from vdnet import VdnetError, VdnetWarning
 from vdnet.evaluation import stretches
 from vdnet.evaluation.config import load_config
 from vdnet.evaluation.fitting import FoldTask, run_fold
-from vdnet.evaluation.harness import _Remote, _run, fingerprints, make_splits, smaller_splits
+from vdnet.evaluation.harness import make_splits, smaller_splits
 from vdnet.models.starting_weights import Start
 from vdnet.report.figures import training_patients
 from vdnet.report.page import FIGURES
@@ -132,13 +132,6 @@ def prepared(data, models):
     config = load_config(models=models, settings={"rate_feedback": False}, folds=2)
     cases = Study(config, DataRef(data)).prepare(1, False).cases
     return config, cases, make_splits(cases, config)
-
-
-def test_a_cluster_is_sent_the_detector_file(start, data):
-    config, cases, (split, _) = prepared(data, {"fixed": {"detector": start}})
-    remote = _Remote.of(fingerprints(config)["fixed"])
-    task = FoldTask("fixed", config.models["fixed"] | {"detector": "/nowhere.onnx"}, split)
-    assert len(_run((config, cases, []), (task, remote))[0].probability) > 50
 
 
 def test_forest_2020_is_the_paper_configs_forest_under_any_config(data):

@@ -59,8 +59,8 @@ class OwnNetwork(WindowNetwork[OwnNetworkSettings]):
         from vdnet.models.networks.checks import check_module
 
         super()._check()
-        name = self._module_class.__name__
-        check_module(lambda: self.module(self.settings)[0], self._sample(), name)
+        settings = self._regularised(patients=1)
+        check_module(lambda: self.module(settings)[0], self._sample(), self._module_class.__name__)
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"arguments": self._arguments}
