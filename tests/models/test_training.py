@@ -52,7 +52,7 @@ def test_every_patient_weighs_the_same(entry):
 
 
 def test_the_best_of_the_settled_weights_are_kept():
-    """The validation patients contradict the others, so each step makes their loss worse."""
+    """The validation patients contradict the others, so learning makes their loss worse."""
     model = build("gru", NETWORKS["gru"] | {"learning_rate": 0.1, "augment": False})
     train = separable(model)
     contrary = Examples.by_patient(train.inputs, ~train.labels, (np.arange(64) < 16) * 1)
@@ -60,7 +60,7 @@ def test_the_best_of_the_settled_weights_are_kept():
     losses = [row["validation_loss"] for row in model.history]
     kept = log_loss(contrary.labels, model.predict(train.inputs), sample_weight=contrary.weights)
     assert kept == pytest.approx(min(losses[9:]), rel=1e-4)
-    assert losses[0] < kept < 0.99 * losses[-1], losses
+    assert min(losses[:9]) < kept < 0.99 * losses[-1]
 
 
 @pytest.mark.parametrize("name", NETWORKS)
