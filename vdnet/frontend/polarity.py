@@ -34,3 +34,8 @@ def warn_of_inversion(name: str, analysis: Analysis) -> None:
 
 def looks_inverted(recording: Recording) -> bool:
     return dips_downward(analyse(recording, FrontEnd()))
+
+
+def warn_if_inverted(recording: Recording) -> None:
+    if looks_inverted(recording):
+        warn(f"{recording.name} looks upside down: breaths should go upward. If so, use --invert.")
