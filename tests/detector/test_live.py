@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import vdnet
-from vdnet.detector.quality import Findings, median_rate
-from vdnet.recording import Ventilations, no_spans
+from vdnet.detector.quality import median_rate
+from vdnet.recording import no_spans
 
 
 def readings(signal, chunk=None, fs=125):
@@ -63,14 +63,3 @@ def test_intervals_across_unusable_time_are_left_out():
     peak_s = np.array([0.0, 6, 30, 55])
     assert median_rate(peak_s, no_spans()) == 2.5
     assert median_rate(peak_s, np.array([[10.0, 20], [40, 50]])) == 10
-
-
-def test_doubt_reads_as_cannot_tell_and_not_as_no_breaths():
-    def read(probability, amplitude=0.1):
-        peak_s = np.linspace(1, 59, 20)
-        found = Ventilations(*[peak_s] * 3, np.full(20, amplitude), np.full(20, probability))
-        return (
-            Findings(found, np.zeros(20, bool), no_spans(), None).read_minute(60, 1.0).rate_per_min
-        )
-
-    assert (read(0.01), read(0.3), read(0.01, amplitude=5)) == (0, None, None)

@@ -16,7 +16,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Detection(Ventilations):
-    """The accepted ventilations, and every candidate with its probability."""
+    """The ventilations that a detector found in a recording.
+
+    Attributes:
+        candidates: Every fluctuation that the detector considered, with its probability.
+        accepted: Which of the candidates are the ventilations.
+        recording: The recording that was searched.
+    """
 
     candidates: Ventilations
     accepted: Bools
@@ -51,7 +57,11 @@ class Detection(Ventilations):
         return self._findings.waveform
 
     def rates(self, every_s: float = MINUTE_S) -> list[RateReading]:
-        """The rate and the signal quality of each minute, with the benefit of hindsight."""
+        """The rate and the signal quality of each minute, with the benefit of hindsight.
+
+        Args:
+            every_s: The seconds between readings. Each covers the minute before it.
+        """
         return self._findings.read_minutes((self.recording.start_s, self.recording.end_s), every_s)
 
     def plot(
@@ -61,7 +71,13 @@ class Detection(Ventilations):
         start_s: float | None = None,
         end_s: float | None = None,
     ) -> Figure:
-        """Draw the impedance, the waveform and the candidates, and save that if given a path."""
+        """Draw the impedance, the waveform and the candidates.
+
+        Args:
+            path: Where to save the figure, as PNG, SVG, PDF or JPG. Default: do not save it.
+            start_s: The first time to show. Default: the recording's start.
+            end_s: The last time to show. Default: its end.
+        """
         from vdnet.detector.plot import Drawn, plot_detection
 
         drawn = Drawn(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from pathlib import Path
 
 import numpy as np
@@ -16,22 +15,29 @@ from vdnet.recording import as_samples, checked_fs
 
 
 class LiveReader:
-    """Reads successive minutes. It remembers how large the last breaths were."""
+    """Reads successive minutes, and remembers the size of the last breaths for a later silence."""
 
     def __init__(self) -> None:
-        self._amplitude = math.inf
+        self._breath_size: float | None = None
 
     def read(self, time_s: float, findings: Findings) -> RateReading:
-        if math.isfinite(findings.breath_amplitude):
-            self._amplitude = findings.breath_amplitude
-        return findings.read_minute(time_s, self._amplitude)
+        """The reading of the minute that ends at `time_s`, from the findings of that minute."""
+        if findings.breath_size is not None:
+            self._breath_size = findings.breath_size
+        return findings.read_minute(time_s, self._breath_size)
 
 
 class RateMonitor:
     """Push impedance samples in chunks of any size, and get the past minute's rate every 15 s.
 
     The first reading comes after one minute. Push NaN for lost samples, to keep the clock right.
-    With `unit="ohm"`, size can tell very fast breathing from a pulse.
+
+    Args:
+        fs: The sampling rate in Hz.
+        model: A detector, its file, or a shipped detector's name. Default: the shipped one.
+        start_s: The time of the first sample.
+        unit: "ohm" if the samples are in ohms. Without it, silence reads "cannot tell" until some
+            breaths have been seen, and so does a rate that could be a pulse's.
     """
 
     def __init__(
@@ -48,7 +54,11 @@ class RateMonitor:
         self._reader = LiveReader()
 
     def push(self, samples: ArrayLike) -> list[RateReading]:
-        """The readings that these samples complete: often none."""
+        """Add samples, and return the readings that they complete: often none.
+
+        Args:
+            samples: One sample or any number of them, in order.
+        """
         chunk = as_samples(
             np.atleast_1d(samples) if np.isscalar(samples) else samples, "The impedance"
         )

@@ -22,6 +22,8 @@ _FORMATS = (".png", ".svg", ".pdf", ".jpg")
 
 
 class Drawn(NamedTuple):
+    """The parts of a detection that its picture shows."""
+
     recording: Recording
     waveform: Recording
     candidates: Ventilations
@@ -75,7 +77,7 @@ def _row(raw: Axes, clean: Axes, detection: Drawn, span_s: Floats) -> None:
 def plot_detection(
     detection: Drawn, path: Path | None, start_s: float | None, end_s: float | None
 ) -> Figure:
-    """Rows of two minutes, or longer ones if that would take more than eight rows."""
+    """Draw a detection in rows of two minutes, or in eight longer rows if it needs more."""
     recording = detection.recording
     start_s = recording.start_s if start_s is None else max(start_s, recording.start_s)
     end_s = recording.end_s if end_s is None else min(end_s, recording.end_s)

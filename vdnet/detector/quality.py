@@ -1,4 +1,8 @@
-"""How far a minute's result can be trusted, and the rate that it gives."""
+"""The ventilation rate of a minute, its quality, and when vdnet cannot tell.
+
+docs/deploying.md gives the rules in words, and what taking each one away costs.
+`scripts/measure_silence.py` measures them for any detector.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +13,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from vdnet.detector.silence import could_hide_breaths
 from vdnet.recording import (
     Bools,
     Floats,
@@ -21,30 +26,33 @@ from vdnet.recording import (
 )
 
 MINUTE_S = 60.0
-HALVING_ERRORS = 2.0
-"""Quality halves with this many expected errors in a minute."""
 MIN_USABLE_SHARE = 0.5
-MIN_QUALITY = 0.5
-"""Under this, a rate under `_SLOW_PER_MIN` means "cannot tell"."""
-_UNSURE_QUALITY = 0.25
-"""The most that a minute keeps if it reads "cannot tell"."""
-_MASKING_DOUBT = 0.3
-_TINY = 0.05
-"""Of a breath. Whatever the classifier thinks of so small a fluctuation, it adds no doubt."""
-_GAP_S = 15.0
-"""From the end of one breath to the start of the next: long enough for doubt to matter."""
-_LONG_GAP_S = 25.0
-_SLOW_PER_MIN = 6
+"""A minute gets a rate only if this much of it could be seen."""
+_MIN_GAP_S = 25.0
+"""The shortest time without a breath that counts as silence: longer than 30 compressions."""
+_MIN_BREATHS_FOR_SIZE = 3
+_MAX_ERRORS_PER_BREATH = 0.3
+"""A minute gets no rate if the detector itself expects more errors than this for each breath."""
 _PULSE_PER_MIN = 48
-"""From here, breaths overlap with a slow pulse and with slow compressions."""
-_LIKELY, _SURE = 0.8, 0.95
+"""From this rate, a slow pulse or every other compression can have the shape of breathing."""
 _LARGEST_PULSE_OHM = 0.3
-"""A pulse moves the impedance by a tenth or two. Its shape alone can be that of a breath."""
+_HALVING_ERRORS = 2.0
+"""Quality halves with this many expected errors in a minute."""
+_CANNOT_TELL_QUALITY = 0.25
+"""The highest quality of a minute that gets no rate."""
+
+Span = tuple[float, float]
 
 
 @dataclass(frozen=True)
 class RateReading:
-    """The minute before `time_s`. `rate_per_min` is None where the signal cannot tell."""
+    """The ventilation rate of one minute.
+
+    Attributes:
+        time_s: The end of the minute.
+        rate_per_min: The rate; 0 in apnoea, and None where vdnet cannot tell.
+        quality: From 0 to 1. It falls with unusable time, and with the detector's doubt.
+    """
 
     time_s: float
     rate_per_min: float | None
@@ -64,113 +72,97 @@ def median_rate(peak_s: Floats, unusable_s: Floats) -> float | None:
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """A classifier's decisions, beside the signal that they are about."""
+    """A detector's decisions, and the signal that they are about.
+
+    Attributes:
+        candidates: Every fluctuation that the detector considered, with its probability.
+        accepted: Which of the candidates are breaths.
+        unusable_s: The spans that were not searched.
+        waveform: The ventilation waveform in the recording's unit, and zero where that is unusable.
+            A baseline such as `lowpass` has none, and its rates are taken as they are.
+    """
 
     candidates: Ventilations
     accepted: Bools
     unusable_s: Floats
     waveform: Recording | None
-    """In the recording's unit, and zero where it is unusable. A plain rule has none."""
 
     @cached_property
     def breaths(self) -> Ventilations:
         return self.candidates.select(self.accepted)
 
     @cached_property
-    def breath_amplitude(self) -> float:
-        """The size of a breath; infinite if there are too few to say."""
-        sizes = self.breaths.amplitude[self.breaths.probability >= _LIKELY]
-        return float(np.median(sizes)) if len(sizes) >= 3 else np.inf
+    def breath_size(self) -> float | None:
+        """The median amplitude of the breaths, or None if there are too few to say."""
+        if len(self.breaths) < _MIN_BREATHS_FOR_SIZE:
+            return None
+        return float(np.median(self.breaths.amplitude))
+
+    def read_minute(self, end_s: float, breath_size: float | None) -> RateReading:
+        """The rate and the quality of the minute before `end_s`."""
+        span_s = end_s - MINUTE_S, end_s
+        part = slice(*np.searchsorted(self.candidates.peak_s, span_s))
+        accepted, probability = self.accepted[part], self.candidates.probability[part]
+        peak_s = self.candidates.peak_s[part][accepted]
+        rate = median_rate(peak_s, self.unusable_s)
+
+        expected_errors = float(np.where(accepted, 1 - probability, probability).sum())
+        usable_share = max(0.0, 1 - covered_s(self.unusable_s, *span_s) / MINUTE_S)
+        quality = usable_share * 0.5 ** (expected_errors / _HALVING_ERRORS)
+
+        noisy_s = self._noisy_gaps_s(span_s, breath_size)
+        unseen_s = covered_s(merge_spans(np.r_[noisy_s, self.unusable_s]), *span_s)
+        if rate is None or unseen_s > (1 - MIN_USABLE_SHARE) * MINUTE_S:
+            can_tell = False
+        elif len(peak_s) < 2:
+            can_tell = len(noisy_s) == 0
+        else:
+            confident = expected_errors <= _MAX_ERRORS_PER_BREATH * len(peak_s)
+            amplitudes = self.candidates.amplitude[part][accepted]
+            can_tell = confident and not self._could_be_pulse(rate, amplitudes)
+        if can_tell:
+            return RateReading(float(end_s), rate, quality)
+        return RateReading(float(end_s), None, min(quality, _CANNOT_TELL_QUALITY))
+
+    def read_minutes(self, span_s: Span, every_s: float = MINUTE_S) -> list[RateReading]:
+        """A reading every `every_s` seconds for each whole minute of `span_s`, in hindsight."""
+        ends_s = np.arange(span_s[0] + MINUTE_S, span_s[1] + 1e-6, every_s)
+        return [self.read_minute(end_s, self.breath_size) for end_s in ends_s]
+
+    def unclear_s(self, span_s: Span) -> Floats:
+        """The usable time in which vdnet cannot tell: noisy gaps, and minutes without a rate."""
+        start_s, end_s = span_s
+        noisy_s = self._noisy_gaps_s(span_s, self.breath_size)
+        spans_s = list(noisy_s)
+        if end_s - start_s >= MINUTE_S:  # A last part of a minute is judged with what precedes it.
+            for first_s, last_s in pairwise([*np.arange(start_s, end_s - 1e-3, MINUTE_S), end_s]):
+                if covered_s(noisy_s, first_s, last_s) > MINUTE_S / 2:
+                    continue  # The gap is why it has no rate, and the rest of the minute is clear.
+                if self.read_minute(last_s, self.breath_size).rate_per_min is None:
+                    # Overlap the next minute by a hair, so that rounding leaves no crack.
+                    spans_s.append(np.array([first_s, min(last_s + 1e-9, end_s)]))
+        return without(merge_spans(np.reshape(spans_s, (-1, 2))), self.unusable_s)
 
     @cached_property
     def _gaps_s(self) -> Floats:
+        """From the end of each breath to the start of the next, and the time at either end."""
         edges_s = np.column_stack([self.breaths.start_s, self.breaths.end_s]).ravel()
         return np.concatenate([[-np.inf], edges_s, [np.inf]]).reshape(-1, 2)
 
-    def _quality(self, span_s: tuple[float, float], breath_amplitude: float) -> float:
-        """Calibrated probabilities give the number of wrong decisions to expect. A rejected
-        fluctuation larger than a breath adds to it, since it could hide one."""
-        part = slice(*np.searchsorted(self.candidates.peak_s, span_s))
-        probability, taken = self.candidates.probability[part], self.accepted[part]
-        size = self.candidates.amplitude[part] / breath_amplitude
-        matters = (size > _TINY) | math.isinf(breath_amplitude)
-        doubt = np.where(taken, 1 - probability, probability * matters)
-        masking = ~taken & (size > 1)
-        return float(0.5 ** (np.maximum(doubt, _MASKING_DOUBT * masking).sum() / HALVING_ERRORS))
+    def _noisy_gaps_s(self, span_s: Span, breath_size: float | None) -> Floats:
+        """The long gaps between breaths that could hide some, judged up to a minute at a time."""
+        noisy_s = []
+        if self.waveform is not None:
+            gaps_s = np.clip(self._gaps_s, *span_s)
+            for start_s, end_s in gaps_s[gaps_s[:, 1] - gaps_s[:, 0] >= _MIN_GAP_S]:
+                pieces = math.ceil((end_s - start_s) / MINUTE_S - 1e-6)
+                for piece_s in pairwise(np.linspace(start_s, end_s, pieces + 1)):
+                    if could_hide_breaths(self.waveform, piece_s, breath_size):
+                        noisy_s.append(piece_s)
+        return merge_spans(np.reshape(noisy_s, (-1, 2)))
 
-    def _quiet(self, span_s: tuple[float, float], breath_amplitude: float) -> bool:
-        if (waveform := self.waveform) is None:
-            return True
-        if math.isinf(breath_amplitude):
-            breath_amplitude = 0.6 if waveform.unit == "ohm" else 0.0
-        first, last = (max(0, round((t - waveform.start_s) * waveform.fs)) for t in span_s)
-        samples = waveform.impedance[first:last]
-        if not samples.any():
-            return True
-        low, high = np.percentile(samples[samples != 0], [5, 95])
-        return bool(high - low < 0.4 * breath_amplitude)
-
-    def doubtful_s(self, span_s: tuple[float, float], breath_amplitude: float) -> Floats:
-        """The long gaps between breaths that do not look like apnoea, up to a minute at a time."""
-        gaps_s, doubtful = self._gaps_s, []
-        for gap_s in gaps_s[np.diff(np.clip(gaps_s, *span_s))[:, 0] >= _GAP_S]:
-            start_s, end_s = np.clip(gap_s, *span_s)
-            pieces = math.ceil((end_s - start_s) / MINUTE_S - 1e-6)
-            for piece_s in pairwise(np.linspace(start_s, end_s, pieces + 1)):
-                if self._quality(piece_s, breath_amplitude) < MIN_QUALITY or (
-                    gap_s[1] - gap_s[0] >= _LONG_GAP_S
-                    and not self._quiet(piece_s, breath_amplitude)
-                ):
-                    doubtful.append(piece_s)
-        return merge_spans(np.array(doubtful).reshape(-1, 2))
-
-    def _contradicted(self, span_s: tuple[float, float], rate_per_min: float) -> bool:
-        """Whether the breaths may be only part of a faster rhythm, or may be a pulse or
-        every other compression."""
-        part = slice(*np.searchsorted(self.candidates.peak_s, span_s))
-        taken, amplitude = self.accepted[part], self.candidates.amplitude[part]
-        usual = np.median(amplitude[taken])
-        if (amplitude[~taken] > 0.75 * usual).sum() > max(4, 0.7 * taken.sum()):
-            return True
+    def _could_be_pulse(self, rate_per_min: float, amplitudes: Floats) -> bool:
+        """Only size tells very fast breathing from a slow pulse, and size needs ohms."""
         if self.waveform is None or rate_per_min < _PULSE_PER_MIN:
             return False
-        sure = self.candidates.probability[part][taken].mean() >= _SURE
-        return not (self.waveform.unit == "ohm" and usual > _LARGEST_PULSE_OHM and sure)
-
-    def read_minute(self, end_s: float, breath_amplitude: float) -> RateReading:
-        """The rate and the quality of the minute before `end_s`."""
-        span_s = end_s - MINUTE_S, end_s
-        peak_s = self.breaths.peak_s[slice(*np.searchsorted(self.breaths.peak_s, span_s))]
-        usable = max(0.0, 1 - covered_s(self.unusable_s, *span_s) / MINUTE_S)
-        quality = usable * self._quality(span_s, breath_amplitude)
-        doubtful_s = self.doubtful_s(span_s, breath_amplitude)
-        unseen_s = covered_s(merge_spans(np.r_[doubtful_s, self.unusable_s]), *span_s)
-        rate = median_rate(peak_s, self.unusable_s)
-        unsure = (
-            rate is None
-            or unseen_s > (1 - MIN_USABLE_SHARE) * MINUTE_S
-            or (rate < _SLOW_PER_MIN and quality < MIN_QUALITY)
-            or (len(doubtful_s) > 0 if len(peak_s) < 2 else self._contradicted(span_s, rate))
-        )
-        if unsure:
-            return RateReading(float(end_s), None, min(quality, _UNSURE_QUALITY))
-        return RateReading(float(end_s), rate, quality)
-
-    def read_minutes(
-        self, span_s: tuple[float, float], every_s: float = MINUTE_S
-    ) -> list[RateReading]:
-        """A reading every `every_s` seconds for each whole minute of `span_s`, in hindsight."""
-        ends_s = np.arange(span_s[0] + MINUTE_S, span_s[1] + 1e-6, every_s)
-        return [self.read_minute(end_s, self.breath_amplitude) for end_s in ends_s]
-
-    def unclear_s(self, span_s: tuple[float, float]) -> Floats:
-        """All usable time that says neither that there were breaths nor that there were none."""
-        (start_s, end_s), amplitude = span_s, self.breath_amplitude
-        gaps_s = self.doubtful_s(span_s, amplitude)
-        spans_s = list(gaps_s)
-        if end_s - start_s >= MINUTE_S:  # A last part of a minute is judged with what precedes it.
-            for first_s, last_s in pairwise([*np.arange(start_s, end_s - 1e-3, MINUTE_S), end_s]):
-                explained = covered_s(gaps_s, first_s, last_s) > MINUTE_S / 2
-                if not explained and self.read_minute(last_s, amplitude).rate_per_min is None:
-                    spans_s.append(np.array([first_s, last_s + 1e-9 * (last_s < end_s)]))
-        return without(merge_spans(np.reshape(spans_s, (-1, 2))), self.unusable_s)
+        return self.waveform.unit != "ohm" or bool(np.median(amplitudes) <= _LARGEST_PULSE_OHM)
