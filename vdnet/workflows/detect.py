@@ -11,7 +11,7 @@ from vdnet.detector.detection import unclear
 from vdnet.detector.detector import Detector, load_detector
 from vdnet.errors import warn
 from vdnet.io import find_recordings
-from vdnet.io.folder import no_recordings
+from vdnet.io.folder import as_folder, no_recordings
 from vdnet.io.reader import Reading, SignalFile
 from vdnet.progress import track
 from vdnet.recording import Ventilations, covered_s
@@ -28,7 +28,7 @@ def list_files(paths: Sequence[Path], recursive: bool = False) -> dict[Path, str
     A file in a subfolder has that in its name, as `case 7/export.json`.
     """
     files: dict[Path, str] = {}
-    for path in paths:
+    for path in map(as_folder, paths):
         if not path.is_dir():
             files[path] = path.name
         elif found := find_recordings(path, recursive):
