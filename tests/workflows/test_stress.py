@@ -1,3 +1,4 @@
+import hashlib
 import json
 
 import numpy as np
@@ -6,9 +7,11 @@ import pytest
 
 import vdnet
 from vdnet import Reference, VdnetError
+from vdnet.dataset import Case
 from vdnet.evaluation.stress import count_breaths, true_minute
 from vdnet.evaluation.stress_tables import tabulate_stress
 from vdnet.recording import no_spans
+from vdnet.resources import detector_path
 
 
 @pytest.fixture
@@ -107,3 +110,24 @@ def test_artefacts_come_from_the_recordings_named(data, make_signal, tmp_path):
     simulated = vdnet.stress(folder, perturb="compression-size=30", fs=25)
     assert "s of compressions from 1" in real.summary["artefacts"]
     assert not real.minutes.equals(simulated.minutes)
+
+
+def test_cases_in_memory_and_a_detector_named_by_its_hash(make_signal):
+    recording = vdnet.Recording(make_signal(120, fs=25), 25)
+    case = Case("a", recording, Reference(np.arange(3.0, 120, 6)))
+    result = vdnet.stress([case], "shipped", perturb="noise=0.1")
+    digest = hashlib.sha256(detector_path("shipped").read_bytes()).hexdigest()
+    label = f"ventilations.onnx (SHA-256 {digest[:12]})"
+    assert result.summary["detectors"] == {"shipped": label}
+    assert label in repr(result) and label in result._repr_html_()
+    assert result.to_frame()["holds"].all() and "fails" not in repr(result)
+
+
+def test_no_range_is_given_for_a_detector_that_fails_undisturbed(make_signal):
+    """Every other breath is missing from the reference, so half of the detections are false."""
+    recording = vdnet.Recording(make_signal(120, fs=25), 25)
+    case = Case("a", recording, Reference(np.arange(3.0, 120, 12)))
+    result = vdnet.stress([case], perturb="noise=0.1")
+    for shown in (" ".join(repr(result).split()), result._repr_html_()):
+        assert "fails undisturbed" in shown and "nowhere" not in shown
+        assert "F1 is 0.667 and it is wrong in 2 of 2 minutes" in shown

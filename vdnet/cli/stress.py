@@ -22,11 +22,14 @@ Artefacts = Annotated[
 
 
 def command(
-    data: Annotated[Path, Argument(help="A manifest, or a folder of labelled recordings.")],
+    data: Annotated[
+        Path, Argument(metavar="DATA", help="A manifest, or a folder of labelled recordings.")
+    ],
     model: Annotated[
         list[Path] | None,
         Option(
-            metavar="FILE.onnx", help="A detector, or `shipped` (the default). Can be repeated."
+            metavar="FILE.onnx",
+            help="A detector file, `shipped` (the default) or `shipped-unet`. Can be repeated.",
         ),
     ] = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="Write the page and CSV there.")] = None,
@@ -38,11 +41,14 @@ def command(
             help=f"Only this kind, at these severities; can be repeated. Default: all of {KINDS}.",
         ),
     ] = None,
-    patients: Annotated[int | None, Option(min=1, help="Only the first so many patients.")] = None,
+    patients: Annotated[
+        int | None, Option(metavar="N", min=1, help="Use only the first N patients.")
+    ] = None,
     seed: options.Seed = 0,
     overwrite: options.Overwrite = False,
     jobs: options.Jobs = None,
     recursive: options.Recursive = False,
+    offset: options.Offset = None,
     **reading: Any,
 ) -> None:
     """Disturb labelled recordings more and more, and see where detectors fail."""
@@ -59,6 +65,7 @@ def command(
         overwrite=overwrite,
         jobs=jobs,
         recursive=recursive,
+        offset_s=offset,
         **reading,
     )
     print(result)

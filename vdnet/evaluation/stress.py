@@ -36,7 +36,7 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True)
 class Sweep:
-    """Each kind's severities, and where its artefacts and its chance come from."""
+    """The severities of each kind of disturbance, the real artefacts if any, and the seed."""
 
     severities: Mapping[str, Sequence[float]]
     library: Library | None
@@ -44,7 +44,10 @@ class Sweep:
 
 
 def count_breaths(peak_s: Floats, reference: Reference, unscored_s: Floats) -> Row:
-    """True and false detections and missed breaths. A detection goes where its breath goes."""
+    """Count the true and false detections, and the missed breaths.
+
+    A detection that matches a breath is scored only if that breath is outside `unscored_s`.
+    """
     truth_s = reference.peak_s
     reach_s = np.minimum(
         INTERVAL_SHARE * np.diff(np.r_[-np.inf, truth_s, np.inf]), PEAK_TOLERANCE_S
@@ -83,7 +86,7 @@ def true_minute(reference: Reference, end_s: float) -> Row | None:
 
 
 def _lowpass(recording: Recording) -> tuple[Floats, list[RateReading]]:
-    """Its peaks and minutes, with the detectors' handling of faults. It has no quality."""
+    """The baseline's peaks and rates, with a detector's handling of faults but no quality."""
     faults, rule = find_faults(recording), Lowpass()
     peak_s = np.concatenate([[], *(rule.detect(part)[0].peak_s for part in faults.segments())])
     unusable_s, readings = faults.unusable_s, []
@@ -97,16 +100,17 @@ def _lowpass(recording: Recording) -> tuple[Floats, list[RateReading]]:
 def _answers(
     detectors: Mapping[str, Detector], recording: Recording
 ) -> Iterator[tuple[str, Floats, list[RateReading]]]:
+    """The name, the peaks and the rates of each detector, and then of the baseline."""
     for name, detector in detectors.items():
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", VdnetWarning)  # Of faults that were put there.
+            warnings.simplefilter("ignore", VdnetWarning)  # The sweep itself put the faults there.
             found = detector.detect(recording)
         yield name, found.peak_s, found.rates()
     yield BASELINE, *_lowpass(recording)
 
 
 def _scorable(case: Case) -> Case | None:
-    """The case's interval alone. Faults that it has already are blanked, and left unscored."""
+    """The case cut to its interval, with its own faults blanked and unscored; None if too short."""
     whole, reference = case.recording, case.reference
     times_s = whole.start_s + np.arange(len(whole.impedance)) / whole.fs
     faults_s = find_faults(whole).unusable_s
@@ -125,7 +129,10 @@ def _scorable(case: Case) -> Case | None:
 def _disturbed(
     case: Case, sweep: Sweep, place: tuple[int, int]
 ) -> Iterator[tuple[str, float, Case]]:
-    """A kind's chance depends on the case alone, so that its curve shows the severity alone."""
+    """The case as it is, and then under each kind of disturbance at each severity.
+
+    Every severity of a kind gets the same random draws, so its curve shows the severity alone.
+    """
     yield UNDISTURBED, np.nan, case
     for kind, severities in sweep.severities.items():
         for severity in severities:

@@ -39,7 +39,7 @@ class StressTables:
 
 
 def judge_minutes(rows: Sequence[Row]) -> pd.DataFrame:
-    """The minutes, each with its verdicts."""
+    """The minutes as a table, with the columns `wrong`, `cannot_tell` and `false_apnoea`."""
     minutes = pd.DataFrame(rows, columns=_MINUTE)
     minutes = minutes.astype(dict.fromkeys(["severity", *_MINUTE[5:]], float))
     rate = minutes["rate_per_min"]
@@ -65,7 +65,10 @@ def _with_minutes(table: pd.DataFrame, minutes: pd.DataFrame) -> pd.DataFrame:
 
 
 def tabulate_stress(counts: Sequence[Row], minute_rows: Sequence[Row]) -> StressTables:
-    """Scores are each patient's, then averaged; shares are of all patients' minutes together."""
+    """Build the tables from the rows that `stress_source` gives.
+
+    Scores are each patient's, then averaged. Shares are of all patients' minutes together.
+    """
     # Grouping would drop the undisturbed rows, whose severity is NaN.
     cases, minutes = pd.DataFrame(counts).fillna({"severity": -1}), judge_minutes(minute_rows)
     by = [*_STEP, "patient"]

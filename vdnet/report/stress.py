@@ -42,11 +42,14 @@ DEFINITIONS = (
 )
 
 
-def _scope(summary: Summary) -> str:
+def _scope(summary: Summary) -> list[str]:
+    """The sentences that say what was tested on what."""
     data, artefacts = summary["data"], summary["artefacts"]
-    people = f"{data['patients']} patient{'s' * (data['patients'] != 1)}"
-    real = f" Real artefacts: {artefacts}." if artefacts else ""
-    return f"Simulated disturbances on {people}. Data: {data['description']}.{real}"
+    people = "1 patient" if data["patients"] == 1 else f"{data['patients']} patients"
+    lines = [f"Simulated disturbances on {people}. Data: {data['description']}."]
+    if artefacts:
+        lines.append(f"Real artefacts: {artefacts}.")
+    return lines + [f"'{name}' is {label}." for name, label in summary["detectors"].items()]
 
 
 def _overview(tables: StressTables) -> Grid:
@@ -59,29 +62,56 @@ def _overview(tables: StressTables) -> Grid:
     return grid
 
 
-def _held(steps: pd.DataFrame) -> str:
+def _span(low: float, high: float) -> str:
+    return f"{low:g} to {high:g}" if high > low else f"{low:g}"
+
+
+def _where_it_holds(steps: pd.DataFrame) -> str:
     """The severities at which a detector holds, with neighbours joined."""
-    pairs = zip(steps["severity"], steps["holds"], strict=True)
-    spans = [[s for s, _ in run] for holds, run in groupby(pairs, lambda pair: pair[1]) if holds]
-    words = (f"{run[0]:g}" + f" to {run[-1]:g}" * (len(run) > 1) for run in spans)
-    return ", ".join(words) or "nowhere"
+    spans = []
+    for holds, run in groupby(steps.to_dict("records"), lambda step: step["holds"]):
+        severities = [step["severity"] for step in run]
+        if holds:
+            spans.append(_span(severities[0], severities[-1]))
+    return ", ".join(spans) or "nowhere"
+
+
+def _failing(tables: StressTables) -> dict[str, str]:
+    """For each detector that does not hold on the recordings as they are, a sentence on why."""
+    clean = tables.curves[tables.curves["kind"] == UNDISTURBED]
+    sentences = {}
+    for row in clean[~clean["holds"]].to_dict("records"):
+        reasons = []
+        if not row["f1"] >= rules.HOLDS_F1:
+            reasons.append(f"F1 is {row['f1']:.3f}")
+        if row["wrong_share"] > rules.HOLDS_WRONG_SHARE:
+            reasons.append(f"it is wrong in {row['wrong']} of {row['minutes']} minutes")
+        sentences[row["model"]] = (
+            f"'{row['model']}' already fails on the undisturbed recordings: "
+            f"{' and '.join(reasons)}. So no range is given for it."
+        )
+    return sentences
 
 
 def _ranges(tables: StressTables) -> Grid:
+    failing = _failing(tables)
     grid = [["Disturbance", "Tried", *(f"{model} holds" for model in tables.totals["model"])]]
-    for kind, steps in tables.curves.groupby("kind", sort=False):
-        if kind != UNDISTURBED:
-            low, high = steps["severity"].agg(["min", "max"])
-            tried = f"{low:g}" + f" to {high:g}" * int(high > low)
-            held = (_held(own) for _, own in steps.groupby("model", sort=False))
-            grid.append([str(kind), f"{tried} ({PERTURBATIONS[str(kind)].unit})", *held])
+    disturbed = tables.curves[tables.curves["kind"] != UNDISTURBED]
+    for kind, steps in disturbed.groupby("kind", sort=False):
+        tried = _span(steps["severity"].min(), steps["severity"].max())
+        cells = [
+            "fails undisturbed" if model in failing else _where_it_holds(curve)
+            for model, curve in steps.groupby("model", sort=False)
+        ]
+        grid.append([str(kind), f"{tried} ({PERTURBATIONS[str(kind)].unit})", *cells])
     return grid
 
 
 def as_text(tables: StressTables, summary: Summary) -> str:
+    """The two tables, for a terminal."""
     buffer = io.StringIO()
     console = Console(file=buffer, markup=False, emoji=False, width=100, force_jupyter=False)
-    console.print(_scope(summary), *summary["cautions"], "", sep="\n")
+    console.print(*_scope(summary), *summary["cautions"], "", sep="\n")
     for header, *rows in (_overview(tables), _ranges(tables)):
         table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
         for title in header:
@@ -89,7 +119,7 @@ def as_text(tables: StressTables, summary: Summary) -> str:
         for row in rows:
             table.add_row(*row)
         console.print(table, "")
-    console.print(*DEFINITIONS, sep="\n")
+    console.print(*_failing(tables).values(), *DEFINITIONS, sep="\n")
     return buffer.getvalue().rstrip()
 
 
@@ -100,12 +130,12 @@ def _curves(curves: pd.DataFrame, kind: str) -> Figure:
     labels = [UNDISTURBED, *(f"{each:g}" for each in steps["severity"].dropna().unique())]
     palette = colours(list(steps["model"].unique())) | {BASELINE: "0.45"}
     for axes, (name, title) in zip(figure.subplots(1, 4), MEASURES.items(), strict=True):
-        for model, own in steps.groupby("model", sort=False):
-            values, plain = own[name].to_numpy(), model == BASELINE
+        for model, curve in steps.groupby("model", sort=False):
+            values, is_baseline = curve[name].to_numpy(), model == BASELINE
             look: dict[str, Any] = {"color": palette[str(model)], "clip_on": False, "markersize": 4}
-            look |= {"marker": "s" if plain else "o", "zorder": 3 if plain else 4}
+            look |= {"marker": "s" if is_baseline else "o", "zorder": 3 if is_baseline else 4}
             axes.plot(0, values[0], **look)
-            axes.plot(range(1, len(values)), values[1:], ls="--" if plain else "-", **look)
+            axes.plot(range(1, len(values)), values[1:], ls="--" if is_baseline else "-", **look)
         axes.set_title(title, loc="left")
         axes.set_xticks(range(len(labels)), labels, fontsize=8.5 if len(labels) < 8 else 7)
         axes.set(xlim=(-0.4, len(labels) - 0.6), ylim=(0, 1), xlabel=PERTURBATIONS[kind].unit)
@@ -136,6 +166,7 @@ def as_html(tables: StressTables, summary: Summary, *, whole_page: bool) -> str:
         scope=_scope(summary),
         overview=_overview(tables),
         ranges=_ranges(tables),
+        failing=_failing(tables).values(),
         definitions=DEFINITIONS,
         figures=[
             (kind, PERTURBATIONS[kind].what, base64.b64encode(svg.encode()).decode())

@@ -1,4 +1,4 @@
-"""`vdnet stress`."""
+"""`vdnet stress`: open the data and the detectors, run the sweep, and write its results."""
 
 from __future__ import annotations
 
@@ -11,11 +11,9 @@ from typing import Any
 import pandas as pd
 
 from vdnet.dataset import Dataset, Source
-from vdnet.datasets.opening import open_dataset
 from vdnet.detector.detector import Detector, as_detector
 from vdnet.errors import VdnetError
-from vdnet.evaluation.marks import in_record, mark
-from vdnet.evaluation.screening import MARKS_KEY
+from vdnet.evaluation.marks import mark, may_have_seen, recognise
 from vdnet.evaluation.stress import BASELINE, UNDISTURBED, Row, Sweep, stress_source
 from vdnet.evaluation.stress_tables import StressTables, tabulate_stress
 from vdnet.io.reader import Reading
@@ -37,7 +35,7 @@ from vdnet.storage import (
 from vdnet.version import __version__
 from vdnet.workers import Failure, run_tasks
 from vdnet.workflows.artefacts import Places, artefact_files, open_library
-from vdnet.workflows.study import Where
+from vdnet.workflows.study import Data, DataRef, Where
 
 Model = Detector | Where | None
 """None is the shipped detector."""
@@ -54,7 +52,12 @@ _SERIAL_SOURCES = 3
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StressResult:
-    """Prints as two tables, and shows its curves too in a notebook."""
+    """The result of `stress`. It prints as two tables, and a notebook also shows its curves.
+
+    Attributes:
+        summary: What `summary.json` holds: the data, the detectors, the severities and the totals.
+        out: The folder that was written, if any.
+    """
 
     summary: dict[str, Any]
     out: Path | None
@@ -86,26 +89,34 @@ class StressResult:
         return as_html(self._tables, self.summary, whole_page=False)
 
 
+def _default_name(model: Model, listed: Sequence[Model]) -> str:
+    """A file's stem, with its folder if another listed file has that stem too."""
+    if model is None:
+        return "shipped"
+    if isinstance(model, Detector):
+        return str(model.provenance.get("model", "detector"))
+    path = Path(model)
+    stems = [Path(each).stem for each in listed if isinstance(each, str | PathLike)]
+    return f"{path.resolve().parent.name}/{path.stem}" if stems.count(path.stem) > 1 else path.stem
+
+
 def _named(models: Model | Sequence[Model] | Mapping[str, Model]) -> dict[str, Model]:
-    """Each model under a name that no other has, nor the baseline."""
-    pairs: list[tuple[str, Model]] = []
+    """Each model under a name that neither the baseline nor another model has."""
+    pairs: list[tuple[str, Model]]
     if isinstance(models, Mapping):
         pairs = [(str(name), model) for name, model in models.items()]
+    elif models is None or isinstance(models, Detector | str | PathLike):
+        pairs = [(_default_name(models, []), models)]
     else:
-        single = models is None or isinstance(models, Detector | str | PathLike)
-        listed: list[Any] = [models] if single else list(models)  # type: ignore[arg-type]
-        listed = [None if each in ("shipped", Path("shipped")) else each for each in listed]
-        stems = [Path(each).stem for each in listed if isinstance(each, str | PathLike)]
-        for model in listed:
-            if model is None or isinstance(model, Detector):
-                name = str(model.provenance.get("model", "detector")) if model else "shipped"
-            elif stems.count(name := Path(model).stem) > 1:
-                name = f"{Path(model).resolve().parent.name}/{name}"
-            pairs.append((name, model))
+        listed = list(models)
+        pairs = [(_default_name(model, listed), model) for model in listed]
     named: dict[str, Model] = {}
-    for name, model in pairs or [("shipped", None)]:
-        names = (name + f" ({n})" * (n > 1) for n in range(1, len(pairs) + 3))
-        named[next(each for each in names if each not in (*named, BASELINE))] = model
+    for wanted, model in pairs or [("shipped", None)]:
+        name, number = wanted, 1
+        while name in named or name == BASELINE:
+            number += 1
+            name = f"{wanted} ({number})"
+        named[name] = model
     return named
 
 
@@ -141,11 +152,8 @@ def _measure(
 
 
 def _has_seen(provenance: Mapping[str, Any], dataset: Dataset) -> bool:
-    if MARKS_KEY not in provenance:  # An older file names only its data's source.
-        credit = provenance.get("data", {}).get("credit", "")
-        return bool(dataset.credit and dataset.credit in credit)
-    marks = (mark(case.recording, case.reference) for case in dataset.cases())
-    return any(in_record(provenance[MARKS_KEY], marks))
+    seen = recognise(provenance, (mark(case.recording, case.reference) for case in dataset.cases()))
+    return may_have_seen(provenance, {"credit": dataset.credit}) if seen is None else any(seen)
 
 
 def _cautions(
@@ -161,6 +169,26 @@ def _cautions(
     return cautions
 
 
+def _summarise(
+    dataset: Dataset, detectors: Mapping[str, Detector], sweep: Sweep, tables: StressTables
+) -> dict[str, Any]:
+    return {
+        "version": __version__,
+        "seed": sweep.seed,
+        "data": {
+            "description": dataset.description,
+            "simulated": dataset.simulated,
+            "credit": dataset.credit,
+            "patients": tables.patients["patient"].nunique(),
+        },
+        "detectors": {name: detector._label for name, detector in detectors.items()},
+        "artefacts": str(sweep.library) if sweep.library else None,
+        "severities": sweep.severities,
+        "cautions": _cautions(dataset, detectors, tables),
+        "models": tables.totals.set_index("model").to_dict("index"),
+    }
+
+
 def _refuse_foreign(out: Path | None) -> None:
     """Only a stress test is replaced: a `patients.csv` elsewhere may be a run's, or the user's."""
     if out and not (out / "stress.csv").exists():
@@ -173,21 +201,22 @@ def _write(
     out: Path, tables: StressTables, summary: dict[str, Any], library: Library | None
 ) -> None:
     library = library or Library()
-    pieces = [
+    by_kind = {"movement": library.movements, "compressions": library.compressions}
+    rows = [
         (kind, piece.recording, round(piece.start_s, 2), len(piece.samples) / FS_HZ)
-        for kind, own in (("movement", library.movements), ("compressions", library.compressions))
-        for piece in own
+        for kind, pieces in by_kind.items()
+        for piece in pieces
     ]
     with atomic_folder(out) as folder:
         for name, table in _TABLES.items():
             write_frame(folder / name, getattr(tables, table).round(6))
-        write_csv(folder / "artefacts.csv", ("kind", "recording", "start_s", "duration_s"), pieces)
+        write_csv(folder / "artefacts.csv", ("kind", "recording", "start_s", "duration_s"), rows)
         write_json(folder / "summary.json", summary)
     write_text(out / "report.html", as_html(tables, summary, whole_page=True))
 
 
 def stress(
-    data: Where,
+    data: Data,
     models: Model | Sequence[Model] | Mapping[str, Model] = None,
     *,
     out: Where | None = None,
@@ -203,40 +232,47 @@ def stress(
     channel: str | None = None,
     co2_channel: str | None = None,
     invert: bool = False,
+    offset_s: float | str | None = None,
 ) -> StressResult:
     """Score fixed detectors beside `lowpass` on labelled recordings disturbed at rising severity.
 
-    `models` is a detector or its file, a list of them, or a dict by name; by default the shipped
-    one. `artefacts` names unlabelled recordings, or folders of them, to take movements and
-    compressions from. `perturb` narrows the sweep, as in `["noise", "movement=5,20"]`.
+    Args:
+        data: A manifest, a folder of labelled recordings, or a list of `Case`.
+        models: A detector, its file or a shipped detector's name; a list of those; or a dict of
+            them by name. Default: the shipped detector.
+        out: The folder for the tables and the page. Default: write nothing.
+        artefacts: Unlabelled recordings, or folders of them, to take movements and compressions
+            from. Default: simulated ones.
+        perturb: The kinds of disturbance and their severities, as in `["noise", "movement=5,20"]`.
+            Default: all.
+        patients: Use only the first so many patients, by name.
+        seed: The seed of the disturbances.
+        overwrite: Replace an earlier stress test in `out`.
+        jobs: The number of cores. Default: all. A detector that is already open runs on one.
+        progress: Show a progress bar.
+        recursive: Search subfolders too.
+        fs: The sampling rate in Hz, for files that have none.
+        channel: The name of the impedance channel.
+        co2_channel: The name of the CO2 channel.
+        invert: Whether breaths go downward in the files.
+        offset_s: Seconds to add to the references' times, or "auto".
     """
     if seed < 0:
         raise VdnetError(f"seed must be 0 or more, not {seed}.")
     folder, named = Path(out) if out else None, _named(models)
     severities = parse_severities(perturb or list(PERTURBATIONS))
     how = Reading(fs=fs, channel=channel, co2_channel=co2_channel, invert=invert)
-    donors = artefact_files(artefacts, recursive)
-    files = [model for model in named.values() if not isinstance(model, Detector)]
-    with claim_folder(folder, overwrite, [data, *files, *donors], _FILES):
+    if data is None:
+        raise VdnetError("stress needs labelled data: a path, or a list of vdnet.Case.")
+    source, donors = DataRef(data, how, recursive, offset_s), artefact_files(artefacts, recursive)
+    model_files = [model for model in named.values() if not isinstance(model, Detector)]
+    with claim_folder(folder, overwrite, [source.path, *model_files, *donors], _FILES):
         _refuse_foreign(folder)
         detectors = {name: as_detector(model) for name, model in named.items()}
-        dataset = first_patients(open_dataset(data, how, recursive), patients)
-        library = open_library(donors, how)
-        tables = _measure(dataset, named, Sweep(severities, library, seed), jobs, progress)
-        summary = {
-            "version": __version__,
-            "seed": seed,
-            "data": {
-                "description": dataset.description,
-                "simulated": dataset.simulated,
-                "credit": dataset.credit,
-                "patients": tables.patients["patient"].nunique(),
-            },
-            "artefacts": library and str(library),
-            "severities": severities,
-            "cautions": _cautions(dataset, detectors, tables),
-            "models": tables.totals.set_index("model").to_dict("index"),
-        }
+        dataset = first_patients(source.open(), patients)
+        sweep = Sweep(severities, open_library(donors, how), seed)
+        tables = _measure(dataset, named, sweep, jobs, progress)
+        summary = _summarise(dataset, detectors, sweep, tables)
         if folder:
-            _write(folder, tables, summary, library)
+            _write(folder, tables, summary, sweep.library)
     return StressResult(plain(summary), folder, tables)
