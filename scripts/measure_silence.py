@@ -1,6 +1,6 @@
 """How often a detector's rates are wrong with confidence, and how often it cannot tell.
 
-    .venv/bin/python scripts/measure_silence.py [FILE.onnx | shipped | shipped-unet] [--live]
+    .venv/bin/python scripts/measure_silence.py [FILE.onnx | shipped-unet] [--live | --stress]
 
 VDNET_DATA names the folder of real recordings. Nothing here is fitted. The shipped detectors
 trained on BIDMC, so the rows that start from it flatter them.
@@ -9,15 +9,15 @@ trained on BIDMC, so the rows that start from it flatter them.
 from __future__ import annotations
 
 import argparse
-import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import islice, product
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from measure_detector import APNOEA_S, DATA, LIFEPAK, PISTON_S, ZOLL, recording
+from shipped_data import icu_files
 
 import vdnet
 from vdnet.dataset import Case
@@ -25,83 +25,83 @@ from vdnet.datasets.opening import open_dataset
 from vdnet.evaluation.stress import true_minute
 from vdnet.evaluation.stress_tables import judge_minutes
 from vdnet.frontend.filters import zero_phase
-from vdnet.recording import Recording, Reference
+from vdnet.recording import Floats, Recording, Reference, inside
 from vdnet.simulate import artefacts
 from vdnet.simulate.cohort import simulated_cohort
 from vdnet.simulate.noise import FS_HZ
 
-DATA = Path(os.environ.get("VDNET_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 SEED = 11
 """No detector was trained on this seed's patients, and no rule was chosen on them."""
 ZOLL_BREATH = 100
 """The size of a breath in the counts of the ZOLL export."""
+LIFEPAK_BREATH_OHM = 0.3
 
-Trial = tuple[Recording, Reference]
+
+def cut(whole: Recording, start_s: float, end_s: float) -> Recording:
+    first, last = (round((time_s - whole.start_s) * whole.fs) for time_s in (start_s, end_s))
+    return replace(whole, impedance=whole.impedance[first:last], start_s=start_s, capnogram=None)
 
 
-def known_only(peak_s: np.ndarray, start_s: float, end_s: float) -> Reference:
+def steady(rate_per_min: float, start_s: float, end_s: float) -> Reference:
+    """Marks that stand for a span's model-labelled rate. No other time is scored."""
+    peak_s = np.arange(start_s, end_s, 60 / rate_per_min) if rate_per_min else np.empty(0)
     return Reference(peak_s, None, np.array([[-np.inf, start_s], [end_s, np.inf]]))
 
 
-def trials_of(cases: Iterator[Case]) -> Iterator[Trial]:
-    return ((case.recording, case.reference) for case in cases)
+def bidmc() -> Iterator[Case]:
+    return open_dataset(DATA / "bidmc").cases()
 
 
-def bidmc() -> Iterator[Trial]:
-    return trials_of(open_dataset(DATA / "bidmc").cases())
+def bidmc_played_at(*rates_per_min: float) -> Iterator[Case]:
+    for case, rate in product(islice(bidmc(), 0, None, 5), rates_per_min):
+        peak_s, signal = case.reference.peak_s, case.recording
+        speed = rate * np.median(np.diff(peak_s)) / 60
+        yield Case(case.patient, replace(signal, fs=signal.fs * speed), Reference(peak_s / speed))
 
 
-def bidmc_played_at(*rates_per_min: float) -> Iterator[Trial]:
-    for (recording, reference), rate in product(islice(bidmc(), 0, None, 5), rates_per_min):
-        speed = rate * np.median(np.diff(reference.peak_s)) / 60
-        yield replace(recording, fs=recording.fs * speed), Reference(reference.peak_s / speed)
+def zoll_spans() -> Iterator[Case]:
+    spans, marks = (pd.read_csv(DATA / "zoll" / f"{name}.csv") for name in ("spans", "reference"))
+    reference = Reference(marks["expiration_s"].to_numpy(), marks["inspiration_s"].to_numpy())
+    for span_s in spans[["start_s", "end_s"]].to_numpy(float):
+        breaths = reference.select(inside(reference.peak_s, span_s))
+        yield Case("zoll", cut(recording(ZOLL), *span_s), breaths)
 
 
-def zoll_spans() -> Iterator[Trial]:
-    whole = vdnet.read(DATA / "zoll/arrest-excerpt.json.bz2")
-    reference = Reference(pd.read_csv(DATA / "zoll/reference.csv")["expiration_s"].to_numpy())
-    for start_s, end_s in pd.read_csv(DATA / "zoll/spans.csv")[["start_s", "end_s"]].to_numpy():
-        first, last = (round((time_s - whole.start_s) * whole.fs) for time_s in (start_s, end_s))
-        yield Recording(whole.impedance[first:last], whole.fs, start_s=float(start_s)), reference
+def lifepak_piston() -> Iterator[Case]:
+    yield Case("lifepak", cut(recording(LIFEPAK), *PISTON_S), steady(10, *PISTON_S))
 
 
-def zoll_under_noise() -> Iterator[Trial]:
+def under_noise(cases: Iterable[Case], breath_size: float) -> Iterator[Case]:
+    """Noise with an RMS of 1, 2 and 4 times a breath, up to 2, 5 and 15 Hz."""
     rng = np.random.default_rng(SEED)
-    for (clean, reference), size, top_hz in product(zoll_spans(), (1, 2, 4), (2, 5, 15)):
+    for case, size, top_hz in product(cases, (1, 2, 4), (2, 5, 15)):
+        clean = case.recording
         noise = zero_phase(rng.normal(size=len(clean.impedance)), "lowpass", top_hz, clean.fs)
-        noise *= size * ZOLL_BREATH / noise.std()
-        yield replace(clean, impedance=clean.impedance + noise), reference
+        noisy = clean.impedance + size * breath_size * noise / noise.std()
+        yield replace(case, recording=replace(clean, impedance=noisy))
 
 
-def lifepak_apnoea() -> Iterator[Trial]:
-    whole = vdnet.read(DATA / "lifepak/LP15_Continuous_Waveform.xml.gz")
-    yield whole, known_only(np.empty(0), 6985, 7245)
-
-
-def icu_fast_breathing() -> Iterator[Trial]:
-    """About 54 breaths a minute. The rate is model-labelled, and the marks only stand for it."""
-    yield vdnet.read(DATA / "icu/a654s.hea"), known_only(np.arange(60, 120, 60 / 54), 60, 120)
-
-
-def pulse_alone(unit: str) -> Iterator[Trial]:
+def pulse_alone(unit: str) -> Iterator[Case]:
     rng, count = np.random.default_rng(SEED), round(180 * FS_HZ)
     for rate, size_ohm in product((45, 50, 55, 60, 70, 80, 100, 140), (0.05, 0.1, 0.2)):
-        pulse = size_ohm * artefacts.beats(rng, count, rate) + rng.normal(0, 0.003, count)
-        yield Recording(pulse, FS_HZ, unit=unit), Reference(np.empty(0))
+        pulse: Floats = size_ohm * artefacts.beats(rng, count, rate) + rng.normal(0, 0.003, count)
+        yield Case("pulse", Recording(pulse, FS_HZ, unit=unit), Reference(np.empty(0)))
 
 
-def simulated(cohort: str) -> Iterator[Trial]:
-    return trials_of(simulated_cohort(cohort, 60, SEED).cases())
+def simulated(cohort: str, patients: int = 60) -> Iterator[Case]:
+    return simulated_cohort(cohort, patients, SEED).cases()
 
 
-TRIALS: dict[str, Callable[[], Iterator[Trial]]] = {
+TRIALS: dict[str, Callable[[], Iterable[Case]]] = {
     "BIDMC": bidmc,
     "BIDMC played at 4 to 9/min": lambda: bidmc_played_at(4, 6, 9),
-    "BIDMC played at 40 to 80/min": lambda: bidmc_played_at(40, 46, 52, 60, 80),
+    "BIDMC played at 40 to 60/min": lambda: bidmc_played_at(40, 46, 52, 60),
     "ZOLL spans": zoll_spans,
-    "ZOLL spans, simulated noise": zoll_under_noise,
-    "LIFEPAK apnoea": lifepak_apnoea,
-    "icu/a654s": icu_fast_breathing,
+    "ZOLL spans, simulated noise": lambda: under_noise(zoll_spans(), ZOLL_BREATH),
+    "LIFEPAK apnoea": lambda: [Case("lifepak", recording(LIFEPAK), steady(0, *APNOEA_S))],
+    "LIFEPAK piston": lifepak_piston,
+    "LIFEPAK piston, simulated noise": lambda: under_noise(lifepak_piston(), LIFEPAK_BREATH_OHM),
+    "icu/a654s at 54/min": lambda: [Case("icu", recording("icu/a654s.hea"), steady(54, 60, 120))],
     "simulated pulse alone, in ohms": lambda: pulse_alone("ohm"),
     "simulated pulse alone, no unit": lambda: pulse_alone(""),
     "simulated 'mixed' cohort": lambda: simulated("mixed"),
@@ -109,23 +109,21 @@ TRIALS: dict[str, Callable[[], Iterator[Trial]]] = {
 }
 
 
-def readings(detector: vdnet.Detector, recording: Recording, live: bool) -> list[vdnet.RateReading]:
+def readings(detector: vdnet.Detector, signal: Recording, live: bool) -> list[vdnet.RateReading]:
     if not live:
-        return detector.detect(recording).rates()
-    monitor = vdnet.RateMonitor(
-        recording.fs, detector, start_s=recording.start_s, unit=recording.unit
-    )
-    return monitor.push(recording.impedance)
+        return detector.detect(signal).rates()
+    monitor = vdnet.RateMonitor(signal.fs, detector, start_s=signal.start_s, unit=signal.unit)
+    return monitor.push(signal.impedance)
 
 
-def measure(detector: vdnet.Detector, trials: Iterator[Trial], live: bool) -> dict[str, int]:
-    """Count the minutes of some trials by their verdicts."""
+def count_minutes(detector: vdnet.Detector, cases: Iterable[Case], live: bool) -> dict[str, int]:
+    """The minutes of some cases, by the verdicts that docs/stress.md defines."""
     minutes = judge_minutes(
         [
             truth | {"rate_per_min": reading.rate_per_min}
-            for recording, reference in trials
-            for reading in readings(detector, recording, live)
-            if (truth := true_minute(reference, reading.time_s))
+            for case in cases
+            for reading in readings(detector, case.recording, live)
+            if (truth := true_minute(case.reference, reading.time_s))
         ]
     )
     apnoea = minutes[minutes["true_breaths"] == 0]
@@ -137,14 +135,29 @@ def measure(detector: vdnet.Detector, trials: Iterator[Trial], live: bool) -> di
     }
 
 
+def stress_unseen(detector: vdnet.Detector) -> None:
+    """The whole sweep, on patients and real artefacts that no shipped detector trained on."""
+    unseen = {"ZOLL spans": zoll_spans(), "simulated 'paper' cohort": simulated("paper", 10)}
+    for name, cases in unseen.items():
+        result = vdnet.stress(list(cases), detector, artefacts=icu_files(training=False))
+        print(f"{name}, {result.totals['minutes'].iloc[0]} disturbed minutes\n{result}\n")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("detector", nargs="?", metavar="FILE.onnx")
-    parser.add_argument("--live", action="store_true", help="read rates as the monitor does")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--live", action="store_true", help="read rates as the monitor does")
+    mode.add_argument("--stress", action="store_true", help="run the stress test instead")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", vdnet.VdnetWarning)
     detector = vdnet.load_detector(arguments.detector)
-    rows = {name: measure(detector, trials(), arguments.live) for name, trials in TRIALS.items()}
+    if arguments.stress:
+        stress_unseen(detector)
+        return
+    rows = {
+        name: count_minutes(detector, cases(), arguments.live) for name, cases in TRIALS.items()
+    }
     print(pd.DataFrame(rows).T.to_string())
 
 

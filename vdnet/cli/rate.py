@@ -23,10 +23,12 @@ def _rows(chunks: Iterable["Recording"], detector: "Detector") -> Iterator[tuple
 
     monitor, readings = None, 0
     for chunk in chunks:
-        monitor = monitor or RateMonitor(chunk.fs, detector, start_s=chunk.start_s, unit=chunk.unit)
+        if monitor is None:
+            monitor = RateMonitor(chunk.fs, detector, start_s=chunk.start_s, unit=chunk.unit)
         for reading in monitor.push(chunk.impedance):
-            rate, readings = reading.rate_per_min, readings + 1
-            yield round(reading.time_s, 3), rate and round(rate, 2), round(reading.quality, 3)
+            readings += 1
+            rate = None if reading.rate_per_min is None else round(reading.rate_per_min, 2)
+            yield round(reading.time_s, 3), rate, round(reading.quality, 3)
     if not readings:
         warn("The signal is shorter than the one minute that a rate needs.")
 
@@ -43,9 +45,7 @@ def command(
     An empty rate means that the signal cannot tell; 0 means no breaths.
     """
     from vdnet.detector.detector import load_detector
-    from vdnet.frontend.analysis import analyse
-    from vdnet.frontend.polarity import warn_of_inversion
-    from vdnet.frontend.settings import FrontEnd
+    from vdnet.frontend.polarity import warn_if_inverted
     from vdnet.io import read
     from vdnet.io.tables.stream import read_stream
 
@@ -57,7 +57,7 @@ def command(
         chunks = read_stream(sys.stdin.buffer, **reading)
     else:
         recording = read(file, **reading)
-        warn_of_inversion(recording.name, analyse(recording, FrontEnd()))
+        warn_if_inverted(recording)
         chunks = [recording]
     if out:
         write_csv(out, HEADER, _rows(chunks, detector))
