@@ -2,6 +2,7 @@
 
 from .capnogram import annotate as annotate
 from .cpr.cases import review as review
+from .dataset import Case as Case
 from .detector.detection import Detection as Detection
 from .detector.detector import Detector as Detector
 from .detector.detector import detect as detect
@@ -21,6 +22,7 @@ from .recording import Capnogram as Capnogram
 from .recording import Recording as Recording
 from .recording import Reference as Reference
 from .recording import Ventilations as Ventilations
+from .simulate.cohort import simulated_cases as simulated_cases
 from .version import __version__ as __version__
 from .workflows.benchmark import benchmark as benchmark
 from .workflows.contract import check_model as check_model

@@ -87,7 +87,7 @@ def test_validation_patients_are_not_training_patients(raw):
             return np.full(len(inputs["features"]), 0.5)
 
     cases = prepared(raw)
-    fit_classifier(Spy(), cases, CONFIG, 0)
+    fit_classifier(Spy, cases, CONFIG, 0)
     assert [patients for patients, _ in sizes] == [8, 1]
     assert sum(rows for _, rows in sizes) == sum(len(case.labels) for case in cases)
 

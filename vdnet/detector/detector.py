@@ -1,4 +1,4 @@
-"""A front end and a trained classifier, from a recording to its ventilations."""
+"""A trained model that is ready to run, from a recording to its ventilations."""
 
 from dataclasses import dataclass, field
 from functools import cache
@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from vdnet.detector.detection import Detection
 from vdnet.detector.file import open_model
 from vdnet.detector.pipeline import Header, Pipeline
+from vdnet.detector.quality import Findings
 from vdnet.errors import VdnetError, warn
-from vdnet.frontend.analysis import Analysis, analyse
 from vdnet.frontend.faults import MIN_SEGMENT_S
-from vdnet.frontend.polarity import warn_of_inversion
+from vdnet.frontend.polarity import warn_if_inverted
 from vdnet.frontend.settings import from_format_1
 from vdnet.recording import Recording, covered_s
-from vdnet.resources import detector_path
+from vdnet.resources import detector_path, shipped
 
 TASK = "ventilations"
 
@@ -44,26 +44,19 @@ class Detector:
 
     def detect(self, recording: Recording) -> Detection:
         """Find the ventilations, warning of unusable time and of a signal that seems inverted."""
-        analysis = analyse(recording, self._pipeline.header.frontend)
-        _warn_of_faults(recording, analysis)
-        candidates, accepted = self._pipeline.classify(analysis)
-        return Detection(
-            **candidates.select(accepted).columns(),
-            candidates=candidates,
-            accepted=accepted,
-            recording=recording,
-            _analysis=analysis,
-        )
+        findings = self._pipeline.run(recording)
+        _warn_of_faults(recording, findings)
+        return Detection._of(recording, findings)
 
 
-def _warn_of_faults(recording: Recording, analysis: Analysis) -> None:
-    lost_s = covered_s(analysis.unusable_s, recording.start_s, recording.end_s)
+def _warn_of_faults(recording: Recording, findings: Findings) -> None:
+    lost_s = covered_s(findings.unusable_s, recording.start_s, recording.end_s)
     if recording.duration_s < MIN_SEGMENT_S:
         warn(
             f"{recording.name} is too short to hold a breath: {recording.duration_s:.2g} s, and "
             f"at least {MIN_SEGMENT_S:g} s are needed."
         )
-    elif not analysis.waveform.any():
+    elif not (findings.waveform and findings.waveform.impedance.any()):
         warn(
             f"{recording.name} has no usable signal, so breaths can be neither found nor ruled out."
         )
@@ -72,28 +65,34 @@ def _warn_of_faults(recording: Recording, analysis: Analysis) -> None:
             f"{recording.name}: {lost_s:.1f} s of {recording.duration_s:.0f} s are unusable and "
             "were not searched. `vdnet info` lists them."
         )
-    warn_of_inversion(recording.name, analysis)
+    warn_if_inverted(recording)
 
 
 def load_detector(path: str | Path | None = None) -> Detector:
-    """Open a detector file; by default, the one that ships with vdnet."""
-    if path is None:
-        return _shipped_detector()
-    path = detector_path(path)
+    """Open a detector file.
+
+    Args:
+        path: The file, or the name of one that ships with vdnet: `shipped`, the default, or
+            `shipped-unet`.
+    """
+    file = detector_path("shipped" if path is None else path)
+    return _open_shipped(file) if file.parent == shipped("checkpoints") else _open(file)
+
+
+def _open(path: Path) -> Detector:
     opened = open_model(path, TASK)
     stored = from_format_1(opened.metadata) if "frontend" in opened.metadata else opened.metadata
     entries = {key: value for key, value in stored.items() if key in Header.model_fields}
     header = Header.parse(entries, f"{path} has damaged metadata")
-    if {each.name for each in opened.session.get_inputs()} != set(header.inputs):
+    expected = set(header.inputs) if header.frontend else {"impedance", "fs"}
+    if {each.name for each in opened.session.get_inputs()} != expected:
         raise VdnetError(f"{path} has damaged metadata: its inputs are not those of its graph.")
     return Detector(
         Pipeline(header, opened.predict), _label=f"{path.name} (SHA-256 {opened.sha256[:12]})"
     )
 
 
-@cache
-def _shipped_detector() -> Detector:
-    return load_detector("shipped")
+_open_shipped = cache(_open)
 
 
 def as_detector(model: Detector | str | Path | None) -> Detector:

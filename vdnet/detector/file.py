@@ -13,6 +13,7 @@ import numpy as np
 
 from vdnet.errors import VdnetError
 from vdnet.features.inputs import Arrays
+from vdnet.models.runtime import open_session
 from vdnet.recording import Floats
 from vdnet.storage import plain, write_bytes
 from vdnet.version import __version__
@@ -20,14 +21,16 @@ from vdnet.version import __version__
 if TYPE_CHECKING:
     import onnx
 
-FORMAT = 2
-"""Format 2 only adds settings of the front end, so a model without one stays at 1."""
+FORMAT = 3
+"""The newest. A file gets the oldest format that holds it: 1 for a pause model, 2 for a classifier
+behind the front end, and 3 for a graph that reads the whole signal."""
 TOLERANCE = 1e-4
 """How far a file's probabilities may be from the trained model's."""
 _PREFIX = "vdnet."
 _SIGNATURE = b"\x12\x05vdnet"
 """The producer's name as it is stored, in a file's first bytes."""
 _BATCH_ROWS = 64
+_SAME_PEAK_S = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,8 @@ class ModelFile:
     sha256: str = ""
 
     def predict(self, inputs: Arrays) -> Floats:
+        if len(self.session.get_outputs()) == 2:  # A whole-signal graph's times and probabilities.
+            return np.column_stack(self.session.run(None, inputs)).astype(float)
         count = len(next(iter(inputs.values())))
         parts = [
             self.session.run(None, {n: rows[at : at + _BATCH_ROWS] for n, rows in inputs.items()})[
@@ -47,16 +52,6 @@ class ModelFile:
             for at in range(0, count, _BATCH_ROWS)
         ]
         return np.clip(np.concatenate([np.empty(0), *parts]), 0, 1)
-
-
-def _session(content: bytes) -> Any:
-    import onnxruntime
-
-    onnxruntime.disable_telemetry_events()  # For builds that ignore ORT_DISABLE_TELEMETRY.
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = 1
-    options.log_severity_level = 4
-    return onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
 
 
 def _damaged(path: Path) -> VdnetError:
@@ -107,7 +102,7 @@ def open_model(path: Path, task: str | None = None) -> ModelFile:
     except OSError as error:
         raise VdnetError(f"Cannot open {path}: {error.strerror}. Check the path.") from error
     try:
-        session = _session(content)
+        session = open_session(content)
     except Exception as error:  # onnxruntime's errors share no other base class.
         _explain_refusal(path, content)
         raise _damaged(path) from error
@@ -117,6 +112,36 @@ def open_model(path: Path, task: str | None = None) -> ModelFile:
     if task and metadata["task"] != task:
         raise VdnetError(f"{path} detects {metadata['task']}, not {task}. Choose another file.")
     return ModelFile(metadata, session, hashlib.sha256(content).hexdigest())
+
+
+def _largest_gap(written: Floats, trained: Floats) -> float:
+    """The largest difference between two predictions' probabilities.
+
+    Where they are rows of peaks, rounding may decide a tie between two samples either way, so one
+    peak in a hundred is let off.
+    """
+    if trained.ndim == 1:
+        return float(np.abs(written - trained).max()) if written.shape == trained.shape else np.inf
+    if not (len(written) and len(trained)):
+        return float(np.r_[written[:, 1], trained[:, 1]].max(initial=0))
+    gaps = []
+    for these, those in ((written, trained), (trained, written)):
+        nearest = those[np.searchsorted((those[:-1, 0] + those[1:, 0]) / 2, these[:, 0])]
+        same_peak = np.abs(nearest[:, 0] - these[:, 0]) < _SAME_PEAK_S
+        gaps.append(np.abs(these[:, 1] - np.where(same_peak, nearest[:, 1], 0)))
+    return float(np.quantile(np.concatenate(gaps), 0.99, method="lower"))
+
+
+def _run_unwritten(path: Path, content: bytes, inputs: Arrays) -> Floats:
+    try:
+        return ModelFile({}, open_session(content)).predict(inputs)
+    except Exception as error:  # onnxruntime's errors share no other base class.
+        cause = " ".join(str(error).split())[:300]
+        raise VdnetError(
+            f"{path} was not written: onnxruntime cannot run the model's ONNX graph. The graph "
+            "must take the model's inputs by name, in any length or number of rows, and use only "
+            f"operators that onnxruntime has. It says: {cause}"
+        ) from error
 
 
 def write_model(
@@ -135,13 +160,12 @@ def write_model(
 
     scrub(model)
     model.producer_name, model.producer_version = "vdnet", __version__
-    version = FORMAT if "frontend" in metadata else 1
+    version = 2 if "frontend" in metadata else 3 if "inputs" in metadata else 1
     entries = {"format": version, **metadata, "task": task}  # A cut file lacks the last entry.
     set_model_props(model, {_PREFIX + key: json.dumps(plain(v)) for key, v in entries.items()})
     content = model.SerializeToString()
-    written = ModelFile(entries, _session(content))
-    for inputs in (sample, {name: rows[:1] for name, rows in sample.items()}):
-        gap = np.abs(written.predict(inputs) - predict(inputs)).max()
+    for inputs in (sample, {n: rows[:1] if rows.ndim else rows for n, rows in sample.items()}):
+        gap = _largest_gap(_run_unwritten(path, content, inputs), predict(inputs))
         if not gap <= TOLERANCE:
             raise VdnetError(
                 f"{path} was not written: the ONNX graph differs from the trained model by "

@@ -1,16 +1,23 @@
 """The inside of a detector, which the monitor and the harness use as well."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from vdnet.features.inputs import Arrays, Input
-from vdnet.frontend.analysis import Analysis
+from vdnet.detector.minutes import LiveFrontEnd
+from vdnet.detector.quality import Findings
+from vdnet.detector.waveform import waveform_of
+from vdnet.features import whole_signal
+from vdnet.features.inputs import Arrays, Input, reads_whole_signal
+from vdnet.frontend.analysis import Analysis, analyse
+from vdnet.frontend.faults import find_faults
 from vdnet.frontend.settings import FrontEnd
-from vdnet.recording import Bools, Floats, Ventilations
+from vdnet.recording import Floats, Recording
 from vdnet.settings import Settings
 
 _CANDIDATES_AT_ONCE = 256
@@ -19,21 +26,65 @@ _CANDIDATES_AT_ONCE = 256
 class Header(Settings):
     """A detector file's metadata, beside its format and task."""
 
-    frontend: FrontEnd
+    frontend: FrontEnd | None = None
+    """None for a model that reads the whole signal."""
     inputs: dict[str, Input] = Field(min_length=1)
     threshold: float = Field(ge=0, le=1)
     provenance: dict[str, Any]
 
+    @model_validator(mode="after")
+    def _has_front_end(self) -> Self:
+        if (self.frontend is None) != reads_whole_signal(self.inputs):
+            raise ValueError("a detector has a frontend unless it reads the whole signal")
+        return self
+
 
 @dataclass(frozen=True, eq=False)
 class Pipeline:
+    """A model's `predict`, with all that comes before and after it."""
+
     header: Header
     predict: Callable[[Arrays], Floats] = field(repr=False)
 
-    def classify(self, analysis: Analysis) -> tuple[Ventilations, Bools]:
+    def run(self, recording: Recording) -> Findings:
+        """Every candidate of a recording, and which of them are breaths."""
+        if self.header.frontend:
+            return self._classify(analyse(recording, self.header.frontend))
+        faults = find_faults(recording)
+        signal = whole_signal.usable_samples(faults)
+        peaks = whole_signal.find_peaks(self.predict, signal)
+        return self._measure(peaks, whole_signal.averaged(signal), faults.unusable_s)
+
+    def live(self) -> Callable[[Recording], Findings]:
+        """`run` for a monitor's successive minutes, each judged beside the earlier ones."""
+        if self.header.frontend:
+            frontend = LiveFrontEnd(self.header.frontend)
+            return lambda minute: self._classify(frontend.analyse(minute))
+        history = whole_signal.History()
+
+        def run_minute(minute: Recording) -> Findings:
+            faults = find_faults(minute)
+            signal = history.add(whole_signal.averaged(whole_signal.usable_samples(faults)))
+            peaks = whole_signal.find_peaks(self.predict, signal)
+            return self._measure(peaks[peaks[:, 0] >= minute.start_s], signal, faults.unusable_s)
+
+        return run_minute
+
+    def _classify(self, analysis: Analysis) -> Findings:
         inputs = {name: kind.extract(analysis) for name, kind in self.header.inputs.items()}
         probability = np.empty(len(analysis.points))
         for at in range(0, len(probability), _CANDIDATES_AT_ONCE):
             part = slice(at, at + _CANDIDATES_AT_ONCE)
             probability[part] = self.predict({n: np.asarray(r[part]) for n, r in inputs.items()})
-        return analysis.candidates(probability), probability >= self.header.threshold
+        candidates, accepted = (
+            analysis.candidates(probability),
+            probability >= self.header.threshold,
+        )
+        return Findings(candidates, accepted, analysis.unusable_s, waveform_of(analysis))
+
+    def _measure(self, peaks: Floats, signal: Recording, unusable_s: Floats) -> Findings:
+        peak_s, probability = peaks.T
+        accepted = probability >= self.header.threshold
+        waveform = whole_signal.breathing_band(signal)
+        candidates = whole_signal.around_peaks(waveform, peak_s, probability, accepted)
+        return Findings(candidates, accepted, unusable_s, waveform)

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import copy
 import gc
+import random
+import sys
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -16,6 +20,7 @@ import numpy as np
 import pandas as pd
 
 from vdnet.errors import VdnetError
+from vdnet.evaluation import signal_models
 from vdnet.evaluation.config import Config
 from vdnet.evaluation.entries import Entry, as_data
 from vdnet.evaluation.fixed import Fixed
@@ -24,10 +29,10 @@ from vdnet.evaluation.metrics import COUNTS, count, scores
 from vdnet.evaluation.prepare import Prepared, seen_by
 from vdnet.evaluation.search import Choice, Search
 from vdnet.evaluation.stretches import FRONT_END, Stretch
-from vdnet.features.inputs import Arrays, Input, stack
-from vdnet.models.calibration import Platt, Trained, checked_scores, choose_threshold
+from vdnet.features.inputs import Arrays, Input, reads_whole_signal, stack
+from vdnet.models.calibration import MAJORITY, Platt, Trained, checked_scores, choose_threshold
 from vdnet.models.protocol import Classifier, Examples, Rule
-from vdnet.models.registry import build, with_values
+from vdnet.models.registry import build, kind_key, with_values
 from vdnet.models.starting_weights import start_of
 from vdnet.recording import Floats
 from vdnet.workers import Failure
@@ -64,6 +69,7 @@ class Fit:
     and for those of their live minutes, or the setting that a rule chose.
 
     The first repeat's folds also judge the external data, to show how much fits differ there.
+    A model that reads the whole signal has candidates of its own, which the `peaks` hold.
     """
 
     probability: Floats = field(default_factory=lambda: np.empty(0))
@@ -78,6 +84,17 @@ class Fit:
     diagnostics: dict[str, float] = field(default_factory=dict)
     chosen: dict[str, Any] = field(default_factory=dict)
     inner_f1: float | None = None
+    peaks: Floats | None = None
+    live_peaks: Floats | None = None
+    external_peaks: Floats | None = None
+
+    def cases(self, name: str, tested: list[Prepared], *, external: bool = False) -> list[Prepared]:
+        """The tested cases, with the candidates that the probabilities are of."""
+        cases = seen_by(name, tested)
+        whole, live = (self.external_peaks, None) if external else (self.peaks, self.live_peaks)
+        return (
+            cases if whole is None else signal_models.with_peaks(cases, whole, live, self.threshold)
+        )
 
 
 def of_patients(cases: Sequence[Prepared], patients: Any) -> list[Prepared]:
@@ -102,26 +119,75 @@ def examples(cases: Sequence[Prepared], inputs: Mapping[str, Input]) -> Examples
     )
 
 
-def fit_classifier(model: Classifier, cases: list[Prepared], config: Config, seed: int) -> Trained:
-    """Fit, keeping some patients back for early stopping, calibration and the threshold."""
-    cases = [case for case in cases if len(case.labels)]
+@contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    """Seed the global generators that a model may draw from, and restore them afterwards."""
+    states = random.getstate(), np.random.get_state()  # noqa: NPY002
+    random.seed(seed)
+    np.random.seed(seed % 2**32)  # noqa: NPY002
+    torch = sys.modules.get("torch")
+    try:
+        with torch.random.fork_rng(devices=[]) if torch else nullcontext():
+            if torch:
+                torch.manual_seed(seed)
+            yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])  # noqa: NPY002
+
+
+def _new_classifier(name: str, entry: Entry, seed: int) -> Classifier:
+    with _seeded(seed):
+        model = build(name, entry)
+    assert isinstance(model, Classifier)
+    return model
+
+
+def _fit(model: Classifier, train: list[Prepared], held: list[Prepared], seed: int) -> None:
+    data: Any = partial(examples, inputs=model.inputs)
+    if reads_whole_signal(model.inputs):
+        data = signal_models.labelled_signals
+    with _seeded(seed):
+        model.fit(data(train), data(held) if held else None, seed)
+    if model.uses_validation or model.history:
+        gc.collect()  # A trainer's reference cycles hold on to its training data.
+
+
+def _calibration(model: Classifier, held: list[Prepared]) -> tuple[Platt | None, float]:
+    """The calibration and the threshold that the validation patients give, if they can."""
+    if reads_whole_signal(model.inputs):
+        validation = signal_models.peak_examples(model.predict, held)
+        raw = validation.inputs["score"]
+    else:
+        validation = examples(held, model.inputs)
+        raw = checked_scores(model, validation.inputs)
+    if not 0 < validation.labels.sum() < len(validation):
+        return None, MAJORITY
+    platt = Platt.fit(raw, validation)
+    return platt, choose_threshold(platt(raw), validation)
+
+
+def fit_classifier(
+    new_model: Callable[[], Classifier], cases: list[Prepared], config: Config, seed: int
+) -> Trained:
+    """Fit a new model, keeping some patients back for early stopping, calibration and the
+    threshold. A model that does not look at them is then fitted anew on all."""
+    model = new_model()
+    whole_signal = reads_whole_signal(model.inputs)
+    cases = [case for case in cases if (case.scored_s if whole_signal else len(case.labels))]
     if not cases:
         raise VdnetError("The training patients have no candidate breaths to learn from.")
     calibrate = config.calibrate and model._calibrated
     share = config.validation_share if model.uses_validation or calibrate else 0.0
-    held = hold_out(sorted({case.family for case in cases}), share, seed)
-    validation = examples([c for c in cases if c.family in held], model.inputs) if held else None
-    model.fit(examples([c for c in cases if c.family not in held], model.inputs), validation, seed)
-    trained = Trained(model)
-    if calibrate and validation and 0 < validation.labels.sum() < len(validation):
-        raw = checked_scores(model, validation.inputs)
-        platt = Platt.fit(raw, validation)
-        trained = Trained(model, platt, choose_threshold(platt(raw), validation))
+    families = hold_out(sorted({case.family for case in cases}), share, seed)
+    held = [case for case in cases if case.family in families]
+    _fit(model, [case for case in cases if case.family not in families], held, seed)
+    with _seeded(seed):
+        platt, threshold = _calibration(model, held) if calibrate and held else (None, MAJORITY)
     if held and not model.uses_validation:
-        model.fit(examples(cases, model.inputs), None, seed)
-    if model.uses_validation or model.history:
-        gc.collect()  # A trainer's reference cycles hold on to its training data.
-    return trained
+        model = new_model()
+        _fit(model, cases, [], seed)
+    return Trained(model, platt, threshold)
 
 
 def _inner_f1(
@@ -129,13 +195,18 @@ def _inner_f1(
 ) -> float:
     """The mean F1 of a cross-validation among training patients. Every trial gets the same one."""
     breaths, rows = breaths_by_family(cases), []
+    new_model = partial(_new_classifier, name, entry, seed)
     for held in make_folds(breaths, min(folds, len(breaths)), seed):
-        model = build(name, entry)
-        assert isinstance(model, Classifier)
-        trained = fit_classifier(model, [c for c in cases if c.family not in held], config, seed)
+        trained = fit_classifier(
+            new_model, [c for c in cases if c.family not in held], config, seed
+        )
         for case in (case for case in cases if case.family in held):
-            found = trained.predict(stack(model.inputs, [case.whole.inputs])) >= trained.threshold
-            rows.append((case.patient, *count(case.whole.candidates.peak_s[found], case.reference)))
+            fit = apply(
+                trained.predict, trained.classifier.inputs, trained.threshold, [case], False
+            )
+            peak_s = fit.cases(name, [case])[0].whole.candidates.peak_s
+            found_s = peak_s[fit.probability >= fit.threshold]
+            rows.append((case.patient, *count(found_s, case.reference)))
     return float(scores(pd.DataFrame(rows, columns=["patient", *COUNTS]), ["patient"])["f1"].mean())
 
 
@@ -145,18 +216,18 @@ def fit_entry(
     """A classifier's whole procedure: its search on these cases, if it has one, and its fit."""
     choice = None
     if search := Search.of(name, entry):
-        if len(breaths_by_family(cases)) < 2:
-            raise VdnetError("a search needs at least two training patients.")
 
         def score(point: dict[str, Any]) -> float:
             return _inner_f1(name, with_values(entry, point), cases, config, search.folds, seed)
 
-        choice = search.run(score, seed)
-    model = build(name, with_values(entry, choice.settings) if choice else entry)
-    assert isinstance(model, Classifier)
-    if isinstance(model, Fixed):
-        return Trained(model, None, model.threshold), None
-    return fit_classifier(model, cases, config, seed), choice
+        several_patients = len(breaths_by_family(cases)) > 1
+        choice = search.run(score, seed) if several_patients else search.without_trials()
+        entry = with_values(entry, choice.settings)
+    if kind_key(entry) == "detector":
+        fixed = build(name, entry)
+        assert isinstance(fixed, Fixed)
+        return Trained(fixed, None, fixed.threshold), None
+    return fit_classifier(partial(_new_classifier, name, entry, seed), cases, config, seed), choice
 
 
 def apply(
@@ -168,18 +239,25 @@ def apply(
 ) -> Fit:
     """A fitted classifier's probabilities on test cases, and what they cost."""
 
-    def over(stretches: list[Stretch]) -> Floats:
-        parts = [
-            predict(stack(inputs, [s.inputs for s in stretches[at : at + _STRETCHES_AT_ONCE]]))
-            for at in range(0, len(stretches), _STRETCHES_AT_ONCE)
-        ]
-        return np.concatenate([np.empty(0), *parts])
+    def over(stretches: Iterator[Stretch]) -> Floats:
+        parts = [np.empty(0)]
+        while batch := list(islice(stretches, _STRETCHES_AT_ONCE)):
+            parts.append(predict(stack(inputs, [stretch.inputs for stretch in batch])))
+        return np.concatenate(parts)
 
-    began = time.process_time()
-    probability = over([case.whole for case in cases])
     hours = max(sum(case.scored_s for case in cases), 1) / 3600
+    began = time.process_time()
+    if reads_whole_signal(inputs):
+        peaks = signal_models.scored_peaks(predict, cases)
+        cost = (time.process_time() - began) / hours
+        fit = Fit(peaks[:, 2], peaks=peaks, threshold=threshold, detect_s_per_hour=cost)
+        if live:
+            peaks = signal_models.live_peaks(predict, cases)
+            fit = replace(fit, live_probability=peaks[:, 2], live_peaks=peaks)
+        return fit
+    probability = over(case.whole for case in cases)
     cost = (time.process_time() - began) / hours + _cost(cases, [FRONT_END, *inputs.values()])
-    minutes = over([minute for case in cases for minute, _ in case.minutes]) if live else None
+    minutes = over(minute for case in cases for minute, _ in case.minutes) if live else None
     return Fit(probability, minutes, threshold=threshold, detect_s_per_hour=cost)
 
 
@@ -239,17 +317,30 @@ def run_fold(shared: tuple[Config, list[Prepared], list[Prepared]], task: FoldTa
     (config, cases, external), (name, entry, split, sent) = shared, task
     train = seen_by(name, of_patients(cases, split.train))
     test = sent or seen_by(name, split.test_cases(cases, external))
-    if isinstance(build(name, entry), Rule):
-        return _fit_rule(name, train, test)
+    with _seeded(split.seed):
+        if isinstance(build(name, entry), Rule):
+            return _fit_rule(name, train, test)
+        others = seen_by(name, external) if split.test and split.foremost else []
+        return _fit_and_test(task, config, train, test, others)
+
+
+def _fit_and_test(
+    task: FoldTask,
+    config: Config,
+    train: list[Prepared],
+    test: list[Prepared],
+    external: list[Prepared],
+) -> Fit:
+    name, entry, split, _ = task
     began = time.process_time()
     trained, choice = fit_entry(name, entry, train, config, split.seed)
     model = trained.classifier
     train_s = 0.0 if isinstance(model, Fixed) else time.process_time() - began
     judge = partial(apply, trained.predict, model.inputs, trained.threshold)
     fit = judge(test, live=config.rate_feedback and split.foremost)
-    if external and split.test and split.foremost:
-        other = judge(seen_by(name, external), live=False)
-        fit = replace(fit, external_probability=other.probability)
+    if external:
+        other = judge(external, live=False)
+        fit = replace(fit, external_probability=other.probability, external_peaks=other.peaks)
     if choice:
         fit = replace(fit, chosen=as_data(choice.settings), inner_f1=choice.inner_f1)
     return replace(
@@ -257,5 +348,7 @@ def run_fold(shared: tuple[Config, list[Prepared], list[Prepared]], task: FoldTa
         train_s=train_s,
         size_bytes=_size(model),
         history=[dict(row) for row in model.history],
-        diagnostics=model.diagnose(examples(test, model.inputs)) if len(fit.probability) else {},
+        diagnostics=model.diagnose(examples(test, model.inputs))
+        if any(len(case.labels) for case in test)
+        else {},
     )

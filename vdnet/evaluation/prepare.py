@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,11 +11,14 @@ import numpy as np
 from vdnet.dataset import Case, Dataset, Source
 from vdnet.detector.quality import median_rate
 from vdnet.errors import VdnetError, warn
+from vdnet.evaluation.array_store import ArrayStore
 from vdnet.evaluation.marks import Marks, mark
 from vdnet.evaluation.matching import match
-from vdnet.evaluation.shelf import Shelf
+from vdnet.evaluation.phases import Phases
+from vdnet.evaluation.shelf import SignalCache
 from vdnet.evaluation.stretches import Analyser, Needs, Stretch
-from vdnet.frontend.polarity import dips_downward
+from vdnet.evaluation.volumes import too_small
+from vdnet.frontend.polarity import looks_inverted
 from vdnet.progress import track
 from vdnet.recording import Bools, Floats, Recording, Reference, covered_s, inside, merge_spans
 from vdnet.workers import Failure, run_tasks
@@ -24,6 +27,22 @@ LEAST_SCORED_S = 10.0
 """Less than this with no breath in it is no apnoea: it is the gap between two slow breaths."""
 _SERIAL_SOURCES = 8
 """Up to this many recordings take less time to prepare than workers take to start."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    """What counts in a case: the breaths of the whole `reference` that are `counted`, and the time
+    outside `unscored_s`."""
+
+    reference: Reference
+    counted: Bools
+    unscored_s: Floats
+
+    def holds(self, peak_s: Floats) -> Bools:
+        """Which detections are scored. One at an edge goes where its true breath goes."""
+        breath = match(peak_s, self.reference)
+        by_breath = np.r_[self.counted, False][breath]
+        return np.where(breath >= 0, by_breath, ~inside(peak_s, self.unscored_s))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +65,15 @@ class Prepared:
     reference: Reference
     whole: Stretch
     labels: Bools
-    minutes: list[tuple[Stretch, float | None]]
+    minutes: Sequence[tuple[Stretch, float | None]]
     seconds_per_hour: dict[object, float]
     unit: str
     marks: Marks
     family: str
+    scope: Scope
+    small_breaths: int = 0
+    """In scored time, but under the least volume."""
+    phases: Phases | None = None
     number: int = 0
     views: Mapping[str, Prepared] = field(default_factory=dict)
 
@@ -63,7 +86,13 @@ class Prepared:
 def seen_by(name: str, cases: Iterable[Prepared]) -> list[Prepared]:
     """The cases behind one model's front end. Which time and breaths count depends on none."""
     return [
-        replace(case.views.get(name, case), family=case.family, number=case.number, views={})
+        replace(
+            case.views.get(name, case),
+            family=case.family,
+            number=case.number,
+            phases=case.phases,
+            views={},
+        )
         for case in cases
     ]
 
@@ -75,7 +104,7 @@ def without_minutes(cases: Iterable[Prepared]) -> list[Prepared]:
     return [bare(case) for case in cases]
 
 
-def _digest(case: Case, span_s: tuple[float, float]) -> str:
+def _digest(case: Case, span_s: tuple[float, float], small: Bools) -> str:
     recording, reference = case.recording, case.reference
     digest = hashlib.sha256(repr((recording.fs, recording.start_s, span_s)).encode())
     for part in (
@@ -86,6 +115,8 @@ def _digest(case: Case, span_s: tuple[float, float]) -> str:
     ):
         digest.update(np.ascontiguousarray(() if part is None else part, dtype=float).data)
         digest.update(b"|")
+    if small.any():
+        digest.update(small.tobytes())
     return digest.hexdigest()
 
 
@@ -97,7 +128,7 @@ def _rated(minutes: list[Stretch], reference: Reference) -> Iterator[tuple[Stret
 
 
 def _cut(
-    case: Case, place: tuple[int, int], analyser: Analyser, live: bool, marks: Marks
+    case: Case, place: tuple[int, int], analyser: Analyser, needs: Needs, marks: Marks
 ) -> Prepared:
     """Keep what lies in the case's interval, in time with both a usable signal and a reference."""
     whole = analyser.whole
@@ -112,17 +143,14 @@ def _cut(
     outside = np.array([[-np.inf, start_s], [end_s, np.inf]])
     unknown_s = merge_spans(np.concatenate([whole.unusable_s, case.reference.unscored_s]))
     unscored_s = merge_spans(np.concatenate([outside, unknown_s]))
-    counted = ~inside(case.reference.peak_s, unscored_s)
-
-    def scored(peak_s: Floats) -> Bools:
-        """A detection at an edge goes where its true breath goes."""
-        owner = match(peak_s, case.reference)
-        return np.where(owner >= 0, np.r_[counted, False][owner], ~inside(peak_s, unscored_s))
-
-    keep = scored(whole.candidates.peak_s)
+    in_scored_time = ~inside(case.reference.peak_s, unscored_s)
+    small = too_small(case.reference, needs.min_volume_ml)
+    counted = in_scored_time & ~small
+    scope = Scope(case.reference, counted, unscored_s)
+    keep = scope.holds(whole.candidates.peak_s)
     candidates, reference = whole.candidates.select(keep), case.reference.select(counted)
     rules = {
-        name: found if isinstance(found, Failure) else [peaks[scored(peaks)] for peaks in found]
+        name: found if isinstance(found, Failure) else [p[scope.holds(p)] for p in found]
         for name, found in whole.rules.items()
     }
     inputs = {kind: rows[keep] for kind, rows in whole.inputs.items()}
@@ -131,62 +159,82 @@ def _cut(
         recording=recording.name,
         groups=case.groups,
         place=place,
-        digest=_digest(case, (start_s, end_s)),
+        digest=_digest(case, (start_s, end_s), small),
         scored_s=end_s - start_s - covered_s(unknown_s, start_s, end_s),
-        unscored_breaths=int((~inside(case.reference.peak_s, outside) & ~counted).sum()),
+        unscored_breaths=int((~inside(case.reference.peak_s, outside) & ~in_scored_time).sum()),
         reference=reference,
-        whole=Stretch((start_s, end_s), unknown_s, candidates, inputs, rules, whole.signal),
+        whole=Stretch(
+            (start_s, end_s), unknown_s, candidates, inputs, rules, whole.signal, whole.impedance
+        ),
         labels=match(candidates.peak_s, reference) >= 0,
-        minutes=list(_rated(analyser.minutes((start_s, end_s)) if live else [], case.reference)),
+        minutes=list(
+            _rated(analyser.minutes((start_s, end_s)) if needs.live else [], case.reference)
+        ),
         seconds_per_hour=analyser.seconds_per_hour,
         unit=recording.unit,
         marks=marks,
         family=case.patient,
+        scope=scope,
+        small_breaths=int((in_scored_time & small).sum()),
     )
 
 
 def _prepare_source(
-    shared: tuple[Needs, Shelf], task: tuple[int, Source]
+    shared: tuple[Needs, SignalCache], task: tuple[int, Source]
 ) -> tuple[list[Prepared], list[str]]:
     """A source's cases, and the names of its recordings that look upside down."""
-    (needs, shelf), (number, source) = shared, task
+    (needs, cache), (number, source) = shared, task
     prepared, inverted, analysed = [], [], None
     marks: dict[tuple[Recording, Reference], Marks] = {}
-    for position, case in enumerate(source.load()):
+    cases = source.load()
+    phases = needs.find_phases(cases, cache) if needs.find_phases else [None] * len(cases)
+    for position, case in enumerate(cases):
         if (labelled := (case.recording, case.reference)) not in marks:
             marks[labelled] = mark(*labelled)
         if case.recording is not analysed:
             analysed = case.recording
-            analysers = [Analyser(analysed, n, shelf) for n in (needs, *needs.others.values())]
-            if len(case.reference) and dips_downward(analysers[0].analysis):
+            analysers = [Analyser(analysed, n, cache) for n in (needs, *needs.others.values())]
+            if len(case.reference) and looks_inverted(analysed):
                 inverted.append(analysed.name)
-        own, *others = (
-            _cut(case, (number, position), each, needs.live, marks[labelled]) for each in analysers
+        main, *others = (
+            _cut(case, (number, position), each, needs, marks[labelled]) for each in analysers
         )
         behind = zip(needs.others, others, strict=True)
-        prepared.append(replace(own, views={n: view for names, view in behind for n in names}))
+        views = {name: view for names, view in behind for name in names}
+        prepared.append(replace(main, phases=phases[position], views=views))
     return prepared, inverted
 
 
+def _with_stored_minutes(case: Prepared, store: ArrayStore[Prepared]) -> Prepared:
+    views = {name: _with_stored_minutes(view, store) for name, view in case.views.items()}
+    return replace(case, minutes=store.stored_list(case.minutes), views=views)
+
+
 def prepare(
-    dataset: Dataset, needs: Needs, jobs: int | None, progress: bool, shelf: Shelf | None = None
+    dataset: Dataset,
+    needs: Needs,
+    jobs: int | None,
+    progress: bool,
+    cache: SignalCache | None = None,
 ) -> list[Prepared]:
-    """Every case of a dataset, in its order."""
+    """Every case of a dataset, in its order. Their arrays are on disk, mapped read-only."""
     tasks = list(enumerate(dataset.sources))
     jobs = jobs if len(tasks) > _SERIAL_SOURCES else 1
-    done = run_tasks(_prepare_source, (needs, shelf or Shelf()), tasks, jobs=jobs)
-    cases, inverted = [], []
+    done = run_tasks(_prepare_source, (needs, cache or SignalCache()), tasks, jobs=jobs)
+    store: ArrayStore[Prepared] = ArrayStore()
+    inverted = []
     for _, result in track(done, "Finding candidates", len(tasks), show=progress):
         if isinstance(result, Failure):
             raise result.error()
-        cases += result[0]
+        for case in result[0]:
+            store.add(_with_stored_minutes(case, store))
         inverted += result[1]
     if inverted and not dataset.simulated:
         warn(
             f"{len(inverted)} recordings look upside down, as {min(inverted)} does. "
             "Breaths should go upward; if they go downward in all, use --invert."
         )
-    cases.sort(key=lambda case: case.place)
+    cases = sorted(store.load(), key=lambda case: case.place)
     return [replace(case, number=number) for number, case in enumerate(cases)]
 
 

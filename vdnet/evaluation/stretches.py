@@ -10,11 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from vdnet.detector.live import LiveFrontEnd, Minutes
+from vdnet.dataset import Case
+from vdnet.detector.minutes import LiveFrontEnd, Minutes
 from vdnet.detector.quality import MINUTE_S
-from vdnet.detector.second_opinion import SlowSignal
-from vdnet.evaluation.shelf import Kept, Shelf
-from vdnet.features.inputs import Input, Rows
+from vdnet.detector.waveform import coarse_waveform_of
+from vdnet.evaluation.phases import Phases
+from vdnet.evaluation.shelf import Kept, SignalCache
+from vdnet.features.inputs import Input, Rows, WholeSignal
+from vdnet.features.whole_signal import History, averaged, usable_samples
 from vdnet.frontend.analysis import Analysis, analyse
 from vdnet.frontend.faults import find_faults
 from vdnet.frontend.settings import FrontEnd
@@ -40,6 +43,10 @@ class Needs:
     rules: Mapping[str, Rule] = field(default_factory=dict)
     live: bool = False
     others: Mapping[tuple[str, ...], Needs] = field(default_factory=dict)
+    min_volume_ml: float | None = None
+    """Smaller breaths are neither found nor missed."""
+    find_phases: Callable[[Sequence[Case], SignalCache], list[Phases]] | None = None
+    """Says when compressions go on in a recording's cases."""
 
     @classmethod
     def of(cls, models: Mapping[str, Model], frontend: FrontEnd, live: bool = False) -> Needs:
@@ -54,19 +61,30 @@ def inputs_of(models: Iterable[Model]) -> tuple[Input, ...]:
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
-    """Candidates with their inputs, and each rule's peaks at each of its settings."""
+    """Candidates with their inputs, and each rule's peaks at each of its settings.
+
+    `signal` is the ventilation waveform. `impedance` is there if a model reads the whole signal:
+    all of the recording, or a live minute with its past.
+    """
 
     span_s: Span
     unusable_s: Floats
     candidates: Ventilations
     inputs: dict[Input, Rows]
     rules: dict[str, Peaks]
-    signal: SlowSignal
+    signal: Recording
+    impedance: Recording | None = None
 
     @classmethod
-    def of(cls, analysis: Analysis, span_s: Span) -> Stretch:
-        found, signal = analysis.candidates(), SlowSignal.of(analysis)
-        return cls(span_s, analysis.unusable_s, found, {}, {}, signal)
+    def of(cls, analysis: Analysis, span_s: Span, impedance: Recording | None) -> Stretch:
+        found, signal = analysis.candidates(), coarse_waveform_of(analysis)
+        return cls(span_s, analysis.unusable_s, found, {}, {}, signal, impedance)
+
+
+def _whole_signal(recording: Recording, needs: Needs) -> Recording | None:
+    if WholeSignal() not in needs.inputs:
+        return None
+    return averaged(usable_samples(find_faults(recording)))
 
 
 def rule_peaks(rule: Rule, recording: Recording) -> Peaks:
@@ -80,20 +98,21 @@ def rule_peaks(rule: Rule, recording: Recording) -> Peaks:
 
 
 class Analyser:
-    """One recording behind one front end. What the shelf holds is not computed again.
+    """One recording behind one front end. What the cache holds is not computed again.
 
     `analysis` and `whole` are of all of it, and `seconds_per_hour` has what each part of that took.
     """
 
-    def __init__(self, recording: Recording, needs: Needs, shelf: Shelf) -> None:
-        self.recording, self._needs, self._shelf = recording, needs, shelf
-        samples = hashlib.sha256(recording.impedance.data).hexdigest() if shelf.code else ""
+    def __init__(self, recording: Recording, needs: Needs, cache: SignalCache) -> None:
+        self.recording, self._needs, self._cache = recording, needs, cache
+        samples = hashlib.sha256(recording.impedance.data).hexdigest() if cache.code else ""
         self._key = samples, recording.fs, recording.start_s, recording.unit
         seconds: dict[object, float] = {}
         (self.analysis,), seconds[FRONT_END] = self._analyses(
             None, lambda: [analyse(recording, needs.frontend)]
         )
-        self.whole = Stretch.of(self.analysis, (recording.start_s, recording.end_s))
+        span_s = recording.start_s, recording.end_s
+        self.whole = Stretch.of(self.analysis, span_s, _whole_signal(recording, needs))
         for kind in needs.inputs:
             began = time.process_time()
             self.whole.inputs[kind] = kind.extract(self.analysis)
@@ -114,9 +133,11 @@ class Analyser:
 
         frontend = LiveFrontEnd(needs.frontend)
         analyses, _ = self._analyses(span_s, lambda: [frontend.analyse(m) for _, m in cut()])
-        stretches = []
-        for (end_s, _), analysis in zip(cut(), analyses, strict=True):
-            stretches.append(Stretch.of(analysis, (end_s - MINUTE_S, end_s)))
+        stretches, history = [], History()
+        for (end_s, minute), analysis in zip(cut(), analyses, strict=True):
+            impedance = _whole_signal(minute, needs)
+            with_past = history.add(impedance) if impedance else None
+            stretches.append(Stretch.of(analysis, (end_s - MINUTE_S, end_s), with_past))
             stretches[-1].inputs.update({kind: kind.extract(analysis) for kind in needs.inputs})
         for name in (name for name, rule in needs.rules.items() if rule.live):
             found, _ = self._peaks(name, span_s, (minute for _, minute in cut()))
@@ -129,7 +150,7 @@ class Analyser:
     ) -> tuple[Sequence[Analysis], float]:
         frontend = self._needs.frontend
         key = self._key, span_s, frontend.model_dump()
-        if kept := self._shelf.load(key):
+        if kept := self._cache.load(key):
             rows = ([part if part.ndim else part.item() for part in row] for row in kept[1:])
             parts: Iterable[dict[str, Any]] = (
                 dict(zip(_ANALYSED, row, strict=True)) for row in rows
@@ -139,20 +160,20 @@ class Analyser:
         analyses = compute()
         taken = time.process_time() - began
         arrays = ([np.asarray(getattr(each, name)) for name in _ANALYSED] for each in analyses)
-        self._shelf.save(key, [[np.array(taken)], *arrays])
+        self._cache.save(key, [[np.array(taken)], *arrays])
         return analyses, taken
 
     def _peaks(
         self, name: str, span_s: Span | None, recordings: Iterable[Recording]
     ) -> tuple[Sequence[Peaks], float]:
-        known = self._shelf.rules.get(name)
+        known = self._cache.rules.get(name)
         key = self._key, span_s, known
-        if known and (kept := self._shelf.load(key)):
+        if known and (kept := self._cache.load(key)):
             return kept[1:], float(kept[0][0])
         began = time.process_time()
         found = [rule_peaks(self._needs.rules[name], recording) for recording in recordings]
         taken = time.process_time() - began
         sound: Kept = [peaks for peaks in found if not isinstance(peaks, Failure)]
         if known and len(sound) == len(found):
-            self._shelf.save(key, [[np.array(taken)], *sound])
+            self._cache.save(key, [[np.array(taken)], *sound])
         return found, taken

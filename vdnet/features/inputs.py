@@ -91,9 +91,28 @@ class Summaries(Settings):
         return np.hstack(parts, dtype=np.float32)
 
 
+class WholeSignal(Settings):
+    """The recording itself, for a model that has no front end and finds its own candidates."""
+
+    kind: Literal["whole signal"] = "whole signal"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (0,)
+
+    def extract(self, analysis: Analysis) -> Rows:
+        """Nothing: it has no use for the front end's candidates."""
+        return np.empty((len(analysis.points), 0), np.float32)
+
+
 Input = Annotated[
-    Features | Polynomials | Window | Neighbours | Summaries, Field(discriminator="kind")
+    Features | Polynomials | Window | Neighbours | Summaries | WholeSignal,
+    Field(discriminator="kind"),
 ]
+
+
+def reads_whole_signal(inputs: Mapping[str, Input]) -> bool:
+    return WholeSignal() in inputs.values()
 
 
 def stack(wanted: Mapping[str, Input], parts: Sequence[Mapping[Input, Rows]]) -> Arrays:

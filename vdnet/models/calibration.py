@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from scipy.special import expit, log_expit, logit, stdtrit
 
 from vdnet.errors import VdnetError
-from vdnet.features.inputs import Arrays
+from vdnet.features.inputs import Arrays, reads_whole_signal
 from vdnet.models.protocol import Classifier, Examples
 from vdnet.recording import Floats
 
@@ -97,12 +97,20 @@ class Trained:
     threshold: float = MAJORITY
 
     def predict(self, inputs: Arrays) -> Floats:
-        scores = checked_scores(self.classifier, inputs)
+        """Each candidate's probability. A model that reads the whole signal finds its own, and
+        gives a row of seconds and probability for each."""
+        if reads_whole_signal(self.classifier.inputs):
+            peak_s, scores = self.classifier.predict(inputs).T
+            return np.column_stack([peak_s, self._calibrated(scores)])
+        return self._calibrated(checked_scores(self.classifier, inputs))
+
+    def _calibrated(self, scores: Floats) -> Floats:
         return self.platt(scores) if self.platt else scores
 
     def to_onnx(self) -> onnx.ModelProto:
         """The classifier's graph, ending in the calibrated `probability`."""
         from vdnet.models.graphs import append
+        from vdnet.models.signal_graph.complete import with_threshold
 
         model = self.classifier.to_onnx()
         steps: list[tuple[str, list[object]]] = [("Reshape", [np.array([-1], np.int64)])]
@@ -117,4 +125,7 @@ class Trained:
                 ("Sigmoid", []),
             ]
         source = model.graph.output[0].name
-        return append(model, source, [(*step, {}) for step in steps], "probability")
+        calibration = [(operator, constants, dict[str, object]()) for operator, constants in steps]
+        if reads_whole_signal(self.classifier.inputs):
+            return with_threshold(append(model, source, calibration, "calibrated"), self.threshold)
+        return append(model, source, calibration, "probability")

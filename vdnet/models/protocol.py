@@ -36,6 +36,20 @@ class Examples:
         return len(self.labels)
 
 
+@dataclass(frozen=True, eq=False)
+class LabelledSignal:
+    """What a model that reads the whole signal learns from, in place of `Examples`.
+
+    Nothing is known inside `unscored_s`, which leaves `scored_s` seconds of the recording.
+    """
+
+    recording: Recording
+    peak_s: Floats
+    unscored_s: Floats
+    scored_s: float
+    patient: int
+
+
 class Classifier(ABC):
     """Decides which candidates are breaths. Its config's settings arrive as keyword arguments."""
 

@@ -23,13 +23,19 @@ REGISTRY = {
     "forest-2020": "vdnet.models.forest.Forest2020",
     "boosted": "vdnet.models.boosted.Boosted",
     "gru": "vdnet.models.gru.Gru",
+    "unet": "vdnet.models.unet.Unet",
 }
 DEFAULT_MODELS = ("forest", "cnn", "risdal-mlp", "lowpass", "emd")
 """What a config without `models` runs."""
-KINDS = ("class", "network", "detector", "model")
+KINDS = ("class", "network", "signal_network", "detector", "model")
 """The keys that say what a model is. The first that an entry has counts."""
-_OPTIONS = ("frontend", "search")
-_OWN_NETWORK = "vdnet.models.own_network.OwnNetwork"
+_OPTIONS = ("frontend", "search", "depends_on")
+_TRAINED_BY = {
+    "class": "vdnet.models.own_network.OwnNetwork",
+    "network": "vdnet.models.own_network.OwnNetwork",
+    "signal_network": "vdnet.models.signal_network.OwnSignalNetwork",
+}
+"""The keys that name a user's code, and the model that a plain torch module becomes under each."""
 _FIXED = "vdnet.evaluation.fixed.Fixed"
 
 _added: list[str] = []
@@ -76,7 +82,9 @@ def kind_key(entry: Mapping[str, Any]) -> str:
 
 def is_users(entry: Any) -> bool:
     """Whether the entry names code from outside vdnet."""
-    return isinstance(entry, Mapping) and kind_key(entry) in ("class", "network")
+    return isinstance(entry, Mapping) and (
+        kind_key(entry) in _TRAINED_BY or bool(entry.get("loss"))
+    )
 
 
 def is_module(kind: Any) -> bool:
@@ -94,8 +102,8 @@ def class_of(name: str, entry: Mapping[str, Any]) -> Any:
             raise VdnetError(unknown("model", str(given), list(REGISTRY)))
         path = REGISTRY[given] if key == "model" else _FIXED if key == "detector" else given
         kind = import_class(path) if isinstance(path, str) else path
-        if key == "network" and not is_module(kind):
-            raise VdnetError(f"network must be a subclass of torch.nn.Module, and {path} is not.")
+        if key.endswith("network") and not is_module(kind):
+            raise VdnetError(f"{key} must be a subclass of torch.nn.Module, and {path} is not.")
         return kind
     except VdnetError as error:
         raise VdnetError(f"Model '{name}': {error}") from error
@@ -104,7 +112,7 @@ def class_of(name: str, entry: Mapping[str, Any]) -> Any:
 def classes_of(name: str, entry: Mapping[str, Any]) -> list[Any]:
     """`class_of`, and the class that trains it if it is a plain network."""
     kind = class_of(name, entry)
-    return [kind, import_class(_OWN_NETWORK)] if is_module(kind) else [kind]
+    return [kind, import_class(_TRAINED_BY[kind_key(entry)])] if is_module(kind) else [kind]
 
 
 def options(name: str, entry: Mapping[str, Any]) -> dict[str, Any]:
@@ -118,14 +126,14 @@ def options(name: str, entry: Mapping[str, Any]) -> dict[str, Any]:
 def portable(name: str, entry: Mapping[str, Any]) -> dict[str, Any]:
     """The entry for another process, which has no object or class of a notebook or a script."""
     entry, key = restored(dict(entry)), kind_key(entry)
-    by_value = is_users(entry) and str(entry[key]).startswith(("__main__.", "__main__:"))
+    by_value = key in _TRAINED_BY and str(entry[key]).startswith(("__main__.", "__main__:"))
     return {**entry, key: class_of(name, entry)} if by_value else dict(entry)
 
 
-def adapt(kind: Any, settings: Mapping[str, Any]) -> Model:
+def adapt(kind: Any, settings: Mapping[str, Any], key: str = "class") -> Model:
     """A model from a class or an object, wrapped if it is an estimator or a plain network."""
     if is_module(kind):
-        return import_class(_OWN_NETWORK)(kind, **settings)
+        return import_class(_TRAINED_BY[key])(kind, **settings)
     if isinstance(kind, type) and issubclass(kind, Model):
         return kind(**settings)
     if isinstance(kind, Model):
@@ -153,7 +161,8 @@ def build(name: str, entry: Mapping[str, Any]) -> Model:
     kind = class_of(name, entry)
     spent = {"model", kind_key(entry), *options(name, entry)} - {"detector"}
     try:
-        return adapt(kind, restored({k: v for k, v in entry.items() if k not in spent}))
+        settings = restored({k: v for k, v in entry.items() if k not in spent})
+        return adapt(kind, settings, kind_key(entry))
     except (TypeError, ValueError) as error:
         raise VdnetError(f"Model '{name}': {error}") from error
 

@@ -1,7 +1,7 @@
 """A network's trainable weights inside its ONNX graph, from which training can go on.
 
-Exporting folds layers together, so the weights are kept once more, as initializers that no node
-uses.
+They are the initializers under one prefix. A weight that exporting has folded into others is kept
+once more, as an initializer that no node uses.
 """
 
 from __future__ import annotations
@@ -25,9 +25,18 @@ _PREFIX = "vdnet.weights/"
 
 
 def keep_weights(model: onnx.ModelProto, weights: Arrays) -> onnx.ModelProto:
+    from onnx.helper import make_node
     from onnx.numpy_helper import from_array
 
-    model.graph.initializer.extend(from_array(v, _PREFIX + name) for name, v in weights.items())
+    graph = model.graph
+    unchanged = {(tuple(t.dims), t.data_type, t.raw_data): t for t in graph.initializer}
+    for name, values in weights.items():
+        kept = from_array(values, _PREFIX + name)
+        if used := unchanged.pop((values.shape, kept.data_type, kept.raw_data), None):
+            graph.node.insert(0, make_node("Identity", [kept.name], [used.name]))
+            used.name = kept.name
+        else:
+            graph.initializer.append(kept)
     return model
 
 
@@ -40,7 +49,8 @@ class Start:
 
     setting: str
     path: Path
-    frontend: FrontEnd
+    frontend: FrontEnd | None
+    """None for a model that reads the whole signal."""
     provenance: Mapping[str, Any]
     weights: Arrays = field(default_factory=dict)
 
@@ -52,9 +62,12 @@ class Start:
         try:
             model = onnx.load_model_from_string(path.read_bytes())
             entries = {entry.key: entry.value for entry in model.metadata_props}
-            keys = ("format", "frontend", "provenance", "task")
-            stored = from_format_1({key: json.loads(entries[f"vdnet.{key}"]) for key in keys})
-            frontend, provenance = FrontEnd(**stored["frontend"]), dict(stored["provenance"])
+            keys = ("format", "inputs", "provenance", "task")
+            stored = {key: json.loads(entries[f"vdnet.{key}"]) for key in keys}
+            frontend, provenance = None, dict(stored["provenance"])
+            if "vdnet.frontend" in entries:
+                stored["frontend"] = json.loads(entries["vdnet.frontend"])
+                frontend = FrontEnd(**from_format_1(stored)["frontend"])
             weights = {
                 tensor.name.removeprefix(_PREFIX): onnx.numpy_helper.to_array(tensor).copy()
                 for tensor in model.graph.initializer

@@ -23,7 +23,8 @@ from vdnet.evaluation.prepare import Prepared, describe_data
 from vdnet.evaluation.run_folder import versions
 from vdnet.evaluation.screening import listed, training_marks
 from vdnet.evaluation.search import Choice, Search
-from vdnet.features.inputs import Arrays, stack
+from vdnet.evaluation.signal_models import sample_inputs
+from vdnet.features.inputs import Arrays, reads_whole_signal, stack
 from vdnet.io.reader import Reading
 from vdnet.models.calibration import Trained
 from vdnet.models.protocol import Classifier, Rule
@@ -49,6 +50,8 @@ class TrainedDetector(Detector):
         with claim_file(path, overwrite, self._inputs):
             graph, predict = self._trained.to_onnx(), self._pipeline.predict
             metadata = self._pipeline.header.model_dump(mode="json")
+            if metadata["frontend"] is None:
+                del metadata["frontend"]
             write_model(Path(path), graph, TASK, metadata, predict=predict, sample=self._sample)
 
 
@@ -88,9 +91,9 @@ def fit_detector(
     inputs: Sequence[Path] = (),
 ) -> TrainedDetector:
     """Fit on all `cases`. `inputs` are the files that saving the detector must not replace."""
-    checked_classifier(name, config, saving=False)
+    whole_signal = reads_whole_signal(checked_classifier(name, config, saving=False).inputs)
     labels = np.concatenate([case.labels for case in cases])
-    if labels.all() or not labels.any():
+    if not whole_signal and (labels.all() or not labels.any()):
         raise VdnetError(
             f"{'All' if labels.any() else 'None'} of the {len(labels)} candidates are true "
             "breaths, so there is nothing to tell apart. Add recordings, or check the references."
@@ -111,13 +114,16 @@ def fit_detector(
         **training_marks(cases, start.provenance if start else {}),
     }
     header = Header(
-        frontend=config.frontend_of(name),
+        frontend=None if whole_signal else config.frontend_of(name),
         inputs=dict(model.inputs),
         threshold=trained.threshold,
         provenance=provenance,
     )
-    found = [case.whole.inputs for case in cases if len(case.labels)]
-    sample = stack(model.inputs, found[:: max(1, len(found) // _CHECKED_CASES)])
+    if whole_signal:
+        sample = sample_inputs(cases)
+    else:
+        found = [case.whole.inputs for case in cases if len(case.labels)]
+        sample = stack(model.inputs, found[:: max(1, len(found) // _CHECKED_CASES)])
     return TrainedDetector(
         Pipeline(header, trained.predict),
         trained,

@@ -1,0 +1,177 @@
+"""The targets, the crops and the loss of every network that reads the whole signal."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from vdnet.errors import VdnetError
+from vdnet.features.whole_signal import graph_inputs
+from vdnet.models.graphs import OPSET
+from vdnet.models.networks.candidate_task import CandidateTask
+from vdnet.models.networks.training import Batch, Batches, quiet
+from vdnet.models.protocol import LabelledSignal
+from vdnet.models.signal_graph.channels import CHANNEL_FS_HZ, CHANNELS, LENGTH_MULTIPLE
+from vdnet.models.signal_graph.complete import channels_of
+from vdnet.recording import Floats, Recording, inside
+
+if TYPE_CHECKING:
+    import onnx
+
+    from vdnet.models.signal_network import SignalSettings
+
+CROP = 6 * LENGTH_MULTIPLE
+"""Samples of the channels: 96 s."""
+_WIDEST_BUMP_S = 0.8
+_BUMP_SHARE = 0.15
+"""A bump's standard deviation is at most this share of the time to the nearest other breath."""
+_GAIN_SPREAD = 0.15
+_MOST_VALIDATION_CROPS = 3000
+
+
+def bumps(times_s: Floats, peak_s: Floats) -> Floats:
+    """The target: a bell of height 1 at each true peak."""
+    if not len(peak_s):
+        return np.zeros(len(times_s))
+    gaps_s = np.r_[np.inf, np.diff(peak_s), np.inf]
+    spread_s = _BUMP_SHARE * np.minimum(gaps_s[:-1], gaps_s[1:])
+    spread_s = np.clip(spread_s, 1 / CHANNEL_FS_HZ, _WIDEST_BUMP_S)
+    nearest = np.searchsorted((peak_s[:-1] + peak_s[1:]) / 2, times_s)
+    return np.exp(-0.5 * ((times_s - peak_s[nearest]) / spread_s[nearest]) ** 2)
+
+
+def _tables(signals: Sequence[LabelledSignal]) -> Iterator[Tensor]:
+    """For each signal, a row for each sample in or near its scored time: the channels, the
+    target, and 1 if it is scored. Half precision keeps a registry in memory."""
+    recording: Recording | None = None
+    for signal in signals:
+        if signal.recording is not recording:  # A recording's intervals follow one another.
+            recording = signal.recording
+            channels = channels_of(graph_inputs(recording))
+            times_s = recording.start_s + np.arange(channels.shape[1]) / CHANNEL_FS_HZ
+            usable = channels[-1] > 0
+        scored = usable & ~inside(times_s, signal.unscored_s)
+        first, last = np.flatnonzero(scored)[[0, -1]] if scored.any() else (0, 0)
+        near = slice(max(first - CROP // 4, 0), last + CROP // 4)
+        rows = np.vstack([channels[:, near], bumps(times_s[near], signal.peak_s), scored[near]])
+        yield torch.from_numpy(rows.T.astype(np.float16, order="C"))
+
+
+class Crops(Batches):
+    """Batches of crops around scored moments, drawn so that every patient weighs the same.
+
+    A batch is the channels, the targets, 1 where they are scored, and each crop's weight.
+    """
+
+    def __init__(
+        self, signals: Sequence[LabelledSignal], size: int, steps: int, stretch: float = 0.0
+    ) -> None:
+        self._size, self._steps, self._stretch = size, steps, stretch
+        tables = list(_tables(signals))
+        gap = torch.zeros(CROP, tables[0].shape[1], dtype=torch.float16)
+        self._table = torch.cat([part for table in tables for part in (gap, table)] + [gap])
+        self._scored = self._table[:, -1].nonzero()[:, 0].int()
+        self._counts = torch.tensor([int(table[:, -1].count_nonzero()) for table in tables])
+        self._firsts = self._counts.cumsum(0) - self._counts
+        _, patient = torch.tensor([signal.patient for signal in signals]).unique(
+            return_inverse=True
+        )
+        self._chances = self._counts / patient.bincount(self._counts)[patient].clamp(min=1)
+
+    @property
+    def count(self) -> int:
+        """How many crops the scored time would fill."""
+        return -(-len(self._scored) // CROP)
+
+    def draw(self, size: int) -> Batch:
+        signal = torch.multinomial(self._chances, size, replacement=True)
+        within = (torch.rand(size, dtype=torch.float64) * self._counts[signal]).long()
+        centre = self._scored[self._firsts[signal] + within, None]
+        tempo = (self._stretch * torch.randn(size, 1)).exp().clamp(0.55, 1.8)
+        offsets = (torch.arange(CROP) - CROP // 2) * tempo
+        early = (centre + offsets.floor().long()).flatten()
+        before, after = (self._table.index_select(0, early + n).float() for n in (0, 1))
+        crops = torch.lerp(before, after, (offsets - offsets.floor()).reshape(-1, 1))
+        crops = crops.reshape(size, CROP, -1).transpose(1, 2)
+        return [crops[:, :-2].contiguous(), crops[:, -2], crops[:, -1], torch.ones(size)]
+
+    def __iter__(self) -> Iterator[Batch]:
+        return (self.draw(self._size) for _ in range(self._steps))
+
+
+def vary_gains(channels: Tensor) -> Tensor:
+    """Change the gain of each crop, and less so of each channel but the last, `usable`."""
+    crops, count, _ = channels.shape
+    gains = (_GAIN_SPREAD * (torch.randn(crops, 1, 1) + torch.randn(crops, count, 1) / 3)).exp()
+    gains[:, -1] = 1
+    return channels * gains.to(channels.device)
+
+
+class PerSample(nn.Module):
+    """A network whose logits are (batch, length) or (batch, 1, length), as one of the former."""
+
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, channels: Tensor) -> Tensor:
+        logits = self.network(channels)
+        return logits.squeeze(1) if logits.dim() == 3 else logits
+
+
+class SignalTask(CandidateTask):
+    def losses(self, batch: Batch) -> Tensor:
+        channels, targets, scored, _ = batch
+        if self.training and self.settings.augment:
+            channels = self.augment(channels)
+        logits = self.network(channels)
+        losses = functional.binary_cross_entropy_with_logits(logits, targets, reduction="none")
+        return (losses * scored).mean(1)
+
+
+def prepare(
+    network: nn.Module,
+    augment: Callable[[Tensor], Tensor],
+    settings: SignalSettings,
+    train: Sequence[LabelledSignal],
+    validation: Sequence[LabelledSignal] | None,
+) -> tuple[SignalTask, Crops]:
+    """A network ready for training, and the batches to fit it on."""
+    held_out = None
+    if validation:
+        others = Crops(validation, 0, 0)
+        held_out = others.draw(min(2 * others.count, _MOST_VALIDATION_CROPS))
+    crops = sum(signal.scored_s for signal in train) * CHANNEL_FS_HZ / CROP
+    steps = max(settings.min_steps, round(settings.epochs * crops / settings.batch_size))
+    stretch = (settings.stretch or 0.0) if settings.augment else 0.0
+    task = SignalTask(network, augment, held_out, steps, settings)
+    return task, Crops(train, settings.batch_size, steps, stretch)
+
+
+def to_onnx(network: nn.Module) -> onnx.ModelProto:
+    """The network's graph for one signal of any length."""
+    length = LENGTH_MULTIPLE * torch.export.Dim("blocks", min=1)
+    try:
+        with quiet():
+            program = torch.onnx.export(
+                network.eval(),
+                (torch.zeros(1, len(CHANNELS), CROP),),
+                dynamic_shapes=({2: length},),
+                opset_version=OPSET,
+                dynamo=True,
+                optimize=False,  # Unfolded, the graph's weights also serve for fine-tuning.
+                verbose=False,
+            )
+    except torch.onnx.OnnxExporterError as error:
+        cause = str(error.__cause__ or error).strip().partition("\n")[0][:300]
+        raise VdnetError(
+            f"The network cannot be written as ONNX: {cause} Its forward must use torch alone, "
+            "take any length, and not branch on values."
+        ) from error
+    assert program is not None
+    return program.model_proto

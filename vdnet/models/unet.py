@@ -1,0 +1,28 @@
+"""A U-Net from raw impedance to the probability of a breath at each moment."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from pydantic import Field
+
+from vdnet.models.signal_network import SignalNetwork, SignalSettings
+
+if TYPE_CHECKING:
+    from torch import nn
+
+
+class UnetSettings(SignalSettings):
+    width: int = Field(default=24, ge=2, le=512)
+    """Filters at the top level; the lowest has 8/3 as many."""
+    dropout: float = Field(default=0.0, ge=0, lt=1)
+
+
+class Unet(SignalNetwork[UnetSettings]):
+    settings_type = UnetSettings
+    shaping = ("width",)
+
+    def layers(self, channels: int, settings: UnetSettings) -> nn.Module:
+        from vdnet.models.networks.u_shaped import UShaped
+
+        return UShaped(channels, settings.width, settings.dropout)
