@@ -49,7 +49,7 @@ class Pipeline:
     def run(self, recording: Recording) -> Findings:
         """Every candidate of a recording, and which of them are breaths."""
         if self.header.frontend:
-            return self._classify(analyse(recording, self.header.frontend))
+            return self.classify(analyse(recording, self.header.frontend))
         faults = find_faults(recording)
         signal = whole_signal.usable_samples(faults)
         peaks = whole_signal.find_peaks(self.predict, signal)
@@ -59,7 +59,7 @@ class Pipeline:
         """`run` for a monitor's successive minutes, each judged beside the earlier ones."""
         if self.header.frontend:
             frontend = LiveFrontEnd(self.header.frontend)
-            return lambda minute: self._classify(frontend.analyse(minute))
+            return lambda minute: self.classify(frontend.analyse(minute))
         history = whole_signal.History()
 
         def run_minute(minute: Recording) -> Findings:
@@ -70,7 +70,7 @@ class Pipeline:
 
         return run_minute
 
-    def _classify(self, analysis: Analysis) -> Findings:
+    def classify(self, analysis: Analysis) -> Findings:
         inputs = {name: kind.extract(analysis) for name, kind in self.header.inputs.items()}
         probability = np.empty(len(analysis.points))
         for at in range(0, len(probability), _CANDIDATES_AT_ONCE):

@@ -93,7 +93,8 @@ class SignalNetwork(Network[S]):
         from vdnet.models.signal_graph.complete import around_network
 
         state = self._network.get_submodule("network").state_dict()
-        weights = {name: tensor.numpy() for name, tensor in state.items()}
+        # No node uses batch normalisation's count of batches, and a runtime would warn of it.
+        weights = {n: t.numpy() for n, t in state.items() if not n.endswith("num_batches_tracked")}
         return keep_weights(around_network(to_onnx(self._network)), weights)
 
 

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from vdnet.errors import VdnetError
 from vdnet.features.whole_signal import graph_inputs
@@ -129,9 +128,7 @@ class SignalTask(CandidateTask):
         channels, targets, scored, _ = batch
         if self.training and self.settings.augment:
             channels = self.augment(channels)
-        logits = self.network(channels)
-        losses = functional.binary_cross_entropy_with_logits(logits, targets, reduction="none")
-        return (losses * scored).mean(1)
+        return (self.loss(self.network(channels), targets) * scored).mean(1)
 
 
 def prepare(
