@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from itertools import islice
 from os import PathLike
 from pathlib import Path
 
@@ -27,6 +28,7 @@ _ONLY_ANNOTATIONS = re.compile(rb"1 {3}[EB]DF Annotations")
 _LISTS = {"inspiration", "expiration", "peak", "breathsann1", "breathsann2", "start", "onset"}
 _FLOW_LOG = {"cyclenumber", "vi", "vt"}
 _MANIFEST = {"patient", "recording", "reference"}
+_FIRST_ROWS = 100
 
 
 def find_recordings(folder: str | PathLike[str], recursive: bool = False) -> list[Path]:
@@ -183,23 +185,22 @@ def _holds_signal_table(path: Path) -> bool:
 
 
 def table_starts(path: Path) -> list[str]:
-    """The first lines of a text table or of each sheet of a workbook; of other files, nothing."""
+    """The first lines of a table, or of each sheet of a workbook; of other files, nothing."""
+    return table_texts(path, whole=False)
+
+
+def table_texts(path: Path, *, whole: bool = True) -> list[str]:
+    """The text of a table, or of each sheet of a workbook; of other files, nothing."""
     found = identify.identify(path)
     if found is identify.EXCEL:
         from vdnet.io.formats.excel import sheets
 
-        return list(sheets(path, most_rows=100).values())
-    return [decode(head(path))] if found is identify.TABLE else []
+        return list(sheets(path, most_rows=None if whole else _FIRST_ROWS).values())
+    if found is identify.PARQUET:
+        from vdnet.io.formats.parquet import text_pieces
 
-
-def table_texts(path: Path) -> list[str]:
-    """The whole text of a table, or of each sheet of a workbook; of other files, nothing."""
-    found = identify.identify(path)
-    if found is identify.EXCEL:
-        from vdnet.io.formats.excel import sheets
-
-        return list(sheets(path).values())
-    return [decode(content(path))] if found is identify.TABLE else []
+        return ["".join(islice(text_pieces(path), None if whole else 1))]
+    return [decode(content(path) if whole else head(path))] if found is identify.TABLE else []
 
 
 def names_manifest(text: str) -> bool:
@@ -214,6 +215,7 @@ def names_manifest(text: str) -> bool:
 _TESTS: dict[identify.Format, Callable[[Path], bool]] = {
     identify.WFDB: _is_waveform_header,
     identify.EDF: lambda path: not _ONLY_ANNOTATIONS.match(head(path), 252),
+    identify.PARQUET: _holds_signal_table,
     identify.EXCEL: _holds_signal_table,
     identify.ZOLL: lambda path: '"ZOLL"' in decode(head(path)),
     identify.LIFEPAK: lambda path: bool(re.search("RecordData|ECGRecord", decode(head(path)))),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import re
 import zipfile
 from dataclasses import dataclass
@@ -26,19 +27,25 @@ class Format:
 
 ARCHIVE = Format("archive", "")
 """A zip or tar file. It has no module, since it is unpacked and its files are read."""
+BIDS = Format("BIDS table", "formats.bids")
 EDF = Format("EDF", "formats.edf")
 EXCEL = Format("Excel workbook", "formats.excel")
+HDF5 = Format("HDF5", "formats.hdf5")
 LABCHART = Format("LabChart text", "formats.labchart")
 LIFEPAK = Format("LIFEPAK XML", "formats.lifepak")
 MATLAB = Format("MATLAB", "formats.matlab")
 NUMPY = Format("NumPy", "formats.numpy_file")
+PARQUET = Format("Parquet", "formats.parquet")
 TABLE = Format("text table", "tables.signal_table")
+VITABEL = Format("vitabel JSON", "formats.vitabel")
 WFDB = Format("WFDB", "formats.wfdb_record")
 ZOLL = Format("ZOLL JSON", "formats.zoll")
 
 _BINARY = (
     (rb"MATLAB [57]\.\d MAT-file|.{124}(\x00\x01IM|\x01\x00MI)", MATLAB),
     (rb"\x93NUMPY", NUMPY),
+    (rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n\x1a\n", HDF5),
+    (rb"PAR1\x15|PAR1.*PAR1$", PARQUET),
     # The version, then where they belong the header's size and the counts of records and signals.
     (rb"(0[ \0]{7}|\xffBIOSEMI)[^\n]{176}[\d \0]{8}[^\n]{44}[-\d \0]{8}[^\n]{8}[\d \0]{4}", EDF),
     (rb"(0 {7}|\xffBIOSEMI).{160,200}\d\d\D\d\d\D..\d\d\D\d\d\D\d\d", EDF),
@@ -48,6 +55,7 @@ _BINARY = (
 )
 _TEXT = (
     (r"\s*Interval=\t", LABCHART),
+    (r'(?s)\s*\{.*"(vitabel version|time_index)"\s*:', VITABEL),
     (r'\s*(\{\s*["}]|\[\s*[\[{])', ZOLL),
     (r"\s*<([?!]|[A-Za-z][^<>]*>\s*<)", LIFEPAK),
 )
@@ -55,10 +63,12 @@ _REFUSED = {
     rb"\xd0\xcf\x11\xe0": "this Excel file is old or has a password. Save it as .xlsx or CSV.",
     rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd": "this is a 7z, RAR or zstd archive. Unpack it first.",
     rb"\x1f\x8b\x08|BZh\d1AY&SY|\xfd7zXZ\0": "it is compressed more than once. Unpack it first.",
-    rb"\x89HDF": "this is plain HDF5. Save the signal as CSV, EDF, or MATLAB with -v7.",
-    rb"PAR1|ARROW1": "this is a Parquet or Arrow file. Save the signal as CSV or NumPy.",
+    rb"ARROW1|FEA1": "this is an Arrow or Feather file. Save the table as Parquet or CSV.",
     rb"%PDF-": "this is a PDF, which holds no samples. Export the waveforms as data.",
 }
+_BIDS_ROOT_FILE = "dataset_description.json"
+_BIDS_LEVELS = 4
+"""A dataset, a subject, a session and a kind of data."""
 _ZIP_STARTS = (b"PK\x03\x04", b"PK\x05\x06")
 _REFUSED_ZIPS = {
     r"META-INF/manifest\.xml$|mimetype$": (
@@ -95,6 +105,26 @@ def _lists(file: Path, samples: Path) -> bool:
     return bool(line.search(decode(head(file))))
 
 
+def sidecars(path: Path) -> list[Path]:
+    """The JSON files that describe a BIDS table, the most general first; for other files, none.
+
+    A sidecar applies if each part of its name is in that of the table, as `task-rest_physio.json`
+    does to `sub-01_task-rest_physio.tsv.gz`. It lies beside the table, or above it in the dataset.
+    """
+    name = plain_name(path)
+    if name.suffix.lower() != ".tsv":
+        return []
+    parts = name.stem.split("_")
+    folders = list(path.absolute().parents)[:_BIDS_LEVELS]
+    roots = [at for at, folder in enumerate(folders) if (folder / _BIDS_ROOT_FILE).is_file()]
+    found = []
+    for folder in reversed(folders[: min(roots, default=0) + 1]):
+        candidates = folder.glob(f"*{glob.escape(parts[-1])}.json")
+        applying = (file for file in candidates if set(file.stem.split("_")) <= set(parts))
+        found += sorted(applying, key=lambda file: len(file.name))
+    return found if any('"Columns"' in decode(head(file)) for file in found) else []
+
+
 def is_tar(path: Path) -> bool:
     """Whether the file is a tar archive, compressed or not."""
     return head(path, 263)[257:] in (b"ustar ", b"ustar\0")
@@ -124,12 +154,13 @@ def identify(path: Path) -> Format:
             raise Unreadable(cause)
     if is_text(start):
         text = decode(start)
-        return next((form for pattern, form in _TEXT if re.match(pattern, text)), TABLE)
+        found = next((form for pattern, form in _TEXT if re.match(pattern, text)), TABLE)
+        return BIDS if found is TABLE and sidecars(path) else found
     if suffix == ".dat":
         raise Unreadable("these may be WFDB samples, but no .hea header beside them lists them.")
     raise Unreadable(
         "this is no format that vdnet reads. Use ZOLL JSON, LIFEPAK XML, WFDB, EDF, MATLAB, "
-        "NumPy, CSV or xlsx."
+        "NumPy, HDF5, Parquet, CSV or xlsx."
     )
 
 

@@ -18,7 +18,7 @@ RATE = re.compile(r"fs|srate|sr|sfreq|hz|samp(le|ling)?(rate|frequency|freq)|abt
 _IMPEDANCE = re.compile(
     r"(trans)?(thoracic|thorax|chest|pads?|bio)?(imp|imped[ae]n[a-z]{1,3})|tti|ti|tfi"
 )
-_RESPIRATION = {"resp", "rsp", "respiration"}
+_RESPIRATION = {"resp", "rsp", "respiration", "respiratory"}
 _ANY_SIGNAL = (Quantity.UNKNOWN, Quantity.UNCALIBRATED)
 _CO2 = re.compile(r"(p|aw)?co2(wave(form)?)?|[ck]apno[a-z]*")
 _OTHER = re.compile(
@@ -111,7 +111,7 @@ class Label:
         loosely = self.key in {"z", "z0"} or not _RESPIRATION.isdisjoint(self.words[:1])
         if self.unit.ohms:
             return 9 if exact else 7 if partly else 5 if loosely else 4
-        # A unit other than ohms leaves a doubt, and so does `Ti`, which is also inspiratory time.
+        # A unit other than ohms is a weaker sign, and so is `Ti`, which is also inspiratory time.
         if self.unit.is_known or self.key == "ti":
             return 4 if exact else 3 if partly else int(loosely)
         return 8 if exact else 6 if partly else int(loosely)

@@ -171,8 +171,8 @@ def _fit_steady(stamps_s: Floats, start_s: float, gap_s: float, noise_s: float) 
     check_samples(count + shifts[-1])
     places = np.empty(count, np.int32)
     for part in _parts(count):
-        rows, stretch, own_s = offsets(part)
-        if not np.abs(own_s - began_s[stretch]).max() < noise_s:
+        rows, stretch, implied_s = offsets(part)
+        if not np.abs(implied_s - began_s[stretch]).max() < noise_s:
             return None
         places[part] = rows + shifts[stretch]
     return Timing(fs, start_s, places, gaps)

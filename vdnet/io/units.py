@@ -26,8 +26,8 @@ _SPELLINGS = {
     Quantity.TIME: {
         "s sec secs second seconds sek sekunden seg segundos secondes": 1.0,
         "ms msec msecs millis millisec millisecond milliseconds millisekunden": 1e-3,
-        "us μs usec μsec micros microsecond microseconds": 1e-6,
-        "ns nanosecond nanoseconds": 1e-9,
+        "us μs usec μsec micros microsec microsecond microseconds": 1e-6,
+        "ns nsec nanosecond nanoseconds": 1e-9,
         "min mins minute minutes minuten": 60.0,
         "h hr hrs hour hours": 3600.0,
         "d day days": 86400.0,

@@ -135,7 +135,6 @@ def test_a_rate_is_asked_for_and_never_guessed(save, form):
         (table("Time [ms]\tZ", "{ms:,.0f}\t85"), "thousands separator"),
         ("time,impedance\n", "no rows of numbers"),
         ("", "empty"),
-        (table("t,signal,value", "{t},tti,{z}\n{t},ecg,0"), "take turns between ecg, tti"),
         (table("Time Thoracic impedance ECG", "{t} {z} 0.5"), "more words than its 3 columns"),
         (table("t tti ecg", "{t} {z} 0.5").replace("\n1.0 85.141", "\n1.0"), "line 127 lacks"),
     ],

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
 
@@ -11,11 +12,14 @@ from vdnet.io.channels import Channel, Signal
 from vdnet.io.encoding import decode
 from vdnet.io.files import Unreadable, content
 from vdnet.io.pieces import join_pieces
-from vdnet.io.tables.keyed_header import fields
+from vdnet.io.tables.labchart_header import fields
 from vdnet.io.tables.signal_table import table_channels
 
 _HEADER_LINES = 20
 _DAY_S = 86400.0
+_FIRST_DAY = datetime(1899, 12, 30)
+"""Day 0 of the dates of Excel, in which LabChart gives its own."""
+_LATEST_DAY = 100_000
 _SAME_START_S = 1.0
 
 
@@ -29,9 +33,8 @@ class _Part:
 
 
 def channels(path: Path, fs: float | None) -> list[Channel]:
+    """The signals of all blocks, joined by their names."""
     blocks = re.split(r"\n(?=Interval=\t)", decode(content(path)).lstrip())
-    if len(blocks) == 1:
-        return table_channels(blocks[0], fs, str(path))
     parts: dict[tuple[str, int], list[_Part]] = {}
     for block in blocks:
         header = fields(block.split("\n", _HEADER_LINES)[:_HEADER_LINES])
@@ -43,13 +46,25 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
             key = channel.name, names.count(channel.name)
             parts.setdefault(key, []).append(_Part(channel, dated_s, restarts))
             names.append(channel.name)
+    if len(blocks) == 1:
+        return [replace(part.channel, load=partial(_dated, part)) for (part,) in parts.values()]
     first = next(iter(parts.values()))[0]
-    return [replace(own[0].channel, load=partial(_joined, first, own)) for own in parts.values()]
+    return [replace(same[0].channel, load=partial(_joined, first, same)) for same in parts.values()]
+
+
+def _dated(part: _Part) -> Signal:
+    """A channel of one block, with the wall clock of the block."""
+    signal = part.channel.load()
+    if part.dated_s is None or not 0 < part.dated_s < _LATEST_DAY * _DAY_S:
+        return signal
+    zero = _FIRST_DAY + timedelta(seconds=round(part.dated_s - signal.start_s, 3))
+    return replace(signal, zero_time=signal.zero_time or str(zero))
 
 
 def _joined(first: _Part, parts: list[_Part]) -> Signal:
     """Blocks by their dates, on the clock of the first. A time column leaves out the pauses."""
-    start_s = first.channel.load().start_s
+    opening = _dated(first)
+    start_s = opening.start_s
     pieces = []
     for part in parts:
         signal = part.channel.load()
@@ -61,4 +76,4 @@ def _joined(first: _Part, parts: list[_Part]) -> Signal:
             )
         placed_s = round(start_s + part.dated_s - first.dated_s, 4)
         pieces.append((part.channel.unit, replace(signal, start_s=placed_s)))
-    return join_pieces(pieces)
+    return replace(join_pieces(pieces), zero_time=opening.zero_time)

@@ -19,6 +19,7 @@ from vdnet.io.encoding import decode
 from vdnet.io.files import Unreadable, check_samples, content
 from vdnet.io.pieces import join_pieces
 from vdnet.io.tables.cells import is_missing
+from vdnet.io.time_grid import check_duration
 from vdnet.io.units import Unit
 from vdnet.recording import Floats
 
@@ -33,6 +34,7 @@ Block = dict[str, str]
 
 
 def channels(path: Path, fs: float | None) -> list[Channel]:
+    """The waveforms of an export, each joined from its blocks."""
     try:
         found = _blocks(decode(content(path)))
     except DefusedXmlException:
@@ -107,18 +109,20 @@ def _block(block: Block, where: str) -> Signal:
     if not hertz:
         raise Unreadable(f"{name} gives its rate in '{block['SampleRate unit']}'. Export it again.")
     fs = _number(block["SampleRate"]) * hertz
+    if fs > 0:
+        check_duration(count / fs)
     samples, garbled = _samples(data)
     if len(garbled) > max(1, _MOST_GARBLED * count):
         raise Unreadable(f"{name} is full of text such as '{garbled[0][:20]}'. Export it again.")
     if garbled:
         warn(f"{where}: {len(garbled)} samples of {name} are no numbers, and count as lost.")
-    for field, own_s, other_s in (
+    for field, used_s, other_s in (
         ("StartSample", start_s, _number(block.get("StartSample") or "0") / fs),
         ("Duration", len(samples) / fs, _seconds(block.get("Duration", ""))),
     ):
-        if other_s and abs(own_s - other_s) > _CLOCKS_AGREE_S + 1e-3 * abs(own_s):
+        if other_s and abs(used_s - other_s) > _CLOCKS_AGREE_S + 1e-3 * abs(used_s):
             warn(
-                f"{where}: the {field} of {name} gives {other_s:.0f} s, and not {own_s:.0f} s. "
+                f"{where}: the {field} of {name} gives {other_s:.0f} s, and not {used_s:.0f} s. "
                 "Going by its XOffset and SampleRate."
             )
     return Signal(samples * _number(block.get("Scale") or "1"), fs, start_s)

@@ -16,8 +16,9 @@ from pymatreader import read_mat
 
 from vdnet.io.channels import Channel
 from vdnet.io.files import Unreadable, check_size, content, is_compressed
+from vdnet.io.formats import labchart_matlab
 from vdnet.io.formats.named_arrays import array_channels
-from vdnet.io.formats.variables import Opaque
+from vdnet.io.formats.variables import Opaque, walk
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15
@@ -27,6 +28,7 @@ _PLAIN_CLASS = re.compile(r"|double|single|u?int\d+|logical|char|cell|struct|can
 
 
 def channels(path: Path, fs: float | None) -> list[Channel]:
+    """The signals among the variables of a MATLAB file."""
     raw = content(path)
     hdf5 = raw.startswith(b"MATLAB 7.3") or raw[512:516] == b"\x89HDF"
     size, objects = _survey_hdf5(raw) if hdf5 else (_v5_bytes(raw), {})
@@ -39,7 +41,9 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
             source.write_bytes(raw)
         variables = {k: v for k, v in read_mat(source).items() if not k.startswith(("__", "#"))}
     variables = _tidy(variables, "", objects, hdf5)
-    found = array_channels(variables, fs, str(path))
+    if variables.keys() >= labchart_matlab.VARIABLES:
+        return labchart_matlab.labchart_channels(variables)
+    found = array_channels(walk(variables), fs, str(path))
     if not found:
         raise Unreadable(
             "it holds no vector or matrix of numbers. MATLAB's tables, timetables and other "
@@ -77,13 +81,9 @@ def _name(key: str, value: Any) -> str:
 
 def _text(value: Any) -> str:
     value = value[0] if isinstance(value, list) and value else value
-    return (
-        value.decode("latin-1")
-        if isinstance(value, bytes)
-        else value
-        if isinstance(value, str)
-        else ""
-    )
+    if isinstance(value, bytes):
+        return value.decode("latin-1")
+    return value if isinstance(value, str) else ""
 
 
 def _in_number_order(name: str) -> str:

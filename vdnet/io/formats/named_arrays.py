@@ -1,22 +1,30 @@
-"""Channels among named arrays, as MATLAB and NumPy files hold them.
+"""Channels among named arrays, as MATLAB, NumPy and HDF5 files hold them.
 
-A signal takes its times, rate and unit from the variables nearest to it: first one that names it
-(`fs_co2`), then one in its own struct, then one further out. What several signals would have to
-share is not taken against the evidence of their lengths and names.
+A signal takes its times, rate and unit from the variables nearest to it: first its own attribute,
+then one that names it (`fs_co2`), then one in its struct or group, then one further out. Signals
+do not share a rate or a unit that their lengths or names contradict.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import cache, partial
-from typing import Any
 
 from vdnet.errors import warn
 from vdnet.io.channels import Channel, Signal
 from vdnet.io.files import Unreadable, check_samples
-from vdnet.io.formats.variables import UNNAMED_TIME, Opaque, Variable, matrix_columns, walk
+from vdnet.io.formats.variables import (
+    UNNAMED_TIME,
+    Opaque,
+    Variable,
+    matrix_columns,
+    named_vector,
+    with_rates,
+)
 from vdnet.io.names import RATE, TIME, Label
+from vdnet.io.time_grid import check_duration
 from vdnet.io.timebase import (
     Stamps,
     counts_rows,
@@ -34,10 +42,12 @@ _CONTAINERS = ("table", "timetable", "timeseries", "dataset")
 _FILLERS = re.compile(r"^(?:of|for|the)|(?:data|signal|sig|raw|value|vector|vec|axis|array)$")
 
 
-def array_channels(variables: Mapping[str, Any], fs: float | None, where: str) -> list[Channel]:
-    found = list(walk(variables, ()))
+def array_channels(variables: Iterable[Variable], fs: float | None, where: str) -> list[Channel]:
+    """The signals among a file's variables. `where` names the file in warnings."""
+    found = list(variables)
     if len(found) > _MAX_VARIABLES:
         raise Unreadable(f"it has over {_MAX_VARIABLES} variables. Save one recording in a file.")
+    found = with_rates(found)
     arrays = _Arrays(found, fs, where)
     channels = [Channel(v.name, arrays.unit(v), partial(arrays.load, v)) for v in arrays.signals]
     for variable in (v for v in found if isinstance(v.value, Opaque)):
@@ -58,14 +68,16 @@ class _Arrays:
     def __init__(self, found: list[Variable], fs: float | None, where: str) -> None:
         self._fs, self._where = fs, where
         numbers = [v for v in found if v.is_numbers]
-        vectors = [v for v in numbers if v.value.ndim == 1]
+        vectors = [named_vector(v, found) for v in numbers if v.value.ndim == 1]
         for matrix in (v for v in numbers if v.value.ndim == 2):
             vectors += matrix_columns(matrix, found)
         self._times = [v for v in vectors if v.label.is_time and v.label.key != "s"]
         self.signals = [v for v in vectors if v not in self._times and not v.label.is_rate]
         rates = [v for v in numbers if v.value.ndim == 0 and _owner(v, RATE) is not None]
         units = [v for v in found if isinstance(v.value, str) and _owner(v, _UNIT) is not None]
-        self._rate = cache(lambda signal: self._nearest(signal, rates, RATE))
+        self._rate = cache(
+            lambda signal: _attached_rate(signal) or self._nearest(signal, rates, RATE)
+        )
         self._unit = cache(lambda signal: self._nearest(signal, units, _UNIT))
 
     def unit(self, signal: Variable) -> str:
@@ -82,32 +94,41 @@ class _Arrays:
         return str(stated.value)
 
     def load(self, signal: Variable) -> Signal:
+        """A signal's samples, placed by its vector of times if it has one, and else by its rate."""
         check_samples(len(signal.value))
-        values, stated = signal.value.astype(float), self._rate(signal)
+        stated = self._rate(signal)
         fs = self._fs if stated is None else _hertz(stated)
-        alike = [time for time in self._times if len(time.value) == len(values)]
-        own = self._nearest(signal, alike, TIME)
-        if time := own or next((t for t in alike if len(alike) == 1), None):
-            timed = sampled(values, self._stamps(time), fs, self._where)
+        alike = [time for time in self._times if len(time.value) == len(signal.value)]
+        nearest_time = self._nearest(signal, alike, TIME)
+        if time := nearest_time or (alike[0] if len(alike) == 1 else None):
+            timed = sampled(signal.samples(), self._stamps(time), fs, self._where)
             if stated is None or fs is None or same_rate(timed.fs, fs):
                 return timed
-            named = bool(_owner(stated, RATE)) and not (own and _owner(own, TIME))
-            if own and not named:
-                if _owner(stated, RATE) or not self._rival(signal, stated, fs):
+            rate_names_it = _owner(stated, RATE) or stated in signal.attributes
+            if nearest_time and (_owner(nearest_time, TIME) or not rate_names_it):
+                if rate_names_it or not self._rival(signal, stated, fs):
                     warn_of_stated_rate(timed.fs, fs, self._where)
                 return timed
         else:
             self._check_no_times_are_lost(signal)
         if fs is not None and (rival := self._rival(signal, stated, fs)):
-            if self._fs is None or signal.full_label.co2_rank:
-                own_fs = ".".join((*signal.scope, f"fs_{signal.leaf}"))
-                cure = "" if signal.full_label.co2_rank else ", or give it with --fs"
-                raise Unreadable(
-                    f"'{signal.name}' and '{rival.name}' differ in length but have one sampling "
-                    f"rate. Save the rate of '{signal.name}' as {own_fs}{cure}."
-                )
-            fs = self._fs
-        return sampled(values, None, fs, self._where)
+            fs = self._rate_despite(rival, signal)
+        if fs is not None:
+            check_duration(len(signal.value) / fs)
+        even = sampled(signal.samples(), None, fs, self._where)
+        return replace(even, start_s=even.start_s + stated.start_s) if stated else even
+
+    def _rate_despite(self, rival: Variable, signal: Variable) -> float:
+        """The rate that the user gave, which settles that of the impedance but not of the CO2."""
+        is_co2 = signal.full_label.co2_rank
+        if self._fs is not None and not is_co2:
+            return self._fs
+        rate_name = ".".join((*signal.scope, f"fs_{signal.leaf}"))
+        cure = "" if is_co2 else ", or give it with --fs"
+        raise Unreadable(
+            f"'{signal.name}' and '{rival.name}' differ in length but have one sampling rate. Save "
+            f"the rate of '{signal.name}' as {rate_name}{cure}."
+        )
 
     def _check_no_times_are_lost(self, signal: Variable) -> None:
         near = [time for time in self._times if 0.5 < len(time.value) / len(signal.value) < 2]
@@ -125,8 +146,9 @@ class _Arrays:
     def _stamps(self, time: Variable) -> Stamps:
         stated = self._unit(time)
         unit = stated.value if stated and _owner(stated, _UNIT) else ""
-        counts = time.leaf == UNNAMED_TIME and counts_rows(time.value)
-        return Stamps(time.leaf, time.unit or unit, time.value.astype(float), counts)
+        values = time.samples()
+        counts = time.leaf == UNNAMED_TIME and counts_rows(values)
+        return Stamps(time.leaf, time.unit or unit, values, counts)
 
     def _rival(self, signal: Variable, stated: Variable | None, fs: float) -> Variable | None:
         """A waveform of another length, with as good a claim to a rate that names no signal."""
@@ -146,7 +168,7 @@ class _Arrays:
             # A lone rate is that of the impedance sooner than that of a shorter CO2 or unknown.
             lesser = other.full_label.co2_rank or not _names_a_signal(other.full_label)
             yields = ratio < 1 and lesser and signal.full_label.impedance_rank
-            trend = ratio * fs < MIN_FS_HZ or looks_like_time(other.value.astype(float))
+            trend = ratio * fs < MIN_FS_HZ or looks_like_time(other.samples())
             if not (yields or trend):
                 return other
         return None
@@ -179,6 +201,10 @@ class _Arrays:
 
     def _is_owned(self, owner: str) -> bool:
         return _names_a_signal(Label.of(owner)) or any(_claim(owner, v) for v in self.signals)
+
+
+def _attached_rate(signal: Variable) -> Variable | None:
+    return next((v for v in signal.attributes if v.label.is_rate and v.is_numbers), None)
 
 
 def _shared_scope(one: Variable, other: Variable) -> int:

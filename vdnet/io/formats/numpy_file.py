@@ -3,28 +3,44 @@
 from __future__ import annotations
 
 import io
+import zipfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import IO, Any
 
-import numpy as np
+from numpy.lib import format as npy
 
 from vdnet.io.channels import Channel
 from vdnet.io.files import Unreadable, check_zip, content
 from vdnet.io.formats.named_arrays import array_channels
+from vdnet.io.formats.variables import Deferred, walk
 
 
 def channels(path: Path, fs: float | None) -> list[Channel]:
+    """The signals among the arrays of a NumPy file."""
     raw = content(path)
-    try:
-        if raw.startswith(b"PK"):
-            check_zip(raw)
-            variables = dict(np.load(io.BytesIO(raw), allow_pickle=False))
-        else:
-            variables = {"array": np.load(io.BytesIO(raw), allow_pickle=False)}
-    except ValueError as error:
-        if "allow_pickle" not in str(error):
-            raise
+    if raw.startswith(b"PK"):
+        check_zip(raw)
+        archive = zipfile.ZipFile(io.BytesIO(raw))
+        arrays = {
+            name.removesuffix(".npy"): _array(partial(archive.open, name))
+            for name in archive.namelist()
+        }
+    else:
+        arrays = {"array": _array(partial(io.BytesIO, raw))}
+    return array_channels(walk(arrays), fs, str(path))
+
+
+def _array(open_file: Callable[[], IO[bytes]]) -> Any:
+    """One array, of which only the header is read for now if it is large."""
+    with open_file() as file:
+        first_version = npy.read_magic(file) == (1, 0)
+        read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
+        shape, _, dtype = read_header(file)
+    if dtype.hasobject:
         raise Unreadable(
             "it holds pickled Python objects, which are not safe to load. Save plain arrays, "
             "as in numpy.savez(file, impedance=samples, fs=200)."
-        ) from error
-    return array_channels(variables, fs, str(path))
+        )
+    return Deferred.if_large(shape, dtype, lambda: npy.read_array(open_file(), allow_pickle=False))

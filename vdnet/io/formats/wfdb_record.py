@@ -7,7 +7,9 @@ takes over half a second to import. The tests hold this reader to its results.
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 
@@ -18,6 +20,7 @@ from vdnet.io.channels import Channel, Signal
 from vdnet.io.encoding import decode
 from vdnet.io.files import Unreadable, content, stored
 from vdnet.io.formats import wfdb_samples
+from vdnet.io.names import Label
 from vdnet.io.pieces import join_pieces
 from vdnet.io.time_grid import check_duration
 from vdnet.io.timebase import same_rate
@@ -26,7 +29,7 @@ from vdnet.recording import Ints
 _REAL = r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?"
 _RECORD = re.compile(
     rf"[^\s/]+(?:/(?P<segments>\d+))?\s+(?P<signals>\d+)"
-    rf"(?:\s+(?P<fs>{_REAL})(?:[/(]\S*)?(?:\s+(?P<frames>\d+)(?:\s.*)?)?)?"
+    rf"(?:\s+(?P<fs>{_REAL})(?:[/(]\S*)?(?:\s+(?P<frames>\d+)(?:\s+(?P<start>.*))?)?)?"
 )
 _SEGMENT = re.compile(r"(\S+)\s+(\d+)")
 _SIGNAL = re.compile(
@@ -85,6 +88,7 @@ class Header:
     """`lines` describe the signals, or in a multi-segment record the segments.
 
     `fs` counts frames, and `frames` is 0 where the header leaves the length open.
+    `zero_time` is its base time and date, as in `Recording`.
     """
 
     path: Path
@@ -92,6 +96,7 @@ class Header:
     fs: float | None
     frames: int
     lines: list[str]
+    zero_time: str = ""
 
     @classmethod
     def read(cls, path: Path) -> Header:
@@ -104,19 +109,29 @@ class Header:
                 "signals, a rate and a length. Correct its first line."
             )
         what = "segments" if record["segments"] else "signals"
-        if len(lines) - 1 != int(record[what]):
+        count = int(record[what])
+        if len(lines) - 1 < count:
             raise Unreadable(
                 f"{path.name} announces {record[what]} {what} and describes {len(lines) - 1}. "
                 "Copy it again, or correct it."
             )
         fs = _real(record["fs"])
         frames = int(record["frames"] or 0)
-        return cls(path, what == "segments", fs if fs > 0 else None, frames, lines[1:])
+        return cls(
+            path,
+            what == "segments",
+            fs if fs > 0 else None,
+            frames,
+            lines[1 : count + 1],
+            _zero_time(record["start"] or ""),
+        )
 
     def parts(self) -> list[Path]:
         """The files it refers to: segment headers, or files of samples."""
         names = dict.fromkeys(line.split()[0] for line in self.lines)
-        return [self.beside(name + ".hea" * self.segmented) for name in names if name != _GAP]
+        return [
+            self.beside(f"{name}.hea" if self.segmented else name) for name in names if name != _GAP
+        ]
 
     def beside(self, name: str) -> Path:
         if Path(name).name != name:
@@ -125,6 +140,7 @@ class Header:
 
 
 def channels(path: Path, fs: float | None) -> list[Channel]:
+    """The signals of the record whose header is `path`."""
     header = Header.read(path)
     rate = header.fs or fs
     if not rate:
@@ -133,6 +149,8 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
         return _segment(header, rate)
     pieces: dict[str, list[tuple[float, Channel]]] = {}
     frames = 0
+    # A first segment of no length lists the signals of a variable layout, which go by name.
+    fixed_layout = not re.fullmatch(r"\S+\s+0+", header.lines[0] if header.lines else "")
     for line in header.lines:
         if not (found := _SEGMENT.match(line)):
             raise Unreadable(f"its line '{line[:80]}' is no segment and its length. Correct it.")
@@ -140,7 +158,8 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
         check_duration((frames + length) / rate)
         if name != _GAP and length:
             segment = _checked(Header.read(header.beside(name + ".hea")), length, rate)
-            for channel in _segment(segment, rate):
+            signals = _segment(segment, rate)
+            for channel in _by_place(signals, list(pieces), name) if fixed_layout else signals:
                 pieces.setdefault(channel.name, []).append((frames / rate, channel))
         frames += length
     if header.frames not in (0, frames):
@@ -148,7 +167,40 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
             f"it announces {header.frames} frames, and its segments add up to {frames}, so one is "
             "missing or has a wrong length. Copy it again, or correct it."
         )
-    return [Channel(name, p[0][1].unit, partial(_joined, p)) for name, p in pieces.items()]
+    return [
+        Channel(name, parts[0][1].unit, partial(_joined, parts, header.zero_time))
+        for name, parts in pieces.items()
+    ]
+
+
+def _by_place(signals: list[Channel], names: list[str], segment: str) -> list[Channel]:
+    """A segment's signals under the `names` of earlier ones, if it has renamed any."""
+    present = [signal.name for signal in signals]
+    if set(present) <= set(names) or set(names) <= set(present):
+        return signals
+    pairs = list(zip(signals, names, strict=False))
+    moved = any(signal.name != name and signal.name in names for signal, name in pairs)
+    replaced = any(_is_another_signal(signal.label, Label.of(name)) for signal, name in pairs)
+    if moved or replaced or len(signals) != len(names):
+        raise Unreadable(
+            f"its segment {segment} has the signals {', '.join(present)} in place of "
+            f"{', '.join(names)}, and no layout segment allows that. Read the segments one by one."
+        )
+    return [replace(signal, name=name) for signal, name in pairs]
+
+
+def _is_another_signal(label: Label, earlier: Label) -> bool:
+    return bool(earlier.impedance_rank and label.is_other_signal and not label.impedance_rank)
+
+
+def _zero_time(start: str) -> str:
+    """A header's base time, `10:54:31`, with its base date, `01/02/2020`, if that follows."""
+    time, _, day = start.partition(" ")
+    if not re.fullmatch(r"\d\d?:\d\d?:\d\d?(\.\d+)?", time):
+        return ""
+    with suppress(ValueError):
+        return f"{datetime.strptime(day.strip(), '%d/%m/%Y').date()} {time}"
+    return time
 
 
 def _real(text: str | None) -> float:
@@ -167,13 +219,14 @@ def _checked(segment: Header, frames: int, fs: float) -> Header:
     raise Unreadable(f"its segment {segment.path.name} {fault}. Read the segments one by one.")
 
 
-def _joined(pieces: list[tuple[float, Channel]]) -> Signal:
+def _joined(pieces: list[tuple[float, Channel]], zero_time: str) -> Signal:
     if len({start_s for start_s, _ in pieces}) < len(pieces):
         raise Unreadable(
             f"a segment has several signals with the same name, '{pieces[0][1].name}', and only "
             "names tell which goes on in the next. Rename one, or read the segments one by one."
         )
-    return join_pieces([(c.unit, replace(c.load(), start_s=at_s)) for at_s, c in pieces])
+    joined = join_pieces([(c.unit, replace(c.load(), start_s=at_s)) for at_s, c in pieces])
+    return replace(joined, zero_time=zero_time)
 
 
 def _segment(header: Header, fs: float) -> list[Channel]:
@@ -199,10 +252,10 @@ def _signal(header: Header, specs: list[_Spec], place: int, fs: float) -> Signal
     samples = (counts - np.float64(spec.baseline)) / (spec.gain or _UNCALIBRATED_GAIN)
     if spec.form != wfdb_samples.DIFFERENCES:
         samples[counts == -(1 << (wfdb_samples.BITS[spec.form] - 1))] = np.nan
-    if late := min(spec.skew, header.frames or len(samples) // spec.per_frame) * spec.per_frame:
+    if spec.skew:  # It counts the samples that come before the first, and not frames.
         length = header.frames * spec.per_frame or len(samples)
-        samples = np.r_[samples[spec.skew * spec.per_frame :], np.full(late, np.nan)][:length]
-    return Signal(samples, fs * spec.per_frame)
+        samples = np.r_[samples[spec.skew :], np.full(min(spec.skew, length), np.nan)][:length]
+    return Signal(samples, fs * spec.per_frame, zero_time=header.zero_time)
 
 
 def _counts(header: Header, specs: list[_Spec], place: int) -> Ints:

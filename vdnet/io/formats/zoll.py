@@ -29,6 +29,7 @@ Json = dict[str, Any]
 
 
 def channels(path: Path, fs: float | None) -> list[Channel]:
+    """The waveforms of an export, each joined from its frames."""
     records = _wave_records(path)
     frame_s = max((_length_s(wave) for record in records for wave in _waves(record)), default=0.0)
     starts_s = frame_starts([_stamp(record["StdHdr"]) for record in records], frame_s, str(path))
@@ -52,7 +53,10 @@ def _wave_records(path: Path) -> list[Json]:
             "its JSON is nested too deeply for a ZOLL export. Export it again."
         ) from None
     if not isinstance(export, dict) or "ZOLL" not in export:
-        raise Unreadable("this JSON is no ZOLL export. Save the signal as CSV instead.")
+        raise Unreadable(
+            "this JSON is no ZOLL export and no vitabel case. If it is a BIDS sidecar, name the "
+            "table beside it; else save the signal as CSV."
+        )
     return [
         record
         for case in _many(export["ZOLL"].get("FullDisclosure"))

@@ -29,7 +29,7 @@ def frame_starts(stamps: Sequence[Stamp], frame_s: float, where: str) -> list[fl
         stamps = [Stamp(stamp.timer_s, stamp.elapsed_s, math.nan) for stamp in stamps]
     starts_s = [stamp.timer_s for stamp in stamps[:1]]
     offset_s = 0.0
-    jumps, doubts = [], []
+    jumps, wall_jumps = [], []
     for at in range(1, len(stamps)):
         last, now = stamps[at - 1], stamps[at]
         step_s = _true_step_s(last, now, frame_s)
@@ -42,21 +42,22 @@ def frame_starts(stamps: Sequence[Stamp], frame_s: float, where: str) -> list[fl
                 offset_s = 0.0 if before_s and abs(offset_s) < _WALL_CLOCK_S else offset_s
             jumps.append((starts_s[-1] + step_s, now.timer_s < last.timer_s))
         elif not _agree(now.timer_s - last.timer_s, now.wall_s - last.wall_s, unknown=True):
-            doubts.append(now.timer_s + offset_s)
+            wall_jumps.append(now.timer_s + offset_s)
         stamped = step_s is None or math.isfinite(offset_s)
         starts_s.append(now.timer_s + offset_s if stamped else starts_s[-1] + (step_s or 0))
     for at_s, back in jumps[:1]:
+        again = " and later" if len(jumps) > 1 else ""
         warn(
             f"{where}: the timer {'restarts' if back else 'jumps'} at {at_s:.0f} s"
-            f"{' and later' * (len(jumps) > 1)}; times go on from there, to within the second of "
+            f"{again}; times go on from there, to within the second of "
             "the device's wall clock."
         )
-    for at_s in doubts[:1]:
+    for at_s in wall_jumps[:1]:
         warn(f"{where}: the device's wall clock jumps at {at_s:.0f} s; times follow its timer.")
     # A stamp that is off by less than the wall clock can show is put between its neighbours.
     for at in range(1, len(starts_s) - 1):
-        before_s, own_s, after_s = starts_s[at - 1 : at + 2]
-        off_s = abs(own_s - before_s - frame_s)
+        before_s, middle_s, after_s = starts_s[at - 1 : at + 2]
+        off_s = abs(middle_s - before_s - frame_s)
         if abs(after_s - before_s - 2 * frame_s) <= JITTER_S < off_s < frame_s - JITTER_S:
             starts_s[at] = before_s + frame_s
     return starts_s

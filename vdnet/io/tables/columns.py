@@ -21,6 +21,8 @@ from vdnet.recording import Floats
 _BLOCK_CHARACTERS = 2 * 1024**2
 LONGEST_LINE = 1024**2
 _CLOCK_TYPE = "S40"
+_WORD_TYPE = "U64"
+_MOST_WORDS = 1000
 
 
 def blocks(pieces: Iterable[str], trim_end: Callable[[str], str]) -> Iterator[str]:
@@ -49,13 +51,16 @@ class RowParser:
     """Parses the blocks of one table in order.
 
     A column with a cell that is no number is NaN from then on, and `faults` says why. That only
-    matters if the column is used. `blank_lines` counts those kept as lost samples.
+    matters if the column is used. `blank_lines` counts those kept as lost samples. A column of
+    names or units holds, for each cell, its place in that column's list of `words`.
     """
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.faults: dict[int, str] = {}
         self.blank_lines = 0
+        worded = {layout.name_column, layout.unit_column}
+        self.words: dict[int, list[str]] = {at: [] for at in worded if at is not None}
         self._width = len(layout.names)
         self._line = layout.skipped_lines + 1
         self.clocks = {place: Clock(from_first=True) for place in layout.clocks}
@@ -78,8 +83,8 @@ class RowParser:
         delimiter = self.layout.delimiter
         if self._held_blanks or block.isspace():
             return None
-        if "," in self.layout.marks:
-            if delimiter == ",":
+        if "," in self.layout.decimal_marks:
+            if delimiter == "," or (self.words and re.search(r"[^\W\d][.,]|[.,][^\W\d]", block)):
                 return None
             # A date reads the same with slashes, and a number with a point now fails.
             block = block.replace(".", "/").replace(",", ".")
@@ -90,13 +95,15 @@ class RowParser:
                 filled = filled.replace(pair, pair[0] + "nan" + pair[1])
             table = self._load(filled[1:]) if len(filled) > len(block) + 1 else None
         # Fewer rows than lines could hide lost samples in a lone column, or an open quote.
-        doubtful = self._width == 1 or '"' in block
-        if table is None or not len(table) or (doubtful and len(table) != block.count("\n")):
+        may_differ = self._width == 1 or '"' in block
+        if table is None or not len(table) or (may_differ and len(table) != block.count("\n")):
             return None
         values = np.full((len(table), self._width), np.nan)
         clocks = deepcopy(self.clocks)  # They move on only if the whole block is read here.
         for place in set(range(self._width)) - self.faults.keys():
-            cells = table[str(place)]
+            cells = (
+                self._coded(place, table[str(place)]) if place in self.words else table[str(place)]
+            )
             if (column := clocks[place].parse_ascii(cells) if place in clocks else cells) is None:
                 return None
             values[:, place] = column
@@ -106,6 +113,7 @@ class RowParser:
     def _load(self, block: str) -> NDArray[np.void] | None:
         delimiter = self.layout.delimiter
         types = dict.fromkeys(self.clocks, _CLOCK_TYPE) | dict.fromkeys(self.faults, "U1")
+        types |= dict.fromkeys(self.words, _WORD_TYPE)
         try:
             return np.loadtxt(
                 io.StringIO(block),
@@ -125,14 +133,30 @@ class RowParser:
             if place in self.faults:
                 continue
             try:
-                if place in self.clocks:
+                if place in self.words:
+                    values[:, place] = self._coded(place, np.array(cells, dtype=_WORD_TYPE))
+                elif place in self.clocks:
                     values[:, place] = self.clocks[place].parse(cells)
                 else:
-                    values[:, place] = parse_numbers(cells, self.layout.marks[place])
+                    values[:, place] = parse_numbers(cells, self.layout.decimal_marks[place])
             except BadCell as error:
                 name = self.layout.names[place] or place + 1
                 self.faults[place] = f"line {numbered[error.row][0]}, column {name!r}: {error}."
         return values
+
+    def _coded(self, place: int, cells: NDArray[np.str_]) -> Floats:
+        """Each cell's place in the words of its column. An empty cell is the word ""."""
+        known = self.words[place]
+        distinct, which = np.unique(cells, return_inverse=True)
+        words = [clean(cell).strip('"') for cell in distinct.tolist()]
+        words = ["" if is_missing(word) else word for word in words]
+        known += [word for word in dict.fromkeys(words) if word not in known]
+        if len(known) > _MOST_WORDS:
+            raise Unreadable(
+                f"its column '{self.layout.names[place]}' names over {_MOST_WORDS} signals. "
+                "Give each signal a column."
+            )
+        return np.array([known.index(word) for word in words], dtype=float)[which]
 
     def _rows(self, block: str) -> Iterator[tuple[int, list[str]]]:
         """Rows of the table's width, without comments, blank lines and repeats of the header."""

@@ -5,13 +5,13 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise, zip_longest
 
 from vdnet.io.encoding import ONE_COLUMN, SPACES, split_line
 from vdnet.io.files import Unreadable
 from vdnet.io.names import Label
-from vdnet.io.tables import keyed_header
+from vdnet.io.tables import acqknowledge_header, labchart_header, long_form
 from vdnet.io.tables.cells import clean, decimal_mark, is_clock, is_missing, is_value, parse_numbers
 from vdnet.io.units import Unit
 
@@ -33,16 +33,29 @@ Row = list[str]
 
 @dataclass(frozen=True)
 class Layout:
-    """`names` is empty for each column of a table that has no header.
+    """How a table of samples is written.
 
-    `numeric` are the columns that start with numbers, `clocks` those with clock times, and
-    `short_clocks` those among them whose `10:54` could be hours and minutes.
+    Attributes:
+        delimiter: What stands between the cells.
+        names: Each column's name, or "" where it has none.
+        units: Each column's unit, where the table gives it apart from the name.
+        decimal_marks: Each column's decimal mark, or None where nothing shows it.
+        numeric: The columns that start with numbers.
+        clocks: The columns of clock times.
+        short_clocks: Those among them whose `10:54` could be hours and minutes.
+        fewest_cells: The number of cells below which a row cannot be read.
+        skipped_lines: The number of lines above the first sample.
+        double_spaced: Whether a blank line follows every row.
+        stated_fs: The sampling rate that a title gives.
+        name_column: In a long table, the column that says which signal a row belongs to.
+        unit_column: The column that gives the unit of a row's value.
+        stated_counts: Each column's number of samples if the header gives them, 0 for the times.
     """
 
     delimiter: str
     names: tuple[str, ...]
     units: tuple[str, ...]
-    marks: tuple[str | None, ...]
+    decimal_marks: tuple[str | None, ...]
     numeric: frozenset[int]
     clocks: frozenset[int]
     short_clocks: frozenset[int]
@@ -50,6 +63,9 @@ class Layout:
     skipped_lines: int
     double_spaced: bool
     stated_fs: float | None
+    name_column: int | None
+    unit_column: int | None
+    stated_counts: tuple[int, ...] = ()
 
 
 def first_text(pieces: Iterator[str]) -> str:
@@ -74,10 +90,15 @@ def upright(text: str) -> str:
     return "\n".join(map(";".join, zip_longest(*rows, fillvalue=""))) + "\n"
 
 
-def find_layout(text: str) -> Layout:
-    """The layout of a table that starts with `text`."""
+def find_layout(text: str, *, named_elsewhere: bool = False) -> Layout:
+    """The layout of a table that starts with `text`.
+
+    If its columns are `named_elsewhere`, a first row of numbers is never taken for their names.
+    """
     lines = text[:_SAMPLE_CHARACTERS].split("\n", SAMPLE_LINES)[:SAMPLE_LINES]
-    lines = keyed_header.as_rows(lines)
+    if header := acqknowledge_header.parse(lines):
+        return _below_acqknowledge_header(text, header)
+    lines = labchart_header.as_rows(lines)
     filled = [line for line in lines if re.search(r"\d", line) and not is_comment(line)]
     # A signal may be missing for longer than these lines last.
     if len(filled) < 10 and (found := _NUMBER_LINE.search(text, len("\n".join(lines)))):
@@ -86,11 +107,35 @@ def find_layout(text: str) -> Layout:
     delimiter = _delimiter(late)
     layout = _layout(lines, late, delimiter)
     if delimiter == "," and _is_one_column(lines[: layout.skipped_lines], filled, layout):
-        return _layout(lines, late, ONE_COLUMN)
+        layout = _layout(lines, late, ONE_COLUMN)
+    rows = [_cells(line, layout.delimiter) for line in lines[layout.skipped_lines :]]
+    if not (named_elsewhere or any(layout.names)) and _numbers_the_columns(rows):
+        return replace(layout, skipped_lines=layout.skipped_lines + 1)
     return layout
 
 
+def _below_acqknowledge_header(text: str, header: acqknowledge_header.AcqKnowledgeHeader) -> Layout:
+    body = text[:_SAMPLE_CHARACTERS].split("\n", header.lines)[header.lines :]
+    layout = find_layout("".join(body), named_elsewhere=True)
+    # Each row ends with a delimiter, which makes one more column that stays empty.
+    spare = ("",) * (len(layout.names) - len(header.names))
+    if len(layout.names) < len(header.names) or max(layout.numeric) >= len(header.names):
+        raise Unreadable(
+            f"its rows do not have the {len(header.names)} columns that its header lists. Export "
+            "it again, with tabs between the columns."
+        )
+    return replace(
+        layout,
+        names=header.names + spare,
+        units=header.units + spare,
+        skipped_lines=header.lines + layout.skipped_lines,
+        stated_fs=header.fs,
+        stated_counts=header.counts,
+    )
+
+
 def is_comment(line: str) -> bool:
+    """Whether a line is a remark, which `#N/A` at the start of a row is not."""
     return line.startswith(("#", "%", "//")) and not is_missing(re.split(r"[,;\t]", line)[0])
 
 
@@ -151,7 +196,8 @@ def _layout(lines: list[str], late_lines: list[str], delimiter: str) -> Layout:
         (at for k, at in enumerate(used) if steady.issuperset(used[k : k + 3])),
         min(data, default=len(rows)),
     )
-    header = _header({at: rows[at] for at in used if at < first and at not in data}, max(numeric))
+    titles = {at: rows[at] for at in used if at < first and at not in data}
+    header = _header(titles, max(numeric))
     names: Row = []
     units: Row = []
     if header is None:
@@ -176,27 +222,54 @@ def _layout(lines: list[str], late_lines: list[str], delimiter: str) -> Layout:
     fewest_cells = width if delimiter == SPACES and width > 2 else 0
     if header is not None and delimiter == SPACES and len(names) > max(map(len, late)):
         names = _spaced_names(lines[header], width)
-    width = len(names) or max(width, *map(len, late))
+    names = names or [""] * max(width, *map(len, late))
     body = [rows[at] for at in sorted(data) if at >= skipped]
-    columns = [[row[place] for row in body if place < len(row)] for place in range(width)]
-    _refuse_long_form(columns)
-    spacing = {b - a for a, b in pairwise(at for at in used if at >= first)}
+    columns = [[row[at] for row in body if at < len(row)] for at in range(len(names))]
     percent = _mostly(lambda cell: cell.endswith("%"), columns)
+    units = (units + [""] * len(names))[: len(names)]
+    labels = [Label.of(*pair) for pair in zip(names, units, strict=True)]
     return Layout(
-        delimiter,
-        tuple(names or [""] * width),
-        tuple(
-            "%" if at in percent else unit for at, unit in enumerate((units + [""] * width)[:width])
-        ),
-        _marks(columns, delimiter),
-        frozenset(numeric),
-        _mostly(is_clock, columns),
-        _mostly(lambda cell: bool(re.fullmatch(r"\d\d?:\d\d", cell)), columns),
-        fewest_cells,
-        skipped,
-        spacing == {2},
-        _stated_fs(lines[:skipped]),
+        delimiter=delimiter,
+        names=tuple(names),
+        units=tuple("%" if at in percent else unit for at, unit in enumerate(units)),
+        decimal_marks=_decimal_marks(columns, delimiter),
+        numeric=frozenset(numeric),
+        clocks=_mostly(is_clock, columns),
+        short_clocks=_mostly(lambda cell: bool(re.fullmatch(r"\d\d?:\d\d", cell)), columns),
+        fewest_cells=fewest_cells,
+        skipped_lines=skipped,
+        double_spaced={b - a for a, b in pairwise(at for at in used if at >= first)} == {2},
+        stated_fs=_stated_fs(lines[:skipped]),
+        name_column=long_form.name_column(labels, columns),
+        unit_column=long_form.unit_column(labels, columns),
     )
+
+
+def _numbers_the_columns(rows: list[Row]) -> bool:
+    """Whether the first row is `0,1,2` or `,0,1`: what pandas writes for columns with no names.
+
+    It is, if it also does not fit the rows below it.
+    """
+    if len(rows) < 4:
+        return False
+    top, below = rows[0], list(filter(any, rows[1:-1]))
+    numbers = [cell for cell in top if cell]
+    if not numbers or numbers != [str(at) for at in range(len(numbers))]:
+        return False
+    for cell, column in zip(top, zip(*below, strict=False), strict=False):
+        filled = [other for other in column if is_value(other)]
+        if not filled:
+            continue
+        if not cell or any(map(is_clock, filled)):
+            return True
+        values = parse_numbers(filled, decimal_mark(filled) or ".")
+        if len(top) > 1 and all(a < b for a, b in pairwise(values)):  # A column of times.
+            fits = int(cell) < values[0]
+        else:
+            fits = abs(int(cell) - values.mean()) <= 3 * (values.max() - values.min())
+        if not fits:
+            return True
+    return False
 
 
 def _mostly(test: Callable[[str], bool], columns: list[Row]) -> frozenset[int]:
@@ -241,19 +314,6 @@ def _header(candidates: dict[int, Row], last_numeric: int) -> int | None:
     return best if named else None
 
 
-def _refuse_long_form(columns: list[Row]) -> None:
-    """Signals that take turns in one column would be read as one, at a multiple of the rate."""
-    for column in columns:
-        words = sorted(set(column))
-        if 1 < len(words) <= len(column) / 4 and all(words) and not any(map(is_value, words)):
-            turns = sum(a != b for a, b in pairwise(column))
-            labels = map(Label.of, words)
-            if turns > len(column) / 2 and any(w.is_known or w.is_other_signal for w in labels):
-                raise Unreadable(
-                    f"its rows take turns between {', '.join(words[:5])}. Give each a column."
-                )
-
-
 def _spaced_names(line: str, width: int) -> Row:
     """Names that have spaces in them, in a table whose columns are set apart by spaces."""
     names = re.split(r"\s{2,}|[\t,;]", line.strip("#%/ "))
@@ -265,12 +325,12 @@ def _spaced_names(line: str, width: int) -> Row:
     return [clean(name) for name in names]
 
 
-def _marks(columns: list[Row], delimiter: str) -> tuple[str | None, ...]:
+def _decimal_marks(columns: list[Row], delimiter: str) -> tuple[str | None, ...]:
     """Each column's decimal mark: its own, else the table's, else the likely one, else None."""
-    own = [decimal_mark(column) for column in columns]
-    shared = set(own) - {None}
+    proven = [decimal_mark(column) for column in columns]
+    shared = set(proven) - {None}
     if len(shared) == 1:
-        return (shared.pop(),) * len(own)
+        return (shared.pop(),) * len(columns)
 
     def likely(column: Row) -> str | None:
         # Only thousands separators would leave 999 without a comma and give 1,000 one.
@@ -278,7 +338,7 @@ def _marks(columns: list[Row], delimiter: str) -> tuple[str | None, ...]:
         commas = any("," in cell for cell in column)
         return "," if commas and (delimiter == ";" or not large) else None
 
-    return tuple(mark or likely(column) for mark, column in zip(own, columns, strict=True))
+    return tuple(mark or likely(column) for mark, column in zip(proven, columns, strict=True))
 
 
 def _stated_fs(lines: list[str]) -> float | None:

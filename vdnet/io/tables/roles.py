@@ -23,6 +23,7 @@ from vdnet.io.timebase import (
     sampled,
     warn_of_stated_rate,
 )
+from vdnet.io.units import Unit
 from vdnet.recording import MIN_FS_HZ, Floats
 
 _NOTE_VALUES = 10
@@ -35,11 +36,53 @@ Whole = Callable[[int], Floats]
 
 
 def column_labels(layout: Layout) -> list[Label]:
+    """Each column's name and unit, parsed."""
     return [Label.of(*pair) for pair in zip(layout.names, layout.units, strict=True)]
 
 
+def long_table_channels(
+    parser: RowParser, place: int, whole: Whole, fs: float | None, where: str
+) -> list[Channel]:
+    """The signals that the column at `place` names. The rows of each are a table of their own."""
+    words = parser.words[place]
+    found, lengths = [], set()
+    for code, word in enumerate(words):
+        rows = whole(place) == code
+        part = [whole(at)[rows] for at in range(len(parser.layout.names))]
+        filled = [int(np.sum(~np.isnan(column))) for column in part]
+        columns = Columns(parser, part, filled, fs)
+        channels = columns.channels(part.__getitem__, where)
+        if not word and any(filled[at] for at in columns.signals):
+            raise Unreadable(
+                f"some rows have a value, and nothing in the column '{parser.layout.names[place]}' "
+                "to say of which signal. Fill it in."
+            )
+        if word and not columns.is_timed:
+            lengths.add(len(part[0]))
+        found += [_named(channel, word, len(channels), len(words)) for channel in channels if word]
+    if lengths and max(lengths) - min(lengths) > 1:
+        raise Unreadable("its signals differ in length, and its rows have no times. Add them.")
+    return found
+
+
+def _named(channel: Channel, word: str, columns: int, words: int) -> Channel:
+    """A long table's channel under the `word` of its rows, with its column's name if that helps."""
+    if columns > 1 or channel.label.is_known:
+        return replace(channel, name=f"{word}.{channel.name}") if words > 1 else channel
+    name = f"channel {word}" if word.isdigit() else word
+    unit = channel.unit or ("" if Label.of(word).unit else channel.label.unit.text)
+    return replace(channel, name=name, unit=unit)
+
+
+def _refuse_units(units: list[str]) -> Signal:
+    raise Unreadable(f"a signal's rows are in {' and '.join(units[:3])}. Save them in one unit.")
+
+
 class Columns:
-    """`starts` holds at least the first rows of each column, and `filled` counts its numbers."""
+    """The roles of a table's columns.
+
+    `starts` holds at least the first rows of each column, and `filled` counts its numbers.
+    """
 
     def __init__(
         self, parser: RowParser, starts: Sequence[Floats], filled: Sequence[int], fs: float | None
@@ -59,15 +102,36 @@ class Columns:
         stated = [*map(self._rate, rates), layout.stated_fs]
         self._stated_fs = next((rate for rate in stated if rate and rate > 0), None)
         self.fs = self._stated_fs or fs
-        taken = {*self._times, *self._counters, *rates}
+        taken = {*self._times, *self._counters, *rates, *parser.words}
         self.signals = [at for at in places if at not in taken and self._is_signal(at)]
 
     def channels(self, whole: Whole, where: str) -> list[Channel]:
-        units = self._parser.layout.units
-        return [
-            Channel(self._names[at], units[at], partial(self._load, whole, where, at))
-            for at in self.signals
-        ]
+        """A channel for each signal. `where` names the table in warnings."""
+        layout, row_units = self._parser.layout, self._row_units()
+        found = []
+        for at in self.signals:
+            load = partial(self._load, whole, where, at)
+            if len(row_units) > 1:
+                load = partial(_refuse_units, row_units)
+            unit = row_units[0] if row_units else layout.units[at]
+            found.append(Channel(self._names[at], unit, load))
+        return found
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether the rows have times, or a column that gives their rate."""
+        return bool(self._times) or any(label.is_rate for label in self._labels)
+
+    def _row_units(self) -> list[str]:
+        """The units that a column of units gives to the signal, if there is just one of these."""
+        layout = self._parser.layout
+        if layout.unit_column is None or len(self.signals) != 1:
+            return []
+        words = self._parser.words[layout.unit_column]
+        units = [words[int(code)] for code in np.unique(self._starts[layout.unit_column])]
+        if layout.name_column is None:  # It might as well be that of the times, or of a hospital.
+            return [unit for unit in units if Unit.of(unit).ohms]
+        return [unit for unit in units if unit]
 
     def time_column(self, place: int) -> int | None:
         """The column that times a signal: of those just left of it, the most exact."""
@@ -89,6 +153,7 @@ class Columns:
 
     def _load(self, whole: Whole, where: str, place: int) -> Signal:
         values, at = self._values(whole, place), self.time_column(place)
+        self._check_count(place, values)
         stamps = self.stamps(at, whole)
         signal = sampled(values, stamps, self.fs, where)
         if at is None or stamps is None or stamps.counts:
@@ -103,6 +168,19 @@ class Columns:
                 if zero_s is not None and not zero_time:
                     zero_time = clocks[other].time_of_day(zero_s)
         return replace(signal, zero_time=zero_time)
+
+    def _check_count(self, place: int, values: Floats) -> None:
+        """Refuse a column that ends before the others, where that may mean a slower rate."""
+        counts = self._parser.layout.stated_counts
+        if (
+            counts
+            and self._filled[place] <= counts[place] < 0.9 * max(counts)
+            and not is_sparse(values)
+        ):
+            raise Unreadable(
+                f"'{self._names[place]}' has fewer samples than other channels, so it is either "
+                "slower or shorter. Export all channels at one rate."
+            )
 
     def _zero_on_clock(self, stamps: Stamps, clock: Stamps | None, where: str) -> float | None:
         """The time in a column of clock times at which `stamps` are 0. Warns if they disagree."""

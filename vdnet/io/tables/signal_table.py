@@ -17,7 +17,7 @@ from vdnet.io.files import Unreadable, check_samples, chunks
 from vdnet.io.tables.cells import clean, is_missing, is_value
 from vdnet.io.tables.columns import RowParser, blocks
 from vdnet.io.tables.header import Layout, find_layout, first_text, is_comment, upright
-from vdnet.io.tables.roles import Columns, column_labels
+from vdnet.io.tables.roles import Columns, column_labels, long_table_channels
 from vdnet.recording import Floats
 
 _FOOTER_LINES = 10
@@ -26,24 +26,30 @@ _MOST_KEPT_VALUES = 40_000_000
 
 Pieces = Callable[[], Iterator[str]]
 """Gives a table's text from its start, each time that it is called."""
+LayoutFinder = Callable[[str], Layout]
+"""Gives the layout of a table that starts with some text."""
 
 
-def channels(path: Path, fs: float | None) -> list[Channel]:
-    return _channels(lambda: decode_pieces(chunks(path)), fs, str(path))
+def channels(path: Path, fs: float | None, layout_of: LayoutFinder = find_layout) -> list[Channel]:
+    """The signals of a text table."""
+    return text_channels(lambda: decode_pieces(chunks(path)), fs, str(path), layout_of)
 
 
 def table_channels(text: str, fs: float | None, where: str) -> list[Channel]:
-    """The channels of a table; `where` names it in warnings."""
-    return _channels(lambda: iter([text]), fs, where)
+    """The signals of a table that is in memory. `where` names it in warnings."""
+    return text_channels(lambda: iter([text]), fs, where)
 
 
-def _channels(pieces: Pieces, fs: float | None, where: str) -> list[Channel]:
-    parser, parts = _parse(pieces, where)
+def text_channels(
+    pieces: Pieces, fs: float | None, where: str, layout_of: LayoutFinder = find_layout
+) -> list[Channel]:
+    """The signals of a table whose text comes in pieces."""
+    parser, parts = _parse(pieces, layout_of, where)
     layout = parser.layout
-    needed = {*layout.clocks} | {
+    needed = {*layout.clocks, *parser.words} | {
         at
         for at, label in enumerate(column_labels(layout))
-        if label.is_time or label.impedance_rank
+        if label.is_time or label.impedance_rank or layout.name_column is not None
     }
     kept = {at: array("d") for at in range(len(layout.names))}
     filled, rows = np.zeros(len(kept), dtype=np.int64), 0
@@ -70,19 +76,25 @@ def _channels(pieces: Pieces, fs: float | None, where: str) -> list[Channel]:
         values = kept.get(place)
         if values is None:
             values = array("d")
-            for part in _parse(pieces, None)[1]:
+            for part in _parse(pieces, layout_of, None)[1]:
                 values.frombytes(part[:, place].tobytes())
         return np.frombuffer(values)
 
+    if (missing := max(layout.stated_counts, default=0) - rows) > 0:
+        warn(f"{where}: it lacks {missing} of the samples that its header counts.")
+    if layout.name_column is not None:
+        return long_table_channels(parser, layout.name_column, whole, fs, where)
     starts = [whole(at) if at in kept else start[:, at] for at in range(len(filled))]
     return Columns(parser, starts, filled.tolist(), fs).channels(whole, where)
 
 
-def _parse(pieces: Pieces, where: str | None) -> tuple[RowParser, Iterator[Floats]]:
+def _parse(
+    pieces: Pieces, layout_of: LayoutFinder, where: str | None
+) -> tuple[RowParser, Iterator[Floats]]:
     """A table's parser, and the blocks of rows that it gives. Without `where`, nothing warns."""
     rest = pieces()
     text = upright(first_text(rest))
-    layout = find_layout(text)
+    layout = layout_of(text)
     start = 0
     for _ in range(layout.skipped_lines):
         start = text.find("\n", start) + 1 or len(text)

@@ -56,6 +56,7 @@ def _pieces(
 ) -> Iterator[Recording]:
     texts = _whole_lines(stream)
     parser, first = _start(texts)
+    _check_one_signal(parser)
     columns = Columns(parser, list(first.T), np.sum(~np.isnan(first), axis=0).tolist(), fs)
     channels = columns.channels(first.T.__getitem__, NAME)
     chosen = choose_impedance(channels, wanted)
@@ -68,6 +69,7 @@ def _pieces(
         for rows in chain([first], map(parser.parse, texts)):
             if faults := [fault for at, fault in parser.faults.items() if at in (place, time)]:
                 raise Unreadable(faults[0])
+            _check_one_signal(parser)
             yield rows[:, [place if time is None else time, place]]
 
     if columns.fs is None and (stamps is None or stamps.counts):
@@ -94,6 +96,16 @@ def _pieces(
                 unit="ohm" if scale else "",
             )
             count += len(part)
+
+
+def _check_one_signal(parser: RowParser) -> None:
+    """Refuse a long table, whose signals would be read as one."""
+    for words in parser.words.values():
+        if len(set(words) - {""}) > 1:
+            raise Unreadable(
+                f"its rows take turns between {', '.join(words[:5])}. Send one signal in one unit, "
+                "or give the file's name."
+            )
 
 
 def _whole_lines(stream: IO[bytes]) -> Iterator[str]:

@@ -1,0 +1,83 @@
+"""The header of a text export from Biopac's AcqKnowledge.
+
+After a few titles come the interval, the number of channels, and a line each for every channel's
+name and unit. Then a row numbers the columns, and another counts their samples:
+
+    40 msec/sample
+    1 channels
+    Impedance
+    Ohms
+    sec     CH1
+            1500
+"""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+from vdnet.io.encoding import SPACES, split_line
+from vdnet.io.files import Unreadable
+from vdnet.io.time_grid import check_duration
+from vdnet.io.units import Unit
+
+_MOST_TITLES = 12
+_PADDING = ' \t,;"'
+_INTERVAL = re.compile(r"([\d.,]+(?:e[-+]?\d+)? ?[^\W\d]+)/sample", re.IGNORECASE)
+_CHANNELS = re.compile(r"(\d+) channels?", re.IGNORECASE)
+_COLUMN = re.compile(r"CH ?\d+", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class AcqKnowledgeHeader:
+    """`names`, `units` and `counts` have an entry for each column. A count of 0 is not stated."""
+
+    lines: int
+    fs: float
+    names: tuple[str, ...]
+    units: tuple[str, ...]
+    counts: tuple[int, ...]
+
+
+def parse(lines: list[str]) -> AcqKnowledgeHeader | None:
+    """The header that these lines start with, or None if they do not come from AcqKnowledge."""
+    texts = [line.strip(_PADDING) for line in lines]
+    first = next(
+        (at for at, text in enumerate(texts[:_MOST_TITLES]) if _INTERVAL.match(text)), None
+    )
+    if first is None or len(texts) < first + 2:
+        return None
+    interval, stated = _INTERVAL.match(texts[first]), _CHANNELS.fullmatch(texts[first + 1])
+    if not interval or not stated:
+        return None
+    count = int(stated[1])
+    end = first + 2 + 2 * count
+    names, units = texts[first + 2 : end : 2], texts[first + 3 : end : 2]
+    columns_line, counts_line = [*lines[end : end + 2], "", ""][:2]
+    delimiter = next((mark for mark in "\t;," if mark in columns_line), SPACES)
+    columns = [cell.strip() for cell in split_line(columns_line, delimiter) if cell.strip()]
+    time_units = [cell for cell in columns if not _COLUMN.fullmatch(cell)]
+    step_s = Unit.of(interval[1]).seconds
+    timed = time_units == columns[:1] and len(columns) > 1 and Unit.of(columns[0]).seconds
+    if not step_s or len(columns) - len(time_units) != count or (time_units and not timed):
+        raise Unreadable(
+            f"its AcqKnowledge header does not give a time between samples, and a name, a unit and "
+            f"a column for each of its {count} channels. Export it again."
+        )
+    counts = _counts(counts_line, delimiter, count)
+    check_duration(max(counts, default=0) * step_s)
+    return AcqKnowledgeHeader(
+        lines=end + (2 if counts else 1),
+        fs=round(1 / step_s, 9),
+        names=("Time", *names) if timed else tuple(names),
+        units=(*time_units, *units),
+        counts=(0, *counts) if timed else tuple(counts),
+    )
+
+
+def _counts(line: str, delimiter: str, channels: int) -> list[int]:
+    """Each channel's number of samples, or nothing if this line is a row of samples already."""
+    cells = [cell.strip() for cell in split_line(line.replace(" samples", ""), delimiter)]
+    counts = [cell for cell in cells if cell]
+    whole = len(counts) == channels and all(count.isdecimal() for count in counts)
+    return [int(count) for count in counts] if whole else []
