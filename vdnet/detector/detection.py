@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from vdnet.detector.quality import MINUTE_S, Findings, RateReading
-from vdnet.detector.waveform import waveform_of
 from vdnet.recording import Bools, Floats, Recording, Ventilations, covered_s
 
 if TYPE_CHECKING:
@@ -27,13 +26,7 @@ class Detection(Ventilations):
     candidates: Ventilations
     accepted: Bools
     recording: Recording
-    _findings: Findings = None  # type: ignore[assignment]
-    _analysis: Any = None
-
-    def __post_init__(self) -> None:
-        if (analysis := self._analysis) is not None:
-            seen = analysis.unusable_s, waveform_of(analysis)
-            object.__setattr__(self, "_findings", Findings(self.candidates, self.accepted, *seen))
+    _findings: Findings
 
     @classmethod
     def _of(cls, recording: Recording, findings: Findings) -> Detection:

@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from vdnet.detector.detector import Detector, pipeline_of
-from vdnet.detector.minutes import LiveFrontEnd, Minutes
+from vdnet.detector.minutes import Minutes
 from vdnet.detector.quality import Findings, RateReading
-from vdnet.detector.waveform import waveform_of
 from vdnet.recording import as_samples, checked_fs
 
 
@@ -48,9 +47,8 @@ class RateMonitor:
         start_s: float = 0.0,
         unit: str = "",
     ) -> None:
-        self._pipeline = pipeline_of(model)
+        self._find = pipeline_of(model).live()
         self._minutes = Minutes(checked_fs(fs, "The monitor"), start_s, unit)
-        self._frontend = LiveFrontEnd(self._pipeline.header.frontend)
         self._reader = LiveReader()
 
     def push(self, samples: ArrayLike) -> list[RateReading]:
@@ -62,10 +60,5 @@ class RateMonitor:
         chunk = as_samples(
             np.atleast_1d(samples) if np.isscalar(samples) else samples, "The impedance"
         )
-        readings = []
-        for time_s, minute in self._minutes.push(chunk):
-            analysis = self._frontend.analyse(minute)
-            decided = self._pipeline.classify(analysis)
-            findings = Findings(*decided, analysis.unusable_s, waveform_of(analysis))
-            readings.append(self._reader.read(time_s, findings))
-        return readings
+        minutes = self._minutes.push(chunk)
+        return [self._reader.read(time_s, self._find(minute)) for time_s, minute in minutes]
