@@ -5,19 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
-from scipy.signal import butter, find_peaks, sosfiltfilt
+from scipy.ndimage import uniform_filter1d
+from scipy.signal import find_peaks
 
+from vdnet.capnogram.impedance import FS_HZ, breathing_band, surely_positive
 from vdnet.recording import Floats, Recording, Reference
 
 TYPICAL_DELAY_S = 3.3
 """The median sidestream delay in the cohort of Jaureguibeitia et al. 2020."""
 
 _DELAYS_S = np.arange(-1.5, 9.0, 0.02)
-_FS_HZ = 10.0
-_BAND_HZ = (0.06, 1.0)
 _SCALE_S = 30.0
-_MARGIN_S = 1.0
 _LEAST_BREATHS = 4
 _MOST_BREATHS = 5000
 _SURE = 4.0
@@ -52,49 +50,26 @@ def estimate_delay(recording: Recording, breaths: Reference) -> Delay | None:
         return None
     score = rises.mean(axis=0)
     peaks = find_peaks(score, distance=50)[0]
-    if not len(peaks) or not _surely_positive(rises[:, best := peaks[np.argmax(score[peaks])]]):
+    if not len(peaks):
+        return None
+    best = peaks[np.argmax(score[peaks])]
+    if not surely_positive(rises[:, best], _SURE):
         return None
     equals = [
         round(float(_DELAYS_S[peak]), 2)
         for peak in peaks
         if score[peak] >= _CLOSE * score[best]
         or (
-            _surely_positive(rises[:, peak])
-            and not _surely_positive(rises[:, best] - rises[:, peak])
+            surely_positive(rises[:, peak], _SURE)
+            and not surely_positive(rises[:, best] - rises[:, peak], _SURE)
         )
     ]
     chosen, *rivals = sorted(equals, key=lambda delay_s: abs(delay_s - TYPICAL_DELAY_S))
     return Delay(chosen, tuple(sorted(rivals)))
 
 
-def _surely_positive(values: Floats) -> bool:
-    return bool(values.mean() > _SURE * values.std(ddof=1) / np.sqrt(len(values)))
-
-
 def _breathing(recording: Recording) -> tuple[Floats, Floats]:
     """The band of breathing on a local scale, so that no glitch outweighs the breaths."""
     time_s, wave = breathing_band(recording)
-    power = uniform_filter1d(np.nan_to_num(wave) ** 2, round(_SCALE_S * _FS_HZ))
+    power = uniform_filter1d(np.nan_to_num(wave) ** 2, round(_SCALE_S * FS_HZ))
     return time_s, np.clip(wave / np.sqrt(np.maximum(power, 1e-30)), -4, 4)
-
-
-def breathing_band(recording: Recording) -> tuple[Floats, Floats]:
-    """Times and impedance without compressions and drift, NaN in and around gaps."""
-    step = max(int(recording.fs / _FS_HZ), 1)
-    fs = recording.fs / step
-    count = len(recording.impedance) // step
-    bins = recording.impedance[: count * step].reshape(count, step)
-    filled = np.isfinite(bins)
-    known = np.flatnonzero(filled.any(axis=1))
-    time_s = recording.start_s + (np.arange(count) * step + (step - 1) / 2) / recording.fs
-    if len(known) < 2:
-        return time_s, np.full(count, np.nan)
-    means = np.where(filled, bins, 0.0).sum(axis=1)[known] / filled.sum(axis=1)[known]
-    sections = np.r_[
-        butter(2, _BAND_HZ[0], "highpass", fs=fs, output="sos"),
-        butter(8, _BAND_HZ[1], fs=fs, output="sos"),
-    ]
-    even = np.interp(np.arange(count), known, means - means[0])
-    wave = sosfiltfilt(sections, even, padtype="even", padlen=min(round(10 * fs), count - 1))
-    wave[maximum_filter1d(~filled.any(axis=1), round(2 * _MARGIN_S * fs))] = np.nan
-    return time_s, wave

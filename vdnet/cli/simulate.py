@@ -13,11 +13,15 @@ from vdnet.errors import VdnetError
 def command(
     out: Annotated[Path, Option(metavar="DIR", help="The dataset folder to write.")],
     patients: Annotated[
-        int | None, Option(min=1, help="Number of patients. Default: 40, or all of --onto.")
+        int | None,
+        Option(min=1, metavar="N", help="Number of patients. Default: 40, or all of --onto."),
     ] = None,
     cohort: Annotated[
-        Literal["mixed", "paper", "varied"],
-        Option(help="Every kind of CPR; the 2020 paper's piston; or children, gasps and shocks."),
+        Literal["mixed", "paper", "varied", "paris"],
+        Option(
+            help="mixed: every kind of CPR. paper: the 2020 paper's piston. varied: children, gasps "
+            "and shocks. paris: 30:2 with flow logs that have their own clock, leaks and volumes."
+        ),
     ] = "mixed",
     onto: Annotated[
         Path | None,

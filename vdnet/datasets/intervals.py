@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from vdnet.dataset import Case, Source
-from vdnet.datasets.references import read_compressions, read_reference
+from vdnet.datasets.groups import Wanted
+from vdnet.datasets.references import Offset, UnknownOffset, read_compressions, read_reference
 from vdnet.errors import VdnetError
 from vdnet.io.reader import Reading, SignalFile
 from vdnet.recording import Recording, Reference
-
-FromCapnogram = Callable[[Recording, float | None], Reference]
-"""Makes a reference from a recording's CO2 and its delay, if known. It must be picklable."""
 
 
 @dataclass(frozen=True)
@@ -30,19 +30,36 @@ class Interval:
     delay_s: float | None = None
     compressions: Path | None = None
     groups: Mapping[str, str] = field(default_factory=dict)
+    offset_s: Offset = None
+    reference_group: str = ""
+
+    def read_reference(self, recording: Recording, source: Path | None = None) -> Reference:
+        """This row's breaths. `source` is the file that `recording` was read from.
+
+        Raises:
+            UnknownOffset: If a log's clock cannot be set against the recording's.
+        """
+        if self.reference is None:
+            from vdnet.capnogram import annotate
+
+            return annotate(recording, delay_s="auto" if self.delay_s is None else self.delay_s)
+        cells = {**self.groups, "patient": self.patient, "recording": self.recording.name}
+        wanted = Wanted(self.reference_group, cells)
+        return read_reference(self.reference, recording, source, self.offset_s, wanted)
 
 
-def sources(intervals: Sequence[Interval], from_capnogram: FromCapnogram) -> tuple[Source, ...]:
+def sources(intervals: Sequence[Interval]) -> tuple[Source, ...]:
+    """A source for each recording, which loads all its intervals."""
     by_file: dict[Path, list[Interval]] = {}
     for interval in intervals:
         by_file.setdefault(interval.recording, []).append(interval)
     return tuple(
-        Source(tuple(dict.fromkeys(r.patient for r in rows)), partial(_load, rows, from_capnogram))
+        Source(tuple(dict.fromkeys(row.patient for row in rows)), partial(_load, rows))
         for rows in by_file.values()
     )
 
 
-def _load(intervals: list[Interval], from_capnogram: FromCapnogram) -> list[Case]:
+def _load(intervals: list[Interval]) -> list[Case]:
     opened: dict[Reading, tuple[SignalFile, Recording]] = {}
     references: dict[object, Reference] = {}
     cases = []
@@ -53,13 +70,19 @@ def _load(intervals: list[Interval], from_capnogram: FromCapnogram) -> list[Case
             opened[how] = file, file.recording(how.channel, how.co2_channel, how.invert)
         file, recording = opened[how]
         _check_interval(row, recording)
-        key = (how, row.reference, row.delay_s)
-        if key not in references and row.reference is not None:
-            references[key] = read_reference(row.reference, recording, file.path)
-        elif key not in references:
-            if recording.capnogram is None:
-                file.capnogram(how.co2_channel)  # Raises, and says why there is none.
-            references[key] = from_capnogram(recording, row.delay_s)
+        # Subgroups can choose among a file's marks, but not among a capnogram's.
+        groups = tuple(row.groups.values()) if row.reference else ()
+        key = (
+            how,
+            row.patient,
+            row.reference,
+            row.delay_s,
+            row.offset_s,
+            row.reference_group,
+            groups,
+        )
+        if key not in references:
+            references[key] = _reference(row, file, recording)
         cases.append(
             Case(
                 row.patient,
@@ -72,6 +95,17 @@ def _load(intervals: list[Interval], from_capnogram: FromCapnogram) -> list[Case
             )
         )
     return cases
+
+
+def _reference(row: Interval, file: SignalFile, recording: Recording) -> Reference:
+    """A row's breaths. If a log's clock cannot be set there are none, and nothing is scored."""
+    if row.reference is None and recording.capnogram is None:
+        file.capnogram(row.reading.co2_channel)  # Raises, and says why there is none.
+    try:
+        return row.read_reference(recording, file.path)
+    except UnknownOffset as error:
+        everything_s = np.array([[recording.start_s, recording.end_s]])
+        return Reference(np.empty(0), unscored_s=everything_s, unaligned_because=error.reason)
 
 
 def _check_interval(row: Interval, recording: Recording) -> None:

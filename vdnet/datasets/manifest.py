@@ -9,10 +9,14 @@ from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path, PureWindowsPath
 
+import numpy as np
+
 from vdnet.dataset import ORIGIN_COLUMN
 from vdnet.datasets.intervals import Interval
 from vdnet.datasets.lists import Records, read_records
+from vdnet.datasets.references import AUTO, Offset
 from vdnet.errors import VdnetError, warn
+from vdnet.io.archives import enclosing_archive
 from vdnet.io.files import Unreadable, reading
 from vdnet.io.folder import names_manifest, table_starts
 from vdnet.io.identify import locate
@@ -24,7 +28,7 @@ from vdnet.storage import unprotect_text
 FORMAT = 1
 CAPNOGRAM = "capnogram"
 
-_COLUMNS = {
+COLUMNS = {
     "patient": ("patient", "patientid"),
     "recording": ("recording",),
     "reference": ("reference",),
@@ -34,10 +38,14 @@ _COLUMNS = {
     "channel": ("channel",),
     "co2_channel": ("co2channel",),
     "delay": ("delay",),
+    "offset": ("offset",),
+    "reference_group": ("referencegroup",),
     "compressions": ("compressions",),
     "format": ("format",),
 }
+"""The keys (see `Label.key`) that each column can have. Any other column is a subgroup."""
 _REQUIRED = ("patient", "recording", "reference")
+_FILE_NAME = re.compile(r"\.[A-Za-z]\w{1,3}$|[/\\].*\.")
 _MOST_LISTED = 5
 
 
@@ -50,42 +58,41 @@ def is_manifest(path: Path) -> bool:
         return False
 
 
-def read_manifest(path: Path, options: Reading) -> list[Interval]:
-    """The rows of a manifest, checked. A row's own `fs` and channels come before `options`."""
+def read_manifest(path: Path, options: Reading, *, check_references: bool = True) -> list[Interval]:
+    """The rows of a manifest, checked.
+
+    Args:
+        path: The manifest.
+        options: How to read the recordings. A row's `fs` and channels come before these.
+        check_references: Whether a reference file that does not exist is an error.
+    """
     with reading(path, "it as a manifest"):
         table = read_records(
             path,
-            lambda keys: all(keys.intersection(_COLUMNS[name]) for name in _REQUIRED),
+            lambda keys: all(keys.intersection(COLUMNS[name]) for name in _REQUIRED),
             "the columns patient,recording,reference",
         )
         if not table.rows:
             raise Unreadable("it lists no recordings. Add a row for each.")
-        intervals = _intervals(table, Files(path), options)
+        intervals = _intervals(table, Files(path), options, check_references)
         _check_overlaps(intervals, table.lines)
     _warn_of_twins(intervals, path)
     return intervals
 
 
-def _intervals(table: Records, files: Files, options: Reading) -> list[Interval]:
-    places = {name: table.find(*keys) for name, keys in _COLUMNS.items()}
+def _intervals(
+    table: Records, files: Files, options: Reading, check_references: bool
+) -> list[Interval]:
+    places = _places(table)
     text = {name: list(map(unprotect_text, table.texts(at))) for name, at in places.items()}
-    for version in set(text["format"]) - {""}:
-        if not re.fullmatch(rf"0*{FORMAT}([.,]0*)?", version):
-            raise Unreadable(
-                f"its format is '{version}', and this vdnet reads format {FORMAT}. "
-                "Update vdnet, or rename the column if it means something else."
-            )
-    # A `compressions` column of words, such as manual and piston, is a subgroup like any other.
-    if not any(re.search(r"\.[A-Za-z]\w{1,3}$|[/\\].*\.", cell) for cell in text["compressions"]):
-        places["compressions"], text["compressions"] = None, table.texts(None)
+    _check_format(text["format"])
+    offsets = _offsets(table, places["offset"])
     start_s, end_s, delay_s = (
         _optional(table.seconds(places[n])) for n in ("start", "end", "delay")
     )
     rates = _optional(table.numbers(places["fs"]))
     groups = {
-        ORIGIN_COLUMN if Label.of(name).key == ORIGIN_COLUMN else unprotect_text(name): table.texts(
-            at
-        )
+        _subgroup_name(name): table.texts(at)
         for at, name in enumerate(table.names)
         if name and at not in places.values()
     }
@@ -94,11 +101,13 @@ def _intervals(table: Records, files: Files, options: Reading) -> list[Interval]
         cell = {name: column[at] for name, column in text.items()}
         _check_row(line, cell, start_s[at], end_s[at], rates[at])
         from_co2 = cell["reference"].lower() == CAPNOGRAM
+        if from_co2 and offsets[at] not in (None, 0, AUTO):
+            raise Unreadable(f"line {line} has an offset_s for the capnogram. Use delay_s for it.")
         intervals.append(
             Interval(
                 unicodedata.normalize("NFC", cell["patient"]),
                 files.find(cell["recording"], line),
-                None if from_co2 else files.find(cell["reference"], line),
+                None if from_co2 else files.find(cell["reference"], line, check_references),
                 replace(
                     options,
                     fs=rates[at] or options.fs,
@@ -110,10 +119,44 @@ def _intervals(table: Records, files: Files, options: Reading) -> list[Interval]
                 delay_s[at],
                 files.find(cell["compressions"], line) if cell["compressions"] else None,
                 {name: unprotect_text(cells[at]) for name, cells in groups.items()},
+                offsets[at],
+                cell["reference_group"],
             )
         )
     files.report()
     return intervals
+
+
+def _places(table: Records) -> dict[str, int | None]:
+    """Where each of `COLUMNS` is. Two of their names can also be those of subgroups."""
+    places = {name: table.find(*keys) for name, keys in COLUMNS.items()}
+    # A `compressions` column of words, such as manual and piston, names no files.
+    if not any(map(_FILE_NAME.search, table.texts(places["compressions"]))):
+        places["compressions"] = None
+    if (at := places["offset"]) is not None and not Label.of(table.names[at]).unit.seconds:
+        warn(f"The column '{table.names[at]}' is a subgroup. To move references, call it offset_s.")
+        places["offset"] = None
+    return places
+
+
+def _check_format(cells: list[str]) -> None:
+    for version in set(cells) - {""}:
+        if not re.fullmatch(rf"0*{FORMAT}([.,]0*)?", version):
+            raise Unreadable(
+                f"its format is '{version}', and this vdnet reads format {FORMAT}. "
+                "Update vdnet, or rename the column if it means something else."
+            )
+
+
+def _offsets(table: Records, place: int | None) -> list[Offset]:
+    """Each row's offset: seconds, "auto", or None where the cell is empty."""
+    is_auto = np.array([cell.lower() == AUTO for cell in table.texts(place)])
+    numbers = iter(_optional(table.select(~is_auto).seconds(place)))
+    return [AUTO if auto else next(numbers) for auto in is_auto]
+
+
+def _subgroup_name(column: str) -> str:
+    return ORIGIN_COLUMN if Label.of(column).key == ORIGIN_COLUMN else unprotect_text(column)
 
 
 def _optional(values: Floats) -> list[float | None]:
@@ -140,10 +183,11 @@ class Files:
         self._missing: dict[str, int] = {}
         self._moved: list[tuple[str, Path]] = []
 
-    def find(self, written: str, line: int) -> Path:
+    def find(self, written: str, line: int, required: bool = True) -> Path:
+        """The path that a cell stands for. `report` raises if a `required` file is missing."""
         folder = self._manifest.absolute().parent
         path = locate(folder / written.replace("\\", "/"))
-        if path.is_file():
+        if path.is_file() or enclosing_archive(path):
             return path
         if (found := locate(_in_any_case(Path(path.anchor), path.parts[1:]))).is_file():
             return found
@@ -153,21 +197,25 @@ class Files:
             if (found := locate(_in_any_case(folder, windows.parts[first:]))).is_file():
                 self._moved.append((written, found))
                 return found
-        self._missing.setdefault(written, line)
+        if required:
+            self._missing.setdefault(written, line)
         return path
 
     def report(self) -> None:
+        """Raise for the files that were not found, and warn of those found somewhere else."""
         if self._missing:
             names = [f"'{name}' (line {line})" for name, line in self._missing.items()]
-            more = f" and {len(names) - _MOST_LISTED} more" * (len(names) > _MOST_LISTED)
-            accents = not "".join(self._missing).isascii()
+            more = f" and {len(names) - _MOST_LISTED} more" if names[_MOST_LISTED:] else ""
+            is_ascii = "".join(self._missing).isascii()
+            hint = "" if is_ascii else "; if letters look wrong, save it as UTF-8"
             raise Unreadable(
                 f"cannot find {', '.join(names[:_MOST_LISTED])}{more}. Paths are relative to the "
-                f"manifest's folder{'; if letters look wrong, save it as UTF-8' * accents}."
+                f"manifest's folder{hint}."
             )
-        for written, found in self._moved[:1]:
-            others = f" So are {len(self._moved) - 1} more." * (len(self._moved) > 1)
-            warn(f"{self._manifest}: '{written}' is not there, and is read from {found}.{others}")
+        if self._moved:
+            (written, found), *others = self._moved
+            more = f" So are {len(others)} more." if others else ""
+            warn(f"{self._manifest}: '{written}' is not there, and is read from {found}.{more}")
 
 
 def _in_any_case(folder: Path, parts: tuple[str, ...]) -> Path:

@@ -1,24 +1,26 @@
-"""Opening DATA: a manifest, a folder with one, the BIDMC folder, or a folder of exports."""
+"""Opening DATA: a manifest, a folder with one, a public dataset, or a folder of exports."""
 
 from __future__ import annotations
 
 from collections import Counter
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-from vdnet.dataset import CREDIT_FILE, ORIGIN_COLUMN, Dataset, Source
-from vdnet.datasets import bidmc
+from vdnet.dataset import CREDIT_FILE, ORIGIN_COLUMN, Dataset
+from vdnet.datasets import bidmc, paris
 from vdnet.datasets.agreement import read_agreement
 from vdnet.datasets.intervals import Interval, sources
 from vdnet.datasets.manifest import read_manifest
+from vdnet.datasets.references import AUTO, Offset, checked_offset
 from vdnet.errors import VdnetError, warn
 from vdnet.io import find_recordings
+from vdnet.io.archives import unpacked
 from vdnet.io.files import plain_name, reading
 from vdnet.io.folder import recursive_hint
 from vdnet.io.formats.wfdb_record import Header
 from vdnet.io.reader import Reading, SignalFile
 from vdnet.progress import track
-from vdnet.recording import Recording, Reference
 
 MANIFEST_NAMES = ("dataset.csv", "dataset.tsv", "dataset.xlsx")
 
@@ -27,61 +29,76 @@ def open_dataset(
     path: str | PathLike[str],
     options: Reading = Reading(),  # noqa: B008
     recursive: bool = False,
-    offset_s: float | str | None = None,
+    offset_s: Offset = None,
 ) -> Dataset:
     """Check that every file of a dataset is there; the recordings load later, one at a time.
 
-    With `recursive`, each subfolder of a folder of exports is one patient.
+    Args:
+        path: A manifest, a folder, or an archive of a folder.
+        options: How to read the recordings.
+        recursive: Whether each subfolder of a folder of exports is one patient.
+        offset_s: Seconds to add to the times in reference files, or "auto" to find them. A
+            manifest's `offset_s` comes first.
     """
-    path = Path(path)
-    if not path.exists():
-        raise VdnetError(f"{path} does not exist. Give a manifest, or a folder of recordings.")
-    if manifest := _manifest(path):
-        return _listed(read_manifest(manifest, options), manifest.parent)
-    if intervals := bidmc.bidmc_intervals(path.absolute(), options):
-        return Dataset(bidmc.DESCRIPTION, _sources(intervals), credit=bidmc.CREDIT)
-    intervals = _exports(path, options, recursive)
-    return Dataset("Exports with the reference from their capnograms", _sources(intervals))
+    offset_s = checked_offset(offset_s)
+    intervals, dataset = _open(Path(path), options, recursive)
+    if offset_s not in (None, AUTO) and not any(row.reference for row in intervals):
+        raise VdnetError(
+            f"The references of {path} come from capnograms, and --offset is for reference files. "
+            "Give a capnogram's delay as delay_s in a manifest."
+        )
+    _check_wfdb_parts(intervals)
+    rows = [replace(row, offset_s=offset_s) if row.offset_s is None else row for row in intervals]
+    return replace(dataset, sources=sources(rows))
 
 
-def _manifest(path: Path) -> Path | None:
-    if not path.is_dir():
-        return path
-    with reading(path):
-        files = {file.name.lower(): file for file in path.iterdir()}
+def list_intervals(path: Path, options: Reading, recursive: bool = False) -> list[Interval]:
+    """The rows that `open_dataset` would load."""
+    return _open(path, options, recursive)[0]
+
+
+def find_manifest(folder: Path) -> Path | None:
+    """The manifest of a folder, if it has one."""
+    with reading(folder):
+        files = {file.name.lower(): file for file in folder.iterdir()}
     return next((files[name] for name in MANIFEST_NAMES if name in files), None)
 
 
-def _sources(intervals: list[Interval]) -> tuple[Source, ...]:
+def _open(path: Path, options: Reading, recursive: bool) -> tuple[list[Interval], Dataset]:
+    """The rows of a dataset, and the dataset itself but for its sources."""
+    if not path.exists():
+        raise VdnetError(f"{path} does not exist. Give a manifest, or a folder of recordings.")
+    path = unpacked(path)
+    if manifest := find_manifest(path) if path.is_dir() else path:
+        intervals = read_manifest(manifest, options)
+        return intervals, _described(intervals, manifest.parent)
+    if intervals := bidmc.bidmc_intervals(path.absolute(), options):
+        return intervals, Dataset(bidmc.DESCRIPTION, (), credit=bidmc.CREDIT)
+    if intervals := paris.paris_intervals(path.absolute(), options):
+        return intervals, paris.described(intervals)
+    exports = Dataset("Exports with the reference from their capnograms", ())
+    return _exports(path, options, recursive), exports
+
+
+def _check_wfdb_parts(intervals: list[Interval]) -> None:
     for path in dict.fromkeys(interval.recording for interval in intervals):
-        if plain_name(path).suffix.lower() == ".hea":
+        if plain_name(path).suffix.lower() == ".hea" and path.is_file():
             with reading(path, "it as WFDB"):
                 for part in Header.read(path).parts():
                     part.stat()
-    return sources(intervals, _from_capnogram)
 
 
-def _from_capnogram(recording: Recording, delay_s: float | None) -> Reference:
-    from vdnet.capnogram import annotate
-
-    return annotate(recording, delay_s="auto" if delay_s is None else delay_s)
-
-
-def _listed(intervals: list[Interval], folder: Path) -> Dataset:
-    credit_path = folder / CREDIT_FILE
+def _described(intervals: list[Interval], folder: Path) -> Dataset:
+    """What a manifest's rows, and the files beside it, say about the dataset."""
     origins = sorted({row.groups.get(ORIGIN_COLUMN, "") for row in intervals})
     simulated = any("simulated" in origin.lower() for origin in origins)
     description = "Recordings listed in a manifest"
     if simulated:
         description = "; ".join(origin or "recordings of unstated origin" for origin in origins)
+    credit_path = folder / CREDIT_FILE
     credit = credit_path.read_text("utf-8", "replace").strip() if credit_path.is_file() else ""
-    return Dataset(
-        description,
-        _sources(intervals),
-        simulated=simulated,
-        credit=credit,
-        agreement=read_agreement(folder, [row.reference for row in intervals]),
-    )
+    agreement = read_agreement(folder, [row.reference for row in intervals])
+    return Dataset(description, (), simulated=simulated, credit=credit, agreement=agreement)
 
 
 def _exports(folder: Path, options: Reading, recursive: bool) -> list[Interval]:
@@ -121,9 +138,8 @@ def _exports(folder: Path, options: Reading, recursive: bool) -> list[Interval]:
 def _patients(places: list[Path]) -> list[str]:
     """The top subfolder that each file lies in, however deep, or else the file's own name."""
     stems = Counter(plain_name(place).stem for place in places if len(place.parts) == 1)
-    return [
-        stem
-        if len(place.parts) == 1 and stems[stem := plain_name(place).stem] == 1
-        else place.parts[0]
-        for place in places
-    ]
+    patients = []
+    for place in places:
+        stem = plain_name(place).stem
+        patients.append(stem if len(place.parts) == 1 and stems[stem] == 1 else place.parts[0])
+    return patients

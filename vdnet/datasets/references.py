@@ -1,54 +1,115 @@
-"""Reference breaths as a CSV or a WFDB annotation file, and lists of compressions.
-
-A CSV carries its origin and its unscored stretches as two more cells of its header, which head no
-column: `origin (capnogram),unscored (32 to 49 and 60 to 70)`. There they outlive a new name, a
-spreadsheet and the deletion of any row, and every row under the header is still one breath.
-"""
+"""Reading a file of reference breaths onto its recording's clock, and writing one as a CSV."""
 
 from __future__ import annotations
 
-import re
-from contextlib import suppress
+import math
 from dataclasses import replace
-from functools import lru_cache
 from pathlib import Path
-from urllib.parse import quote, unquote
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from vdnet.datasets.annotations import is_annotation_file, read_annotations
-from vdnet.datasets.lists import Records, read_records
-from vdnet.errors import VdnetError, warn
-from vdnet.io.files import Unreadable, plain_name, reading
-from vdnet.io.folder import table_starts
-from vdnet.recording import (
-    LABELLING_STEPS,
-    MARK_SOURCES,
-    Floats,
-    Recording,
-    Reference,
-    merge_spans,
-    no_spans,
+from vdnet.datasets.breath_tables import Marks, breath_table, read_marks
+from vdnet.datasets.groups import Wanted
+from vdnet.datasets.lists import read_records
+from vdnet.datasets.reference_checks import check_breathing, check_inside
+from vdnet.datasets.reference_notes import (
+    Notes,
+    header_notes,
+    read_notes,
+    stated_unscored,
 )
+from vdnet.datasets.reference_notes import unscored_path as unscored_path
+from vdnet.errors import VdnetError, warn
+from vdnet.io.files import reading
+from vdnet.recording import FLOW_LOG, Floats, Recording, Reference, merge_spans
 from vdnet.storage import write_csv
 
-_ONSETS = ("inspiration", "inspirationonset")
-_PEAKS = ("expiration", "expirationonset", "peak", "peaks")
-_BIDMC_COLUMN = "breathsann2"
-_LIST_SUFFIX = ".unscored.csv"
-_VOLUMES = {"inspired_ml": "inspired", "expired_ml": "expired"}
-_STEP = "|".join((*MARK_SOURCES, *LABELLING_STEPS))
-_ORIGIN = re.compile(rf"origin \(((?:{_STEP})(?: \+ (?:{_STEP}))*)\)")
-_ANNOTATOR = re.compile(r"labelled by \(([^)\n]*)\)")
-_STRETCH = re.compile(r"(-?\d+(?:\.\d+)?) to (-?\d+(?:\.\d+)?)")
-_DETECTED = re.compile(r"amplitude\W+probability\W*\n[^\n]*\d\"?\r?$", re.M)
-"""What `detect` and `review` write: a first row that ends in a probability."""
-_LEAST_SHARED = 5
+if TYPE_CHECKING:
+    from vdnet.datasets.offset import OffsetFit
+
+AUTO = "auto"
+Offset = float | str | None
+"""Seconds to add to a reference's times, or "auto". None is "auto" for a log that is known to have
+its own clock, and otherwise 0."""
 
 
-def unscored_path(path: Path) -> Path:
-    """The file beside a reference that lists where nothing is known about breaths."""
-    return path.parent / f"{plain_name(path).stem}{_LIST_SUFFIX}"
+class UnknownOffset(VdnetError):
+    """A reference's clock could not be set against its recording's. `reason` names no file."""
+
+    def __init__(self, message: str, reason: str = "") -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+def checked_offset(offset_s: Offset) -> Offset:
+    """An offset as a number, "auto" or None, from what a user typed."""
+    if offset_s is None or str(offset_s).strip().lower() == AUTO:
+        return offset_s and AUTO
+    try:
+        seconds = float(offset_s)
+    except (TypeError, ValueError):
+        seconds = math.nan
+    if not math.isfinite(seconds):
+        raise VdnetError(f"The offset must be 'auto' or a number of seconds, not '{offset_s}'.")
+    return seconds
+
+
+def read_reference(
+    path: Path,
+    recording: Recording,
+    source: Path | None = None,
+    offset_s: Offset = None,
+    wanted: Wanted | None = None,
+) -> Reference:
+    """The breaths that a file marks, on the clock of `recording`.
+
+    Args:
+        path: A table of breaths, a flow monitor's log, or a WFDB or EDF+ annotation file.
+        recording: The recording that the breaths belong to.
+        source: The recording's file, whose header some annotation files count their times by.
+        offset_s: See `Offset`.
+        wanted: Which marks are meant, if the file holds several groups.
+
+    Raises:
+        UnknownOffset: If the offset is to be found from the impedance, and is not clear.
+    """
+    return align_reference(path, recording, source, offset_s=offset_s, wanted=wanted)[0]
+
+
+def align_reference(
+    path: Path,
+    recording: Recording,
+    source: Path | None = None,
+    *,
+    offset_s: Offset = None,
+    wanted: Wanted | None = None,
+    plot: Path | None = None,
+) -> tuple[Reference, str]:
+    """`read_reference`, with a sentence on how the clock was set, and a `plot` of the fit.
+
+    The plot is written even if the offset is not clear, so that the user can choose one from it.
+    """
+    offset_s = checked_offset(offset_s)
+    with reading(path, "it as a reference"):
+        marks = _read(path, recording, source, wanted or Wanted())
+        breaths = marks.reference
+        if offset_s is None and marks.separate_clock:
+            offset_s = AUTO
+        if offset_s == AUTO:
+            fit = _fit(path, recording, breaths, plot)
+            placed, how = fit.place(breaths), f"; {fit}"
+        else:
+            given_s = float(offset_s or 0.0)
+            placed, how = breaths.shifted(given_s), f"; offset {given_s:g} s"
+            if plot is not None:
+                _fit(path, recording, breaths, plot, given_s)
+            check_inside(placed.peak_s, recording, path, excerpt=offset_s is not None)
+    if offset_s is not None or not np.isfinite(placed.unscored_s).all():
+        placed = _within(placed, recording)
+    count = f"{len(placed)} of its {len(breaths)}" if len(placed) < len(breaths) else len(placed)
+    return placed, f"{path.name}: {count} breaths lie in {recording.name}{how}."
 
 
 def write_reference(path: Path | None, reference: Reference, *, listed: bool = True) -> None:
@@ -56,165 +117,79 @@ def write_reference(path: Path | None, reference: Reference, *, listed: bool = T
     columns = reference.columns()
     header = list(columns)
     if reference.inspiration_s is not None:
-        header[1] = "expiration_s"
-    unscored_s = reference.unscored_s.round(3)
-    if path is not None and ((listed and len(unscored_s)) or unscored_path(path).exists()):
-        write_csv(unscored_path(path), ["start_s", "end_s"], unscored_s)
-    if path is not None and reference.origin:
-        stretches = " and ".join(f"{start_s:.13g} to {end_s:.13g}" for start_s, end_s in unscored_s)
-        header += [f"origin ({reference.origin})", f"unscored ({stretches or 'none'})"]
-    if path is not None and reference.annotator:
-        name = re.sub(r"[^\w .@+-]", lambda found: quote(found[0], safe=""), reference.annotator)
-        header.append(f"labelled by ({name})")
+        header[header.index("peak_s")] = "expiration_s"
+    if path is not None:
+        header += header_notes(reference)
+        if (listed and len(reference.unscored_s)) or unscored_path(path).exists():
+            write_csv(unscored_path(path), ["start_s", "end_s"], reference.unscored_s.round(3))
     write_csv(path, header, np.column_stack(list(columns.values())).round(3))
 
 
-def read_reference(path: Path, recording: Recording, source: Path | None = None) -> Reference:
-    """The breaths of `recording` that a file marks. `source` is the recording's own file."""
-    with reading(path, "it as a reference"):
-        if is_annotation_file(path):
-            reference, noted_s = Reference(read_annotations(path, recording, source)), None
-        else:
-            origin, noted_s = _notes(path)
-            named = _ANNOTATOR.search("\n".join(table_starts(path)))
-            annotator = unquote(named[1]) if named else ""
-            reference = replace(_from_table(path, recording), origin=origin, annotator=annotator)
-        _check_clock(reference.peak_s, recording, path)
-    reference = reference.select(np.unique(reference.peak_s, return_index=True)[1])
-    return replace(reference, unscored_s=_unscored(path, reference, noted_s))
-
-
 def read_origin(path: Path) -> str:
+    """The origin that a reference's header states, or ""."""
     with reading(path, "it as a reference"):
-        return _notes(path)[0]
+        return read_notes(path).origin
 
 
 def read_compressions(path: Path) -> Floats:
+    """The sorted times in a list of compressions."""
     with reading(path):
         table = read_records(path, lambda keys: "time" in keys, "time_s")
         time_s = table.seconds(table.find("time"))
     return np.unique(time_s[~np.isnan(time_s)])
 
 
-def _breath_table(path: Path) -> Records:
-    return read_records(
-        path,
-        lambda keys: not keys.isdisjoint((*_PEAKS, _BIDMC_COLUMN)),
-        "inspiration_s,expiration_s or with peak_s",
+def _read(path: Path, recording: Recording, source: Path | None, wanted: Wanted) -> Marks:
+    """A file's breaths in order, checked, with its notes, on the file's own clock."""
+    if is_annotation_file(path):
+        marks, notes = Marks(Reference(read_annotations(path, recording, source, wanted))), Notes()
+    else:
+        marks, notes = read_marks(breath_table(path), recording, wanted), read_notes(path)
+    found = marks.reference
+    reference = replace(
+        found.select(np.unique(found.peak_s, return_index=True)[1]),
+        origin=notes.origin or found.origin,
+        annotator=notes.annotator,
     )
-
-
-def _from_table(path: Path, recording: Recording) -> Reference:
-    table = _breath_table(path)
-    if (place := table.find(_BIDMC_COLUMN)) is not None:
-        numbers = table.numbers(place)
-        return Reference(recording.start_s + (numbers[~np.isnan(numbers)] - 1) / recording.fs)
-    if (place := table.find("recording")) is not None and len(set(table.texts(place))) > 1:
-        raise Unreadable("it marks the breaths of several recordings. Give each a file.")
-    peak_s = table.seconds(table.find(*_PEAKS))
-    onset_s = None
-    if (place := table.find(*_ONSETS)) is not None:
-        onset_s = _checked_starts(table, table.seconds(place), peak_s, "inspiration", "expiration")
-    places = {name: table.find(key) for name, key in _VOLUMES.items()}
-    volumes = {name: table.numbers(at) for name, at in places.items() if at is not None}
-    return Reference(peak_s, onset_s, **volumes).select(~np.isnan(peak_s))
-
-
-def _checked_starts(table: Records, start_s: Floats, end_s: Floats, start: str, end: str) -> Floats:
-    wrong = ~(start_s <= end_s) & ~(np.isnan(start_s) & np.isnan(end_s))
-    if wrong.any():
-        raise Unreadable(
-            f"line {table.lines[np.argmax(wrong)]} needs its {start} and, after it, its {end}. "
-            "Correct the row or delete it."
-        )
-    return start_s
-
-
-def _notes(path: Path) -> tuple[str, Floats | None]:
-    """The origin in a table's header, and its unscored stretches if it names any."""
-    text = "\n".join(table_starts(path))
-    origin = found[1] if (found := _ORIGIN.search(text)) else ""
-    if not origin and _DETECTED.search(text):
-        origin = "detector"
-    if not (cell := re.search(r'(?m)[,;\t|] *"?unscored \(([^)\n]*)(\)?)', text)):
-        return origin, None
-    parts = [] if cell[1].strip() in ("", "none") else cell[1].split("and")
-    found_all = [_STRETCH.fullmatch(part.strip()) for part in parts]
-    spans_s = np.array([each.groups() for each in found_all if each], float).reshape(-1, 2)
-    if not cell[2] or len(spans_s) < len(parts) or (spans_s[:, 0] > spans_s[:, 1]).any():
-        raise Unreadable(
-            "the unscored stretches in its header are damaged. Write them in seconds, "
-            "as in `unscored (32 to 49.5 and 60 to 70)`."
-        )
-    return origin, merge_spans(spans_s)
-
-
-def _unscored(path: Path, reference: Reference, noted_s: Floats | None) -> Floats:
-    """A list beside a reference is there to be edited, so it outranks the header.
-
-    The editor saves no list, so one beside its file is left from before.
-    """
-    edited, peak_s = reference.edited, reference.peak_s
-    own = unscored_path(path)
-    source = own if own.is_file() else None if edited else _list_of_original(path, peak_s)
-    if source is None:
-        return no_spans() if noted_s is None else noted_s
-    listed_s = _listed(source)
-    if noted_s is not None and np.array_equal(noted_s, listed_s):
-        return noted_s
-    if edited and noted_s is not None:
-        warn(
-            f"{path} was saved by the editor with its own unscored stretches, so the other ones "
-            f"in {source.name} are not used. Delete that file."
-        )
-        return noted_s
-    if source != own:
-        warn(
-            f"{path} is a copy of the reference that {source.name} belongs to, so those stretches "
-            f"are not scored. To choose others, list them in {own.name}."
-        )
-    return listed_s
-
-
-def _list_of_original(path: Path, peak_s: Floats) -> Path | None:
-    """The list of a reference in the same folder that has most of these breaths, to the ms."""
-    for listed in sorted(path.parent.glob(f"*{_LIST_SUFFIX}")):
-        original = listed.with_name(listed.name.removesuffix(_LIST_SUFFIX) + ".csv")
-        with suppress(VdnetError, OSError):
-            shared_s = np.intersect1d(_peaks(original, original.stat().st_mtime_ns), peak_s)
-            # Marks on round times can agree between patients.
-            telling = len(np.unique((shared_s % 1).round(3))) >= _LEAST_SHARED
-            if telling and len(shared_s) > len(peak_s) / 2:
-                return listed
-    return None
-
-
-@lru_cache(4096)
-def _peaks(path: Path, _modified_ns: int) -> Floats:
-    with reading(path):
-        table = _breath_table(path)
-        return table.seconds(table.find(*_PEAKS))
-
-
-def _listed(path: Path) -> Floats:
-    with reading(path):
-        table = read_records(path, lambda keys: {"start", "end"} <= keys, "start_s,end_s")
-        end_s = table.seconds(table.find("end"))
-        start_s = _checked_starts(table, table.seconds(table.find("start")), end_s, "start", "end")
-    return merge_spans(np.column_stack([start_s, end_s]))
-
-
-def _check_clock(peak_s: Floats, recording: Recording, path: Path) -> None:
-    """Catch a reference in another unit, on another clock, or with a breath twice."""
-    outside = np.sum((peak_s < recording.start_s - 1) | (peak_s > recording.end_s + 1))
-    fact = (
-        f"{outside} of its {len(peak_s)} breaths ({peak_s.min(initial=np.inf):.10g} to "
-        f"{peak_s.max(initial=-np.inf):.10g} s) lie outside {recording.name} "
-        f"({recording.start_s:.10g} to {recording.end_s:.10g} s)"
-    )
-    if outside > 0.9 * len(peak_s):
-        raise Unreadable(f"{fact}. Give its times in seconds on the recording's own clock.")
-    if outside > 0.1 * len(peak_s):
-        warn(f"{path}: {fact}. Check that both are in seconds on one clock.")
-    if repeats := len(peak_s) - len(np.unique(peak_s)):
+    if repeats := len(found) - len(reference):
         warn(f"{path}: {repeats} breaths are listed twice, and count once.")
+    if (unscored_s := stated_unscored(path, reference, notes.unscored_s)) is not None:
+        # A file that vdnet wrote states all its unscored time. A monitor's log states none.
+        if found.origin == FLOW_LOG and notes.unscored_s is None:
+            unscored_s = merge_spans(np.r_[unscored_s, found.unscored_s])
+        reference = replace(reference, unscored_s=unscored_s)
+    check_breathing(reference)
+    return replace(marks, reference=reference)
+
+
+def _fit(
+    path: Path,
+    recording: Recording,
+    breaths: Reference,
+    plot: Path | None,
+    given_s: float | None = None,
+) -> OffsetFit:
+    """Fit the offset and draw the fit. An unclear fit is an error unless an offset is given."""
+    from vdnet.datasets.offset import fit_offset
+
+    fit = fit_offset(recording, breaths)
+    if plot is not None:
+        from vdnet.datasets.offset_plot import plot_offset
+
+        plot_offset(plot, recording, breaths, fit, given_s, f"{path.name} on {recording.name}")
+    if fit.unclear_because and given_s is None:
+        raise UnknownOffset(
+            f"{path}: its clock cannot be set against {recording.name}, since "
+            f"{fit.unclear_because}. Check that both are of one patient, and give the seconds to "
+            "add to its times with --offset, or as offset_s in a manifest. `vdnet annotate` with "
+            "--plot shows the fit.",
+            fit.unclear_because,
+        )
+    return fit
+
+
+def _within(reference: Reference, recording: Recording) -> Reference:
+    """The breaths and unscored stretches that lie in the recording."""
+    start_s, end_s = recording.start_s, recording.end_s
+    kept = reference.select((reference.peak_s >= start_s) & (reference.peak_s <= end_s))
+    return replace(kept, unscored_s=merge_spans(np.clip(kept.unscored_s, start_s, end_s)))

@@ -9,7 +9,7 @@ import wfdb
 from vdnet.dataset import CREDIT_FILE, Case, Dataset
 from vdnet.datasets.references import write_reference
 from vdnet.progress import track
-from vdnet.recording import Floats, Recording, Reference
+from vdnet.recording import Floats, Recording
 from vdnet.storage import atomic_folder, write_csv, write_text
 
 WRITES = ("dataset.csv", CREDIT_FILE, "[0-9][0-9][0-9][0-9]*-*")
@@ -58,10 +58,8 @@ def _write_case(folder: Path, number: int, case: Case) -> dict[str, object]:
     name = f"{number:04d}-{re.sub(r'[^A-Za-z0-9-]', '_', recording.name.split('.')[0])}"
     _write_recording(folder, name, recording)
     row: dict[str, object] = {"patient": case.patient, "recording": f"{name}.hea"}
-    onsets_s = None if reference.inspiration_s is None else reference.inspiration_s - zero_s
-    origin = reference.origin if reference.from_detector else ""  # The one that biases scores.
     row["reference"] = file = f"{name}-reference.csv"
-    write_reference(folder / file, Reference(reference.peak_s - zero_s, onsets_s, origin=origin))
+    write_reference(folder / file, reference.shifted(-zero_s), listed=not reference.origin)
     if case.compressions_s is not None:
         row["compressions"] = file = f"{name}-compressions.csv"
         write_csv(folder / file, ["time_s"], (case.compressions_s - zero_s).round(3)[:, None])

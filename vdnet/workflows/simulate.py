@@ -1,4 +1,4 @@
-"""`vdnet simulate`."""
+"""`vdnet simulate`: a simulated cohort, or real recordings with disturbances, as a folder."""
 
 from __future__ import annotations
 
@@ -8,18 +8,22 @@ from pathlib import Path
 
 from vdnet.dataset import Dataset
 from vdnet.datasets.manifest import read_manifest
-from vdnet.datasets.opening import MANIFEST_NAMES, open_dataset
+from vdnet.datasets.opening import find_manifest, open_dataset
 from vdnet.errors import VdnetError
 from vdnet.evaluation.config import Cohort
 from vdnet.io import find_recordings
+from vdnet.io.archives import unpacked
 from vdnet.io.reader import Reading
 from vdnet.simulate.cohort import simulated_cohort
 from vdnet.simulate.folder import WRITES, write_dataset
 from vdnet.simulate.overlay import first_patients, perturbed, with_compressions
+from vdnet.simulate.paris import write_paris_folder
 from vdnet.simulate.perturbations import parse_severities
 from vdnet.storage import claim_folder, is_empty, refuse_inputs
 from vdnet.workflows.artefacts import artefact_files, open_library
 
+PARIS = "paris"
+"""The cohort that is written with flow logs, in the layout of the Paris dataset."""
 _WITH_ARTEFACTS = ("compression-size=1,3,10", "movement=1,3,10")
 """What `--artefacts` adds when no `--perturb` says."""
 
@@ -37,12 +41,11 @@ class Onto:
 
 def _real_files(onto: Onto) -> list[Path | None]:
     """A manifest can name files anywhere, as in the folder that an earlier simulation wrote."""
-    manifests = [onto.path]
-    if onto.path.is_dir():
-        manifests = [file for file in onto.path.iterdir() if file.name.lower() in MANIFEST_NAMES]
-    if not manifests:
-        return list(find_recordings(onto.path, onto.recursive))
-    rows = read_manifest(manifests[0], onto.how)
+    path = unpacked(onto.path)
+    manifest = find_manifest(path) if path.is_dir() else path
+    if manifest is None:
+        return list(find_recordings(path, onto.recursive))
+    rows = read_manifest(manifest, onto.how)
     return [file for row in rows for file in (row.recording, row.reference, row.compressions)]
 
 
@@ -70,10 +73,14 @@ def write_simulation(
             raise VdnetError(f"{out} holds the real recordings. Choose another --out.")
         inputs = artefact_files(onto.artefacts, onto.recursive)
     with claim_folder(out, overwrite, inputs, WRITES):
+        count = patients or Cohort().patients
         if onto:
             dataset = _disturbed(onto, inputs, patients, seed)
             if not is_empty(out):
                 refuse_inputs(out, _real_files(onto), WRITES)
+        elif cohort == PARIS:
+            write_paris_folder(out, count, seed, progress=True)
+            return count, count
         else:
-            dataset = simulated_cohort(cohort, patients or Cohort().patients, seed, co2=True)
+            dataset = simulated_cohort(cohort, count, seed, co2=True)
         return len(dataset.patients), write_dataset(dataset, out, progress=True)

@@ -1,0 +1,271 @@
+"""Breaths in a table: a list of marks, or the log of a flow monitor or a ventilator."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from vdnet.datasets.groups import Wanted, choose_marks
+from vdnet.datasets.lists import Records, read_tables
+from vdnet.datasets.wall_clock import DAY_S, best_reading, has_date, is_time_of_day, place_by_clock
+from vdnet.io.files import Unreadable
+from vdnet.io.names import Label
+from vdnet.io.tables.cells import is_clock, is_missing, is_value
+from vdnet.recording import FLOW_LOG, Floats, Recording, Reference, merge_spans
+
+USUAL_INSPIRATION_S = 1.0
+"""Taken where a log does not say how long a breath was given for: what the guidelines ask."""
+
+_PEAKS = ("expiration", "expirationonset", "peak", "peaks")
+_ONSETS = ("inspiration", "inspirationonset")
+_INSPIRATORY_TIME = ("ti", "tinsp", "insptime", "inspiratorytime", "inspirationtime")
+_EXPIRATORY_TIME = ("te", "texp", "exptime", "expiratorytime", "expirationtime")
+_PAUSE = ("tp",)
+_INSPIRED = ("vi", "vti", "vinsp", "inspired", "inspiredvolume", "inspiratoryvolume")
+_EXPIRED = ("vte", "ve", "vexp", "expired", "expiredvolume", "expiratoryvolume")
+_TIDAL = ("vt", "tv", "tidalvolume", "volume")
+_CYCLE = "cyclenumber"
+_BIDMC = ("breathsann2", "breathsann1")
+_LOG_COLUMNS = {*_INSPIRATORY_TIME, *_INSPIRED, *_EXPIRED, *_TIDAL}
+_ML_IN = {"ml": 1.0, "cc": 1.0, "l": 1000.0}
+_LEAST_RUN = 5
+_LOG_MARGIN_S = 1.0
+"""Scored after a log's last peak: as late as a detection of that breath may come."""
+_LONGEST_UNLOGGED_S = 30.0
+"""More time than this between one logged cycle's end and the next is a monitor that was paused."""
+
+
+@dataclass(frozen=True, eq=False)
+class Marks:
+    """Breaths as a file times them. `separate_clock` is a monitor's, which starts at any time."""
+
+    reference: Reference
+    separate_clock: bool = False
+
+
+def breath_table(path: Path) -> Records:
+    """The one table of breaths in a file."""
+    expected = "inspiration_s,expiration_s, with peak_s, or with time_s and ti_s or vt_ml"
+    table, *others = read_tables(path, _is_header, expected)
+    if any(other.rows for other in others):
+        raise Unreadable("several of its sheets list breaths. Save each as a file of its own.")
+    return table
+
+
+def peak_column(table: Records) -> int | None:
+    """The column that is named for the breaths' peaks, if there is one."""
+    return table.find(*_PEAKS)
+
+
+def read_marks(table: Records, recording: Recording, wanted: Wanted) -> Marks:
+    """The `wanted` breaths of a table. Those of a log have all time outside it unscored."""
+    if (place := table.find(*_BIDMC)) is not None:
+        return Marks(_from_bidmc(table, place, recording, wanted))
+    is_log = not _LOG_COLUMNS.isdisjoint(map(_key, table.names))
+    separate_clock = is_log and table.find(_CYCLE) is not None
+    places = _time_columns(table, is_log)
+    table = _wanted_rows(table, places, wanted)
+    times = _times(table, places, None if separate_clock else recording)
+    onset_s, peak_s = times.get("onset"), times.get("peak")
+    if peak_s is None:
+        peak_s = times["onset"] + _inspiratory_times(table)
+    elif onset_s is not None:
+        check_order(table, onset_s, peak_s, "inspiration", "expiration")
+    elif table.find(*_INSPIRATORY_TIME) is not None:
+        onset_s = peak_s - _inspiratory_times(table)
+    reference = Reference(
+        peak_s,
+        onset_s,
+        inspired_ml=_volumes(table, _INSPIRED),
+        expired_ml=_volumes(table, (*_EXPIRED, *_TIDAL)),
+    )
+    if is_log:
+        reference = replace(reference, unscored_s=_unlogged(table, reference), origin=FLOW_LOG)
+    return Marks(reference.select(~np.isnan(peak_s)), separate_clock)
+
+
+def check_order(table: Records, start_s: Floats, end_s: Floats, start: str, end: str) -> None:
+    """Refuse a row that has one of its two times, or has them the wrong way round."""
+    wrong = ~(start_s <= end_s) & ~(np.isnan(start_s) & np.isnan(end_s))
+    if wrong.any():
+        raise Unreadable(
+            f"line {table.lines[np.argmax(wrong)]} needs its {start} and, after it, its {end}. "
+            "Correct the row or delete it."
+        )
+
+
+def _key(name: str) -> str:
+    """A column's name without its unit, which in `vt_l` is a word of it."""
+    return Label.of(re.sub(r"(?i)[_ ]l$", "", name)).key
+
+
+def _is_header(keys: set[str]) -> bool:
+    keys = keys | {key.removesuffix("l") for key in keys}
+    return not keys.isdisjoint((*_PEAKS, *_BIDMC, *_LOG_COLUMNS)) and (
+        len(keys) > 1 or keys.isdisjoint(_LOG_COLUMNS)
+    )
+
+
+def _from_bidmc(table: Records, place: int, recording: Recording, wanted: Wanted) -> Reference:
+    """Each annotator has a column of sample numbers, which start at 1."""
+    chosen = table.find(f"breaths{wanted.group}") if wanted.group else place
+    if chosen is None:
+        raise Unreadable(f"it has no reference_group '{wanted.group}'. Choose ann1 or ann2.")
+    numbers = table.numbers(chosen)
+    return Reference(recording.start_s + (numbers[~np.isnan(numbers)] - 1) / recording.fs)
+
+
+def _time_columns(table: Records, is_log: bool) -> dict[str, int]:
+    """Where the breaths' times are: under "onset", "peak" or both."""
+    peak, onset = peak_column(table), table.find(*_ONSETS)
+    timed = [
+        place
+        for place, name in enumerate(table.names)
+        if (Label.of(name).is_time or (is_log and _key(name) in ("start", "onset")))
+        and _key(name) not in (*_INSPIRATORY_TIME, *_EXPIRATORY_TIME)
+    ]
+    if peak is not None and _holds_times(table, peak, has_rival=bool(timed) and onset is None):
+        return {"peak": peak} if onset is None else {"onset": onset, "peak": peak}
+    candidates = timed if onset is None else [onset]
+    if len(candidates) != 1 or (onset is not None and not is_log):
+        cause = "it is not clear which of its columns holds the breaths' times"
+        if peak is not None:
+            cause = f"'{table.names[peak]}' may hold the peaks' heights, and not their times"
+        raise Unreadable(
+            f"{cause}. Call the column of times peak_s, or inspiration_s for the onsets in a log."
+        )
+    return {"onset" if is_log else "peak": candidates[0]}
+
+
+def _holds_times(table: Records, place: int, has_rival: bool) -> bool:
+    """Whether a column that is named for the peaks has their times, and not their heights."""
+    label, cells = Label.of(table.names[place]), table.texts(place)
+    if label.unit.seconds or any(map(is_clock, cells)) or label.key.startswith("expiration"):
+        return True
+    if has_rival:
+        return False
+    # Beside columns such as MATLAB's `locs`, a bare `peaks` is how peak finders name heights.
+    others = (at for at in range(len(table.names)) if at != place)
+    return table.find(*_ONSETS) is not None or not any(_rises(table, at) for at in others)
+
+
+def _rises(table: Records, place: int) -> bool:
+    """Whether a column could be times: rising numbers that do not just count the rows."""
+    cells = table.texts(place)
+    if not cells or not all(map(is_value, cells)):
+        return False
+    steps = np.diff(table.numbers(place))
+    return bool((steps > 0).all() and (steps != 1).any() and Label.of(table.names[place]).key)
+
+
+def _wanted_rows(table: Records, places: dict[str, int], wanted: Wanted) -> Records:
+    time_s = table.seconds(max(places.values()))
+    marked = np.any([~np.isnan(table.seconds(place)) for place in places.values()], axis=0)
+    table, time_s = table.select(marked), time_s[marked]
+    attributes = {
+        name: [row[place] for row in table.rows]
+        for place, name in enumerate(table.names)
+        if place not in places.values() and _key(name) not in {*_LOG_COLUMNS, _CYCLE}
+    }
+    keep = choose_marks(attributes, time_s, wanted)
+    table = table.select(keep)
+    if not wanted.group:
+        _check_one_run(table, _through_midnight(time_s[keep], table.texts(max(places.values()))))
+    return table
+
+
+def _check_one_run(table: Records, time_s: Floats) -> None:
+    """Refuse lists that were pasted under each other, and a monitor whose clock was reset."""
+    firsts = np.r_[0, np.flatnonzero(np.diff(time_s) < 0) + 1]
+    lengths = np.diff(firsts, append=len(time_s))
+    if len(firsts) > 1 and np.median(lengths) >= _LEAST_RUN and sorted(lengths)[-2] >= _LEAST_RUN:
+        raise Unreadable(
+            f"its times start again at line {table.lines[firsts[1]]}, as if it held several "
+            "lists. Keep one of them, or sort the rows if they are all one patient's breaths."
+        )
+
+
+def _through_midnight(time_s: Floats, cells: list[str]) -> Floats:
+    """Times of day with no date, made to run on where they pass midnight."""
+    stamp = next(filter(is_clock, cells), "")
+    if not is_time_of_day(stamp) or has_date(stamp):
+        return time_s
+    known, running_s = ~np.isnan(time_s), time_s.copy()
+    running_s[known] = np.unwrap(time_s[known], period=DAY_S)
+    return running_s
+
+
+def _times(
+    table: Records, places: dict[str, int], recording: Recording | None
+) -> dict[str, Floats]:
+    """The columns of times in seconds. Clock times count from the `recording`'s clock, if given."""
+    cells = [row[place] for row in table.rows for place in places.values()]
+    first = next((at for at, cell in enumerate(cells) if not is_missing(cell)), None)
+    if first is None or not is_time_of_day(cells[first]):
+        return {name: table.seconds(place) for name, place in places.items()}
+    time_s = _through_midnight(table.clock_times(list(places.values())).reshape(-1), cells)
+    if recording is not None and recording.zero_time:
+        by_clock_s = place_by_clock(time_s - time_s[first], cells[first], recording)
+        time_s = best_reading(
+            [by_clock_s] if has_date(cells[first]) else [by_clock_s, time_s],
+            recording,
+            "its times fit the recording both as times of day and as time since its start. "
+            "Give them in seconds, or with dates.",
+        )
+    return dict(zip(places, time_s.reshape(-1, len(places)).T, strict=True))
+
+
+def _durations(table: Records, keys: tuple[str, ...]) -> Floats:
+    """A column of parts of a breath, in seconds. With no unit, their size tells s from ms."""
+    place = table.find(*keys)
+    values = table.seconds(place)
+    unitless = place is not None and not Label.of(table.names[place]).unit
+    return values / 1000 if unitless and _median(values, 0.0) > 30 else values
+
+
+def _inspiratory_times(table: Records) -> Floats:
+    """How long each breath was given for. Where that was not measured, it is the log's median."""
+    inspiration_s = _durations(table, _INSPIRATORY_TIME)
+    inspiration_s[inspiration_s <= 0] = np.nan
+    usual_s = _median(inspiration_s, USUAL_INSPIRATION_S)
+    if not 0.1 <= usual_s <= 10:
+        raise Unreadable(
+            f"its inspirations last about {usual_s:g} s. Check the unit in that column's name."
+        )
+    return np.nan_to_num(inspiration_s, nan=usual_s)
+
+
+def _volumes(table: Records, keys: tuple[str, ...]) -> Floats | None:
+    """The first such column of volumes, in mL. With no unit, their size tells mL from L."""
+    for key in keys:
+        for place, name in enumerate(table.names):
+            unit = "l" if re.search(r"(?i)[_ ]l$", name) else Label.of(name).unit.text.lower()
+            if _key(name) == key and (unit in _ML_IN or not unit):
+                values = np.abs(table.numbers(place))  # What leaves may be logged as negative.
+                in_litres = np.nanmax(values, initial=0.0) < 3
+                return values * _ML_IN.get(unit, 1000.0 if in_litres else 1.0)
+    return None
+
+
+def _median(values: Floats, default: float) -> float:
+    known = values[~np.isnan(values)]
+    return float(np.median(known)) if len(known) else default
+
+
+def _unlogged(table: Records, log: Reference) -> Floats:
+    """The time that a log says nothing about: before it, after it, and where it was interrupted."""
+    if not len(log):
+        return np.array([[-np.inf, np.inf]])
+    order = np.argsort(log.peak_s)
+    peak_s = log.peak_s[order]
+    onset_s = (
+        peak_s - USUAL_INSPIRATION_S if log.inspiration_s is None else log.inspiration_s[order]
+    )
+    cycle_end_s = peak_s + (_durations(table, _EXPIRATORY_TIME) + _durations(table, _PAUSE))[order]
+    paused = onset_s[1:] - cycle_end_s[:-1] > _LONGEST_UNLOGGED_S
+    rows_missing = np.diff(table.numbers(table.find(_CYCLE))[order]) > 1
+    between_s = np.c_[np.r_[-np.inf, peak_s + _LOG_MARGIN_S], np.r_[onset_s, np.inf]]
+    return merge_spans(between_s[np.r_[True, paused | rows_missing, True]])

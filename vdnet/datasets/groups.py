@@ -1,0 +1,186 @@
+"""Choosing the marks that are meant, in a file that holds several groups of them.
+
+A table's columns, a WFDB mark's fields and an EDF+ annotation's text are all attributes of a mark.
+Where one splits the marks, as into two annotators' or into onsets and peaks, the file is read only
+once it is clear which group is meant.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vdnet.io.files import Unreadable
+from vdnet.io.names import Label
+from vdnet.io.tables.cells import is_value
+from vdnet.recording import Bools, Floats
+
+Texts = NDArray[np.str_]
+
+ALL = "all"
+_ROLES = {
+    "patient": re.compile(r"(patient|pat|subject|subj|participant|animal|case)(id|no|nr)?|id"),
+    "recording": re.compile(r"(recording|record|file)(id|name)?"),
+    "annotator": re.compile(r"(annotator|rater|reader|observer|reviewer|scorer|labell?er)(id)?"),
+    "channel": re.compile(r"chan(nel)?|signal"),
+    "kind": re.compile(r"(event|mark)?(type|kind)|event|label|symbol|text"),
+}
+"""Names of attributes that say whose or what a mark is, so that any second value is a group."""
+_DESCRIPTIONS = {"quality", "confidence", "certainty", "probability", "amplitude"}
+_PEAK = re.compile(r"(breath|resp[a-z]*|vent[a-z]*)?peaks?|(expiration|exhalation)(onset|start)?")
+_BREATH = re.compile(r"breaths?|vent|ventilations?")
+_REMARK_SHARE = 0.2
+"""Notes on fewer of the marks than this are remarks, and make no group."""
+_MOST_CODES = 3
+_MOST_SHOWN = 6
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What the manifest says about the marks.
+
+    Args:
+        group: Its `reference_group`: values or `name=value` pairs joined by " + ", or "all".
+        cells: The row's patient, recording and subgroups, by the names of their columns.
+    """
+
+    group: str = ""
+    cells: Mapping[str, str] = field(default_factory=dict)
+
+
+def choose_marks(attributes: Mapping[str, Sequence[str]], time_s: Floats, wanted: Wanted) -> Bools:
+    """Which marks are meant. `attributes` has, under each name, a text for every mark."""
+    columns = {name: _in_one_spelling(texts) for name, texts in attributes.items()}
+    terms = [term.strip() for term in wanted.group.split(" + ") if term.strip()]
+    keep = np.ones(len(time_s), dtype=bool)
+    for term in terms:
+        if term.lower() != ALL:
+            keep &= _named_by(term, columns)
+    if ALL in map(str.lower, terms):
+        return keep
+    for name, texts in columns.items():
+        values = set(texts[keep])
+        if len(values) > 1 and (value := _clearly_meant(name, values, wanted.cells)):
+            keep &= _having(name, texts, value)
+    for name in sorted(columns, key=lambda name: _role(name) not in _ROLES):
+        if _splits(name, columns[name][keep].tolist(), time_s[keep]):
+            raise Unreadable(_unclear(name, Counter(columns[name][keep].tolist())))
+    return keep
+
+
+def names_peak(text: str) -> bool:
+    """Whether a mark's text is a usual name for the peak of a breath."""
+    return bool(_PEAK.fullmatch(Label.of(text).key))
+
+
+def names_breath(text: str) -> bool:
+    """Whether a mark's text is a usual name for a breath as a whole."""
+    return bool(_BREATH.fullmatch(Label.of(text).key))
+
+
+def listed(texts: Sequence[str]) -> str:
+    """The first few texts, quoted, for a message."""
+    shown = ", ".join(repr(str(text)[:30]) for text in texts[:_MOST_SHOWN])
+    return f"{shown} and {len(texts) - _MOST_SHOWN} more" if texts[_MOST_SHOWN:] else shown
+
+
+def _in_one_spelling(texts: Sequence[str]) -> Texts:
+    """Texts that differ only in case, all as the first of them is written."""
+    spellings: dict[str, str] = {}
+    return np.array([spellings.setdefault(text.casefold(), text) for text in texts], dtype=str)
+
+
+def _role(name: str) -> str:
+    key = Label.of(name).key
+    return next((role for role, names in _ROLES.items() if names.fullmatch(key)), key)
+
+
+def _named_by(term: str, columns: Mapping[str, Texts]) -> Bools:
+    """The marks that one term of a `reference_group` stands for."""
+    name, _, value = (part.strip() for part in term.rpartition("="))
+    searched = [each for each in columns if not name or Label.of(each).key == Label.of(name).key]
+    holding = [each for each in searched if value.lower() in np.char.lower(columns[each])]
+    if not holding:
+        known = [f"{each}={text}" for each in searched for text in sorted(set(columns[each]))]
+        raise Unreadable(
+            f"none of its marks is in the reference_group '{term}' (it has "
+            f"{listed(known) or 'no such group'}). Correct the manifest."
+        )
+    telling = [each for each in holding if len(set(columns[each])) > 1] or holding[:1]
+    if len(telling) > 1:
+        choices = listed([f"{each}={value}" for each in telling])
+        raise Unreadable(f"the reference_group '{term}' is ambiguous. Write one of {choices}.")
+    return _having(telling[0], columns[telling[0]], value)
+
+
+def _having(name: str, texts: Texts, value: str) -> Bools:
+    # A spreadsheet's merged cell is saved in its first row alone.
+    if _role(name) in ("patient", "recording", "annotator") and "" in texts:
+        raise Unreadable(f"some of its marks have no '{name}'. Fill it in on every row.")
+    chosen: Bools = np.char.lower(texts) == value.lower()
+    return chosen
+
+
+def _clearly_meant(name: str, values: set[str], cells: Mapping[str, str]) -> str | None:
+    """The value that the manifest's row has too, or the only one that is a breath's peak."""
+    for column, cell in cells.items():
+        if _role(column) == _role(name):
+            spellings = {cell, cell.partition(".")[0]} if column == "recording" else {cell}
+            if len(shared := values & spellings) == 1:
+                return shared.pop()
+    if _role(name) == "channel":
+        impedances = [value for value in values if Label.of(value).impedance_rank]
+        return impedances[0] if len(impedances) == 1 else None
+    for pattern in (_PEAK, _BREATH):
+        # Beside `peak`, a `peak 2` or an `expiration` may be the ones that are meant.
+        alike = [value for value in values if _mentions(pattern, value)]
+        if alike:
+            only = len(alike) == 1 and pattern.fullmatch(Label.of(alike[0]).key)
+            # Where other marks have no text, they may be peaks that nobody bothered to name.
+            return alike[0] if only and "" not in values else None
+    return None
+
+
+def _mentions(pattern: re.Pattern[str], text: str) -> bool:
+    label = Label.of(text)
+    return any(pattern.fullmatch(word.rstrip("0123456789")) for word in (label.key, *label.words))
+
+
+def _splits(name: str, texts: list[str], time_s: Floats) -> bool:
+    """Whether an attribute sorts the marks into groups, and does not just describe each one."""
+    counts = Counter(texts)
+    if _role(name) in _ROLES:
+        return len(counts) > 1 and not _counts_marks(texts)
+    if Label.of(name).unit.is_known or Label.of(name).key in _DESCRIPTIONS:
+        return False
+    repeated = [text for text, count in counts.items() if count > 1]
+    is_remark = counts[""] > (1 - _REMARK_SHARE) * len(texts)
+    if len(repeated) < 2 or len(counts) > len(texts) / 2 or is_remark:
+        return False
+    in_order = bool((np.diff(time_s) >= 0).all())
+    if in_order and len(counts) > _MOST_CODES and all(map(is_value, filter(None, counts))):
+        return False  # A measurement in whole numbers.
+    # Groups that follow each other in time are phases of one account, such as manual and piston.
+    by_time = np.array(texts)[np.argsort(time_s, kind="stable")]
+    return int(np.sum(by_time[1:] != by_time[:-1])) >= len(counts)
+
+
+def _counts_marks(texts: list[str]) -> bool:
+    """Whether the texts are one word with a running number, as in `breath 1`, `breath 2`."""
+    numbered = len(texts) > 2 and len(set(texts)) == len(texts)
+    return numbered and len({text.rstrip("0123456789") for text in texts}) == 1
+
+
+def _unclear(name: str, counts: Counter[str]) -> str:
+    values = [value for value, _ in counts.most_common()]
+    example = next(filter(None, values))
+    return (
+        f"'{name}' splits its marks into {len(values)} groups ({listed(values)}), and it is not "
+        "clear which one is meant. Keep one group in the file, or give the manifest a "
+        f"reference_group such as '{name}={example}', or '{ALL}' if every mark is a breath."
+    )

@@ -1,0 +1,83 @@
+"""The Paris Fire Brigade's arrests as Mendeley Data publishes them: a folder for each.
+
+The layout is known only from descriptions, so names are matched loosely.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from vdnet.dataset import Dataset
+from vdnet.datasets.breath_tables import breath_table
+from vdnet.datasets.intervals import Interval
+from vdnet.errors import VdnetError, warn
+from vdnet.io.archives import is_archive, unpacked
+from vdnet.io.files import reading
+from vdnet.io.reader import Reading
+
+DESCRIPTION = "Paris Fire Brigade: manual CPR with a bag and mask, breaths from a flow monitor"
+CREDIT = (
+    "Impedance and insufflated volumes from the Paris Fire Brigade, Mendeley Data, "
+    "doi:10.17632/34gffrm87w.1, CC BY 4.0. Breaths as an EOlife flow monitor logged them; vdnet "
+    "set the two clocks against each other."
+)
+SIMULATED = "simulated arrests with flow logs"
+SIMULATED_FILE = "SIMULATED.txt"
+"""Beside the arrests' folders, this file says that they are not the real ones."""
+
+_IMPEDANCE = re.compile(r"imp[eé]dance[ _-]*signals?([ _-]\w+)?\.\w+(\.\w+)?", re.IGNORECASE)
+_LOG = re.compile(r"ventilations?[ _-]*volumes?([ _-]\w+)?\.\w+(\.\w+)?", re.IGNORECASE)
+_LEVELS = 4
+"""Enough for `download/data.zip/data/intervention_001`."""
+
+
+def paris_intervals(folder: Path, options: Reading) -> list[Interval]:
+    """An interval for each arrest with both files, or none if this is not that dataset."""
+    with reading(folder):
+        arrests = list(_arrests(folder, _LEVELS))
+        archives = [file for file in folder.iterdir() if is_archive(file)] if not arrests else []
+        if len(archives) == 1:
+            arrests = list(_arrests(unpacked(archives[0]), _LEVELS))
+    if not any(logs for _, _, logs in arrests):
+        return []
+    intervals = []
+    for place, signals, logs in arrests:
+        try:
+            _check_files(place, signals, logs)
+            intervals.append(Interval(place.name, signals[0], logs[0], options))
+        except VdnetError as error:
+            warn(f"Left out: {error}")
+    if not intervals:
+        raise VdnetError(f"No arrest in {folder} has both its files. Download the dataset again.")
+    return intervals
+
+
+def described(intervals: list[Interval]) -> Dataset:
+    """The dataset of these arrests, but for its sources."""
+    if any((row.recording.parent.parent / SIMULATED_FILE).is_file() for row in intervals):
+        return Dataset(SIMULATED, (), simulated=True)
+    return Dataset(DESCRIPTION, (), credit=CREDIT)
+
+
+def _arrests(folder: Path, levels: int) -> Iterator[tuple[Path, list[Path], list[Path]]]:
+    """Each folder that has an arrest's files, with its impedance files and its logs."""
+    entries = sorted(folder.iterdir())
+    signals = [file for file in entries if _IMPEDANCE.fullmatch(file.name)]
+    logs = [file for file in entries if _LOG.fullmatch(file.name) and ".unscored." not in file.name]
+    if signals or logs:
+        yield folder, signals, logs
+    elif levels:
+        for entry in entries:
+            if entry.is_dir() and entry.name[0] not in "._$" and os.access(entry, os.R_OK):
+                yield from _arrests(entry, levels - 1)
+
+
+def _check_files(place: Path, signals: list[Path], logs: list[Path]) -> None:
+    for files, name in ((signals, "Impedance_signal.csv"), (logs, "Ventilation_volumes.csv")):
+        if len(files) != 1:
+            raise VdnetError(f"{place} needs one file like {name}, and has {len(files)}.")
+    with reading(logs[0], "it as a flow log"):
+        breath_table(logs[0])

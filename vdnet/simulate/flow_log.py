@@ -1,0 +1,91 @@
+"""Arrests with a bag, a leaking mask and a flow monitor that runs on its own clock."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+
+from vdnet.recording import FLOW_LOG, Floats, Recording, Reference
+from vdnet.simulate import breaths, scenes
+from vdnet.simulate.breaths import Breath
+from vdnet.simulate.device import Device
+from vdnet.simulate.noise import log_uniform
+
+_DURATION_S = (240, 480)
+_MOST_OFFSET_S = 600.0
+_MOST_DRIFT = 0.001
+_TYPICAL_ML = 550.0
+_COMPRESSION_OHM = 2.6
+"""The median in the Paris Fire Brigade's recordings, whose device this one imitates."""
+_DEVICE = Device(fs=125.0, step_ohm=0.0122, noise_ohm=0.01, highpass_hz=0.05, limit_ohm=25.0)
+
+
+@dataclass(frozen=True, eq=False)
+class LoggedArrest:
+    """A recording, and the `log` of its breaths on the flow monitor's clock.
+
+    `offset_s` is how far the recording's clock is ahead in the middle of the log.
+    """
+
+    recording: Recording
+    log: Reference
+    offset_s: float
+    compressions_s: Floats
+
+
+def logged_arrest(rng: Generator) -> LoggedArrest:
+    """Manual 30:2, with clipped movements, and zeros where the defibrillator has no signal."""
+    duration_s = float(rng.integers(*_DURATION_S))
+    bout = scenes.any_bout(rng, "manual", 0, duration_s, by_30=True)
+    given = breaths.in_pauses(rng, breaths.bag(rng), bout.pauses_s)
+    arriving = _share_past_the_mask(rng, len(given))
+    inflations = [
+        replace(breath, size=breath.size * share)
+        for breath, share in zip(given, arriving, strict=True)
+    ]
+    body = scenes.any_body(rng, rng.lognormal(np.log(0.9), 0.5))
+    compression_ohm = rng.lognormal(np.log(_COMPRESSION_OHM), 0.6)
+    body = replace(body, compression=compression_ohm / body.breath_ohm, pulse=0.0)
+    scene = scenes.Scene(duration_s, body, _DEVICE, {}, inflations, [bout])
+    impedance, compressions_s = scenes.draw(rng, scene)
+    recording = Recording(_with_faults(rng, impedance), _DEVICE.fs, unit="ohm")
+
+    truth = _measured(given, arriving)
+    started_s, stopped_s = rng.uniform(0, 0.15 * duration_s), rng.uniform(0.9, 1) * duration_s
+    log = truth.select((truth.peak_s > started_s) & (truth.peak_s < stopped_s))
+    # The monitor's clock starts before its first breath, so its times are positive.
+    offset_s = rng.uniform(-_MOST_OFFSET_S, started_s - 5)
+    middle_s, drift = (started_s + stopped_s) / 2, rng.uniform(-_MOST_DRIFT, _MOST_DRIFT)
+    log = log.shifted(-offset_s, drift, since_s=middle_s)
+    return LoggedArrest(recording, log, offset_s, compressions_s)
+
+
+def _share_past_the_mask(rng: Generator, count: int) -> Floats:
+    """How much of each breath reaches the lungs. With a poor seal, some leak out entirely."""
+    usual_leak = rng.uniform(0.05, 0.55)
+    leak = rng.beta(4 * usual_leak, 4 * (1 - usual_leak), count)
+    return np.where(rng.random(count) < 0.25 * usual_leak, 0.0, 1 - leak)
+
+
+def _measured(given: list[Breath], arriving: Floats) -> Reference:
+    inspired_ml = _TYPICAL_ML * np.array([breath.size for breath in given])
+    return Reference(
+        np.array([breath.expiration_s for breath in given]),
+        np.array([breath.onset_s for breath in given]),
+        origin=FLOW_LOG,
+        inspired_ml=inspired_ml.round(),
+        expired_ml=(inspired_ml * arriving).round(),
+    )
+
+
+def _with_faults(rng: Generator, impedance: Floats) -> Floats:
+    """Pads that are knocked, so that the signal is clipped, and pads that are not on."""
+    time_s = np.arange(len(impedance)) / _DEVICE.fs
+    for knock_s in rng.uniform(0, time_s[-1], rng.integers(1, 3)):
+        knock = np.exp(-np.abs(time_s - knock_s) / log_uniform(rng, 0.3, 1.5))
+        impedance = impedance + rng.choice([-1, 1]) * rng.uniform(35, 80) * knock
+    clipped = np.clip(impedance, -_DEVICE.limit_ohm, _DEVICE.limit_ohm)
+    impedance = np.round(clipped / _DEVICE.step_ohm) * _DEVICE.step_ohm
+    for start_s in (0.0, *rng.uniform(0, time_s[-1], rng.integers(3))):
+        impedance[(time_s >= start_s) & (time_s < start_s + rng.uniform(3, 20))] = 0.0
+    return impedance
