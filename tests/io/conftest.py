@@ -1,5 +1,7 @@
 """Writers of the vendors' formats."""
 
+import base64
+import io
 import json
 from types import SimpleNamespace
 
@@ -77,5 +79,53 @@ def edf():
         fields += [(len(rows[0]) // 2, 8) for rows in records] + [("", 32 * count)]
         header = b"".join(str(value).encode().ljust(size) for value, size in fields)
         return header + b"".join(b"".join(row) for row in zip(*records, strict=True))
+
+    return export
+
+
+@pytest.fixture(scope="session")
+def labchart_matlab():
+    """Builds LabChart's variables from `{title: [(samples, fs, unit) for each block]}`."""
+
+    def export(channels, starts_s):
+        blocks = [part for block in zip(*channels.values(), strict=True) for part in block]
+        units = sorted({unit for *_, unit in blocks if unit}) or ["V"]
+
+        def matrix(values):
+            return np.reshape(values, (len(starts_s), len(channels))).T.astype(float)
+
+        sizes = matrix([len(samples) for samples, *_ in blocks])
+        ends = matrix(np.cumsum(sizes.T))
+        return {
+            "data": np.concatenate([samples for samples, *_ in blocks if len(samples)]),
+            "datastart": np.where(sizes, ends - sizes + 1, -1),
+            "dataend": np.where(sizes, ends, -1),
+            "samplerate": matrix([fs for _, fs, _ in blocks]),
+            "titles": list(channels),
+            "unittext": units,
+            "unittextmap": matrix([units.index(unit) + 1 if unit else -1 for *_, unit in blocks]),
+            "blocktimes": 737_822 + (36_000 + np.array(starts_s)) / 86_400,
+        }
+
+    return export
+
+
+@pytest.fixture(scope="session")
+def vitabel():
+    """Builds vitabel cases from each channel's `(name, times, samples, other fields)`."""
+
+    def packed(array):
+        file = io.BytesIO()
+        np.savez_compressed(file, data=array)
+        return base64.b64encode(file.getvalue()).decode()
+
+    def export(channels):
+        usual = {"time_start": "2020-02-01 10:00:00", "time_unit": "s", "offset": 0.0}
+        saved = [
+            {"name": name, "time_index": times, "data": samples} | usual | fields
+            for name, times, samples, fields in channels
+        ]
+        case = {"metadata": {"vitabel version": "0.1.0"}, "data": {"channels": saved, "labels": []}}
+        return json.dumps(case, default=packed)
 
     return export

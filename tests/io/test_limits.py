@@ -5,7 +5,10 @@ import zipfile
 import zlib
 
 import h5py
+import numpy as np
+import pandas as pd
 import pytest
+import scipy.io
 
 from vdnet import VdnetError, read
 
@@ -77,6 +80,26 @@ def test_a_span_just_past_the_limit_is_given_exactly_enough(save, end_s, span):
     refused(
         save(f"time_s,tti\n0,1\n0.1,2\n0.2,3\n{end_s},4\n"), f"span {span}, and the limit is 48 h"
     )
+
+
+def test_a_header_that_gives_over_48_hours_is_refused_before_decoding(
+    save, tmp_path, edf, monkeypatch
+):
+    samples = np.random.default_rng(0).integers(0, 9, 49 * 3600 * 5, dtype="i2")
+    np.savez(tmp_path / "a.npz", tti=samples, fs=5)
+    scipy.io.savemat(tmp_path / "a.mat", {"tti": samples, "fs": 5})
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("tti", data=samples).attrs["fs"] = 5
+    pd.DataFrame({"time_ms": [0, 49 * 3600e3], "tti": 1}).to_parquet(tmp_path / "a.parquet")
+    raw = edf([("Z", "Ohm", (0, 1), samples.reshape(49, -1))], record_s=3600)
+    save(raw, "a.edf"), save(gzip.compress(raw[:9000]), "a.edf.gz")
+    save(f"a.acq\n200 msec/sample\n1 channels\nZ\nOhm\nCH1\n{len(samples)}\n1\n2\n", "a.txt")
+    save(f"a 1 5 {len(samples)}\na.dat 16\n", "a.hea")
+    decoders = "formats.variables._decoded", "formats.edf.content", "formats.parquet.text_pieces"
+    for decoder in decoders:
+        monkeypatch.setattr(f"vdnet.io.{decoder}", None)
+    for path in tmp_path.iterdir():
+        refused(path, "limit is 48 h")
 
 
 def test_running_out_of_memory_is_no_damage(save, monkeypatch):

@@ -1,12 +1,17 @@
 """A random recording, written in each format, comes back the same or is refused."""
 
+import gzip
+import json
+import shutil
 import warnings
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
+import h5py
 import hdf5storage
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 import scipy.io
 from numpy.testing import assert_allclose
@@ -195,6 +200,101 @@ def write_labchart(case, path, _):
     path.write_text("\n".join(lines), encoding="utf-8")
 
 
+def write_long_table(case, path, _):
+    rows = [
+        (time_s, wave.name, round(value, 9), wave.unit)
+        for wave in case.waves
+        for time_s, value in zip(wave.times_s(case.kept), wave.values(case.kept), strict=True)
+    ]
+    table = pd.DataFrame(case.pick(rows, sorted(rows)), columns=["t", "signal", "value", "unit"])
+    order = case.pick([0, 1, 2, 3], [1, 3, 0, 2], [2, 3, 1, 0])
+    table.iloc[:, order].to_csv(path, index=False, **case.pick({}, {"sep": ";", "decimal": ","}))
+
+
+def even_columns(case):
+    """Each signal at the rate of the impedance, with NaN in the gaps."""
+    length = SECONDS * case.impedance.fs
+    return np.column_stack([np.resize(case.with_gaps(wave), length) for wave in case.waves])
+
+
+def write_biopac_text(case, path, _):
+    table, delimiter = pd.DataFrame(even_columns(case)), case.pick("\t", ",")
+    lines = ["a.acq", f"{1000 / case.impedance.fs:.9g} msec/sample", f"{len(case.waves)} channels"]
+    lines += [text for wave in case.waves for text in (wave.name, wave.unit)]
+    rows = [[f"CH{n + 1}" for n in table], [str(len(table)) for _ in table]]
+    if time := case.pick(None, ("sec", 1), ("min", 60), ("milliSec", 1e-3)):
+        table.insert(0, "time", table.index / case.impedance.fs / time[1])
+        rows = [[time[0], *rows[0]], ["", *rows[1]]]
+    body = table.to_csv(sep=delimiter, header=False, index=False, float_format="%.6g")
+    path.write_text("\n".join([*lines, *map(delimiter.join, rows), body]), encoding="utf-8")
+
+
+def write_biopac_matlab(case, path, _):
+    unit, per_s = case.pick(("ms", 1000), ("s", 1))
+    labels, units = [wave.name for wave in case.waves], [wave.unit or " " for wave in case.waves]
+    variables = {"data": even_columns(case), "labels": labels, "units": units}
+    scipy.io.savemat(path, variables | {"isi": per_s / case.impedance.fs, "isi_units": unit})
+
+
+def write_labchart_matlab(case, path, writers):
+    blocks = [np.arange(first, last) for first, last in runs(case.present)]
+    channels = {w.name: [(w.values(block), w.fs, w.unit) for block in blocks] for w in case.waves}
+    scipy.io.savemat(path, writers("labchart_matlab")(channels, [block[0] for block in blocks]))
+
+
+def write_vitabel(case, path, writers):
+    case.impedance.unit, case.impedance.step = "", 1
+    unit, per_s = case.pick(("s", 1), ("ms", 1000))
+    offset = case.pick(0, 2.5, -40)
+    fields = {"time_unit": unit, "offset": offset}
+    waves = [
+        wave for wave in case.waves if wave is case.impedance or wave.name not in ("Ti", "Resp")
+    ]
+    channels = [
+        (w.name, w.times_s(case.kept) * per_s - offset, w.values(case.kept), fields) for w in waves
+    ]
+    path.write_text(writers("vitabel")(channels), encoding="utf-8")
+
+
+def write_bids(case, path, _):
+    fields = {"SamplingFrequency": case.impedance.fs, "StartTime": 0}
+    fields["Columns"] = [wave.name for wave in case.waves]
+    fields |= {wave.name: {"Units": wave.unit} for wave in case.waves if wave.unit}
+    path.with_name("a_physio.json").write_text(json.dumps(fields), encoding="utf-8")
+    text = pd.DataFrame(even_columns(case)).to_csv(
+        sep="\t", na_rep="n/a", header=False, index=False
+    )
+    path.write_bytes(gzip.compress(text.encode()))
+
+
+def write_hdf5(case, path, _):
+    group, rate = case.pick("", "run/1/"), case.pick("fs", "sample_rate", "SamplingFrequency")
+    with h5py.File(path, "w") as file:
+        for wave in case.waves:
+            file[group + wave.name] = case.with_gaps(wave)
+            file[group + wave.name].attrs.update(
+                {rate: wave.fs, case.pick("unit", "Units"): wave.unit}
+            )
+
+
+def write_parquet(case, path, _):
+    rows = case.rows()
+    if isinstance(rows[1][0], str):
+        rows[:2] = [[f"{name} ({unit})" for name, unit in zip(*rows[:2], strict=True)]]
+    table = pd.DataFrame(rows[1:], columns=rows[0])
+    case.pick(table, table.set_index(rows[0][0])).to_parquet(path)
+
+
+def write_archive(case, path, writers):
+    folder = path.parent / "in" / "case"
+    folder.mkdir(parents=True)
+    name = case.pick("a.csv", "a.hea", "a.edf", "a.h5", "a_physio.tsv.gz")
+    WRITERS[name](case, folder / name, writers)
+    shutil.make_archive(
+        path.with_name("a"), "zip" if path.suffix == ".zip" else "gztar", folder.parent
+    )
+
+
 WRITERS = {
     "a.csv": write_csv,
     "a.xlsx": write_xlsx,
@@ -206,6 +306,16 @@ WRITERS = {
     "a.xml": write_lifepak,
     "a.json": write_zoll,
     "a.txt": write_labchart,
+    "long.csv": write_long_table,
+    "biopac.txt": write_biopac_text,
+    "biopac.mat": write_biopac_matlab,
+    "labchart.mat": write_labchart_matlab,
+    "vitabel.json": write_vitabel,
+    "a_physio.tsv.gz": write_bids,
+    "a.h5": write_hdf5,
+    "a.parquet": write_parquet,
+    "a.zip": write_archive,
+    "a.tar.gz": write_archive,
 }
 
 

@@ -149,6 +149,8 @@ def _is_waveform_header(path: Path) -> bool:
     from vdnet.io.formats.wfdb_record import Header
 
     header = Header.read(path)
+    if header.segmented and (header.fs or MIN_FS_HZ) < MIN_FS_HZ:
+        return any(map(_is_waveform_header, header.parts()))
     per_frame = [re.match(r"\S+\s+\d+x(\d+)", line) for line in header.lines]
     fastest = max((int(found[1]) for found in per_frame if found), default=1)
     return header.fs is None or header.fs * fastest >= MIN_FS_HZ
@@ -175,7 +177,7 @@ def _is_signal_table(text: str, *, sure: bool) -> bool:
     )
     if not named and any(label.key in lists for label in labels):
         return False
-    words = text.split()
+    words = re.findall(r"[^\s,;]+", text)
     return sure or sum(word[-1].isdigit() for word in words) > (0.3 if named else 0.9) * len(words)
 
 

@@ -1,4 +1,5 @@
 import zipfile
+from datetime import date, datetime, time, timedelta
 
 import numpy as np
 import openpyxl
@@ -7,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from vdnet import VdnetError, read
 from vdnet.datasets.opening import open_dataset
+from vdnet.io.formats import excel
 
 pytestmark = pytest.mark.filterwarnings("error::vdnet.VdnetWarning")
 
@@ -77,6 +79,23 @@ def test_formulas_saved_as_zeros_or_with_results(book, tmp_path):
     assert_allclose(read(saved(b"0.5")).impedance, 0.5)
     with pytest.raises(VdnetError, match="formulas have no saved values"):
         read(saved(b"0"))
+
+
+def test_both_libraries_give_the_same_cells(book, monkeypatch):
+    moment = datetime(2024, 1, 31, 23, 59, 59, 992_000)
+    values = [7, 7.0, 1.234, -1e-7, 1e20, 0.1 + 0.2, True, "007", " a;b\nc ", "Ω", None, moment]
+    values += [datetime(2024, 2, 1), date(2024, 2, 1), time(10, 54, 31, 8000), time(0)]
+    values += [timedelta(hours=30, milliseconds=4), timedelta(0)]
+    path = book({None: [None] * len(values), "value": values}, {"E30": 1})
+    expected = excel.sheets(path, most_rows=100)
+    monkeypatch.setattr(excel, "_openpyxl_sheets", None)
+    assert excel.sheets(path) == expected
+
+
+@pytest.mark.parametrize("cells", [{"XFD1000": "note"}, {"B9": "#DIV/0!"}])
+def test_calamine_is_spared_what_it_reads_badly(book, monkeypatch, cells):
+    monkeypatch.setattr(excel, "_calamine_sheets", None)
+    assert next(iter(cells.values())) in excel.sheets(book({"t": TIME_S, "Z": OHM}, cells))["Sheet"]
 
 
 def test_a_manifest_of_formulas_with_no_saved_values(book):

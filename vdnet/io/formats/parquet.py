@@ -80,8 +80,8 @@ def _printable(column: pa.Array) -> pa.Array:
     if pa.types.is_duration(column.type):
         nanoseconds = column.cast(pa.duration("ns")).cast(pa.int64())
         column = pc.divide(nanoseconds.cast(pa.float64(), safe=False), 1e9)
-    if column.null_count and pa.types.is_floating(column.type):
-        return column.fill_null(float("nan"))
+    if column.null_count and _is_number(column.type):
+        return column.cast(pa.float64(), safe=False).fill_null(float("nan"))
     return column
 
 

@@ -180,7 +180,7 @@ def _by_place(signals: list[Channel], names: list[str], segment: str) -> list[Ch
         return signals
     pairs = list(zip(signals, names, strict=False))
     moved = any(signal.name != name and signal.name in names for signal, name in pairs)
-    replaced = any(_is_another_signal(signal.label, Label.of(name)) for signal, name in pairs)
+    replaced = any(_is_another_signal(signal.name, name) for signal, name in pairs)
     if moved or replaced or len(signals) != len(names):
         raise Unreadable(
             f"its segment {segment} has the signals {', '.join(present)} in place of "
@@ -189,8 +189,11 @@ def _by_place(signals: list[Channel], names: list[str], segment: str) -> list[Ch
     return [replace(signal, name=name) for signal, name in pairs]
 
 
-def _is_another_signal(label: Label, earlier: Label) -> bool:
-    return bool(earlier.impedance_rank and label.is_other_signal and not label.impedance_rank)
+def _is_another_signal(name: str, earlier: str) -> bool:
+    label = Label.of(name)
+    return bool(
+        Label.of(earlier).impedance_rank and label.is_other_signal and not label.impedance_rank
+    )
 
 
 def _zero_time(start: str) -> str:

@@ -71,7 +71,7 @@ def parse(lines: list[str]) -> AcqKnowledgeHeader | None:
         fs=round(1 / step_s, 9),
         names=("Time", *names) if timed else tuple(names),
         units=(*time_units, *units),
-        counts=(0, *counts) if timed else tuple(counts),
+        counts=(0, *counts) if timed and counts else tuple(counts),
     )
 
 
