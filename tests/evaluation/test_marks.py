@@ -1,3 +1,4 @@
+import base64
 from dataclasses import replace
 
 import numpy as np
@@ -5,7 +6,17 @@ import pytest
 import soxr
 
 from vdnet import Recording, Reference
-from vdnet.evaluation.marks import Marks, Patterns, in_record, mark, same_recordings, to_record
+from vdnet.evaluation.marks import (
+    Marks,
+    Patterns,
+    in_record,
+    mark,
+    may_have_seen,
+    recognise,
+    remember,
+    same_recordings,
+    to_record,
+)
 from vdnet.simulate.cohort import simulated_cohort
 from vdnet.simulate.overlay import with_compressions
 
@@ -64,3 +75,28 @@ def test_the_record_of_2500_recordings_is_small_and_can_be_continued(marks):
     record = to_record(many)
     assert len(record) < 200_000 and not any(in_record(record, marks))
     assert all(in_record(to_record(marks, record), many + marks))
+
+
+def test_a_full_start_takes_no_room_from_new_recordings(marks):
+    full = base64.urlsafe_b64encode(np.random.default_rng(0).bytes(6 * 30_000)).decode()
+    assert len(to_record(marks, full)) == len(full) + len(to_record(marks))
+
+
+def test_a_long_recording_gets_marks_all_along():
+    hashes = np.random.default_rng(0).integers(2**48, size=6000)
+    none = Patterns(hashes[:0], np.empty(0))
+    record = to_record([Marks(0, Patterns(hashes, np.ones(6000)), none)])
+    parts = [Marks(1, Patterns(part, np.ones(20)), none) for part in hashes.reshape(-1, 20)]
+    assert all(in_record(record, parts))
+
+
+@pytest.mark.parametrize("record", [{}, {"training_marks": "cut"}, {"training_marks": None}])
+def test_a_start_that_does_not_say_what_it_saw_leaves_its_descendants_unsure(marks, record):
+    start = {"data": {"credit": "A registry."}, **record}
+    child = {"started_from": start, **remember(marks[:1], start)}
+    grandchild = {"started_from": child, **remember(marks[1:2], child)}
+    assert recognise(grandchild, marks[:3]) == [True, True, False]
+    assert recognise(grandchild, marks[2:]) is None
+    assert not any(recognise(remember(marks[1:2], remember(marks[:1])), marks[2:]))
+    assert may_have_seen(grandchild, {"credit": "A registry."})
+    assert not may_have_seen(grandchild, {"credit": "Another."})

@@ -28,18 +28,25 @@ Batch = list[Tensor]
 CHECKS = 15
 """How often in a fit the learning curve gets a point and the best weights are kept."""
 _SETTLED = 2 / 3
-"""Earlier weights are never kept: on a few validation patients they win only by luck."""
+"""Weights from before this share of the steps are never kept: they win only by luck."""
 _PREDICTION_ROWS = 512
-_CHATTY = ("pytorch_lightning", "lightning_fabric", "lightning_utilities", "torch.onnx", "onnx_ir")
+_CHATTY_LOGGERS = (
+    "pytorch_lightning",
+    "pytorch_lightning.utilities.rank_zero",
+    "lightning_fabric",
+    "lightning_utilities",
+    "torch.onnx",
+    "onnx_ir",
+    "onnxscript",
+)
 
 
 @contextmanager
 def quiet() -> Iterator[None]:
-    """No banners, tips or warnings from the training stack."""
-    names = (*_CHATTY, "onnxscript", "pytorch_lightning.utilities.rank_zero")
-    levels = {name: logging.getLogger(name).level for name in names}
+    """Silence the banners, tips and warnings of Lightning, torch and the ONNX exporter."""
+    levels = {name: logging.getLogger(name).level for name in _CHATTY_LOGGERS}
     try:
-        for name in names:
+        for name in levels:
             logging.getLogger(name).setLevel(logging.ERROR)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -51,7 +58,7 @@ def quiet() -> Iterator[None]:
 
 @contextmanager
 def one_thread(seed: int = 0) -> Iterator[None]:
-    """Seeded and on one thread, since sums depend on how they are split. Restores both."""
+    """Run torch seeded and on one thread, since sums depend on how they are split."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
@@ -63,10 +70,12 @@ def one_thread(seed: int = 0) -> Iterator[None]:
 
 
 def tensors(*arrays: Any) -> Batch:
+    """The arrays as float32 tensors."""
     return [torch.from_numpy(np.ascontiguousarray(array, dtype=np.float32)) for array in arrays]
 
 
 def load_weights(network: nn.Module, weights: Arrays, where: str) -> None:
+    """Put stored weights into a network. `where` names their origin in the error."""
     try:
         network.load_state_dict({name: torch.from_numpy(v) for name, v in weights.items()})
     except RuntimeError as error:
@@ -110,7 +119,8 @@ class Task(pl.LightningModule):
         self.history: list[dict[str, float]] = []
         self._validation = validation
         self._losses: list[Tensor] = []
-        self._best: tuple[float, dict[str, Tensor] | None] = (math.inf, None)
+        self._best_loss = math.inf
+        self._best_weights: dict[str, Tensor] | None = None
 
     def losses(self, batch: Batch) -> Tensor:
         """The loss of each row."""
@@ -123,8 +133,11 @@ class Task(pl.LightningModule):
 
     def on_train_batch_end(self, outputs: Any, batch: Any, index: int) -> None:
         step = index + 1
-        if step % max(1, self.steps // CHECKS) and step != self.steps:
-            return
+        if step % max(1, self.steps // CHECKS) == 0 or step == self.steps:
+            self._take_stock(step)
+
+    def _take_stock(self, step: int) -> None:
+        """Add a point to the learning curve, and keep the weights if they are the best so far."""
         row = {"step": step, "train_loss": float(torch.stack(self._losses).mean())}
         self._losses.clear()
         if not math.isfinite(row["train_loss"]):
@@ -135,13 +148,14 @@ class Task(pl.LightningModule):
             )
         if self._validation is not None:
             row["validation_loss"] = self._validation_loss(self._validation)
-            if step >= _SETTLED * self.steps and row["validation_loss"] < self._best[0]:
-                self._best = row["validation_loss"], copy.deepcopy(self.network.state_dict())
+            if step >= _SETTLED * self.steps and row["validation_loss"] < self._best_loss:
+                self._best_loss = row["validation_loss"]
+                self._best_weights = copy.deepcopy(self.network.state_dict())
         self.history.append(row)
 
     def on_train_end(self) -> None:
-        if self._best[1] is not None:
-            self.network.load_state_dict(self._best[1])
+        if self._best_weights is not None:
+            self.network.load_state_dict(self._best_weights)
 
     @torch.no_grad()
     def _validation_loss(self, data: Batch) -> float:
@@ -189,6 +203,7 @@ class Probability(nn.Module):
 
 @torch.no_grad()
 def predict(network: nn.Module, names: Mapping[str, Input], inputs: Arrays) -> Floats:
+    """The probability of each row. The network gets `inputs` in the order of `names`."""
     chunks = (tensor.split(_PREDICTION_ROWS) for tensor in tensors(*(inputs[n] for n in names)))
     with one_thread():
         parts = [Probability(network)(*batch) for batch in zip(*chunks, strict=True)]
@@ -196,6 +211,7 @@ def predict(network: nn.Module, names: Mapping[str, Input], inputs: Arrays) -> F
 
 
 def to_onnx(network: nn.Module, inputs: Mapping[str, Input]) -> onnx.ModelProto:
+    """A graph from `inputs`, with any number of rows, to the probability of each row."""
     from vdnet.models.graphs import OPSET
 
     rows = torch.export.Dim("rows")
@@ -218,4 +234,10 @@ def to_onnx(network: nn.Module, inputs: Mapping[str, Input]) -> onnx.ModelProto:
             "take any number of rows, and not branch on values."
         ) from error
     assert program is not None
-    return program.model_proto
+    model = program.model_proto
+    if any(value.type.tensor_type.shape.dim[0].dim_value for value in model.graph.input):
+        raise VdnetError(
+            "The network cannot be written as ONNX: its forward turns the number of rows into a "
+            "constant. Write x.shape[0] in place of len(x), and do not loop over the rows."
+        )
+    return model
