@@ -45,25 +45,37 @@ class Design:
             self._rank = round((self._inverse * information).sum())
 
     def uncertainty(self, patients: Floats, rows: Floats) -> Uncertainty:
-        """From each patient's difference, and the difference in each row of the design."""
+        """The uncertainty of the mean difference.
+
+        Args:
+            patients: Each patient's difference, averaged over the repeats.
+            rows: The difference in each row of the design.
+        """
         if self._repeats == 1:
             return self._between_folds(rows)
         # The same patient under several fits shows the fits' part alone (Henderson's method 3).
         within = rows - (np.bincount(self._patient, rows) / self._repeats)[self._patient]
         totals = np.bincount(self._fit, within)
         explained = totals @ self._inverse @ totals
-        spare = len(rows) - len(patients) - self._rank
-        remainder = max(within @ within - explained, 0) / spare if spare > 0 else 0.0
-        of_fit = max(explained - self._rank * remainder, 0) / self._trace
-        variance = patients.var(ddof=1) / len(patients) + self._hidden * of_fit
+        residual_freedom = len(rows) - len(patients) - self._rank
+        remainder = (
+            max(within @ within - explained, 0) / residual_freedom if residual_freedom > 0 else 0.0
+        )
+        fit_variance = max(explained - self._rank * remainder, 0) / self._trace
+        variance = patients.var(ddof=1) / len(patients) + self._hidden * fit_variance
         # Satterthwaite's degrees of freedom, from the part that rests on few fits and the rest.
-        few = self._hidden * explained / self._trace + (self._in_mean - self._hidden) * of_fit
-        wobble = max(variance - few, 0) ** 2 / (len(patients) - 1) + few**2 / self._rank
-        least = min(self._rank, len(patients) - 1)
-        return Uncertainty(variance, max(variance**2 / wobble, least) if wobble else least)
+        from_fits = (
+            self._hidden * explained / self._trace + (self._in_mean - self._hidden) * fit_variance
+        )
+        instability = (
+            max(variance - from_fits, 0) ** 2 / (len(patients) - 1) + from_fits**2 / self._rank
+        )
+        least_freedom = min(self._rank, len(patients) - 1)
+        freedom = variance**2 / instability if instability else 0
+        return Uncertainty(variance, max(freedom, least_freedom))
 
     def _between_folds(self, rows: Floats) -> Uncertainty:
-        """With one repeat only whole folds are independent, and large ones count for fewer."""
+        """The uncertainty from one repeat, in which only whole folds are independent."""
         shares = self._sizes / len(rows)
         if len(shares) < 2:
             return Uncertainty(np.nan, 1)

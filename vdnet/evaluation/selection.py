@@ -38,17 +38,17 @@ class FeatureSelection:
 def _eliminate_fold(
     shared: tuple[list[Prepared], ForestSettings], split: Split
 ) -> tuple[list[tuple[object, ...]], list[list[int]]]:
+    """For each forest on the way down to one feature: its counts by patient, and its columns."""
     cases, settings = shared
     test = [case for case in split.test_cases(cases, []) if len(case.labels)]
-    silent = [case for case in split.test_cases(cases, []) if not len(case.labels)]
+    without_candidates = [case for case in split.test_cases(cases, []) if not len(case.labels)]
     rows: list[tuple[object, ...]] = []
     kept = []
-    for forest in eliminate(
-        examples(of_patients(cases, split.train), INPUTS), settings, split.seed
-    ):
+    train = examples(of_patients(cases, split.train), INPUTS)
+    for forest in eliminate(train, settings, split.seed):
         head = len(forest.columns), split.repeat
         kept.append(forest.columns)
-        rows += [(*head, case.patient, 0, 0, len(case.reference)) for case in silent]
+        rows += [(*head, case.patient, 0, 0, len(case.reference)) for case in without_candidates]
         for case in test:
             accepted = forest.predict(stack(INPUTS, [case.whole.inputs])["features"]) >= MAJORITY
             counts = count(case.whole.candidates.peak_s[accepted], case.reference)
@@ -73,17 +73,28 @@ def select(
             raise result.error()
         rows += result[0]
         kept += result[1]
+    return FeatureSelection(_scores_by_size(rows), _share_kept(kept), data)
+
+
+def _scores_by_size(rows: list[tuple[object, ...]]) -> pd.DataFrame:
+    """For each number of features, the spread of the mean scores over the repeats."""
     keys = ["features", "repeat", "patient"]
     counts = pd.DataFrame(rows, columns=[*keys, *COUNTS]).sort_values(keys)
-    repeats = scores(counts, keys).groupby(keys[:2]).mean()
-    table = [
-        {"features": size}
-        | {f"{s}_{k}": v for s in SCORES for k, v in spread(part[s], 10, 90).items()}
-        for size, part in repeats.groupby("features")
-    ]
+    by_repeat = scores(counts, keys).groupby(["features", "repeat"]).mean()
+    table = []
+    for size, repeats in by_repeat.groupby("features"):
+        row: dict[str, object] = {"features": size}
+        for score in SCORES:
+            for statistic, value in spread(repeats[score], 10, 90).items():
+                row[f"{score}_{statistic}"] = value
+        table.append(row)
+    return pd.DataFrame(table)
+
+
+def _share_kept(kept: list[list[int]]) -> pd.DataFrame:
+    """For each number of features, the share of folds in which each feature was still there."""
     stayed = pd.DataFrame(
         [(len(columns), *(c in columns for c in range(len(FEATURE_NAMES)))) for columns in kept],
         columns=["features", *FEATURE_NAMES],
     )
-    probability = stayed.groupby("features").mean().reset_index()
-    return FeatureSelection(pd.DataFrame(table), probability, data)
+    return stayed.groupby("features").mean().reset_index()

@@ -38,6 +38,8 @@ class BoostedSettings(Settings):
 
 
 class Boosted(Estimator):
+    """The model `boosted`: scikit-learn's histogram gradient boosting."""
+
     def __init__(self, **settings: Any) -> None:
         self.settings = chosen = BoostedSettings.parse(settings, "settings")
         trees = HistGradientBoostingClassifier(

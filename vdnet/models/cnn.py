@@ -16,6 +16,8 @@ _SLOPE_GAINS = {"waveform": 1.0, "compressions": 20.0, "noise": 20.0, "step": 0.
 
 
 class Cnn(WindowNetwork[CnnSettings]):
+    """The model `cnn`. Its layers are in `networks/convolutional.py`."""
+
     settings_type = CnnSettings
     shaping = (*WindowNetwork.shaping, "width", "stride", "neighbours")
 

@@ -31,6 +31,8 @@ class EmdSettings(Settings):
 
 
 class Emd(Rule):
+    """The model `emd`: empirical mode decomposition, then a threshold that follows the peaks."""
+
     live = False
 
     def __init__(self, **settings: Any) -> None:

@@ -27,7 +27,10 @@ def positive_probability(fitted: Any, features: Floats) -> Floats:
 
 
 class Estimator(Classifier):
-    """Passes on patient weights and the seed, and keeps to one core, where the estimator can."""
+    """A scikit-learn estimator as a classifier.
+
+    It gets the patient weights and the seed if it takes them, and is kept to one core.
+    """
 
     def __init__(self, estimator: Any, sees: Input | None = None) -> None:
         if not (hasattr(estimator, "predict_proba") or hasattr(estimator, "decision_function")):

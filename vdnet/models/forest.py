@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 
 class ForestSettings(Settings):
+    """The size of a forest, and how many features it keeps."""
+
     trees: int = Field(default=100, ge=1)
     in_bag_fraction: float = Field(default=0.5, gt=0, le=1)
     min_leaf: int = Field(default=1, ge=1)
@@ -97,7 +99,7 @@ def fit_forest(train: Examples, settings: ForestSettings, seed: int) -> Grown:
     """The forest that is left when elimination reaches `keep_features`."""
     width = train.inputs["features"].shape[1]
     for forest in eliminate(train, settings, seed, settings.keep_features or width):
-        last = forest
+        last = forest  # Only one forest is in memory at a time.
     return last
 
 
@@ -122,8 +124,10 @@ class Forest(Classifier):
 
 
 class Forest2020(Forest):
-    """As published: six features by elimination, and a majority vote. A config gives it the
-    published front end."""
+    """The forest as published: six features by elimination, and a majority vote.
+
+    A config gives it the published front end.
+    """
 
     _calibrated = False
 

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 
 class Gru(Network[GruSettings]):
+    """The model `gru`. Its layers are in `networks/recurrent.py`."""
+
     settings_type = GruSettings
     shaping = ("neighbours", "hidden_units")
 

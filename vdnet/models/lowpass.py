@@ -16,6 +16,8 @@ _FILTER = butter(4, BAND_HZ, "bandpass", fs=FS_HZ, output="sos")
 
 
 class Lowpass(Rule):
+    """The model `lowpass`: every prominent peak of the filtered signal is a breath."""
+
     def detect(self, segment: Recording) -> list[Ventilations]:
         signal = resample(segment.impedance, segment.fs, FS_HZ)
         margin = min(len(signal) - 1, round(FS_HZ / BAND_HZ[0]))

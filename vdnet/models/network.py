@@ -82,7 +82,7 @@ class Network(Classifier, Generic[S]):
         """
 
     def _regularised(self, patients: int) -> S:
-        """Fill in what is not set. What keeps a small cohort general would blur a large one."""
+        """The settings with default regularisation filled in, which is weaker for more patients."""
         smallness = min(1, _SMALL_COHORT / patients)
         spread = 0.3 * math.sqrt(smallness)
         defaults = {"dropout": spread, "stretch": spread, "blanking": 0.5 * smallness}

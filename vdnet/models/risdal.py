@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class RisdalMlp(Classifier):
-    """A breath is an inspiration onset paired with an expiration onset, within fitted limits."""
+    """The model `risdal-mlp`: a breath is an inspiration onset paired with an expiration onset."""
 
     uses_validation = True
     _uses_device = True

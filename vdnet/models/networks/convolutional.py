@@ -27,7 +27,7 @@ def _tower(channels: int, length: int, width: int, stride: int) -> tuple[nn.Modu
 
 
 class Convolutional(nn.Module):
-    """Nothing is pooled: the question is about the peak in the very middle."""
+    """Strided convolutions and a dense head, with no pooling: only the middle peak is judged."""
 
     slope_gains: Tensor
 

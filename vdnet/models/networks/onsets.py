@@ -21,7 +21,7 @@ CLASSES = ("inspiration", "expiration", "neither")
 INSPIRATION, EXPIRATION, NEITHER = range(3)
 _PAIRING_STEPS = 200
 _OUTLIER = 8.0
-"""In spreads. The paper clips nothing, but its windows had no compressions to leave artefacts."""
+"""Standardised values are clipped here. The paper clips nothing, but it had no compressions."""
 
 
 def onset_windows(examples: Examples) -> tuple[Floats, Ints, Floats]:
@@ -113,6 +113,8 @@ class Pairing(nn.Module):
 
 
 class RpropTask(Task):
+    """Trains with resilient backpropagation, as the paper does."""
+
     def losses(self, batch: Batch) -> Tensor:
         inputs, targets, _ = batch
         logits = self.network(inputs)

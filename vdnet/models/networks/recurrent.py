@@ -41,8 +41,11 @@ class Recurrent(nn.Module):
 
 
 class Steps(nn.Module):
-    """Gives a network each candidate's values on a logarithmic scale, with the time since the one
-    before and its size beside the middle one's, and the moments of the middle one."""
+    """A recurrent network behind the scaling of its inputs.
+
+    Each step holds a candidate's values on a logarithmic scale, the time since the candidate before
+    it, and its size beside the middle one's. The middle candidate's moments are given separately.
+    """
 
     def __init__(self, network: nn.Module) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""What stands between a window and any network that reads it."""
+"""The scaling of a window for any network that reads it, and the check of its output's shape."""
 
 from collections.abc import Sequence
 
