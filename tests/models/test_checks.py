@@ -10,8 +10,10 @@ from torch.nn import functional
 
 from vdnet import VdnetError
 from vdnet.models.network import check_network
+from vdnet.models.networks.u_shaped import UShaped
 from vdnet.models.protocol import Examples
 from vdnet.models.registry import build
+from vdnet.models.signal_graph.channels import CHANNELS as SIGNALS
 
 CHANNELS, LENGTH = 4, 20
 BRIEF = {"context_s": 2, "min_steps": 4, "epochs": 0.01, "batch_size": 16}
@@ -69,6 +71,22 @@ def deep(**options):
     return [*(layer for _ in range(12) for layer in block()), dense()]
 
 
+class SignalNet(Net):
+    def __init__(self, channels, run, layers):
+        super().__init__(channels, None, run, layers)
+
+
+def signal_entry(run, layers=lambda: [nn.LazyConv1d(1, 3, padding=1)]):
+    return {"signal_network": SignalNet, "arguments": {"run": run, "layers": layers}}
+
+
+def signal_lstm(**options):
+    return signal_entry(
+        lambda x, rnn, head: head(rnn(x[:, :3].transpose(1, 2))[0])[..., 0],
+        lambda: [nn.LSTM(3, 4, **options), nn.Linear(4, 1)],
+    )
+
+
 SHARED = dense()
 FROZEN_NORM = nn.BatchNorm1d(CHANNELS).requires_grad_(False)
 LOGITS, BATCH = "must return logits.*Remove the sigmoid", "depends on the rest of the batch"
@@ -104,8 +122,20 @@ MISTAKES = {
     "blank channel": (entry(lambda x, net: net(x / x.std(-1, keepdim=True))), "all zeros"),
     "global layer": (entry(lambda x, net: net(x), lambda: [SHARED]), "shares a layer"),
     "global statistics": (stack(lambda: [FROZEN_NORM, dense()]), "shares a layer"),
+    "signal: sigmoid": (signal_entry(lambda x, net: net(x).sigmoid()), LOGITS),
+    "signal: softmax over time": (signal_entry(lambda x, net: net(x).softmax(-1)), LOGITS),
+    "signal: lstm": (signal_lstm(), "batch_first=True"),
+    "signal: too short": (signal_entry(lambda x, net: net(x)[..., 2:]), r"not \(7, 1, 766\)"),
+    "signal: one logit": (signal_entry(lambda x, net: net(x).mean(-1)), "one logit a sample"),
+    "signal: fixed length": (
+        signal_entry(lambda x, net: net(x[:, 0]), lambda: [nn.Linear(768, 768)]),
+        "any length",
+    ),
 }
 SOUND = {
+    "signal: convolution": signal_entry(lambda x, net: net(x)),
+    "signal: lstm": signal_lstm(batch_first=True),
+    "signal: unet": signal_entry(lambda x, net: net(x), lambda: [UShaped(len(SIGNALS), 4, 0.2)]),
     "batch norm and dropout": stack(deep),
     "batch norm last": stack(lambda: [dense(), nn.BatchNorm1d(1)]),
     "gate": entry(lambda x, a, b: a(x) * b(x).sigmoid(), lambda: [dense(), dense()]),

@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
 from sklearn.linear_model import LogisticRegression
+from torch import nn
 
 import vdnet
 from vdnet.models.registry import REGISTRY
 
 QUICK = {
     "cnn": {"min_steps": 60, "epochs": 1},
+    "unet": {"min_steps": 80, "epochs": 1, "width": 8, "batch_size": 4, "learning_rate": 0.03},
     "risdal-mlp": {"epochs": 60},
     "forest": {"trees": 10},
     "forest-2020": {"trees": 10, "ranking_trees": 1},
@@ -66,3 +68,17 @@ class Guessing(Peeking):
 def test_the_contract_catches_a_bad_model(kind, promise):
     with pytest.raises(AssertionError, match=promise):
         vdnet.check_model(kind)
+
+
+class Filter(nn.Conv1d):
+    def __init__(self, channels, size=17):
+        super().__init__(channels, 1, size, padding=8)
+
+
+def test_a_users_signal_network():
+    brief = {"min_steps": 100, "epochs": 1, "batch_size": 4, "learning_rate": 0.1}
+    vdnet.check_model({"signal_network": Filter}, **brief)
+    with pytest.raises(AssertionError, match="rank breaths"):
+        vdnet.check_model({"signal_network": Filter}, **brief | {"learning_rate": 1e-9})
+    with pytest.raises(AssertionError, match="one logit a sample"):
+        vdnet.check_model({"signal_network": Filter, "arguments": {"size": 9}})

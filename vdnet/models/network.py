@@ -89,16 +89,23 @@ class Network(Classifier, Generic[S]):
         unset = {k: v for k, v in defaults.items() if getattr(self.settings, k, 0) is None}
         return self.settings.model_copy(update=unset)
 
-    def prepare(self, train: Examples, validation: Examples | None) -> tuple[Task, Batches]:
-        """A new module as a Lightning task, and the batches to train it on."""
-        from vdnet.models.networks import candidate_task, training
+    def _starting_point(self, patients: int) -> tuple[nn.Module, Callable[[Tensor], Tensor], S]:
+        """A new module with any starting weights, its augmentation, and its training settings."""
+        from vdnet.models.networks.training import load_weights
 
-        settings = self._regularised(len(set(train.patients)))
+        settings = self._regularised(patients)
         module, augment = self.module(settings)
         if self.start:
             layers = module.get_submodule("network")
-            training.load_weights(layers, self.start.weights, f"init: {self.start.path}")
-        return candidate_task.prepare(module, augment, settings, self.inputs, train, validation)
+            load_weights(layers, self.start.weights, f"init: {self.start.path}")
+        return module, augment, settings
+
+    def prepare(self, train: Examples, validation: Examples | None) -> tuple[Task, Batches]:
+        """A new module as a Lightning task, and the batches to train it on."""
+        from vdnet.models.networks import candidate_task
+
+        start = self._starting_point(len(set(train.patients)))
+        return candidate_task.prepare(*start, self.inputs, train, validation)
 
     def fit(self, train: Examples, validation: Examples | None, seed: int) -> None:
         from vdnet.models.networks import training

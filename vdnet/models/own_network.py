@@ -1,49 +1,69 @@
-"""A user's plain `torch.nn.Module` as a model."""
+"""A user's plain `torch.nn.Module` as a model, on windows or on the whole signal."""
 
 from __future__ import annotations
 
 import copy
 import inspect
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from vdnet.errors import VdnetError
 from vdnet.frontend.analysis import ENVELOPES
 from vdnet.models.network import WindowNetwork
-from vdnet.models.networks.hyperparameters import OwnNetworkSettings
+from vdnet.models.networks.hyperparameters import OwnNetworkSettings, OwnSignalSettings
+from vdnet.models.signal_network import SignalNetwork
+from vdnet.models.starting_weights import Start
 
 if TYPE_CHECKING:
     from torch import Tensor, nn
 
 
-class OwnNetwork(WindowNetwork[OwnNetworkSettings]):
-    """Trains a module that is built as `network(channels, length, **arguments)`.
+class _Recipe:
+    """A user's module class, and the arguments that it is built with.
 
-    With `init`, the arguments in that file are the defaults.
+    Args:
+        sizes: The names of the sizes that its constructor takes first.
+        start: The file that training starts from. Its arguments are the defaults.
     """
+
+    def __init__(
+        self,
+        module_class: type[nn.Module],
+        sizes: tuple[str, ...],
+        arguments: Mapping[str, Any],
+        start: Start | None,
+    ) -> None:
+        stored = start.provenance.get("settings", {}) if start else {}
+        self.arguments = {**stored.get("arguments", {}), **arguments}
+        self.name, self._module_class = module_class.__name__, module_class
+        try:
+            inspect.signature(module_class).bind(*sizes, **self.arguments)
+        except TypeError as error:
+            call = f"{self.name}({', '.join(sizes)}, **arguments)"
+            raise VdnetError(f"{self.name} cannot be built as {call}: {error}.") from error
+
+    def build(self, *sizes: int, sample: Tensor) -> nn.Module:
+        """A new module. It is shown `sample`, from which any lazy layers get their sizes."""
+        import torch
+
+        # An argument may be a module, which must not carry what it learns into the next fit.
+        network = self._module_class(*sizes, **copy.deepcopy(self.arguments))
+        with torch.no_grad():
+            network.eval()(sample)
+        return network.train()
+
+
+class OwnNetwork(WindowNetwork[OwnNetworkSettings]):
+    """Trains a module that is built as `network(channels, length, **arguments)`."""
 
     settings_type = OwnNetworkSettings
 
     def __init__(self, network: type[nn.Module], /, **settings: Any) -> None:
         super().__init__(**settings)
-        stored = self.start.provenance.get("settings", {}) if self.start else {}
-        self._module_class = network
-        self._arguments = stored.get("arguments", {}) | self.settings.arguments
-        try:
-            inspect.signature(network).bind(*self.inputs["window"].shape, **self._arguments)
-        except TypeError as error:
-            name = network.__name__
-            raise VdnetError(
-                f"{name} cannot be built as {name}(channels, length, **arguments): {error}."
-            ) from error
+        self._recipe = _Recipe(network, ("channels", "length"), self.settings.arguments, self.start)
 
     def layers(self, channels: int, length: int, settings: OwnNetworkSettings) -> nn.Module:
-        import torch
-
-        # An argument may be a module, which must not carry what it learns into the next fit.
-        network = self._module_class(channels, length, **copy.deepcopy(self._arguments))
-        with torch.no_grad():  # Lazy layers get their weights from a first batch.
-            network.eval()(self._sample())
-        return network.train()
+        return self._recipe.build(channels, length, sample=self._sample())
 
     def _sample(self) -> Tensor:
         """A batch of random windows. As in real ones, the envelopes are never negative."""
@@ -60,7 +80,47 @@ class OwnNetwork(WindowNetwork[OwnNetworkSettings]):
 
         super()._check()
         settings = self._regularised(patients=1)
-        check_module(lambda: self.module(settings)[0], self._sample(), self._module_class.__name__)
+        check_module(lambda: self.module(settings)[0], self._sample(), self._recipe.name)
 
     def describe(self) -> dict[str, Any]:
-        return super().describe() | {"arguments": self._arguments}
+        return super().describe() | {"arguments": self._recipe.arguments}
+
+
+class OwnSignalNetwork(SignalNetwork[OwnSignalSettings]):
+    """Trains a module that is built as `network(channels, **arguments)`."""
+
+    settings_type = OwnSignalSettings
+
+    def __init__(self, network: type[nn.Module], /, **settings: Any) -> None:
+        super().__init__(**settings)
+        self._recipe = _Recipe(network, ("channels",), self.settings.arguments, self.start)
+
+    def layers(self, channels: int, settings: OwnSignalSettings) -> nn.Module:
+        from vdnet.models.networks.signal_task import CROP
+
+        return self._recipe.build(channels, sample=self._sample(CROP))
+
+    def _sample(self, length: int) -> Tensor:
+        """A batch of random signals. As in real ones, the last channel marks them as usable."""
+        from vdnet.models.networks.checks import random_batch
+        from vdnet.models.signal_graph.channels import CHANNELS
+
+        sample = random_batch(len(CHANNELS), length)
+        sample[:, -1] = 1
+        return sample
+
+    def _check(self) -> None:
+        from vdnet.models.networks.checks import check_logit_per_sample, check_module
+        from vdnet.models.networks.signal_task import CROP
+        from vdnet.models.signal_graph.channels import LENGTH_MULTIPLE
+
+        def build() -> nn.Module:
+            return self.module(self.settings)[0]
+
+        super()._check()
+        samples = [self._sample(length) for length in (CROP, LENGTH_MULTIPLE, 2 * CROP)]
+        check_logit_per_sample(lambda: build().get_submodule("network"), samples, self._recipe.name)
+        check_module(build, samples[0], self._recipe.name)
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"arguments": self._recipe.arguments}

@@ -33,7 +33,7 @@ _OPTIONS = ("frontend", "search", "depends_on")
 _TRAINED_BY = {
     "class": "vdnet.models.own_network.OwnNetwork",
     "network": "vdnet.models.own_network.OwnNetwork",
-    "signal_network": "vdnet.models.signal_network.OwnSignalNetwork",
+    "signal_network": "vdnet.models.own_network.OwnSignalNetwork",
 }
 """The keys that name a user's code, and the model that a plain torch module becomes under each."""
 _FIXED = "vdnet.evaluation.fixed.Fixed"

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import inspect
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-from pydantic import Field
 
 from vdnet.errors import VdnetError
 from vdnet.features.inputs import Arrays, WholeSignal
 from vdnet.models.network import Network
-from vdnet.models.networks.hyperparameters import TrainingSettings
+from vdnet.models.networks.hyperparameters import SignalSettings
 from vdnet.models.protocol import LabelledSignal
 from vdnet.models.starting_weights import keep_weights
 from vdnet.recording import Floats
@@ -23,19 +21,6 @@ if TYPE_CHECKING:
     from torch import nn
 
     from vdnet.models.networks.training import Batches, Task
-
-
-class SignalSettings(TrainingSettings):
-    """A batch holds crops of 96 s, and an epoch as many as the training time would fill."""
-
-    epochs: float = Field(default=30, gt=0)
-    min_steps: int = Field(default=1000, ge=1)
-    batch_size: int = Field(default=16, ge=2)
-
-
-class OwnSignalSettings(SignalSettings):
-    arguments: dict[str, Any] = Field(default_factory=dict)
-    """What the module is built with, after `channels`."""
 
 
 S = TypeVar("S", bound=SignalSettings)
@@ -65,14 +50,10 @@ class SignalNetwork(Network[S]):
     def prepare(  # type: ignore[override]
         self, train: Sequence[LabelledSignal], validation: Sequence[LabelledSignal] | None
     ) -> tuple[Task, Batches]:
-        from vdnet.models.networks import signal_task, training
+        from vdnet.models.networks import signal_task
 
-        settings = self._regularised(len({signal.patient for signal in train}))
-        module, augment = self.module(settings)
-        if self.start:
-            layers = module.get_submodule("network")
-            training.load_weights(layers, self.start.weights, f"init: {self.start.path}")
-        return signal_task.prepare(module, augment, settings, train, validation)
+        patients = len({signal.patient for signal in train})
+        return signal_task.prepare(*self._starting_point(patients), train, validation)
 
     def predict(self, inputs: Arrays) -> Floats:
         import torch
@@ -89,43 +70,22 @@ class SignalNetwork(Network[S]):
 
     def to_onnx(self) -> onnx.ModelProto:
         """A graph from `impedance` and `fs` to the scores and the times of all peaks."""
-        from vdnet.models.networks.signal_task import to_onnx
-        from vdnet.models.signal_graph.complete import around_network
-
-        state = self._network.get_submodule("network").state_dict()
-        # No node uses batch normalisation's count of batches, and a runtime would warn of it.
-        weights = {n: t.numpy() for n, t in state.items() if not n.endswith("num_batches_tracked")}
-        return keep_weights(around_network(to_onnx(self._network)), weights)
-
-
-class OwnSignalNetwork(SignalNetwork[OwnSignalSettings]):
-    """A user's module, built as `network(channels, **arguments)`. With `init`, the file's
-    arguments are the defaults."""
-
-    settings_type = OwnSignalSettings
-
-    def __init__(self, network: type[nn.Module], /, **settings: Any) -> None:
-        super().__init__(**settings)
-        stored = self.start.provenance.get("settings", {}) if self.start else {}
-        self._kind, self._arguments = network, stored.get("arguments", {}) | self.settings.arguments
-        try:
-            inspect.signature(network).bind(1, **self._arguments)
-        except TypeError as error:
-            name = network.__name__
-            raise VdnetError(
-                f"{name} cannot be built as {name}(channels, **arguments): {error}."
-            ) from error
-
-    def layers(self, channels: int, settings: OwnSignalSettings) -> nn.Module:
         import torch
 
         from vdnet.models.networks.signal_task import CROP
+        from vdnet.models.networks.training import export
+        from vdnet.models.signal_graph.channels import CHANNELS, LENGTH_MULTIPLE
+        from vdnet.models.signal_graph.complete import around_network
 
-        network = self._kind(channels, **self._arguments)
-        with torch.no_grad():  # Lazy layers get their weights from a first batch.
-            network.eval()(torch.zeros(2, channels, CROP))
-        return network.train()
-
-    def describe(self) -> dict[str, Any]:
-        plain = self.settings.model_dump(mode="json", exclude={"arguments"})
-        return plain | {"arguments": self._arguments}
+        length = LENGTH_MULTIPLE * torch.export.Dim("blocks", min=1)
+        graph = export(
+            self._network,
+            (torch.zeros(1, len(CHANNELS), CROP),),
+            free_axis=2,
+            dynamic_shapes=({2: length},),
+            optimize=False,  # Unfolded, the graph's weights also serve for fine-tuning.
+        )
+        state = self._network.get_submodule("network").state_dict()
+        # No node uses batch normalisation's count of batches, and a runtime would warn of it.
+        weights = {n: t.numpy() for n, t in state.items() if not n.endswith("num_batches_tracked")}
+        return keep_weights(around_network(graph), weights)

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 from pydantic import Field
 
-from vdnet.models.signal_network import SignalNetwork, SignalSettings
+from vdnet.models.networks.hyperparameters import SignalSettings
+from vdnet.models.signal_network import SignalNetwork
 
 if TYPE_CHECKING:
     from torch import nn

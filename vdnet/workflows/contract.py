@@ -3,33 +3,68 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from vdnet.detector.file import open_model, write_model
+from vdnet.detector.file import ModelFile, open_model, write_model
+from vdnet.errors import VdnetError
+from vdnet.evaluation import signal_models
 from vdnet.evaluation.fitting import examples
-from vdnet.evaluation.prepare import prepare
+from vdnet.evaluation.prepare import Prepared, prepare
 from vdnet.evaluation.stretches import Needs
-from vdnet.features.inputs import Arrays
+from vdnet.features.inputs import Arrays, reads_whole_signal
 from vdnet.frontend.settings import FrontEnd
 from vdnet.models.calibration import Trained
+from vdnet.models.network import check_network
 from vdnet.models.protocol import Classifier, Examples, Rule
 from vdnet.models.registry import REGISTRY, adapt, build
-from vdnet.recording import Recording
+from vdnet.recording import Bools, Floats, Recording
 from vdnet.simulate.cohort import simulated_cohort
 
 _LEAST_SEPARATION = 0.2
 _ODD_ROWS = 257
 """One more than a power of two, so that the usual batch sizes leave a last batch of one."""
+_TRAIN, _VALIDATION, _TEST = [0, 1, 2, 3], [4], [5, 6]
+"""The numbers of the simulated patients in each role."""
+
+
+class ContractError(AssertionError, VdnetError):
+    """A model that does not keep the contract."""
 
 
 def _require(kept: Any, promise: str) -> None:
     if not kept:
-        raise AssertionError(f"The model breaks the contract: it must {promise}.")
+        raise ContractError(f"The model breaks the contract: it must {promise}.")
+
+
+def _require_ranking(scores: Floats, labels: Bools) -> None:
+    false_mean = scores[~labels].mean() if not labels.all() else 0.0
+    separation = scores[labels].mean() - false_mean if labels.any() else 0.0
+    _require(separation > _LEAST_SEPARATION, "rank breaths above other candidates")
+
+
+def _simulated_cases(model: Classifier) -> list[Prepared]:
+    cohort = simulated_cohort("mixed", len(_TRAIN + _VALIDATION + _TEST), 0)
+    return prepare(cohort, Needs.of({"model": model}, FrontEnd()), 1, False)
+
+
+def _fitted(make: Callable[[], Any], train: Any, validation: Any) -> Trained:
+    model = make()
+    model.fit(train, validation, 1)
+    return Trained(model)
+
+
+def _exported(trained: Trained, sample: Arrays) -> ModelFile:
+    """The model's file, which is written only if it agrees with the model on `sample`."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "model.onnx")
+        write_model(path, trained.to_onnx(), "check", {}, predict=trained.predict, sample=sample)
+        return open_model(path)
 
 
 def _rows(inputs: Arrays, rows: Any) -> Arrays:
@@ -41,23 +76,16 @@ def _subset(whole: Examples, rows: Any) -> Examples:
 
 
 def _check_classifier(make: Callable[[], Any], model: Classifier) -> None:
-    needs = Needs.of({"model": model}, FrontEnd())
-    whole = examples(prepare(simulated_cohort("mixed", 7, 0), needs, 1, False), model.inputs)
+    whole = examples(_simulated_cases(model), model.inputs)
     train, validation, test = (
-        _subset(whole, np.isin(whole.patients, group)) for group in ([0, 1, 2, 3], [4], [5, 6])
+        _subset(whole, np.isin(whole.patients, group)) for group in (_TRAIN, _VALIDATION, _TEST)
     )
-
-    def fitted(on: Examples, held_out: Examples | None) -> Trained:
-        fresh = make()
-        fresh.fit(on, held_out, 1)
-        return Trained(fresh)
-
+    fitted = partial(_fitted, make)
     before = {name: values.copy() for name, values in train.inputs.items()}
     trained = fitted(train, validation)
     _require(all((train.inputs[n] == v).all() for n, v in before.items()), "leave its inputs alone")
     scores = trained.predict(test.inputs)
-    separation = scores[test.labels].mean() - scores[~test.labels].mean()
-    _require(separation > _LEAST_SEPARATION, "rank breaths above other candidates")
+    _require_ranking(scores, test.labels)
     again = fitted(train, validation).predict(test.inputs)
     _require(np.allclose(again, scores, atol=1e-6), "give the same result for the same seed")
     for rows in ([scores.argmax()], [scores.argmin()], slice(None, None, -3)):
@@ -69,14 +97,27 @@ def _check_classifier(make: Callable[[], Any], model: Classifier) -> None:
         mean = fitted(one_class, None).predict(one_class.inputs).mean()
         _require((mean > 0.5) == label, "predict the only class of a fold with one class")
     if trained.classifier.exportable:
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder, "model.onnx")
-            write_model(
-                path, trained.to_onnx(), "check", {}, predict=trained.predict, sample=test.inputs
-            )
-            _require(
-                len(open_model(path).predict(whole.inputs)) == len(whole), "export any batch size"
-            )
+        found = _exported(trained, test.inputs).predict(whole.inputs)
+        _require(len(found) == len(whole), "export any batch size")
+
+
+def _check_signal_model(make: Callable[[], Any], model: Classifier) -> None:
+    cases = _simulated_cases(model)
+    signals = signal_models.labelled_signals(cases)
+    train, validation = (
+        [signal for signal in signals if signal.patient in group] for group in (_TRAIN, _VALIDATION)
+    )
+    test = [case for case, signal in zip(cases, signals, strict=True) if signal.patient in _TEST]
+    trained = _fitted(make, train, validation)
+    peaks = signal_models.peak_examples(trained.predict, test)
+    _require_ranking(peaks.inputs["score"], peaks.labels)
+    sample = signal_models.sample_inputs(test)
+    first, again = trained.predict(sample), _fitted(make, train, validation).predict(sample)
+    is_same = first.shape == again.shape and np.allclose(first, again, atol=1e-6)
+    _require(is_same, "give the same result for the same seed")
+    if trained.classifier.exportable:
+        # With a threshold of zero the graph returns every peak, as `predict` does.
+        _exported(replace(trained, threshold=0.0), sample)
 
 
 def _check_rule(rule: Rule) -> None:
@@ -93,18 +134,34 @@ def _check_rule(rule: Rule) -> None:
 
 
 def check_model(model: Any, **settings: Any) -> None:
-    """Raise AssertionError unless a model keeps the harness's contract on simulated patients.
+    """Test a model against the harness's contract, on a few simulated patients.
 
-    `model` is a class (also of a plain torch module), its import path, an estimator, or a name of
-    vdnet's own. It must learn, repeat itself for a seed, judge each candidate on its own, cope with
-    a last batch of one and with a fold of one class, and agree with its ONNX graph if it has one.
+    It must learn, repeat itself for a seed, and agree with its ONNX graph if it has one. A
+    classifier of candidates must also judge each on its own, and cope with a last batch of one and
+    with a fold of one class. A torch module is first tried for the usual mistakes.
+
+    Args:
+        model: A class (also of a plain torch module), its import path, an estimator, the name of
+            one of vdnet's models, or an entry as in a config, such as `{"signal_network": Mine}`.
+        settings: The model's settings.
+
+    Raises:
+        AssertionError: If the model breaks the contract. The message says how.
     """
-    if isinstance(model, str):
+    if isinstance(model, Mapping):
+        make = partial(build, "model", {**model, **settings})
+    elif isinstance(model, str):
         make = partial(build, model, {"model" if model in REGISTRY else "class": model, **settings})
     else:
         make = partial(adapt, model, settings)
     built = make()
+    try:
+        check_network(built)
+    except VdnetError as error:
+        raise ContractError(str(error)) from error
     if isinstance(built, Rule):
         _check_rule(built)
+    elif reads_whole_signal(built.inputs):
+        _check_signal_model(make, built)
     else:
         _check_classifier(make, built)

@@ -53,6 +53,22 @@ def check_module(build: Build, sample: Tensor, name: str) -> None:
             _check_it_gives_logits(build, sample, name)
 
 
+def check_logit_per_sample(build: Build, samples: list[Tensor], name: str) -> None:
+    """Raise an error unless a signal network gives one logit for each sample of each batch."""
+    for sample in samples:
+        rows, _, length = shape = tuple(sample.shape)
+        problem = f"{name} must take signals of any length, but fails on a batch of shape {shape}"
+        with one_thread(), quiet(), torch.no_grad(), _explained(problem):
+            logits = build().eval()(sample.clone())
+        got = tuple(logits.shape) if isinstance(logits, Tensor) else type(logits).__name__
+        if got not in ((rows, length), (rows, 1, length)):
+            raise VdnetError(
+                f"{name} must return one logit a sample, shaped {(rows, length)} or "
+                f"{(rows, 1, length)} for a batch of shape {shape}, not {got}. Pad its "
+                "convolutions, undo each stride, and end on one channel."
+            )
+
+
 def check_loss(loss: Loss) -> None:
     """Raise an error unless the loss is one number for each logit, and least for right answers."""
     targets = torch.tensor([1.0, 1.0, 0.0, 0.0])

@@ -67,6 +67,22 @@ class CnnSettings(WindowSettings):
     dropout: float | None = Field(default=None, ge=0, lt=1)
 
 
+class SignalSettings(TrainingSettings):
+    """How a network that reads the whole signal trains.
+
+    A batch holds crops of 96 s, and an epoch as many as the training time would fill.
+    """
+
+    epochs: float = Field(default=30, gt=0)
+    min_steps: int = Field(default=1000, ge=1)
+    batch_size: int = Field(default=16, ge=2)
+
+
+class OwnSignalSettings(SignalSettings):
+    arguments: dict[str, Any] = Field(default_factory=dict)
+    """What the module is built with, after `channels`."""
+
+
 class RisdalSettings(Settings):
     window_s: float = Field(default=WINDOW_S, ge=0.1, le=10)
     """The paper tries 0.5 to 1.5 s (its Fig. 3)."""

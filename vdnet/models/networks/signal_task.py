@@ -3,26 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from vdnet.errors import VdnetError
 from vdnet.features.whole_signal import graph_inputs
-from vdnet.models.graphs import OPSET
 from vdnet.models.networks.candidate_task import CandidateTask
-from vdnet.models.networks.training import Batch, Batches, quiet
+from vdnet.models.networks.hyperparameters import SignalSettings
+from vdnet.models.networks.training import Batch, Batches
 from vdnet.models.protocol import LabelledSignal
-from vdnet.models.signal_graph.channels import CHANNEL_FS_HZ, CHANNELS, LENGTH_MULTIPLE
+from vdnet.models.signal_graph.channels import CHANNEL_FS_HZ, LENGTH_MULTIPLE
 from vdnet.models.signal_graph.complete import channels_of
 from vdnet.recording import Floats, Recording, inside
-
-if TYPE_CHECKING:
-    import onnx
-
-    from vdnet.models.signal_network import SignalSettings
 
 CROP = 6 * LENGTH_MULTIPLE
 """Samples of the channels: 96 s."""
@@ -148,27 +141,3 @@ def prepare(
     stretch = (settings.stretch or 0.0) if settings.augment else 0.0
     task = SignalTask(network, augment, held_out, steps, settings)
     return task, Crops(train, settings.batch_size, steps, stretch)
-
-
-def to_onnx(network: nn.Module) -> onnx.ModelProto:
-    """The network's graph for one signal of any length."""
-    length = LENGTH_MULTIPLE * torch.export.Dim("blocks", min=1)
-    try:
-        with quiet():
-            program = torch.onnx.export(
-                network.eval(),
-                (torch.zeros(1, len(CHANNELS), CROP),),
-                dynamic_shapes=({2: length},),
-                opset_version=OPSET,
-                dynamo=True,
-                optimize=False,  # Unfolded, the graph's weights also serve for fine-tuning.
-                verbose=False,
-            )
-    except torch.onnx.OnnxExporterError as error:
-        cause = str(error.__cause__ or error).strip().partition("\n")[0][:300]
-        raise VdnetError(
-            f"The network cannot be written as ONNX: {cause} Its forward must use torch alone, "
-            "take any length, and not branch on values."
-        ) from error
-    assert program is not None
-    return program.model_proto

@@ -210,34 +210,47 @@ def predict(network: nn.Module, names: Mapping[str, Input], inputs: Arrays) -> F
     return torch.cat(parts).numpy()
 
 
-def to_onnx(network: nn.Module, inputs: Mapping[str, Input]) -> onnx.ModelProto:
-    """A graph from `inputs`, with any number of rows, to the probability of each row."""
+def export(
+    network: nn.Module, sample: tuple[Tensor, ...], free_axis: int, **options: Any
+) -> onnx.ModelProto:
+    """A network's ONNX graph, whose inputs may have any size along `free_axis`.
+
+    Args:
+        options: Passed on to `torch.onnx.export`. They include the `dynamic_shapes`.
+    """
     from vdnet.models.graphs import OPSET
 
-    rows = torch.export.Dim("rows")
+    size = "number of rows" if free_axis == 0 else "length"
     try:
         with quiet():
             program = torch.onnx.export(
-                Probability(network).eval(),
-                tuple(torch.zeros(3, *layout.shape) for layout in inputs.values()),
-                input_names=list(inputs),
-                output_names=["score"],
-                dynamic_shapes=(tuple({0: rows} for _ in inputs),),
-                opset_version=OPSET,
-                dynamo=True,
-                verbose=False,
+                network.eval(), sample, opset_version=OPSET, dynamo=True, verbose=False, **options
             )
     except torch.onnx.OnnxExporterError as error:
         cause = str(error.__cause__ or error).strip().partition("\n")[0][:300]
         raise VdnetError(
             f"The network cannot be written as ONNX: {cause} Its forward must use torch alone, "
-            "take any number of rows, and not branch on values."
+            f"take any {size}, and not branch on values."
         ) from error
     assert program is not None
     model = program.model_proto
-    if any(value.type.tensor_type.shape.dim[0].dim_value for value in model.graph.input):
+    if any(value.type.tensor_type.shape.dim[free_axis].dim_value for value in model.graph.input):
         raise VdnetError(
-            "The network cannot be written as ONNX: its forward turns the number of rows into a "
-            "constant. Write x.shape[0] in place of len(x), and do not loop over the rows."
+            f"The network cannot be written as ONNX: its forward turns the {size} into a "
+            f"constant. Write x.shape[{free_axis}] in place of len(x) or int(...), and do not loop "
+            "over that axis."
         )
     return model
+
+
+def to_onnx(network: nn.Module, inputs: Mapping[str, Input]) -> onnx.ModelProto:
+    """A graph from `inputs`, with any number of rows, to the probability of each row."""
+    rows = torch.export.Dim("rows")
+    return export(
+        Probability(network),
+        tuple(torch.zeros(3, *layout.shape) for layout in inputs.values()),
+        free_axis=0,
+        dynamic_shapes=(tuple({0: rows} for _ in inputs),),
+        input_names=list(inputs),
+        output_names=["score"],
+    )
