@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -116,8 +115,7 @@ def _check_signal_model(make: Callable[[], Any], model: Classifier) -> None:
     is_same = first.shape == again.shape and np.allclose(first, again, atol=1e-6)
     _require(is_same, "give the same result for the same seed")
     if trained.classifier.exportable:
-        # With a threshold of zero the graph returns every peak, as `predict` does.
-        _exported(replace(trained, threshold=0.0), sample)
+        _exported(trained, sample)
 
 
 def _check_rule(rule: Rule) -> None:
