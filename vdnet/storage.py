@@ -81,7 +81,7 @@ def atomic_folder(path: Path) -> Iterator[Path]:
 
 
 class TemporaryFolder:
-    """A private folder for patients' signals, deleted with this object or by `delete`.
+    """A private folder for patients' signals, deleted with this object or after its `with` block.
 
     A process that is killed cleans up nothing, so a small second process stands by to do it.
     """
@@ -90,7 +90,13 @@ class TemporaryFolder:
         self.path = Path(mkdtemp(prefix="vdnet-"))
         command = [sys.executable, "-I", "-S", "-c", _CLEANER, str(self.path)]
         cleaner = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)
-        self.delete = weakref.finalize(self, _delete_folder, self.path, cleaner, os.getpid())
+        self._delete = weakref.finalize(self, _delete_folder, self.path, cleaner, os.getpid())
+
+    def __enter__(self) -> Path:
+        return self.path
+
+    def __exit__(self, *_: object) -> None:
+        self._delete()
 
 
 def _delete_folder(path: Path, cleaner: subprocess.Popen[bytes], owner: int) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import os
 import pickle
 import signal
@@ -11,9 +12,9 @@ import time
 import traceback
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -29,7 +30,17 @@ _KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": 
 """Or glibc gives each batch's memory back, and fetching it again takes a sixth of the training."""
 _CONNECT_S = 15
 _TURN = threading.Lock()
+_CLUSTER_TRIES = 3
 _shared: Any = None
+_number = 0
+
+Parcels = Sequence[Sequence[Any]]
+"""Groups of objects that a task on a cluster needs."""
+
+
+def worker_number() -> int:
+    """This worker's number on its machine. Those that run together have consecutive numbers."""
+    return _number
 
 
 @dataclass(frozen=True)
@@ -101,15 +112,17 @@ def _attempt(
         try:
             result = function(shared, task)
         except Exception as error:
-            own = isinstance(error, VdnetError)
-            result = Failure(str(error) if own else repr(error), traceback.format_exc(), own)
+            expected = isinstance(error, VdnetError)
+            message = str(error) if expected else repr(error)
+            result = Failure(message, traceback.format_exc(), expected)
     return result, [str(w.message) for w in caught if issubclass(w.category, VdnetWarning)]
 
 
 def _start_worker(packed: list[bytes], parent: int) -> None:
     from joblib.externals.loky import process_executor
 
-    global _shared
+    global _shared, _number
+    _number = multiprocessing.current_process()._identity[-1] - 1
     _shared = pickle.loads(packed.pop())
     # Importing torch looks like a leak to loky, which would restart the worker after each fold.
     process_executor._MAX_MEMORY_LEAK_SIZE = 2**62
@@ -126,12 +139,6 @@ def _start_worker(packed: list[bytes], parent: int) -> None:
 
 def _in_worker(function: Callable[[Any, T], R], task: T) -> tuple[R | Failure, list[str]]:
     return _attempt(function, _shared, task)
-
-
-def _on_cluster(function: Callable[[Any, T], R], shared: Any, task: T) -> Any:
-    # Seeds and thread limits belong to the process, so its threads take turns.
-    with _TURN, one_core():
-        return _attempt(function, shared[0], task)
 
 
 Attempts = Iterator[tuple[int, tuple[Any, list[str]]]]
@@ -201,34 +208,88 @@ def connect(scheduler: str) -> Any:
     return client
 
 
-class _Parcel(list):
-    """Holds the shared data, so that Dask neither walks through it nor splits it up."""
+def ask_a_worker(scheduler: str, function: Callable[..., R], *arguments: Any) -> R:
+    """What a function returns on one of a cluster's workers."""
+    with connect(scheduler) as client:
+        return client.submit(function, *arguments, pure=False).result()
 
 
-def _unpack(content: bytes) -> _Parcel:
-    return _Parcel([pickle.loads(content)])
+def _numbers_by_host(addresses: Iterable[str]) -> dict[str, int]:
+    """Each worker's position among those on its machine."""
+    by_host: dict[str, list[str]] = {}
+    for address in sorted(addresses):
+        by_host.setdefault(address.rpartition(":")[0], []).append(address)
+    return {address: number for host in by_host.values() for number, address in enumerate(host)}
 
 
-def _on_dask(function: Callable[..., Any], shared: Any, tasks: Sequence[Any], at: str) -> Attempts:
+def _on_cluster(
+    function: Callable[[Parcels, T], R], task: bytes, numbers: dict[str, int], *packed: list[bytes]
+) -> tuple[R | Failure, list[str]]:
+    from distributed import get_worker
+
+    global _number
+    # Seeds and thread limits belong to the process, so its threads take turns.
+    with _TURN, one_core():
+        _number = numbers.get(get_worker().address, 0)
+        parcels = [[pickle.loads(content) for content in group] for group in packed]
+        return _attempt(function, parcels, pickle.loads(task))
+
+
+def _on_dask(
+    function: Callable[..., Any], tasks: dict[int, tuple[Parcels, Any]], client: Any
+) -> Attempts:
+    """One try at each task. Those whose parcels were lost with a worker give no result."""
     import cloudpickle
-    import distributed
+    from distributed import as_completed
 
-    with connect(at) as client:
-        # As a task's result, unlike scattered data, it reaches each worker once and is made again
-        # if every worker that holds it dies.
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            parcel = client.submit(_unpack, cloudpickle.dumps(shared, protocol=5), pure=False)
-        futures = {
-            client.submit(_on_cluster, function, parcel, task, pure=False): index
-            for index, task in enumerate(tasks)
-        }
-        for future in distributed.as_completed(futures, loop=client.loop):
-            try:
-                attempt = future.result()
-            except Exception as error:
-                attempt = Failure(f"the cluster could not run it: {error!r}"), []
-            yield futures[future], attempt
+    sent: dict[int, Any] = {}
+
+    def send(parcel: Any) -> Any:
+        # Scattered data passes through the scheduler, which would keep the arguments of a task.
+        if id(parcel) not in sent:
+            sent[id(parcel)] = client.scatter(cloudpickle.dumps(parcel, protocol=5), hash=False)
+        return sent[id(parcel)]
+
+    numbers, futures = _numbers_by_host(client.nthreads()), {}
+    for index, (parcels, task) in tasks.items():
+        packed = [list(map(send, group)) for group in parcels]
+        arguments = function, cloudpickle.dumps(task), numbers, *packed
+        with suppress(CancelledError):
+            futures[client.submit(_on_cluster, *arguments, pure=False)] = index
+    for future in as_completed(futures, loop=client.loop):
+        try:
+            attempt = future.result()
+        except CancelledError:
+            continue
+        except Exception as error:
+            attempt = Failure(f"the cluster could not run it: {error!r}"), []
+        yield futures[future], attempt
+
+
+def run_on_cluster(
+    function: Callable[[Parcels, T], R], tasks: Sequence[tuple[Parcels, T]], scheduler: str
+) -> Iterator[tuple[int, R | Failure]]:
+    """Yield each task's position and `function(parcels, task)` as soon as it is done.
+
+    Each parcel travels in a message of its own, and only once however many tasks hold it.
+    """
+    left, fruitless = dict(enumerate(tasks)), 0
+    while left and fruitless < _CLUSTER_TRIES:
+        fruitless += 1
+        with connect(scheduler) as client:
+            for index, result in _with_warnings(_on_dask(function, dict(left), client)):
+                del left[index]
+                fruitless = 0
+                yield index, result
+    for index in left:
+        yield index, Failure("the cluster's workers keep dying, perhaps for lack of memory")
+
+
+def _with_warnings(attempts: Attempts) -> Iterator[tuple[int, Any]]:
+    for index, (result, messages) in attempts:
+        for message in messages:
+            warn(message)
+        yield index, result
 
 
 def _cores() -> int:
@@ -243,7 +304,6 @@ def run_tasks(
     tasks: Sequence[T],
     *,
     jobs: int | None = None,
-    scheduler: str | None = None,
 ) -> Iterator[tuple[int, R | Failure]]:
     """Yield each task's position and `function(shared, task)` as soon as it is done.
 
@@ -253,13 +313,7 @@ def run_tasks(
         jobs = _cores() if len(tasks) > 1 else 1
     if jobs < 1:
         raise VdnetError(f"jobs must be at least 1, not {jobs}.")
-    if scheduler and tasks:
-        attempts = _on_dask(function, shared, tasks, scheduler)
-    elif jobs == 1 or len(tasks) < 2:
-        attempts = _here(function, shared, tasks)
+    if jobs == 1 or len(tasks) < 2:
+        yield from _with_warnings(_here(function, shared, tasks))
     else:
-        attempts = _in_processes(function, shared, dict(enumerate(tasks)), jobs)
-    for index, (result, messages) in attempts:
-        for message in messages:
-            warn(message)
-        yield index, result
+        yield from _with_warnings(_in_processes(function, shared, dict(enumerate(tasks)), jobs))

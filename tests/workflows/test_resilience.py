@@ -57,20 +57,24 @@ def wait_for_folds(run, count):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="sends POSIX signals")
-@pytest.mark.parametrize("how", ["SIGKILL", "SIGINT"])
+@pytest.mark.parametrize("how", ["SIGKILL", "SIGINT", "SIGTERM"])
 def test_an_interrupted_run_resumes(cohort, config, plain, tmp_path, how):
     words = ["benchmark", cohort, "--config", config, "--out", tmp_path / "run", "--jobs", "2"]
+    (scratch := tmp_path / "scratch").mkdir()
     process = subprocess.Popen(
         [sys.executable, "-m", "vdnet", *words],
-        env={**os.environ, "FIT_SECONDS": "0.5"},
+        env={**os.environ, "FIT_SECONDS": "0.5", "TMPDIR": str(scratch)},
         stderr=subprocess.PIPE,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     wait_for_folds(tmp_path / "run", 3)
+    assert list(scratch.glob("vdnet-*/arrays"))
     process.send_signal(getattr(signal, how))
     _, log = process.communicate(timeout=60)  # Ends only once the workers have gone too.
     assert not (tmp_path / "run/summary.json").exists() and b"Traceback" not in log
-    assert (b"To resume, repeat the command." in log) == (how == "SIGINT")
+    assert (b"To resume, repeat the command." in log) == (how != "SIGKILL")
+    assert not list(scratch.glob("vdnet-*"))
+    assert how != "SIGTERM" or process.returncode == 128 + signal.SIGTERM
     resumed = vdnet.benchmark(cohort, config=config, out=tmp_path / "run", jobs=1)
     assert 3 <= resumed.summary["reused_folds"] < 16
     assert (resumed.out / "patients.csv").read_bytes() == plain

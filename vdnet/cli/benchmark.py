@@ -54,6 +54,9 @@ def command(
         Literal["offline", "online"] | None, Option(help="Also log to Weights & Biases.")
     ] = None,
     recursive: options.Recursive = False,
+    offset_s: options.Offset = None,
+    min_volume_ml: options.MinVolume = None,
+    device: options.Device = None,
     **reading: Any,
 ) -> None:
     """Compare the models on the same patient-wise folds. Repeat the command to resume it."""
@@ -78,6 +81,9 @@ def command(
             scheduler=scheduler,
             wandb=wandb,
             recursive=recursive,
+            offset_s=offset_s,
+            min_volume_ml=min_volume_ml,
+            device=device,
             **reading,
         )
     except KeyboardInterrupt as stop:

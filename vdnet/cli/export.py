@@ -14,13 +14,18 @@ def command(
     model: Annotated[
         str | None, Option(metavar="NAME", help="Default: the best that can be exported.")
     ] = None,
-    data: Annotated[Path | None, Option(help="The run's data, if it has moved.")] = None,
+    data: Annotated[
+        Path | None, Option(metavar="PATH", help="The run's data, if it has moved.")
+    ] = None,
     overwrite: options.Overwrite = False,
     jobs: options.Jobs = None,
+    device: options.Device = None,
 ) -> None:
     """Refit a run's best model on all its patients, and write it as a detector file."""
     from vdnet.workflows.export import export
 
-    card = export(run, out, model=model, data=data, overwrite=overwrite, jobs=jobs).provenance
+    card = export(
+        run, out, model=model, data=data, overwrite=overwrite, jobs=jobs, device=device
+    ).provenance
     print(card["cross_validation"]["choice"])
     print(f"Wrote {out}: {card['model']}, refitted on all {card['data']['patients']} patients.")

@@ -10,15 +10,15 @@ from vdnet.cpr.compressions import detectors
 from vdnet.cpr.compressions.pause_model import SHIPPED_FILE
 from vdnet.cpr.pauses import series_spans
 from vdnet.dataset import Case
-from vdnet.evaluation.code.fingerprint import code_of
+from vdnet.evaluation.code.modules import vdnet_digest
 from vdnet.evaluation.phases import Phases
-from vdnet.evaluation.shelf import Shelf
+from vdnet.evaluation.shelf import SignalCache
 from vdnet.frontend.faults import find_faults
 from vdnet.recording import Recording, no_spans
 from vdnet.resources import shipped
 
 
-def find_phases(cases: Sequence[Case], saved: Shelf) -> list[Phases]:
+def find_phases(cases: Sequence[Case], saved: SignalCache) -> list[Phases]:
     """Each case's phases, from its labelled compressions, or else from the review's detector."""
     unlabelled = {case.recording for case in cases if case.compressions_s is None}
     detected = {recording: _detect(recording, saved) for recording in unlabelled}
@@ -30,7 +30,7 @@ def find_phases(cases: Sequence[Case], saved: Shelf) -> list[Phases]:
     ]
 
 
-def _detect(recording: Recording, saved: Shelf) -> Phases:
+def _detect(recording: Recording, saved: SignalCache) -> Phases:
     """Detection takes longer than the whole front end, so a run folder keeps the result."""
     key = _key(recording) if saved.code else None
     if key and (rows := saved.load(key)):
@@ -55,4 +55,4 @@ def _detector() -> detectors.CompressionDetector:
 @cache
 def _detector_digest() -> str:
     model = (shipped("checkpoints") / SHIPPED_FILE).read_bytes()
-    return code_of([detectors.__name__]).digest() + hashlib.sha256(model).hexdigest()
+    return vdnet_digest("cpr") + hashlib.sha256(model).hexdigest()

@@ -1,19 +1,16 @@
-"""Finished folds on disk, each under a key made of everything that decides its result."""
+"""Finished folds on disk, each with a record of everything that decided its result."""
 
 from __future__ import annotations
 
-import hashlib
 import json
-from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
-from zipfile import BadZipFile
 
 import numpy as np
 
-from vdnet.evaluation.code.fingerprint import Code
+from vdnet.evaluation.code.fingerprint import Code, digest_of
 from vdnet.evaluation.config import Config
-from vdnet.evaluation.entries import Entry
+from vdnet.evaluation.dispatch import Plan
 from vdnet.evaluation.fitting import Fit, Split
 from vdnet.evaluation.prepare import Prepared, data_digest
 from vdnet.storage import atomic, plain
@@ -29,33 +26,50 @@ _NOT_DECIDING = {
     "models",
     "training_patients",
 }
-"""These reach a fold through its data and its split, or not at all."""
+"""These reach a fold through its data, its split and its plan, or not at all."""
 
 
-def data_key(cases: Sequence[Prepared]) -> list[object]:
-    return [data_digest(cases), [(case.unit, case.family) for case in cases]]
+def _data_key(cases: list[Prepared]) -> str:
+    return digest_of(data_digest(cases), [(case.unit, case.family) for case in cases])
 
 
-def fold_key(data: object, config: Config, entry: Entry, code: Code, split: Split) -> str:
-    settings = config.model_dump(mode="json", exclude=_NOT_DECIDING)
-    parts = [data, settings, entry, code.record(), asdict(split)]
-    # The content of an object in the entry is part of `code`.
-    text = json.dumps(parts, sort_keys=True, default=lambda value: type(value).__name__)
-    return hashlib.sha256(text.encode()).hexdigest()[:32]
+class FoldCache:
+    """The saved folds of a run. With no folder it holds nothing.
 
+    A fold's file is named by what is known before it runs. What it was then seen to use is kept
+    inside, and must be unchanged as well.
+    """
 
-def save_fit(folder: Path, key: str, fit: Fit) -> None:
-    arrays = {name: value for name, value in vars(fit).items() if isinstance(value, np.ndarray)}
-    rest = {name: value for name, value in vars(fit).items() if name not in arrays}
-    with atomic(folder / f"{key}.npz") as scratch:
-        np.savez_compressed(scratch, rest=json.dumps(plain(rest)), **arrays)  # type: ignore[arg-type]
+    def __init__(
+        self, folder: Path | None, config: Config, cases: list[Prepared], external: list[Prepared]
+    ) -> None:
+        self._folder = folder
+        self._settings = config.model_dump(mode="json", exclude=_NOT_DECIDING)
+        self._data, self._external = _data_key(cases), _data_key(external)
 
+    def _name(self, plan: Plan, split: Split) -> str:
+        data = [self._data, self._external] if split.foremost else [self._data]
+        model = plan.entry, plan.code.key(), plan.device
+        return f"{digest_of(data, self._settings, model, asdict(split))}.npz"
 
-def load_fit(folder: Path, key: str) -> Fit | None:
-    """The saved fold, or None if there is none or it is damaged."""
-    try:
-        with np.load(folder / f"{key}.npz") as saved:
-            arrays = {name: saved[name] for name in saved.files if name != "rest"}
-            return Fit(**arrays, **json.loads(str(saved["rest"])))
-    except (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile):
-        return None
+    def load(self, plan: Plan, split: Split) -> tuple[Fit, Code] | None:
+        """The saved fold with what it used. None if there is none, or it is damaged or outdated."""
+        if self._folder is None or plan.code.known.incomplete_because:
+            return None
+        try:
+            with np.load(self._folder / self._name(plan, split)) as saved:
+                record = json.loads(str(saved["record"]))
+                fit = Fit(**{name: saved[name] for name in record["arrays"]}, **record["values"])
+                used = Code.from_record(record["code"])
+        except Exception:  # Damage can raise the errors of zipfile, zlib, NumPy's parser or JSON.
+            return None
+        return None if used.edited() or used.other_versions() else (fit, used)
+
+    def save(self, plan: Plan, split: Split, fit: Fit, used: Code) -> None:
+        if self._folder is None:
+            return
+        arrays = {name: value for name, value in vars(fit).items() if isinstance(value, np.ndarray)}
+        values = {name: value for name, value in vars(fit).items() if name not in arrays}
+        record = {"arrays": list(arrays), "values": plain(values), "code": used.record()}
+        with atomic(self._folder / self._name(plan, split)) as scratch:
+            np.savez_compressed(scratch, record=json.dumps(record), **arrays)  # type: ignore[arg-type]

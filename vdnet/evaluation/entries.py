@@ -13,12 +13,15 @@ from typing import Any
 import numpy as np
 
 from vdnet.errors import VdnetError
-from vdnet.evaluation.code.fingerprint import import_edits
-from vdnet.evaluation.code.modules import Reach, file_digest
+from vdnet.evaluation.code.fingerprint import model_code
+from vdnet.evaluation.code.imported import observing
+from vdnet.evaluation.code.modules import file_digest, file_of
 from vdnet.evaluation.code.values import Content
 from vdnet.evaluation.search import possible_models
+from vdnet.features.inputs import reads_whole_signal
 from vdnet.frontend.settings import FrontEnd
 from vdnet.models.held import hold, shown
+from vdnet.models.network import check_network
 from vdnet.models.protocol import Classifier, Model
 from vdnet.models.registry import KINDS, build, class_of, is_module, kind_key, options, with_values
 from vdnet.models.starting_weights import start_of
@@ -45,7 +48,7 @@ def as_data(value: Any) -> Any:
         return type(value)(map(as_data, value))
     if type(value) in _SCALARS:
         return value
-    return hold(value, Content(Reach()).digest(value) or uuid.uuid4().hex[:16])
+    return hold(value, Content().digest(value) or uuid.uuid4().hex[:16])
 
 
 def _by_path(kind: Any) -> Any:
@@ -55,7 +58,10 @@ def _by_path(kind: Any) -> Any:
     parts, name = kind.__module__.split("."), kind.__name__
     public = ".".join(parts[:-1]) if parts[-1].startswith("_") else kind.__module__
     for module in (public, kind.__module__):
-        if getattr(sys.modules.get(module), name, None) is kind:
+        found = getattr(sys.modules.get(module), name, None)
+        # A notebook still holds the old class after its module was imported again.
+        renewed = file_of(module) and repr(found) == repr(kind)
+        if found is kind or renewed:
             return f"{module}.{name}"
     return kind
 
@@ -129,7 +135,8 @@ class Resolver:
             full = f"{name}[{label.replace(', ', '+')}]" if label else name
             while full in variants:  # Objects of one class look alike.
                 full = f"{full[:-1]}']"
-            variants[full] = self._resolved(name, with_values(entry, point))
+            with observing():
+                variants[full] = self._resolved(name, with_values(entry, point))
         return variants
 
     def _resolved(self, name: str, entry: Entry) -> Entry:
@@ -138,8 +145,11 @@ class Resolver:
         if key == "model" and str(entry[key]) in SHIPPED_DETECTORS:
             key, entry = "detector", {"detector": entry.pop("model"), **entry}
         for setting in {"init", "detector"} & entry.keys() if key != "class" else ():
-            entry[setting] = self._file(name, entry[setting])
-        import_edits(name, entry)
+            if isinstance(entry[setting], str) and entry[setting] not in SHIPPED_DETECTORS:
+                entry[setting] = self._locate(name, entry[setting])
+        if "depends_on" in options(name, entry):
+            entry["depends_on"] = self._declared_files(name, entry["depends_on"])
+        model_code(name, entry)  # Brings the modules that a notebook imported up to date.
         model = build(name, entry)
         if isinstance(model, Classifier) and isinstance(class_of(name, entry), type):
             entry |= as_data(model.describe())
@@ -149,15 +159,30 @@ class Resolver:
                 raise VdnetError(f"Model '{name}': init holds a {theirs}, not a {entry[key]}.")
             if start.setting in entry and entry[start.setting] not in SHIPPED_DETECTORS:
                 entry[start.setting] = str(start.path.resolve())
-        possible_models(name, entry)
+        for possible in possible_models(name, entry):
+            try:
+                check_network(possible)
+            except VdnetError as error:
+                raise VdnetError(f"Model '{name}': {error}") from error
         return self._with_front_end(name, entry, model)
 
-    def _file(self, name: str, given: Any) -> Any:
-        """A detector file is looked for where classes are."""
-        if not isinstance(given, str) or given in SHIPPED_DETECTORS:
-            return given
+    def _declared_files(self, name: str, given: Any) -> list[str]:
+        """The whole paths of what an entry lists under `depends_on`."""
+        paths = [given] if isinstance(given, str) else given
+        if not isinstance(paths, list | tuple) or not all(isinstance(p, str) and p for p in paths):
+            raise VdnetError(f"Model '{name}': depends_on takes paths, as in [weights.h5, tables].")
+        found = [self._locate(name, path) for path in paths]
+        if missing := [path for path in found if not Path(path).exists()]:
+            raise VdnetError(
+                f"Model '{name}': depends_on lists {missing[0]}, which is neither beside the "
+                "config nor in the working folder."
+            )
+        return [str(Path(path).absolute()) for path in found]
+
+    def _locate(self, name: str, given: str) -> str:
+        """A file is looked for where classes are."""
         places = [Path(folder, Path(given).expanduser()) for folder in self.folders]
-        found = [place for place in places if place.is_file()]
+        found = [place for place in places if place.exists()]
         if len(set(map(file_digest, found))) > 1:
             raise VdnetError(
                 f"Model '{name}': {given} could be {' or '.join(map(str, found))}. "
@@ -172,7 +197,7 @@ class Resolver:
         given, start, key = entry.pop("frontend", None), start_of(model), kind_key(entry)
         published = PUBLISHED.get(entry[key]) if key == "model" else None
         usual = self.frontend_of_config(published) if published else self.frontend
-        chosen = usual = start.frontend if start else usual
+        chosen = usual = start.frontend if start and start.frontend else usual
         if isinstance(given, str):
             chosen = self.frontend_of_config(given)
         elif given is not None:
@@ -180,6 +205,8 @@ class Resolver:
             chosen = FrontEnd.parse(changes, f"Model '{name}': frontend")
         if given is not None and not isinstance(model, Classifier):
             raise VdnetError(f"Model '{name}' is a rule, which uses no front end.")
+        if given is not None and isinstance(model, Classifier) and reads_whole_signal(model.inputs):
+            raise VdnetError(f"Model '{name}' reads the whole signal, and uses no front end.")
         if chosen != usual and (published or key == "detector"):
             whose = "the published one" if published else "that of its file"
             raise VdnetError(f"Model '{name}': its front end is {whose}, so leave out frontend.")

@@ -3,38 +3,37 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import NamedTuple
 
 import numpy as np
 
 from vdnet.errors import VdnetError, warn
-from vdnet.evaluation.cache import data_key, fold_key, load_fit, save_fit
-from vdnet.evaluation.code.fingerprint import (
-    Code,
-    code_of,
-    differing,
-    import_edited,
-    model_code,
-)
+from vdnet.evaluation.cache import FoldCache
+from vdnet.evaluation.code.fingerprint import Code, ModelCode, model_code
 from vdnet.evaluation.config import Config
-from vdnet.evaluation.fitting import Fit, FoldTask, Split, breaths_by_family, run_fold
+from vdnet.evaluation.dispatch import Plan, run_folds
+from vdnet.evaluation.fitting import Fit, Split, breaths_by_family
 from vdnet.evaluation.folds import fold_seed, make_folds
-from vdnet.evaluation.prepare import Prepared, seen_by, without_minutes
-from vdnet.models.registry import portable
+from vdnet.evaluation.prepare import Prepared
+from vdnet.models import devices
+from vdnet.models.registry import build
 from vdnet.progress import track
-from vdnet.workers import Failure, run_tasks
-
-Shared = tuple[Config, list[Prepared], list[Prepared]]
+from vdnet.workers import Failure, ask_a_worker
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """`fits` has every split of each model that never failed. `reused` counts saved folds."""
+    """The result of a cross-validation.
+
+    Attributes:
+        fits: Every split of each model that never failed.
+        failures: The first failure of each other model.
+        reused: How many of the folds were saved ones.
+        code: All that each model's folds were made with.
+    """
 
     fits: dict[str, dict[Split, Fit]]
     failures: dict[str, Failure]
@@ -42,8 +41,20 @@ class Outcome:
     code: dict[str, Code]
 
 
-def fingerprints(config: Config) -> dict[str, Code]:
-    return {name: model_code(name, entry) for name, entry in config.models.items()}
+def plan_models(config: Config, scheduler: str | None = None) -> dict[str, Plan]:
+    """Each model's code and device. Take these before preparing, which runs part of the code."""
+    code: dict[str, ModelCode] = {n: model_code(n, entry) for n, entry in config.models.items()}
+    networks = [n for n, entry in config.models.items() if devices.uses_device(build(n, entry))]
+    device = config.device
+    if networks and scheduler:
+        device = ask_a_worker(scheduler, devices.resolve, device)
+    elif networks:
+        devices.require(device)
+        device = devices.resolve(device)
+    return {
+        name: Plan(name, entry, code[name], device if name in networks else "cpu")
+        for name, entry in config.models.items()
+    }
 
 
 def make_splits(cases: list[Prepared], config: Config) -> list[Split]:
@@ -87,42 +98,20 @@ def whole_split(cases: list[Prepared], config: Config) -> Split:
     return Split(0, 0, config.seed, tuple(sorted({case.patient for case in cases})), None)
 
 
-class _Remote(NamedTuple):
-    """What a cluster's worker is told: which code to have, and a detector file by its setting."""
-
-    code: Code
-    files: dict[str, bytes]
-
-    @classmethod
-    def of(cls, code: Code) -> _Remote:
-        files = {code.start.setting: code.start.path.read_bytes()} if code.start else {}
-        return cls(replace(code, start=None), files)
+def _checked(code: Code, plan: Plan) -> Code:
+    """The code of a new fold, marked if it is not what this process has."""
+    changed = code.edited() or code.other_versions() or plan.code.known.edited()
+    if changed and not code.incomplete_because:
+        why = f"{changed[0]} was edited during the run, or a worker has another version"
+        return replace(code, incomplete_because=why)
+    return code
 
 
-def _run(shared: Shared, task: tuple[FoldTask, _Remote | None]) -> tuple[Fit, str | None]:
-    """A fold, and any doubt about its code."""
-    fold, remote = task
-    if remote is None:
-        return run_fold(shared, fold), None
-    expected = remote.code
-    import_edited(expected.files)
-    own = code_of(expected.files)
-    if other := [
-        name for name in expected.files if own.sources.get(name) != expected.sources[name]
-    ]:
-        raise VdnetError(f"a worker has another version of {other[0]}, or none. Copy it there.")
-    common = {name: expected.libraries.get(name, known) for name, known in own.libraries.items()}
-    versions = (f"a worker has another version of {n}" for n in differing(common, own.libraries))
-    entry = dict(fold.entry)
-    with TemporaryDirectory() as folder:
-        for setting, content in remote.files.items():
-            entry[setting] = str(path := Path(folder, "detector.onnx"))
-            path.write_bytes(content)
-        return run_fold(shared, fold._replace(entry=entry)), next(versions, own.doubt)
-
-
-def _warn_unsaved(name: str, doubt: str) -> None:
-    warn(f"Folds of '{name}' are neither saved nor reused, since its code is not known: {doubt}.")
+def _warn_unsaved(name: str, code: Code) -> None:
+    warn(
+        f"Folds of '{name}' are neither saved nor reused, since not all that they depend on is "
+        f"known: {code.incomplete_because}."
+    )
 
 
 def cross_validate(
@@ -131,7 +120,7 @@ def cross_validate(
     splits: list[Split],
     config: Config,
     *,
-    code: dict[str, Code] | None = None,
+    plans: Mapping[str, Plan] | None = None,
     cache: Path | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -140,55 +129,44 @@ def cross_validate(
 ) -> Outcome:
     """Run each model on each split that `cache` does not hold, saving every result at once.
 
-    `code` is best taken before the cases are prepared, since that runs part of it.
-    `finished` hears of each fold, saved or new.
+    `finished` is told of each fold, saved or new.
     """
-    code = dict(code or fingerprints(config))
-    for name, known in code.items():
-        if cache and known.doubt:
-            _warn_unsaved(name, known.doubt)
-    own, other = data_key(cases), data_key(external)
-    fits: dict[str, dict[Split, Fit]] = {name: {} for name in config.models}
-    tasks, keys = [], []
-    remote = {name: _Remote.of(known) for name, known in code.items() if scheduler}
+    plans = plans or plan_models(config, scheduler)
+    saved = FoldCache(cache, config, cases, external)
+    code = {name: plan.code.known for name, plan in plans.items()}
+    for name in plans:
+        if cache and code[name].incomplete_because:
+            _warn_unsaved(name, code[name])
+    fits: dict[str, dict[Split, Fit]] = {name: {} for name in plans}
+    failures: dict[str, Failure] = {}
+
+    def keep(name: str, split: Split, fit: Fit, used: Code) -> None:
+        fits[name][split], code[name] = fit, code[name] | used
+        finished(name, split, fit)
+
     # Model by model within a repeat. The default config ends on its quick models, which then
     # keep the other workers busy while the last slow fold finishes.
-    for name, split in sorted(product(config.models, splits), key=lambda pair: pair[1].repeat):
-        entry = config.models[name]
-        key = fold_key([own, other] if split.foremost else own, config, entry, code[name], split)
-        if cache and not code[name].doubt and (saved := load_fit(cache, key)):
-            fits[name][split] = saved
-            finished(name, split, saved)
-            continue
-        # Live minutes are most of the data, and a fold needs only those of its test patients.
-        # Local workers share one memory, so they get them with the task instead of all at once.
-        sent = split.foremost and not scheduler
-        test = seen_by(name, split.test_cases(cases, external)) if sent else None
-        task = FoldTask(name, portable(name, entry), split, test)
-        tasks.append((task, remote.get(name)))
-        keys.append(key)
+    to_train = []
+    for plan, split in sorted(product(plans.values(), splits), key=lambda pair: pair[1].repeat):
+        if found := saved.load(plan, split):
+            keep(plan.name, split, *found)
+        else:
+            to_train.append((plan, split))
     if reused := sum(map(len, fits.values())):
-        print(f"Reusing {reused} saved folds; {len(tasks)} are left to train.", file=sys.stderr)
-    if not scheduler:
-        cases, external = without_minutes(cases), without_minutes(external)
-    failures: dict[str, Failure] = {}
-    done = run_tasks(_run, (config, cases, external), tasks, jobs=jobs, scheduler=scheduler)
-    for index, result in track(done, "Training folds", len(tasks), show=progress):
-        name, _, split, _ = tasks[index][0]
+        print(f"Reusing {reused} saved folds; {len(to_train)} are left to train.", file=sys.stderr)
+
+    done = run_folds(to_train, config, cases, external, jobs=jobs, scheduler=scheduler)
+    for index, result in track(done, "Training folds", len(to_train), show=progress):
+        plan, split = to_train[index]
         if isinstance(result, Failure):
-            if name not in failures:
-                failures[name] = result
-                warn(f"Model '{name}' failed and is left out: {result.message}")
+            if failures.setdefault(plan.name, result) is result:
+                warn(f"Model '{plan.name}' failed and is left out: {result.message}")
             continue
-        fits[name][split], doubt = result
-        doubt = next(
-            (f"{module} was edited during the run" for module in code[name].edited()), doubt
-        )
-        if doubt and not code[name].doubt:
-            code[name] = replace(code[name], doubt=doubt)
-            _warn_unsaved(name, doubt)
-        if cache and not code[name].doubt:
-            save_fit(cache, keys[index], fits[name][split])
-        finished(name, split, fits[name][split])
-    complete = {n: {s: fits[n][s] for s in splits} for n in config.models if n not in failures}
+        fit, used = result[0], _checked(result[1], plan)
+        if cache and used.incomplete_because and not code[plan.name].incomplete_because:
+            _warn_unsaved(plan.name, used)
+        if not (used.incomplete_because or code[plan.name].incomplete_because):
+            saved.save(plan, split, fit, used)
+        keep(plan.name, split, fit, used)
+    complete = {n: {split: fits[n][split] for split in splits} for n in plans if n not in failures}
     return Outcome(complete, failures, reused, code)

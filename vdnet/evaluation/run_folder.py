@@ -6,6 +6,7 @@ import json
 import platform
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib.metadata import PackageNotFoundError, version
 from itertools import count
@@ -18,17 +19,17 @@ import yaml
 from vdnet.errors import VdnetError
 from vdnet.evaluation.code.fingerprint import Code
 from vdnet.evaluation.config import Config, read_yaml
-from vdnet.evaluation.entries import Entry
+from vdnet.evaluation.entries import Entry, as_data
 from vdnet.evaluation.fitting import Split
 from vdnet.evaluation.summary import FORMAT, Summary
 from vdnet.evaluation.tables import Tables
 from vdnet.models.protocol import Classifier
-from vdnet.models.registry import REGISTRY, build, kind_key
+from vdnet.models.registry import build
 from vdnet.storage import is_empty, write_frame, write_json, write_text
 from vdnet.version import __version__
 
 CACHE = "cache"
-SHELF = f"{CACHE}/signals"
+SIGNALS = f"{CACHE}/signals"
 EXTERNAL = "external"
 _LIBRARIES = ("numpy", "scipy", "soxr", "numba", "scikit-learn", "torch", "pytorch-lightning")
 _RESULTS = (
@@ -43,7 +44,7 @@ _RESULTS = (
     "tables/*.csv",
     "figures/*.svg",
 )
-WRITES = (*_RESULTS, *(f"{EXTERNAL}/{n}" for n in _RESULTS), f"{CACHE}/*.npz", f"{SHELF}/*.npz")
+WRITES = (*_RESULTS, *(f"{EXTERNAL}/{n}" for n in _RESULTS), f"{CACHE}/*.npz", f"{SIGNALS}/*.npz")
 """All that a run may replace or delete in its folder."""
 
 
@@ -88,16 +89,22 @@ class Run:
         if not set(before.training_patients) <= set(now.training_patients):
             return "it has other --patients"
         entries = read_yaml(now.to_yaml())["models"]
-        lost = [name for name, then in before.models.items() if entries.get(name) != _today(then)]
+        lost = [
+            name
+            for name, then in before.models.items()
+            if name not in entries or not _is_same_model(then, entries[name])
+        ]
         return f"its model '{lost[0]}' is left out or set differently" if lost else None
 
 
-def _today(entry: Entry) -> Entry:
-    """An entry of one of vdnet's models, with the defaults of settings that came after it."""
-    if kind_key(entry) != "model" or entry.get("model") not in REGISTRY:
-        return entry
-    usual = build(entry["model"], {})
-    return (usual.describe() if isinstance(usual, Classifier) else {}) | entry
+def _is_same_model(then: Entry, now: Entry) -> bool:
+    """Whether two entries agree, once the older has the defaults of settings that came after it."""
+    then, now = ({k: v for k, v in entry.items() if k != "depends_on"} for entry in (then, now))
+    if then.items() < now.items():
+        with suppress(VdnetError):
+            if isinstance(model := build("earlier", then), Classifier):
+                then = as_data(model.describe()) | then
+    return then == now
 
 
 def _load_json(path: Path) -> dict[str, Any]:
@@ -137,15 +144,15 @@ def read_code(folder: Path) -> dict[str, Code]:
     """The code behind each model's scores. The first release kept no such record."""
     try:
         models = _load_json(folder / "code.json")["models"]
-        return {name: Code(**record) for name, record in models.items()}
-    except (VdnetError, KeyError, TypeError, AttributeError):
+        return {name: Code.from_record(record) for name, record in models.items()}
+    except (VdnetError, KeyError, TypeError, ValueError, AttributeError):
         return {}
 
 
 def write_code(folder: Path, code: Mapping[str, Code]) -> None:
     """Record the code of new results. The summary of earlier ones goes first."""
     (folder / "summary.json").unlink(missing_ok=True)
-    models = {name: own.record() for name, own in code.items()}
+    models = {name: used.record() for name, used in code.items()}
     write_json(folder / "code.json", {"format": FORMAT, "models": models})
 
 
@@ -177,9 +184,15 @@ def free_folders(parent: Path, name: str, run: Run) -> Iterator[Path]:
             continue
 
 
+def written_files(folder: Path | None) -> list[Path]:
+    """The files that runs have written in a folder, if there is one."""
+    found = [path for pattern in WRITES for path in folder.glob(pattern)] if folder else []
+    return [path for path in found if path.is_file()]
+
+
 def clear_results(folder: Path) -> None:
     """Remove the files of an earlier result, so that none is mistaken for part of the next."""
-    for path in [path for pattern in WRITES for path in folder.glob(pattern) if path.is_file()]:
+    for path in written_files(folder):
         path.unlink()
 
 
@@ -221,7 +234,7 @@ def write_results(folder: Path, tables: Tables, summary: Summary) -> None:
     """Write the tables, and last the summary, whose presence marks a finished run."""
     write_frame(folder / "patients.csv", tables.patients)
     write_frame(folder / "predictions.csv", tables.predictions.round({"probability": 6}))
-    models = pd.json_normalize([{"model": name, **own} for name, own in summary["models"].items()])
+    models = pd.json_normalize([{"model": name, **row} for name, row in summary["models"].items()])
     others = {name: table for name, table in vars(tables).items() if name != "predictions"}
     others |= {"models": models, "subgroups": pd.DataFrame(summary["subgroups"])}
     for name, table in others.items():

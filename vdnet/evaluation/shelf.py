@@ -67,9 +67,6 @@ class SignalCache:
                     shutil.move(new, file)
 
 
-Shelf = SignalCache
-
-
 def _unpack(layout: list[Any], content: NDArray[Any]) -> Kept:
     rows: Kept = []
     at = 0

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from vdnet.errors import VdnetError, warn
 from vdnet.evaluation import run_folder
-from vdnet.evaluation.code.fingerprint import Code, differing, import_edits, model_code
+from vdnet.evaluation.code.fingerprint import Code, ModelCode, model_code
+from vdnet.evaluation.code.imported import observing
 from vdnet.evaluation.config import Config
 from vdnet.evaluation.screening import listed
 from vdnet.evaluation.summary import Summary, grid_winners
+from vdnet.models.devices import Device
 from vdnet.models.protocol import Classifier
 from vdnet.models.registry import build, is_users, look_in
 from vdnet.settings import unknown
 from vdnet.storage import claim_file, without_paths
-from vdnet.workflows.study import DataRef, Study, Where
+from vdnet.workflows.finished import FinishedRun, open_finished
+from vdnet.workflows.result import Result
+from vdnet.workflows.study import Data, DataRef, Study, Where
 from vdnet.workflows.train import TrainedDetector, checked_classifier, fit_detector
 
 _RULES = ("lowpass", "emd")
@@ -24,8 +27,8 @@ _RULES = ("lowpass", "emd")
 
 def _best_exportable(summary: Summary, config: Config) -> str:
     """Only models that could be the answer are imported."""
-    for name, own in summary["models"].items():
-        if own.get("saw_the_data"):
+    for name, row in summary["models"].items():
+        if row.get("saw_the_data"):
             continue
         try:
             model = build(name, config.models[name])
@@ -41,7 +44,7 @@ def _best_exportable(summary: Summary, config: Config) -> str:
 
 
 def _reason(summary: Summary, config: Config, name: str, asked: bool) -> str:
-    f1 = {name: own["f1"] for name, own in summary["models"].items() if not own.get("saw_the_data")}
+    f1 = {name: row["f1"] for name, row in summary["models"].items() if not row.get("saw_the_data")}
     why = (
         "was asked for" if asked else "has the highest cross-validated F1 of the exportable models"
     )
@@ -60,18 +63,16 @@ def _caution(then: Code | None, now: Code) -> str | None:
     """Why the run's score may not describe a fit by the present code."""
     if then is None:
         return "the run does not record its code"
-    if changed := differing(then.libraries, now.libraries):
+    if changed := then.other_versions():
         return f"it was measured with other versions of {listed(changed)}"
-    doubt = then.doubt or now.doubt
-    return f"the model's code is not wholly known: {doubt}" if doubt else None
+    why = then.incomplete_because or now.incomplete_because
+    return f"the model's code is not wholly known: {why}" if why else None
 
 
-def _score(
-    run: Path, summary: Summary, config: Config, name: str, asked: bool, code: Code
-) -> dict[str, Any]:
+def _score(finished: FinishedRun, name: str, asked: bool, code: ModelCode) -> dict[str, Any]:
     """The card's `cross_validation`. The user is told of anything that is marked or left off."""
-    then = run_folder.read_code(run).get(name)
-    if then and (changed := differing(then.sources, code.sources)):
+    summary, config, then = finished.summary, finished.run.config, finished.code.get(name)
+    if then and (changed := [*code.changed_since(then), *then.edited()]):
         warn(
             f"The code of '{name}' has changed since the run ({listed(changed)}), so the run's "
             "score is left off the card. Benchmark it again to get one."
@@ -86,7 +87,7 @@ def _score(
     if variants := grid_winners(summary).get(name):
         card["optimistic"] = f"The best of {variants} variants, picked on the folds that scored it."
         reason += f" As the best of {variants} variants of a grid, its score is optimistic."
-    if caution := _caution(then, code):
+    if caution := _caution(then, code.known):
         card["unverified"] = without_paths(f"This score may not describe this file: {caution}.")
         reason += " That score is unverified."
         warn(
@@ -96,47 +97,75 @@ def _score(
     return card | {"choice": without_paths(reason)}
 
 
+def _find_classes(finished: FinishedRun) -> None:
+    if any(map(is_users, finished.run.config.models.values())):
+        # A project that has moved, or an older run, most likely has its classes above the run.
+        above = finished.folder.resolve().parents[:2] if finished.folder else ()
+        look_in([*finished.run.class_folders, *map(str, (Path.cwd(), *above))])
+
+
+def _source(finished: FinishedRun, data: Data | None) -> DataRef:
+    """The run's data, or `data` in its place."""
+    if data is not None:
+        source = DataRef.from_record(finished.run.data).with_data(data)
+    elif finished.source is None:
+        raise VdnetError(
+            "The run's data was a list of cases in another process, which no run folder keeps. "
+            "Give the same list again, as in vdnet.export(run, data=cases)."
+        )
+    else:
+        source = finished.source
+    if source.path and not source.path.exists():
+        raise VdnetError(f"The run's data is not at {source.path}. Give its place with --data.")
+    return source
+
+
 def export(
-    run: Where,
+    run: Result | Where,
     out: Where | None = None,
     *,
     model: str | None = None,
-    data: Where | None = None,
+    data: Data | None = None,
     overwrite: bool = False,
     jobs: int | None = None,
     progress: bool = True,
+    device: Device | None = None,
 ) -> TrainedDetector:
-    """Refit a run's best exportable model on all its patients. `data` is for a moved dataset."""
-    folder = Path(run)
-    record = run_folder.read_run(folder)
-    summary, config = run_folder.read_summary(folder), record.config
+    """Refit a benchmark's best exportable model on all its patients.
+
+    Args:
+        run: What `benchmark` returned, or its run folder.
+        out: The detector file to write, if any.
+        model: The name of another of the run's models.
+        data: The run's data, if it has moved or was a list of cases in another process.
+        overwrite: Replace what is at `out`.
+        jobs: The number of processes that prepare the data. By default, one for each core.
+        progress: Show progress bars.
+        device: Where a network trains: "auto", "cpu", "cuda" or "mps". By default, as in the run.
+    """
+    finished = open_finished(run)
+    summary, config = finished.summary, finished.run.config
     if model is not None and model not in summary["models"]:
         known = list(summary["models"])
         raise VdnetError(f"This run has no result for that: {unknown('model', model, known)}")
-    if any(map(is_users, config.models.values())):
-        # A project that has moved, or an older run, most likely has its classes above the run.
-        near = [Path.cwd(), *folder.resolve().parents[:2]]
-        look_in([*record.class_folders, *map(str, near)])
-    name = model or _best_exportable(summary, config)
-    import_edits(name, config.models[name])
-    checked_classifier(name, config, saving=out is not None)
-    code = model_code(name, config.models[name])
-    source = DataRef.from_record(record.data)
-    source = replace(source, data=data) if data else source
-    if source.path and not Path(source.path).exists():
-        raise VdnetError(f"The run's data is not at {source.path}. Give its place with --data.")
-    study = Study(config.model_copy(update={"models": {name: config.models[name]}}), source)
-    results = (path for pattern in run_folder.WRITES for path in folder.glob(pattern))
-    inputs = [*study.files(), *results, *code.paths().values()]
-    with claim_file(out or None, overwrite, inputs):
-        screened = study.prepare(jobs, progress)
-        if screened.digest != record.data["digest"]:
-            raise VdnetError(
-                f"The data has changed since the run in {run}, so its scores no longer describe "
-                "it. Benchmark it again, or use `vdnet train`."
-            )
-        score = _score(folder, summary, config, name, bool(model), code)
-        detector = fit_detector(name, config, study.dataset, screened.cases, score, inputs)
-        if out:
-            detector.save(out, overwrite=overwrite)
+    device = Config.parse({"device": device or config.device}, "export").device
+    _find_classes(finished)
+    with observing():
+        name = model or _best_exportable(summary, config)
+        alone = config.model_copy(update={"models": {name: config.models[name]}, "device": device})
+        code = model_code(name, config.models[name])
+        checked_classifier(name, alone, saving=out is not None)
+        study = Study(alone, _source(finished, data))
+        inputs = [*study.files(), *code.inputs(), *run_folder.written_files(finished.folder)]
+        with claim_file(out or None, overwrite, inputs):
+            screened = study.prepare(jobs, progress)
+            if screened.digest != finished.run.data["digest"]:
+                raise VdnetError(
+                    "The data has changed since the run, so its scores no longer describe it. "
+                    "Benchmark it again, or use `vdnet train`."
+                )
+            score = _score(finished, name, bool(model), code)
+            detector = fit_detector(name, alone, study.dataset, screened.cases, score, inputs)
+            if out:
+                detector.save(out, overwrite=overwrite)
     return detector

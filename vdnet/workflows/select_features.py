@@ -65,7 +65,26 @@ def select_features(
     recursive: bool = False,
     offset_s: float | str | None = None,
 ) -> Elimination:
-    """Eliminate the forest's features one by one inside each training fold."""
+    """Eliminate the forest's features one by one inside each training fold.
+
+    Args:
+        data: A dataset's path, or a list of `Case`. By default, the config's simulated cohort.
+        out: The folder for tables and figures, if any.
+        overwrite: Replace what is at `out`.
+        config: A shipped config's name, or a YAML file.
+        settings: Changes to the config by dotted keys, as in `{"models.forest.trees": 50}`.
+        folds: The number of folds.
+        repeats: How often to cross-validate, each time with new folds.
+        seed: The seed of every random choice.
+        jobs: The number of processes. By default, one for each core.
+        progress: Show progress bars.
+        fs: The sampling rate in Hz, for files that have none.
+        channel: The name of the impedance channel.
+        co2_channel: The name of the CO2 channel.
+        invert: Whether breaths go downward in the files.
+        recursive: Treat each subfolder of a folder of exports as one patient.
+        offset_s: Seconds to add to the references' times, or "auto".
+    """
     folder = Path(out) if out else None
     chosen = load_config(config, settings, ["forest"], folds=folds, repeats=repeats, seed=seed)
     forest = build(*next(iter(chosen.models.items())))

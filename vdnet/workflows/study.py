@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from vdnet.datasets.intervals import Interval
 from vdnet.datasets.opening import MANIFEST_NAMES, open_dataset
 from vdnet.datasets.references import unscored_path
 from vdnet.errors import VdnetError
+from vdnet.evaluation.array_store import release_pages
 from vdnet.evaluation.config import Config
 from vdnet.evaluation.folds import check_fold_count
 from vdnet.evaluation.prepare import prepare
@@ -66,6 +67,10 @@ class DataRef:
             return "cases" if self.in_memory else "simulated"
         path = self.path.resolve()
         return path.parent.name if path.stem == "dataset" else path.stem
+
+    def with_data(self, data: Data) -> DataRef:
+        """Other data, read in the same way if it is files too."""
+        return replace(self, data=data) if isinstance(data, str | PathLike) else DataRef(data)
 
     def open(self, config: Config | None = None) -> Dataset:
         if isinstance(self.data, str | PathLike):
@@ -154,6 +159,7 @@ class Study:
         """The cases that can be scored, with all that the config's models want of them."""
         needs = needs_of(self.config, live)
         screened = screen(self.dataset, prepare(self.dataset, needs, jobs, progress, signals))
+        release_pages()
         if training and not screened.data["ventilations"]:
             raise VdnetError(
                 f"No reference breath of {self.dataset.description} lies in usable signal, so "

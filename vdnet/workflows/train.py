@@ -15,6 +15,7 @@ from vdnet.detector.file import write_model
 from vdnet.detector.pipeline import Header, Pipeline
 from vdnet.errors import VdnetError
 from vdnet.evaluation.code.fingerprint import model_code
+from vdnet.evaluation.code.imported import observing
 from vdnet.evaluation.config import Config, config_files, load_config
 from vdnet.evaluation.entries import as_data
 from vdnet.evaluation.fitting import fit_entry
@@ -27,6 +28,7 @@ from vdnet.evaluation.signal_models import sample_inputs
 from vdnet.features.inputs import Arrays, reads_whole_signal, stack
 from vdnet.io.reader import Reading
 from vdnet.models.calibration import Trained
+from vdnet.models.devices import Device, require, training_on, uses_device
 from vdnet.models.protocol import Classifier, Rule
 from vdnet.models.registry import build, with_values
 from vdnet.models.starting_weights import Start, start_of
@@ -65,6 +67,8 @@ def checked_classifier(name: str, config: Config, saving: bool) -> Classifier:
         )
     if saving and not model.exportable:
         raise VdnetError(f"'{name}' cannot be written as ONNX. Give its class a to_onnx method.")
+    if uses_device(model):
+        require(config.device)
     return model
 
 
@@ -99,7 +103,7 @@ def fit_detector(
             "breaths, so there is nothing to tell apart. Add recordings, or check the references."
         )
     entry = config.models[name]
-    with one_core():
+    with one_core(), training_on(config.device):
         trained, choice = fit_entry(name, entry, cases, config, config.seed)
     model, start = trained.classifier, start_of(trained.classifier)
     provenance = {
@@ -149,12 +153,29 @@ def train(
     invert: bool = False,
     recursive: bool = False,
     offset_s: float | str | None = None,
+    device: Device | None = None,
 ) -> TrainedDetector:
-    """Train one model on all of `data`, or on a simulated cohort, and save it if `out` is given.
+    """Train one model on every patient.
 
-    `model` is a name, a class, an estimator, or a dictionary from one name to its entry.
+    Args:
+        data: A dataset's path, or a list of `Case`. By default, the config's simulated cohort.
+        model: A name, a class, an estimator, or a dictionary from one name to its entry.
+        out: The detector file to write, if any.
+        overwrite: Replace what is at `out`.
+        config: A shipped config's name, or a YAML file.
+        settings: Changes to the config by dotted keys, as in `{"models.cnn.epochs": 20}`.
+        seed: The seed of every random choice.
+        jobs: The number of processes that prepare the data. By default, one for each core.
+        progress: Show progress bars.
+        fs: The sampling rate in Hz, for files that have none.
+        channel: The name of the impedance channel.
+        co2_channel: The name of the CO2 channel.
+        invert: Whether breaths go downward in the files.
+        recursive: Treat each subfolder of a folder of exports as one patient.
+        offset_s: Seconds to add to the references' times, or "auto".
+        device: Where a network trains: "auto", "cpu", "cuda" or "mps".
     """
-    chosen = load_config(config, settings, model, seed=seed)
+    chosen = load_config(config, settings, model, seed=seed, device=device)
     if len(chosen.models) > 1:
         raise VdnetError(
             f"{listed(chosen.models)} are several models, as of a grid. Benchmark them and export "
@@ -164,10 +185,10 @@ def train(
     study = Study(
         chosen, DataRef(data, Reading(fs, channel, co2_channel, invert), recursive, offset_s)
     )
-    checked_classifier(name, chosen, saving=out is not None)
-    modules = model_code(name, chosen.models[name]).paths().values()
+    modules = model_code(name, chosen.models[name]).inputs()
     inputs = [*study.files(), *config_files(config), *modules]
-    with claim_file(out or None, overwrite, inputs):
+    with observing(), claim_file(out or None, overwrite, inputs):
+        checked_classifier(name, chosen, saving=out is not None)
         cases = study.prepare(jobs, progress).cases
         detector = fit_detector(name, chosen, study.dataset, cases, inputs=inputs)
         if out:

@@ -1,21 +1,32 @@
-"""Classes, functions and objects that have no file, as in a notebook or a script, by content."""
+"""Digests of objects, and of the classes and functions that a notebook or a script defines."""
 
 from __future__ import annotations
 
+import dis
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property
 from operator import attrgetter
-from types import CodeType, FunctionType, MappingProxyType, ModuleType
+from types import (
+    BuiltinMethodType,
+    CodeType,
+    FunctionType,
+    MappingProxyType,
+    MethodType,
+    ModuleType,
+)
 from typing import Any
 
 import numpy as np
 
-from vdnet.evaluation.code import bytecode
-from vdnet.evaluation.code.modules import Reach, digest
+from vdnet.evaluation.code.modules import digest, file_of
+from vdnet.evaluation.code.watch import Owner, function_owner
 
 _PLAIN = (type(None), type(...), bool, int, float, complex, str)
+_CACHED = type(cache(print))
+_NOT_ITS_STATE = (ModuleType, MethodType, BuiltinMethodType)
+"""An imported method, such as `random.random`, carries the state of its library."""
 _BOOKKEEPING = {
     *("__dict__", "__weakref__", "__doc__", "__annotations__", "__slotnames__", "__firstlineno__"),
     *("_abc_impl", "__abstractmethods__", "__dataclass_fields__", "__dataclass_params__"),
@@ -27,21 +38,33 @@ def _has_file(module: str) -> bool:
 
 
 class Content:
-    """Describes values alike in every process. What can be imported is named, and left to `reach`.
+    """Digests values alike in every process. What can be imported counts by its name alone.
 
     A pickle would not do: it holds addresses, cell numbers and the order of sets.
+
+    Args:
+        inside: A module whose classes and functions count by their content all the same.
+
+    Attributes:
+        modules: The modules that the values come from or refer to.
+        functions: The functions among them that have no file.
+        caches: Those that `functools.cache` has wrapped.
+        problems: Why the digests may miss something.
     """
 
-    def __init__(self, reach: Reach) -> None:
-        self.doubts: list[str] = []
-        self._reach = reach
+    def __init__(self, inside: str | None = None) -> None:
+        self.modules: set[str] = set()
+        self.functions: set[Owner] = set()
+        self.caches: list[Any] = []
+        self.problems: list[str] = []
+        self._inside = inside
         self._met: dict[int, tuple[int, Any]] = {}
 
     def digest(self, value: Any) -> str:
         try:
             return digest(repr(self._describe(value)).encode())
         except Exception as error:
-            self.doubts.append(f"it uses an object whose content cannot be read ({error})")
+            self.problems.append(f"it uses an object whose content cannot be read ({error})")
             return ""
 
     def _describe(self, value: Any) -> Any:
@@ -77,8 +100,13 @@ class Content:
             return value.fget, value.fset
         if isinstance(value, cached_property):
             return [value.func]
-        if type(value).__module__ in ("builtins", "functools") and hasattr(value, "__wrapped__"):
-            return [value.__wrapped__]
+        if isinstance(value, staticmethod | classmethod):
+            return [value.__func__]
+        if wrapped := getattr(value, "__dict__", {}).get("__wrapped__"):  # As by cache or numba.
+            home = getattr(wrapped, "__module__", None) or "builtins"
+            if isinstance(value, _CACHED) and (file_of(home) or not _has_file(home)):
+                self.caches.append(value)
+            return [wrapped]
         if type(value).__module__ == "torch" and hasattr(value, "detach"):
             return [value.detach().cpu().numpy()]
         reduced = (value.__name__,) if isinstance(value, np.ufunc) else value.__reduce_ex__(4)
@@ -87,24 +115,18 @@ class Content:
         return [list(part) if isinstance(part, Iterator) else part for part in reduced]
 
     def _module(self, name: str) -> list[str]:
-        self._reach.add(name)
-        if name != "vdnet" and not Reach.is_library(name.partition(".")[0]):
-            for loaded in sorted(each for each in sys.modules if each.startswith(f"{name}.")):
-                self._reach.add(loaded)
+        self.modules.add(name)
+        if self._inside is None:  # `import kit.part` leaves a notebook only the name `kit`.
+            parts = (each for each in list(sys.modules) if each.startswith(f"{name}."))
+            self.modules.update(filter(file_of, parts))
         return [name]
 
     def _definition(self, value: Any) -> list[Any]:
         module, name = value.__module__ or "", value.__qualname__
-        if _has_file(module):
-            self._reach.add(module)
-            now = None
-            with suppress(AttributeError):
-                now = attrgetter(name)(sys.modules[module])
-            library = Reach.is_library(module.partition(".")[0])
-            if now is value or (library and isinstance(value, type)):
-                return [module, name, *getattr(value, "__bases__", ()) * (not library)]
-            if type(now) is type(value) and not library and not hasattr(now, "__wrapped__"):
-                self.doubts.append(f"{name} is from before {module} was edited (import it again)")
+        if _has_file(module) and module != self._inside:
+            self.modules.add(module)
+            if self._inside is not None or self._is_known_by_name(value):
+                return [module, name]
         if isinstance(value, type):
             members = sorted(vars(value).keys() - _BOOKKEEPING)
             return [name, value.__bases__, *((key, vars(value)[key]) for key in members)]
@@ -112,10 +134,45 @@ class Content:
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         parts = [code, value.__defaults__, value.__kwdefaults__, *cells]
         if _has_file(home := names.get("__name__", "")):
-            self._reach.add(home)
+            self.modules.add(home)
             return parts
-        for imported in bytecode.imports(code, ""):
-            self._reach.add(imported)
-        if hidden := bytecode.hidden_input(code):
-            self.doubts.append(f"{name} {hidden}")
-        return parts + [(key, names[key]) for key in bytecode.global_names(code) if key in names]
+        self.functions.update(map(function_owner, _nested(code)))
+        return parts + [(key, names[key]) for key in _global_names(code) if key in names]
+
+    def _is_known_by_name(self, value: Any) -> bool:
+        """Whether its module and name lead to this class or function, or to an equal one."""
+        module, name = value.__module__, value.__qualname__
+        now = None
+        with suppress(AttributeError):
+            now = attrgetter(name)(sys.modules[module])
+        if now is value or not file_of(module):
+            return now is value or isinstance(value, type)
+        if type(now) is not type(value) or hasattr(now, "__wrapped__"):
+            return False
+        if Content(module).digest(now) != Content(module).digest(value):
+            self.problems.append(f"{name} is from before {module} was edited (import it again)")
+        return True
+
+
+def global_values(module: ModuleType) -> tuple[dict[str, str], list[Any]]:
+    """A digest of each of a module's global values, and its functions that have a cache."""
+    digests, caches = {}, []
+    for name, value in list(vars(module).items()):
+        if not name.startswith("__") and not isinstance(value, _NOT_ITS_STATE):
+            content = Content(module.__name__)
+            digests[name] = content.digest(value)
+            caches += content.caches
+    return digests, caches
+
+
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    """The code, and that of every function and class in it."""
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _nested(constant)
+
+
+def _global_names(code: CodeType) -> list[str]:
+    steps = (step for part in _nested(code) for step in dis.get_instructions(part))
+    return sorted({step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")})

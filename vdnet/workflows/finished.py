@@ -1,0 +1,55 @@
+"""A finished benchmark, as `export` needs it: from its run folder, or from its result."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass
+from pathlib import Path
+from weakref import WeakKeyDictionary
+
+from vdnet.errors import VdnetError
+from vdnet.evaluation import run_folder
+from vdnet.evaluation.code.fingerprint import Code
+from vdnet.evaluation.summary import Summary
+from vdnet.workflows.result import Result
+from vdnet.workflows.study import DataRef, Where
+
+
+@dataclass(frozen=True)
+class FinishedRun:
+    """`source` is None if the data was in the memory of another process."""
+
+    run: run_folder.Run
+    summary: Summary
+    code: dict[str, Code]
+    source: DataRef | None
+    folder: Path | None
+
+
+_runs: WeakKeyDictionary[Result, FinishedRun] = WeakKeyDictionary()
+_latest: deque[FinishedRun] = deque(maxlen=3)
+"""These keep their cases even if the caller kept only the run folder's name."""
+
+
+def remember(result: Result, finished: FinishedRun) -> None:
+    """Keep what exporting needs, for as long as the result lives."""
+    _runs[result] = finished
+    if finished.folder and finished.source and finished.source.in_memory:
+        _latest.append(finished)
+
+
+def open_finished(given: Result | Where) -> FinishedRun:
+    """The run behind a result of this process, or the one in a run folder."""
+    if isinstance(given, Result):
+        if given not in _runs:
+            raise VdnetError("Give export the result of vdnet.benchmark, or its run folder.")
+        return _runs[given]
+    folder = Path(given)
+    run = run_folder.read_run(folder)
+    source: DataRef | None = DataRef.from_record(run.data)
+    if run.data.get("in_memory"):
+        known = (*_latest, *_runs.values())
+        source = next((each.source for each in known if each.run.data == run.data), None)
+    return FinishedRun(
+        run, run_folder.read_summary(folder), run_folder.read_code(folder), source, folder
+    )

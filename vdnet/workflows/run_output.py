@@ -1,0 +1,119 @@
+"""The run folder while a benchmark runs: claiming it, and reusing what earlier runs left."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from types import TracebackType
+
+from vdnet.evaluation import run_folder
+from vdnet.evaluation.code.fingerprint import digest_of
+from vdnet.evaluation.code.modules import core_versions, vdnet_digest
+from vdnet.evaluation.config import config_files
+from vdnet.evaluation.dispatch import Plan
+from vdnet.evaluation.fitting import Split
+from vdnet.evaluation.screening import listed
+from vdnet.evaluation.shelf import SignalCache
+from vdnet.models.registry import is_users
+from vdnet.storage import Busy, TemporaryFolder, claim_folder
+from vdnet.workflows.study import Study, Where
+
+RUNS = Path("runs")
+
+
+class RunOutput:
+    """Where a benchmark writes. Use it as a context manager, and call `open` and then `begin`.
+
+    Args:
+        out: The run folder. True picks one under `runs/`, and None keeps nothing.
+        overwrite: Whether to start afresh.
+
+    Attributes:
+        folder: The run folder. One under `runs/` is known only after `begin`, as it depends on the
+            data's content.
+        signals: The front end's saved output. What is new waits in a temporary folder for `begin`.
+    """
+
+    def __init__(self, out: Where | bool | None, overwrite: bool) -> None:
+        self.folder = Path(out) if out and out is not True else None
+        self.signals = SignalCache()
+        self._picks_folder, self._overwrite = out is True, overwrite
+        self._claims = ExitStack()
+        self._saves_folds = False
+
+    def __enter__(self) -> RunOutput:
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, __: TracebackType | None) -> None:
+        if isinstance(error, KeyboardInterrupt) and self._saves_folds:
+            how = " without --overwrite" if self._overwrite else ""
+            error.add_note(
+                f"The finished folds are saved in {self.folder}. "
+                f"To resume, repeat the command{how}."
+            )
+        self._claims.close()
+
+    @property
+    def fold_cache(self) -> Path | None:
+        return self.folder / run_folder.CACHE if self.folder else None
+
+    def open(self, studies: Sequence[Study], config: Where, plans: Mapping[str, Plan]) -> None:
+        """Refuse a folder that is busy or holds an input, and find the saved signals."""
+        self._name, self._plans = studies[0].source.name, plans
+        self._inputs = [
+            *(file for study in studies for file in study.files()),
+            *(file for file in config_files(config) if not _is_copy_in_run(file)),
+            *(file for plan in plans.values() for file in plan.code.inputs()),
+        ]
+        if self.folder:
+            self._claim(self.folder)
+            self._open_signals([self.folder])
+        elif self._picks_folder:
+            self._open_signals(run_folder.numbered_folders(RUNS, self._name))
+
+    def begin(self, run: run_folder.Run, splits: list[Split]) -> None:
+        """Settle on the folder, and write what is about to run."""
+        if self._picks_folder:
+            self.folder = self._claim_free_folder(run)
+        if not self.folder:
+            return
+        run_folder.begin(self.folder, run, self._overwrite)
+        run_folder.write_folds(self.folder, splits)
+        self._announce_changes(self.folder)
+        self.signals.move_to(self.folder / run_folder.SIGNALS)
+        self._saves_folds = not all(p.code.known.incomplete_because for p in self._plans.values())
+
+    def _claim(self, folder: Path) -> None:
+        self._claims.enter_context(claim_folder(folder, True, self._inputs, run_folder.WRITES))
+
+    def _claim_free_folder(self, run: run_folder.Run) -> Path:
+        folders = run_folder.free_folders(RUNS, self._name, run)
+        while True:
+            with suppress(Busy):
+                self._claim(folder := next(folders))
+                return folder
+
+    def _open_signals(self, earlier_runs: list[Path]) -> None:
+        reusable = [] if self._overwrite else earlier_runs
+        scratch = self._claims.enter_context(TemporaryFolder())
+        entries = {name: plan.entry for name, plan in self._plans.items()}
+        self.signals = SignalCache(
+            [folder / run_folder.SIGNALS for folder in reusable],
+            scratch,
+            code=digest_of(vdnet_digest(), core_versions()),
+            rules={name: digest_of(e) for name, e in entries.items() if not is_users(e)},
+        )
+
+    def _announce_changes(self, folder: Path) -> None:
+        for name, then in run_folder.read_code(folder).items():
+            if name in self._plans:
+                redefined = self._plans[name].code.changed_since(then)
+                if changes := dict.fromkeys([*redefined, *then.edited(), *then.other_versions()]):
+                    print(f"The code of '{name}' has changed: {listed(changes)}.", file=sys.stderr)
+
+
+def _is_copy_in_run(config: Path) -> bool:
+    """A run's copy of its config is not the user's work, and may be written again."""
+    return config.name == "config.yaml" and config.with_name("run.json").is_file()
