@@ -19,8 +19,8 @@ def command(
     cohort: Annotated[
         Literal["mixed", "paper", "varied", "paris"],
         Option(
-            help="mixed: every kind of CPR. paper: the 2020 paper's piston. varied: children, gasps "
-            "and shocks. paris: 30:2 with flow logs that have their own clock, leaks and volumes."
+            help="mixed: every kind of CPR. paper: the 2020 paper's piston. varied: children, "
+            "gasps and shocks. paris: 30:2 and flow logs with their own clock, leaks and volumes."
         ),
     ] = "mixed",
     onto: Annotated[

@@ -25,11 +25,12 @@ _RIVALS = 30
 _DISTINCT_S = 1.0
 _LEAST_BREATHS = 8
 _CUTOFF_HZ = 1.0
-_FLAT_S = 1.0
+_FLAT_S = 10.0
+"""A shorter flat run may be the clipped top of a breath."""
 _SCALE_S = 60.0
 _DRIFT_STEP_S = 0.2
 """How far apart two neighbouring drifts put the ends of the time that both clocks cover."""
-_NEEDLESS_DRIFT = 0.98
+_NEEDLESS_DRIFT = 0.95
 """The smallest drift that reaches this share of the best score is taken."""
 
 
