@@ -26,14 +26,14 @@ GROUPS = 120
 """Of simulated patients. A group weighs as much as one real patient."""
 COHORT_DRAWS = {"mixed": 8, "apnoea": 7, "varied": 6}
 DISTURBED_MIXED_DRAWS = 2
-SMOOTH_DRAWS = 10
+SMOOTH_DRAWS = 13
 OVERLAID_COPIES = 2
-DISTURBED_COPIES = 24
+DISTURBED_COPIES = 26
 SEVERITIES = {
     "breathing-rate": (0.3, 1.5, 62),
     "compression-rate": (0.12, 55, 180),
     "compression-unevenness": (0.3, 0.05, 0.6),
-    "movement": (0.35, 1, 40),
+    "movement": (0.5, 2, 40),
     "noise": (0.25, 0.02, 1.5),
     "pulse": (0.15, 0.1, 2),
     "gain-steps": (0.1, 1.5, 8),
@@ -102,8 +102,8 @@ def _retime_and_disturb(library: Library, rng: Generator, case: Case) -> Case:
     tempo = rng.random()
     if tempo < 0.3:
         return _disturb(library, 0.4, rng, played_at(rng, case, log_uniform(rng, 3, 14)))
-    if tempo < 0.55:
-        return _disturb(library, 0.4, rng, played_at(rng, case, rng.uniform(30, 62)))
+    if tempo < 0.6:
+        return _disturb(library, 0.4, rng, played_at(rng, case, rng.uniform(36, 64)))
     return _disturb(library, 1.0, rng, case)
 
 
@@ -114,7 +114,7 @@ def _changed(source: Source, change: Change, key: tuple[int, int]) -> list[Case]
 
 def _smooth(patient: str, library: Library, key: tuple[int, int]) -> list[Case]:
     rng = np.random.default_rng(key)
-    return [_disturb(library, 0.4, rng, smooth_case(rng, patient, breathing=rng.random() < 0.8))]
+    return [_disturb(library, 0.5, rng, smooth_case(rng, patient, breathing=rng.random() < 0.55))]
 
 
 def training_data(without: Collection[int] = ()) -> Dataset:

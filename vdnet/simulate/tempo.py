@@ -9,7 +9,7 @@ from vdnet.dataset import Case
 from vdnet.recording import Floats, Recording, Reference
 from vdnet.simulate import scenes
 from vdnet.simulate.breathing import below
-from vdnet.simulate.noise import FS_HZ, drift, log_uniform
+from vdnet.simulate.noise import FS_HZ, coloured, drift, log_uniform
 
 SMOOTH_PER_MIN = (3.0, 30.0)
 _SMOOTH_S = 300.0
@@ -38,16 +38,24 @@ def _smooth_volume(rng: Generator, rate_per_min: float, count: int) -> tuple[Flo
     return sizes[onset_s.searchsorted(time_s, "right") - 1] * wave, reference
 
 
+def _wandering(rng: Generator, count: int) -> Floats:
+    """Drift that has no rhythm, but rises and falls over seconds by about as much as a breath."""
+    low_hz, high_hz = log_uniform(rng, 0.003, 0.02), log_uniform(rng, 0.3, 20)
+    wave = coloured(rng, count, low_hz, high_hz, slope=rng.uniform(1, 2.6))
+    return log_uniform(rng, 0.1, 0.7) * wave / np.diff(wave[:: round(3 * FS_HZ)]).std()
+
+
 def smooth_case(rng: Generator, patient: str, breathing: bool = True) -> Case:
-    """Five minutes of rounded breaths with no compressions, or the same background without them.
+    """Five minutes of rounded breaths with no compressions, or of drift in their place.
 
     The other simulated breaths are brief at any rate. Without these, every slow and rounded wave
-    that a model meets is drift or movement, and it learns to reject slow breathing.
+    that a model meets is drift or movement, and it learns to reject slow breathing. Without the
+    drift, it learns to accept any slow wave.
     """
     rate_per_min = log_uniform(rng, *SMOOTH_PER_MIN)
     volume, reference = _smooth_volume(rng, rate_per_min, round(_SMOOTH_S * FS_HZ))
     if not breathing:
-        volume, reference = np.zeros(len(volume)), Reference(np.empty(0))
+        volume, reference = _wandering(rng, len(volume)), Reference(np.empty(0))
     body = scenes.any_body(rng, rng.lognormal(np.log(0.6), 0.6))
     device = scenes.any_device(rng, body.breath_ohm)
     calm = log_uniform(rng, 0.03, 1)
@@ -66,7 +74,7 @@ def smooth_case(rng: Generator, patient: str, breathing: bool = True) -> Case:
 def played_at(rng: Generator, case: Case, rate_per_min: float) -> Case:
     """A recording that starts at 0 s, sped up or slowed as a whole to a median breathing rate.
 
-    A slowed one is cut to its old length, from a random start. Slowing also magnifies the error of
+    A slowed one is cut to at most twice its old length, from a random start. Slowing also magnifies the error of
     each mark, so marks move to the top of their breath, and get its onset.
     """
     recording, peak_s = case.recording, case.reference.peak_s
@@ -75,8 +83,9 @@ def played_at(rng: Generator, case: Case, rate_per_min: float) -> Case:
     if speed >= 1:
         faster = replace(recording, fs=recording.fs * speed)
         return replace(case, recording=faster, reference=Reference(peak_s / speed))
-    start_s = rng.uniform(0, recording.duration_s * (1 - speed))
-    source_s = start_s + speed * np.arange(int(recording.duration_s * FS_HZ)) / FS_HZ
+    kept_s = recording.duration_s * min(2 * speed, 1)
+    start_s = rng.uniform(0, recording.duration_s - kept_s)
+    source_s = start_s + np.arange(0, kept_s, speed / FS_HZ)
     samples = np.arange(len(recording.impedance))
     impedance = np.interp(source_s * recording.fs, samples, recording.impedance)
     slower = replace(recording, impedance=impedance, fs=FS_HZ, capnogram=None)
