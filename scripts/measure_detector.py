@@ -1,41 +1,46 @@
 """A detector's results on the real CPR recordings, under other devices, and with no breaths.
 
-    .venv/bin/python scripts/measure_detector.py [FILE.onnx]
+    .venv/bin/python scripts/measure_detector.py [FILE.onnx|shipped|shipped-unet]
+
+It also scores half of the BIDMC patients, slowed and under large compressions. Only a detector from
+`train_shipped.py --held-out` has not seen them.
 
 VDNET_DATA names the folder of real recordings. Nothing here is fitted.
 """
 
 from __future__ import annotations
 
-import os
 import sys
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import yaml
+from shipped_data import DATA, HALF_OF_BIDMC, split_bidmc
 
 import vdnet
+from vdnet.dataset import Case
 from vdnet.evaluation.matching import match_events
-from vdnet.evaluation.metrics import count
+from vdnet.evaluation.metrics import COUNTS, count, scores
 from vdnet.evaluation.stretches import rule_peaks
-from vdnet.frontend.filters import resample
+from vdnet.frontend.filters import resample, zero_phase
 from vdnet.models.lowpass import Lowpass
 from vdnet.recording import Floats, Recording, Reference, inside, runs
+from vdnet.simulate.tempo import played_at
 from vdnet.storage import plain
 
-DATA = Path(os.environ.get("VDNET_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 ZOLL = "zoll/arrest-excerpt.json.bz2"
 LIFEPAK = "lifepak/LP15_Continuous_Waveform.xml.gz"
 APNOEA_S = np.array([6985.0, 7245.0])
 PISTON_S = (7290.0, 8260.0)
 SAME_BREATH_S = 0.25
+COMPRESSIONS_S = {ZOLL: (440, 625), "icu/a145l.hea": (130, 228)}
+"""Real manual compressions that no shipped detector was trained on."""
 
 
 @cache
@@ -56,7 +61,7 @@ def zoll(detector: vdnet.Detector) -> dict[str, Any]:
     found = detect(detector, recording(ZOLL))
     (baseline,) = rule_peaks(Lowpass(), recording(ZOLL))
 
-    def scores(part: pd.DataFrame) -> dict[str, float]:
+    def within(part: pd.DataFrame) -> dict[str, float]:
         spans_s = part[["start_s", "end_s"]].to_numpy(float)
         truth = reference.select(inside(reference.peak_s, spans_s))
         offered, (tp, fp, fn), (hits, *errors) = (
@@ -72,7 +77,7 @@ def zoll(detector: vdnet.Detector) -> dict[str, Any]:
             "lowpass_f1": round(2 * hits / (2 * hits + sum(errors)), 3),
         }
 
-    return {kind: scores(part) for kind, part in [*spans.groupby("compressions"), ("all", spans)]}
+    return {kind: within(part) for kind, part in [*spans.groupby("compressions"), ("all", spans)]}
 
 
 def lifepak(detector: vdnet.Detector) -> dict[str, Any]:
@@ -144,11 +149,50 @@ def false_per_5_min(detector: vdnet.Detector, minutes: int = 60) -> dict[str, fl
     }
 
 
+def _spread(samples: Floats) -> float:
+    return float(np.ptp(np.percentile(samples, [5, 95])))
+
+
+def under_compressions(case: Case, donor: str, size: float) -> Case:
+    """A case with real compressions added, above 0.9 Hz only, `size` times as large as itself."""
+    source, signal = recording(donor), case.recording
+    first, last = (round((s - source.start_s) * source.fs) for s in COMPRESSIONS_S[donor])
+    swing = resample(source.impedance[first:last], source.fs, signal.fs)
+    swing = zero_phase(swing, "highpass", 0.9, signal.fs)
+    swing = np.pad(swing, (0, len(signal.impedance) - len(swing)), mode="reflect")
+    added = size * _spread(signal.impedance) / _spread(swing) * swing
+    return replace(case, recording=replace(signal, impedance=signal.impedance + added))
+
+
+def mean_f1(detector: vdnet.Detector, cases: list[Case]) -> dict[str, float]:
+    """The mean of the patients' F1, for the detector and for `lowpass`."""
+    rows = []
+    for case in cases:
+        (baseline,) = rule_peaks(Lowpass(), case.recording)
+        found = {"f1": detect(detector, case.recording).peak_s, "lowpass_f1": baseline}
+        rows += [(name, case.patient, *count(found[name], case.reference)) for name in found]
+    counts = pd.DataFrame(rows, columns=["name", "patient", *COUNTS])
+    return scores(counts, ["name", "patient"])["f1"].groupby("name").mean().round(3).to_dict()
+
+
+def harder_bidmc(detector: vdnet.Detector) -> dict[str, dict[str, float]]:
+    """The patients of `HALF_OF_BIDMC`: as recorded, played slower, and under compressions."""
+    cases, rng = list(split_bidmc(HALF_OF_BIDMC)[1].cases()), np.random.default_rng(1)
+    variants = {"as recorded": cases}
+    for rate in (9, 6, 4, 3):
+        variants[f"slowed to {rate}/min"] = [played_at(rng, case, rate) for case in cases]
+    for donor, size in product(COMPRESSIONS_S, (10, 30)):
+        name = f"compressions of {donor}, {size} times a breath"
+        variants[name] = [under_compressions(case, donor, size) for case in cases]
+    return {name: mean_f1(detector, harder) for name, harder in variants.items()}
+
+
 def main() -> None:
     detector = vdnet.load_detector(*sys.argv[1:2])
     results = measure_real(detector)
     results["changed_share"] = {n: changed_share(detector, recording(n)) for n in (ZOLL, LIFEPAK)}
     results["false_per_5_min_simulated"] = false_per_5_min(detector)
+    results["half_of_bidmc"] = harder_bidmc(detector)
     print(yaml.safe_dump(plain(results), sort_keys=False, default_flow_style=None, width=100))
 
 

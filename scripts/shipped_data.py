@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measure_detector import DATA
 from numpy.random import Generator
 
 from vdnet.dataset import Case, Dataset, Source
@@ -20,6 +20,7 @@ from vdnet.simulate.overlay import with_compressions
 from vdnet.simulate.perturbations import perturb, with_apnoea
 from vdnet.simulate.tempo import played_at, smooth_case
 
+DATA = Path(os.environ.get("VDNET_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 SEED = 2020
 """No benchmark in the docs uses this seed or those after it, so their patients are new."""
 GROUPS = 120

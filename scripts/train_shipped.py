@@ -17,12 +17,13 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from measure_detector import DATA, measure_real
-from shipped_data import HALF_OF_BIDMC, SEED, icu_files, training_data
+from measure_detector import measure_real
+from shipped_data import DATA, HALF_OF_BIDMC, SEED, icu_files, split_bidmc, training_data
 
 import vdnet
 from vdnet.detector.card import model_card
 from vdnet.evaluation.config import load_config
+from vdnet.evaluation.marks import MARKS_KEY, mark, to_record
 from vdnet.evaluation.prepare import prepare
 from vdnet.evaluation.stress_tables import HOLDS_F1, HOLDS_WRONG_SHARE
 from vdnet.evaluation.stretches import Needs
@@ -35,7 +36,7 @@ from vdnet.workflows.train import TrainedDetector, fit_detector
 FILES = {"cnn": "ventilations.onnx", "unet": "unet.onnx"}
 SETTINGS: dict[str, dict[str, Any]] = {
     # Real CPR is unlike any of these patients, so dropout and stretch are above their defaults.
-    "cnn": {"dropout": 0.1, "stretch": 0.15, "blanking": 0},
+    "cnn": {"dropout": 0.1, "stretch": 0.15, "blanking": 0, "epochs": 14},
     "unet": {},
 }
 STRESSED_PATIENTS = 20
@@ -57,7 +58,11 @@ def train(model: str, without: Collection[int] = ()) -> TrainedDetector:
     dataset = training_data(without)
     needs = Needs.of({model: build(model, config.models[model])}, config.frontend)
     cases = prepare(dataset, needs, jobs=1, progress=True)
-    return fit_detector(model, config, dataset, cases, "see docs/results.md")
+    detector = fit_detector(model, config, dataset, cases, "see docs/results.md")
+    # Among thousands of simulated recordings, the real ones get too few marks to know an excerpt.
+    real = (mark(case.recording, case.reference) for case in split_bidmc(without)[0].cases())
+    detector.provenance[MARKS_KEY] = to_record(real, detector.provenance[MARKS_KEY])
+    return detector
 
 
 def measured_range(detector: vdnet.Detector) -> dict[str, Any]:

@@ -74,8 +74,8 @@ def smooth_case(rng: Generator, patient: str, breathing: bool = True) -> Case:
 def played_at(rng: Generator, case: Case, rate_per_min: float) -> Case:
     """A recording that starts at 0 s, sped up or slowed as a whole to a median breathing rate.
 
-    A slowed one is cut to at most twice its old length, from a random start. Slowing also magnifies the error of
-    each mark, so marks move to the top of their breath, and get its onset.
+    A slowed one is cut to at most twice its old length, from a random start. Slowing also magnifies
+    the error of each mark, so marks move to the top of their breath, and get its onset.
     """
     recording, peak_s = case.recording, case.reference.peak_s
     interval_s = float(np.median(np.diff(peak_s)))
