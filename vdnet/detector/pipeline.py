@@ -51,9 +51,9 @@ class Pipeline:
         if self.header.frontend:
             return self.classify(analyse(recording, self.header.frontend))
         faults = find_faults(recording)
-        signal = whole_signal.usable_samples(faults)
+        signal = whole_signal.averaged(faults)
         peaks = whole_signal.find_peaks(self.predict, signal)
-        return self._measure(peaks, whole_signal.averaged(signal), faults.unusable_s)
+        return self._measure(peaks, signal, faults.unusable_s)
 
     def live(self) -> Callable[[Recording], Findings]:
         """`run` for a monitor's successive minutes, each judged beside the earlier ones."""
@@ -64,7 +64,7 @@ class Pipeline:
 
         def run_minute(minute: Recording) -> Findings:
             faults = find_faults(minute)
-            signal = history.add(whole_signal.averaged(whole_signal.usable_samples(faults)))
+            signal = history.add(whole_signal.averaged(faults))
             peaks = whole_signal.find_peaks(self.predict, signal)
             return self._measure(peaks[peaks[:, 0] >= minute.start_s], signal, faults.unusable_s)
 

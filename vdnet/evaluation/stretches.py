@@ -17,7 +17,7 @@ from vdnet.detector.waveform import coarse_waveform_of
 from vdnet.evaluation.phases import Phases
 from vdnet.evaluation.shelf import Kept, SignalCache
 from vdnet.features.inputs import Input, Rows, WholeSignal
-from vdnet.features.whole_signal import History, averaged, usable_samples
+from vdnet.features.whole_signal import History, averaged
 from vdnet.frontend.analysis import Analysis, analyse
 from vdnet.frontend.faults import find_faults
 from vdnet.frontend.settings import FrontEnd
@@ -84,7 +84,7 @@ class Stretch:
 def _whole_signal(recording: Recording, needs: Needs) -> Recording | None:
     if WholeSignal() not in needs.inputs:
         return None
-    return averaged(usable_samples(find_faults(recording)))
+    return averaged(find_faults(recording))
 
 
 def rule_peaks(rule: Rule, recording: Recording) -> Peaks:

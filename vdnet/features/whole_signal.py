@@ -15,6 +15,8 @@ from vdnet.recording import Bools, Floats, Ints, Recording, Ventilations, runs
 
 FS_HZ = 16
 """A graph's first step is to average the signal down to this rate, so no more need be kept."""
+LEAST_COVERED = 0.01
+"""An average is lost unless samples cover this share of its time."""
 HISTORY_S = 300
 """Live, a model is shown this much of the past, so that an apnoea is judged beside breaths."""
 _BAND_HZ = (0.05, 0.9)
@@ -23,46 +25,44 @@ _FOOT = 0.1
 """A breath starts and ends at this share of its height."""
 
 
-def usable_samples(faults: Faults) -> Recording:
-    """The recording with NaN wherever it is unusable."""
-    whole = faults.recording
-    if faults.usable.tolist() == [[0, len(faults.samples)]]:
-        return replace(whole, impedance=faults.samples, capnogram=None)
-    samples = np.full(len(faults.samples), np.nan)
-    for first, last in faults.usable:
-        samples[first:last] = faults.samples[first:last]
-    return replace(whole, impedance=samples, capnogram=None)
-
-
 @compiled
-def _area_means(samples: Floats, step: float, count: int) -> Floats:
-    """The mean of the samples that are not NaN, over `count` spans of `step` samples each."""
-    means = np.full(count, np.nan)
-    for k in range(count):
-        left, right = (k - 0.5) * step + 0.5, (k + 0.5) * step + 0.5
-        total = weight = 0.0
-        for n in range(max(int(left), 0), min(int(right) + 1, len(samples))):
-            if not np.isnan(samples[n]):
-                overlap = min(n + 1, right) - max(n, left)
-                total, weight = total + overlap * samples[n], weight + overlap
-        if weight > 0.01 * step:
-            means[k] = total / weight
-    return means
+def _area_means(samples: Floats, usable: Ints, step: float, count: int) -> Floats:
+    """The mean of the usable samples over `count` spans of `step` samples each, else NaN."""
+    totals, weights = np.zeros(count), np.zeros(count)
+    for first, last in usable:
+        for k in range(int((first - 0.5) / step + 0.5), min(int(last / step) + 2, count)):
+            left, right = max((k - 0.5) * step + 0.5, first), min((k + 0.5) * step + 0.5, last)
+            if right > left:
+                low, high = int(left), math.ceil(right)
+                total = 0.0
+                for n in range(low, high):
+                    total += samples[n]
+                totals[k] += (
+                    total - (left - low) * samples[low] - (high - right) * samples[high - 1]
+                )
+                weights[k] += right - left
+    return np.where(weights > LEAST_COVERED * step, totals / np.maximum(weights, 1e-9), np.nan)
 
 
-def averaged(recording: Recording) -> Recording:
-    """The recording at `FS_HZ`, as a graph would resample it."""
+def averaged(faults: Faults) -> Recording:
+    """A recording at `FS_HZ`, with NaN where it is unusable.
+
+    A graph would resample it in the same way, but take several times the memory to do so.
+    """
+    recording = faults.recording
     count = math.ceil(recording.duration_s * FS_HZ - 1e-6)
-    means = _area_means(recording.impedance, recording.fs / FS_HZ, count)
-    return replace(recording, impedance=means, fs=FS_HZ)
+    means = _area_means(faults.samples, faults.usable, recording.fs / FS_HZ, count)
+    return replace(recording, impedance=means, fs=FS_HZ, capnogram=None)
 
 
 def graph_inputs(recording: Recording) -> dict[str, Floats]:
     """A recording as a graph takes it. Its level is removed first, to lose no precision."""
     samples = recording.impedance
     level = samples[np.argmax(np.isfinite(samples))] if len(samples) else 0.0
-    centred = np.subtract(samples, level, out=np.empty(len(samples), np.float32), casting="unsafe")
-    return {"impedance": centred, "fs": np.array(recording.fs, np.float32)}
+    return {
+        "impedance": (samples - level).astype(np.float32),
+        "fs": np.array(recording.fs, np.float32),
+    }
 
 
 def find_peaks(predict: Callable[[dict[str, Floats]], Floats], recording: Recording) -> Floats:

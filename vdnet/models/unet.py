@@ -14,8 +14,8 @@ if TYPE_CHECKING:
 
 
 class UnetSettings(SignalSettings):
-    width: int = Field(default=24, ge=2, le=512)
-    """Filters at the top level; the lowest has 8/3 as many."""
+    width: int = Field(default=16, ge=2, le=512)
+    """Filters at the top level; the lowest has four times as many."""
     dropout: float = Field(default=0.0, ge=0, lt=1)
 
 

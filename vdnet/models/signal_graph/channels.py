@@ -1,13 +1,13 @@
 """From raw impedance to a signal network's channels: resampling, fixed filters and scaling.
 
-Between the steps, a signal has the shape (1, 1, length).
+Between the steps, a signal has the shape (1, 1, 1, length), on which runtimes are fastest.
 """
 
 import numpy as np
 from onnx import TensorProto
 from scipy.signal import firwin
 
-from vdnet.features.whole_signal import FS_HZ
+from vdnet.features.whole_signal import FS_HZ, LEAST_COVERED
 from vdnet.models.signal_graph.builder import Builder
 from vdnet.recording import Floats
 
@@ -26,12 +26,13 @@ CHANNELS = (
 )
 LENGTH_MULTIPLE = 128
 """The channels are padded to a multiple of this, so that a network can halve them repeatedly."""
+_END = 2**62
 _FILTER_S = 5
 _DRIFT_S = 30
 _ENVELOPE_S = 0.75
 _BLOCK_S = 4
 _LOCAL_S, _LOCAL_QUANTILE = 60, 0.6
-_WIDE_S, _WIDE_QUANTILE, _WIDE_STEP = 600, 0.7, 4
+_WIDE_S, _WIDE_QUANTILE, _WIDE_STEP = 600, 0.7, 6
 _WIDE_SHARE = 0.5
 """In apnoea the local size is that of noise. It may not fall under this share of the wide one."""
 _ROUNDING = 1e-6
@@ -40,12 +41,14 @@ _GAIN = 3.0
 """A usual breath gets this height before the logarithm squashes it."""
 
 
-def _kernels(*rows: Floats) -> Floats:
-    return np.stack(rows)[:, None].astype(np.float32)
+def _filtered(op: Builder, signal: str, *kernels: Floats, stride: int = 1) -> str:
+    """A channel for each kernel. They are centred, and of one odd length."""
+    weights, margin = np.stack(kernels)[:, None, None].astype(np.float32), len(kernels[0]) // 2
+    return op.Conv(signal, weights, strides=[1, stride], pads=[0, margin] * 2)
 
 
 def _as_signal(op: Builder, values: str) -> str:
-    return op.Reshape(op.Cast(values, to=TensorProto.FLOAT), [1, 1, -1])
+    return op.Reshape(op.Cast(values, to=TensorProto.FLOAT), [1, 1, 1, -1])
 
 
 def _resampled(op: Builder, impedance: str, fs: str) -> tuple[str, str, str]:
@@ -70,46 +73,47 @@ def _resampled(op: Builder, impedance: str, fs: str) -> tuple[str, str, str]:
     right, fraction = op.Add(left, 1), op.Sub(edges, op.Cast(left, to=double))
 
     def between_edges(running_sum: str) -> str:
-        low, high = (op.Cast(op.Gather(running_sum, at), to=double) for at in (left, right))
+        low, high = (op.Cast(op.GatherElements(running_sum, at), to=double) for at in (left, right))
         at_edges = op.Add(low, op.Mul(op.Sub(high, low), fraction))
-        return op.Sub(op.Slice(at_edges, [1], [2**62]), op.Slice(at_edges, [0], [-1]))
+        return op.Sub(op.Slice(at_edges, [1], [_END]), op.Slice(at_edges, [0], [-1]))
 
     total, weight = between_edges(sums), between_edges(counts)
     level = op.Div(op.Gather(sums, -1), op.Max(op.Cast(op.Gather(counts, -1), to=double), f64(1)))
-    least = op.Mul(step, f64(0.01))
+    least = op.Mul(step, f64(LEAST_COVERED))
     means = op.Sub(op.Div(total, op.Max(weight, least)), level)
     usable = _as_signal(op, op.Greater(weight, least))
     return op.Mul(_as_signal(op, means), usable), usable, op.Cast(level, to=TensorProto.FLOAT)
 
 
-def _stretched(op: Builder, signal: str, factor: int, alignment: str) -> str:
-    """Linear interpolation to `factor` times the rate."""
-    wide = op.Resize(
-        op.Unsqueeze(signal, [2]),  # Runtimes are sure to have the two-dimensional form.
-        "",
-        [1.0, 1.0, 1.0, float(factor)],
-        mode="linear",
-        coordinate_transformation_mode=alignment,
-    )
-    return op.Squeeze(wide, [2])
+def _stretched(op: Builder, signal: str, factor: int, delay: int = 0) -> str:
+    """Linear interpolation to `factor` times the rate, with the first sample put at `delay`."""
+    row = op.Pad(op.Reshape(signal, [-1, 1]), [1, 0, 1, 0], mode="edge")
+    shifts = op.Slice(row, [0], [-2]), op.Slice(row, [1], [-1]), op.Slice(row, [2], [_END])
+    distance = np.abs((np.arange(factor) - delay) / factor - np.array([[-1], [0], [1]]))
+    weights = np.maximum(1 - distance, 0).astype(np.float32)
+    return _as_signal(op, op.MatMul(op.Concat(*shifts, axis=1), weights))
 
 
 def _without_drift(op: Builder, signal: str, usable: str) -> str:
-    """The signal less its mean over the usable samples nearby."""
-    window = np.hanning(_DRIFT_S * FS_HZ + 1)
-    total, weight = (
-        op.Conv(each, _kernels(window), strides=[FS_HZ], pads=[len(window) // 2] * 2)
-        for each in (signal, usable)
-    )
-    drift = _stretched(op, op.Div(total, op.Max(weight, 1e-3)), FS_HZ, "asymmetric")
-    return op.Mul(op.Sub(signal, drift), usable)
+    """The signal less its mean over the usable samples nearby, which is taken once a second."""
+
+    def nearby(values: str) -> str:
+        seconds = _filtered(op, values, np.hanning(4 * FS_HZ + 1), stride=FS_HZ)
+        return _filtered(op, seconds, np.hanning(_DRIFT_S + 1))
+
+    drift = op.Div(nearby(signal), op.Max(nearby(usable), 1e-3))
+    return op.Mul(op.Sub(signal, _stretched(op, drift, FS_HZ)), usable)
+
+
+def _highest(op: Builder, signal: str, width: int, stride: int) -> str:
+    margin = (width - stride + 1) // 2
+    return op.MaxPool(signal, kernel_shape=[1, width], strides=[1, stride], pads=[0, margin] * 2)
 
 
 def _extremes(op: Builder, signal: str, width: int, stride: int) -> tuple[str, str]:
     """The moving minimum, and how far the moving maximum lies above it."""
-    pool = {"kernel_shape": [width], "strides": [stride], "pads": [(width - stride + 1) // 2] * 2}
-    lower = op.Neg(op.MaxPool(op.Neg(signal), **pool))
-    return lower, op.Sub(op.MaxPool(signal, **pool), lower)
+    lower = op.Neg(_highest(op, op.Neg(signal), width, stride))
+    return lower, op.Sub(_highest(op, signal, width, stride), lower)
 
 
 def _moving_quantile(op: Builder, sizes: str, width_s: int, quantile: float, step: int) -> str:
@@ -130,16 +134,16 @@ def _scale(op: Builder, slow: str, usable: str, level: str) -> tuple[str, str]:
     _, sizes = _extremes(op, slow, 2 * block, block)
     floor = op.Max(op.Mul(op.Abs(level), _ROUNDING), 1e-30)
     moves = op.Cast(op.Greater(sizes, floor), to=TensorProto.FLOAT)
-    known = op.Mul(moves, op.MaxPool(usable, kernel_shape=[block], strides=[block]))
+    known = op.Mul(moves, _highest(op, usable, block, block))
     sizes = op.Reshape(op.Mul(sizes, known), [-1])
     local = _moving_quantile(op, sizes, _LOCAL_S, _LOCAL_QUANTILE, 1)
     wide = _moving_quantile(op, local, _WIDE_S, _WIDE_QUANTILE, _WIDE_STEP)
-    scale = op.Reshape(op.Max(local, op.Mul(wide, _WIDE_SHARE), floor), [1, 1, -1])
-    moves = op.Reshape(op.Expand(op.Reshape(moves, [-1, 1]), [1, block]), [1, 1, -1])
-    return _stretched(op, scale, block, "half_pixel"), moves
+    scale = op.Max(local, op.Mul(wide, _WIDE_SHARE), floor)
+    moves = _as_signal(op, op.Expand(op.Reshape(moves, [-1, 1]), [1, block]))
+    return _stretched(op, scale, block, delay=block // 2), moves
 
 
-def _filter_bank() -> Floats:
+def _filter_bank() -> list[Floats]:
     """The kernels of the first six channels."""
     taps = _FILTER_S * FS_HZ + 1
     slowest, slow, quick = (
@@ -147,20 +151,20 @@ def _filter_bank() -> Floats:
     )
     everything = np.arange(taps) == taps // 2
     slopes = (-np.gradient(kernel) * FS_HZ / 2 for kernel in (slow, quick))
-    return _kernels(slowest, slow, 2 * (quick - slow), everything - quick, *slopes)
+    return [slowest, slow, 2 * (quick - slow), everything - quick, *slopes]
 
 
 def add_channels(op: Builder, impedance: str, fs: str) -> tuple[str, str]:
     """Add the steps that give `CHANNELS`, and return their name and that of the last one alone."""
     signal, usable, level = _resampled(op, impedance, fs)
     signal = _without_drift(op, signal, usable)
-    bands = op.Conv(signal, _filter_bank(), strides=[2], pads=[_FILTER_S * FS_HZ // 2] * 2)
+    bands = _filtered(op, signal, *_filter_bank(), stride=2)
     lower, swing = _extremes(op, signal, round(_ENVELOPE_S * FS_HZ) + 1, 2)
-    slope = op.Conv(swing, _kernels(np.array([-1, -1, 0, 1, 1]) / 2), pads=[2, 2])
-    usable = op.Slice(usable, [0], [2**62], [2], [2])
+    slope = _filtered(op, swing, np.array([-1, -1, 0, 1, 1]) / 2)
+    usable = op.Slice(usable, [0], [_END], [3], [2])
     scale, moves = _scale(op, op.Slice(bands, [1], [2], [1]), usable, level)
     usable = op.Mul(usable, moves)
     gain = op.Div(op.Mul(usable, _GAIN), scale)
     scaled = op.Mul(op.Concat(bands, lower, swing, slope, axis=1), gain)
     squashed = op.Mul(op.Sign(scaled), op.Log(op.Add(op.Abs(scaled), 1.0)))
-    return op.Concat(squashed, usable, axis=1, name="channels"), usable
+    return op.Squeeze(op.Concat(squashed, usable, axis=1), [2]), op.Squeeze(usable, [2])

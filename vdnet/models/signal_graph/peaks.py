@@ -27,7 +27,8 @@ def add_peaks(op: Builder, logits: str, usable: str) -> tuple[str, str]:
     def outdone(direction: int, higher: str) -> str:
         """Whether a higher score lies to one side, with no valley before it."""
         offsets = reach + direction * np.arange(1, reach + 1)
-        side = op.Gather(padded, op.Add(op.Unsqueeze(at, [1]), offsets))
+        places = op.Reshape(op.Add(op.Unsqueeze(at, [1]), offsets), [-1])
+        side = op.Reshape(op.GatherElements(padded, places), [-1, reach])
         peak = op.Unsqueeze(score, [1])
         in_valley = op.Cast(op.Less(side, op.Mul(peak, _VALLEY)), to=TensorProto.FLOAT)
         rival = op.And(getattr(op, higher)(side, peak), op.Less(op.CumSum(in_valley, 1), 0.5))
