@@ -16,6 +16,7 @@ from vdnet.evaluation.array_store import ArrayStore, ByReference
 from vdnet.evaluation.config import load_config, parse_assignments
 from vdnet.evaluation.harness import make_splits, plan_models
 from vdnet.models import devices
+from vdnet.models.forest import Forest
 from vdnet.workflows.study import DataRef, Study
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -106,3 +107,15 @@ def test_yaml_has_numbers_as_people_write_them(save):
     again = load_config(save(config.to_yaml(), "again.yaml"))
     assert list(again.models["svm"].values())[1:] == [0.01, 2500, -0.5, "1e3"]
     assert parse_assignments(["a=3e-4", "b=1e", "c=10"]) == {"a": 0.0003, "b": "1e", "c": 10}
+
+
+def test_a_model_that_fails_on_few_patients_stays_in_the_table():
+    class Choosy(Forest):
+        def fit(self, train, validation, seed):
+            assert len(set(train.patients)) > 1
+            super().fit(train, validation, seed)
+
+    how = {"folds": 3, "jobs": 1, "settings": {"rate_feedback": False, "calibrate": False}}
+    with pytest.warns(vdnet.VdnetWarning, match="--patients 1 is left out"):
+        result = vdnet.benchmark(DATA, models=[Choosy(trees=2)], patients=[1, 2], **how)
+    assert [row["training_patients"] for row in result.summary["by_training_patients"]] == [2, None]

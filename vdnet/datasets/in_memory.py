@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from vdnet.dataset import ORIGIN_COLUMN, Case, Dataset, Source
+from vdnet.datasets.reference_checks import check_breathing
+from vdnet.datasets.wall_clock import share_inside
 from vdnet.errors import VdnetError, warn
 from vdnet.recording import Floats, Recording, Reference, as_samples, merge_spans
 
@@ -117,20 +119,25 @@ def _checked_reference(reference: Reference, recording: Recording, where: str) -
             "each breath needs its inspiration before its peak. The order of the arguments is "
             "vdnet.Reference(peak_s, inspiration_s)."
         )
-    outside = np.sum((peak_s < recording.start_s - 1) | (peak_s > recording.end_s + 1))
-    if outside > 0.1 * len(peak_s):
+    if (share := share_inside(peak_s, recording)) < 0.9:
         message = (
-            f"{outside} of {len(peak_s)} breaths lie outside the recording, which runs from "
+            f"{1 - share:.0%} of the breaths lie outside the recording, which runs from "
             f"{recording.start_s:.10g} to {recording.end_s:.10g} s. Give peak_s in seconds on "
             "that clock, not in samples."
         )
-        if outside > 0.9 * len(peak_s):
+        if share < 0.1:
             raise VdnetError(message)
         warn(f"{where}: {message}")
     _, in_order = np.unique(peak_s, return_index=True)
     if repeats := len(peak_s) - len(in_order):
         warn(f"{where}: {repeats} breaths are listed twice, and count once.")
-    return replace(reference, unscored_s=_spans(reference.unscored_s), **columns).select(in_order)
+    checked = replace(reference, unscored_s=_spans(reference.unscored_s), **columns)
+    checked = checked.select(in_order)
+    try:
+        check_breathing(checked)
+    except VdnetError as error:
+        raise VdnetError(f"the reference cannot be used, as {error}") from error
+    return checked
 
 
 def _spans(values: Any) -> Floats:

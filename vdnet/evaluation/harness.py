@@ -29,7 +29,7 @@ class Outcome:
     """The result of a cross-validation.
 
     Attributes:
-        fits: Every split of each model that never failed.
+        fits: The folds of each model that never failed on a whole training fold.
         failures: The first failure of each other model.
         reused: How many of the folds were saved ones.
         code: All that each model's folds were made with.
@@ -114,6 +114,13 @@ def _warn_unsaved(name: str, code: Code) -> None:
     )
 
 
+def _warn_failed(name: str, size: int | None, failure: Failure) -> None:
+    if size is None:
+        warn(f"Model '{name}' failed and is left out: {failure.message}")
+    else:
+        warn(f"--patients {size} is left out, since '{name}' fails on so few: {failure.message}")
+
+
 def cross_validate(
     cases: list[Prepared],
     external: list[Prepared],
@@ -138,7 +145,7 @@ def cross_validate(
         if cache and code[name].incomplete_because:
             _warn_unsaved(name, code[name])
     fits: dict[str, dict[Split, Fit]] = {name: {} for name in plans}
-    failures: dict[str, Failure] = {}
+    failed: dict[tuple[str, int | None], Failure] = {}
 
     def keep(name: str, split: Split, fit: Fit, used: Code) -> None:
         fits[name][split], code[name] = fit, code[name] | used
@@ -159,8 +166,9 @@ def cross_validate(
     for index, result in track(done, "Training folds", len(to_train), show=progress):
         plan, split = to_train[index]
         if isinstance(result, Failure):
-            if failures.setdefault(plan.name, result) is result:
-                warn(f"Model '{plan.name}' failed and is left out: {result.message}")
+            if (plan.name, split.size) not in failed:
+                failed[plan.name, split.size] = result
+                _warn_failed(plan.name, split.size, result)
             continue
         fit, used = result[0], _checked(result[1], plan)
         if cache and used.incomplete_because and not code[plan.name].incomplete_because:
@@ -168,5 +176,8 @@ def cross_validate(
         if not (used.incomplete_because or code[plan.name].incomplete_because):
             saved.save(plan, split, fit, used)
         keep(plan.name, split, fit, used)
-    complete = {n: {split: fits[n][split] for split in splits} for n in plans if n not in failures}
+    failures = {name: failure for (name, size), failure in failed.items() if size is None}
+    too_few = {size for name, size in failed if name not in failures}
+    scored = [split for split in splits if split.size not in too_few]
+    complete = {n: {split: fits[n][split] for split in scored} for n in plans if n not in failures}
     return Outcome(complete, failures, reused, code)

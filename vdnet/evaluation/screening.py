@@ -141,7 +141,7 @@ def may_have_seen(provenance: Mapping[str, Any], data: Mapping[str, Any]) -> boo
     return same_size or bool(data["credit"] and data["credit"] in trained_on.get("credit", ""))
 
 
-def foreknowledge(provenances: Mapping[str, Mapping[str, Any]], data: Screened) -> dict[str, Any]:
+def prior_exposure(provenances: Mapping[str, Mapping[str, Any]], data: Screened) -> dict[str, Any]:
     """Findings on the models that come from detector files.
 
     `seen_by` has the patients that each has seen; none where only its description gives it away.

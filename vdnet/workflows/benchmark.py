@@ -21,7 +21,7 @@ from vdnet.evaluation.harness import (
     smaller_splits,
     whole_split,
 )
-from vdnet.evaluation.screening import Screened, cautions, check_apart, foreknowledge
+from vdnet.evaluation.screening import Screened, cautions, check_apart, prior_exposure
 from vdnet.evaluation.shelf import SignalCache
 from vdnet.evaluation.summary import Summary, summarise
 from vdnet.evaluation.tables import Tables, external_f1, tabulate
@@ -145,19 +145,19 @@ def _prepare(
     progress: bool,
 ) -> tuple[Screened, Screened | None]:
     """The cases of both datasets. The user is told of any that a model has already seen."""
-    how: dict[str, Any] = {"live": study.config.rate_feedback, "signals": signals}
+    how: dict[str, Any] = {"live": study.config.rate_feedback, "signals": signals, "phases": True}
     screened, external = study.prepare(jobs, progress, **how), None
     if test_study:
         external = test_study.prepare(jobs, progress, training=False, **how)
         check_apart(screened.cases, external.cases)
-    for line in cautions(_prior_exposure(plans, screened), {"patients": screened.data["patients"]}):
+    for line in cautions(_exposure(plans, screened), {"patients": screened.data["patients"]}):
         warn(line)
     return screened, external
 
 
-def _prior_exposure(plans: Mapping[str, Plan], data: Screened) -> dict[str, Any]:
+def _exposure(plans: Mapping[str, Plan], data: Screened) -> dict[str, Any]:
     starts = {name: plan.code.start for name, plan in plans.items()}
-    return foreknowledge({name: start.provenance for name, start in starts.items() if start}, data)
+    return prior_exposure({name: start.provenance for name, start in starts.items() if start}, data)
 
 
 def _split(config: Config, screened: Screened, external: Screened | None) -> list[Split]:
@@ -195,7 +195,7 @@ def _summarise(
     tables = tabulate(data.cases, fits)
     others = external_f1(data.cases, outcome.fits) if external else None
     release_pages()
-    exposure = _prior_exposure({name: plans[name] for name in fits}, data)
+    exposure = _exposure({name: plans[name] for name in fits}, data)
     summary = summarise(
         tables, data.data, config.baseline, config.seed, others, exposure["seen_by"]
     )

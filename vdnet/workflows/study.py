@@ -12,7 +12,7 @@ from vdnet.dataset import CREDIT_FILE, Case, Dataset, Source
 from vdnet.datasets.in_memory import dataset_of
 from vdnet.datasets.intervals import Interval
 from vdnet.datasets.opening import MANIFEST_NAMES, open_dataset
-from vdnet.datasets.references import unscored_path
+from vdnet.datasets.reference_notes import unscored_path
 from vdnet.errors import VdnetError
 from vdnet.evaluation.array_store import release_pages
 from vdnet.evaluation.config import Config
