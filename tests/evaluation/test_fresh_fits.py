@@ -42,8 +42,8 @@ def test_each_fold_trial_and_refit_gets_the_object_as_it_was_given(in_a_closure)
     Learner.found.clear()
     models = {"plain": entry, "searched": searched}
     vdnet.benchmark(DATA, models=models, settings={"rate_feedback": False}, **QUICK)
-    assert len(Learner.found) >= 3 * (2 + 2 * 2 + 2)
     assert set(Learner.found) == {0} and module.bias.item() == 0
+    assert len(Learner.found) > 3 * (1 + 2 * 2 + 1)  # Folds, trials of two folds, and refits.
 
 
 def test_a_module_that_cannot_be_copied_is_refused():

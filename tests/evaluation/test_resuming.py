@@ -196,6 +196,18 @@ def test_a_module_changed_in_memory_is_not_taken_for_its_file(save):
     assert run() == (0.9, 4)
 
 
+def test_usual_globals_are_not_taken_for_changes(save):
+    top = (
+        "import logging, pydantic; from scipy.stats import norm; from random import random\n"
+        "log = logging.getLogger(__name__)\nclass Options(pydantic.BaseModel): p: float = 0.9"
+    )
+    save(source("self.p = Options().p", top), "mine.py")
+    module = importlib.import_module("mine")
+    assert run() == (0.9, 0)
+    module.norm.rvs(), module.random()
+    assert run() == (0.9, 4)
+
+
 def test_a_file_or_module_that_appears_counts(save):
     fit = "self.p = P + len(glob.glob('extra/*')) / 10"
     save(
@@ -227,6 +239,12 @@ def write_h5(value):
     ("top", "fit", "cause"),
     [
         ("import h5py\nwith h5py.File('side.h5') as f: P = f['p'][()]", "self.p = P", "uses h5py"),
+        (
+            "import multiprocessing, os",
+            "self.p = float(open('side.py').read()[6:9]); "
+            "multiprocessing.get_context('spawn').Process(target=os.getpid).start()",
+            "starts another process",
+        ),
         (
             "import subprocess, sys",
             "self.p = float(subprocess.check_output([sys.executable, '-S', 'side.py']))",

@@ -91,7 +91,7 @@ class Code:
                 path = spec.origin if spec else self.paths.get(name)
                 # A module that has moved may read the files beside it, and not those recorded.
                 moved = reads_whole_paths and path != self.paths.get(name)
-                patched = file_of(name) and imported(name).problem
+                patched = not self.incomplete_because and file_of(name) and imported(name).problem
                 if moved or patched or (file_digest(path) if path else "") != self.sources[name]:
                     changed.append(name)
         return sorted(changed)

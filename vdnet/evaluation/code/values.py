@@ -27,6 +27,8 @@ _PLAIN = (type(None), type(...), bool, int, float, complex, str)
 _CACHED = type(cache(print))
 _NOT_ITS_STATE = (ModuleType, MethodType, BuiltinMethodType)
 """An imported method, such as `random.random`, carries the state of its library."""
+_GLOBAL_GENERATOR = np.random.mtrand._rand
+"""Every fit seeds it, and each of scipy's distributions holds it."""
 _BOOKKEEPING = {
     *("__dict__", "__weakref__", "__doc__", "__annotations__", "__slotnames__", "__firstlineno__"),
     *("_abc_impl", "__abstractmethods__", "__dataclass_fields__", "__dataclass_params__"),
@@ -71,6 +73,8 @@ class Content:
         kind = type(value)
         if kind in _PLAIN:
             return value
+        if value is _GLOBAL_GENERATOR:
+            return "numpy.random"
         if kind is bytes:
             return digest(value)
         if kind in (set, frozenset):
@@ -128,8 +132,7 @@ class Content:
             if self._inside is not None or self._is_known_by_name(value):
                 return [module, name]
         if isinstance(value, type):
-            members = sorted(vars(value).keys() - _BOOKKEEPING)
-            return [name, value.__bases__, *((key, vars(value)[key]) for key in members)]
+            return [name, value.__bases__, *self._members(value)]
         code, names = value.__code__, value.__globals__
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         parts = [code, value.__defaults__, value.__kwdefaults__, *cells]
@@ -138,6 +141,14 @@ class Content:
             return parts
         self.functions.update(map(function_owner, _nested(code)))
         return parts + [(key, names[key]) for key in _global_names(code) if key in names]
+
+    def _members(self, kind: type) -> Iterator[tuple[str, Any]]:
+        for name in sorted(vars(kind).keys() - _BOOKKEEPING):
+            member = vars(kind)[name]
+            # What a library such as pydantic derives from a module's file differs at each import.
+            derived = self._inside and name.startswith("__") and type(member) is not FunctionType
+            if not derived:
+                yield name, member
 
     def _is_known_by_name(self, value: Any) -> bool:
         """Whether its module and name lead to this class or function, or to an equal one."""
