@@ -27,7 +27,9 @@ def reviewed(compressions_s=(), breaths_s=(), unusable_s=(), doubtful_s=(), span
     accepted = np.isin(peak_s, breaths_s)
     probability = np.where(accepted, 1.0, 0.4)
     candidates = Ventilations(peak_s - 1, peak_s, peak_s + 1, np.ones(len(peak_s)), probability)
-    findings = Findings(candidates, accepted, np.array(unusable_s, float).reshape(-1, 2), STILL)
+    bumps = 1e-3 + np.exp(-((np.arange(3000)[:, None] / 10 - peak_s) ** 2)).sum(axis=1)
+    waveform = Recording(bumps, 10, unit="ohm")
+    findings = Findings(candidates, accepted, np.array(unusable_s, float).reshape(-1, 2), waveform)
     detection = Detection._of(STILL, findings)
     return Review(*span_s, np.array(compressions_s, float), detection, "forest", 12.0)
 

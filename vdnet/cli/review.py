@@ -10,7 +10,10 @@ from vdnet.cli import options
 
 def command(
     file: Annotated[
-        Path, Argument(help="A recording, a folder of them, or a manifest.", show_default=False)
+        Path,
+        Argument(
+            metavar="FILE", help="A recording, a folder of them, or a manifest.", show_default=False
+        ),
     ],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the report and its tables.")],
     start: Annotated[
@@ -46,8 +49,9 @@ def command(
     **reading: Any,
 ) -> None:
     """Write an offline report of a resuscitation; for a folder, also one row for each case."""
-    from vdnet.cpr.headlines import headlines, trial_headlines
+    from vdnet.cpr.headlines import headlines, sources, trial_headlines
     from vdnet.cpr.manifest import Entry, manifest_columns
+    from vdnet.io.folder import as_folder
     from vdnet.io.reader import Reading
     from vdnet.timeline.clock import parse_span, parse_time
     from vdnet.workers import Failure
@@ -56,14 +60,16 @@ def command(
 
     start_s, end_s, airway_s = (None if t is None else parse_time(t) for t in (start, end, airway))
     spans_s = tuple(map(parse_span, exclude or ()))
-    entry = Entry(file, Reading(**reading), None, start_s, end_s, spans_s, airway_s, reference)
+    data = as_folder(file)
+    entry = Entry(data, Reading(**reading), None, start_s, end_s, spans_s, airway_s, reference)
     request = Request(model, pause_model, compressions, hyperventilation)
-    if not file.is_dir() and not manifest_columns(file):
+    if not data.is_dir() and not manifest_columns(data):
         summary = review_file(entry, out, request, overwrite)
         for line in (*headlines(summary), *trial_headlines(summary)):
             print(f"{line.label}: {line.value}" + (f" ({line.detail})" if line.detail else ""))
         if summary["notes"]:
             print(f"Note: {summary['notes']}")
+        print(sources(summary))
         print(f"Report: {out / 'report.html'}")
         return
     results = review_many(entry, out, request, recursive=recursive, overwrite=overwrite, jobs=jobs)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -72,11 +73,11 @@ def _breaths(reference: Reference | str | Path | None, recording: Recording) -> 
     if reference is None:
         return None
     if isinstance(reference, Reference):
-        order = np.argsort(reference.peak_s)
-        given = (reference.peak_s, reference.inspiration_s)
-        peak_s, onset_s = (None if t is None else np.asarray(t, float)[order] for t in given)
+        arrays: dict[str, Any] = {n: np.asarray(v, float) for n, v in reference.columns().items()}
         unscored_s = merge_spans(np.reshape(reference.unscored_s, (-1, 2)).astype(float))
-        return Reference(np.asarray(peak_s), onset_s, unscored_s, reference.origin)
+        return replace(reference, **arrays, unscored_s=unscored_s).select(
+            np.argsort(arrays["peak_s"])
+        )
     if not isinstance(reference, str | Path):
         raise VdnetError("reference takes a path, 'capnogram' or vdnet.Reference(peak_s).")
     if reference == CAPNOGRAM:
@@ -99,13 +100,24 @@ def review(
     hyperventilation_above_per_min: float = VENTILATION_GUIDELINE_PER_MIN[1],
     overwrite: bool = False,
 ) -> Review:
-    """Find the compressions, pauses and breaths of a recording, and write the report into `out`.
-
-    `exclude` has the `(start_s, end_s)` of stretches to leave out, such as a return of circulation.
-    `airway_s` is when an advanced airway was placed. `reference` gives the breaths in place of the
-    detector: a `Reference`, its file, or "capnogram".
+    """Find the compressions, pauses and breaths of a recording, and write a report of them.
 
     The detectors see the whole recording, so leaving time out changes no event in the rest.
+
+    Args:
+        recording: A recording, or its file.
+        out: A folder for the report and its tables. None writes nothing.
+        start_s: Where the review starts, on the recording's clock.
+        end_s: Where it ends.
+        exclude: The `(start_s, end_s)` of stretches to leave out, such as a return of circulation.
+        airway_s: When an advanced airway was placed.
+        reference: Breaths to use in place of the detector's: a `Reference`, its file, or
+            "capnogram".
+        model: A ventilation detector, its file, "shipped" (the default) or "shipped-unet".
+        pause_model: A file from `vdnet train-pauses`. The default is the shipped one.
+        compressions: The compression detector, "forest" or "emd".
+        hyperventilation_above_per_min: Rates above this count as hyperventilation.
+        overwrite: Whether to replace an earlier review in `out`.
     """
     excluded_s = check_options(start_s, end_s, exclude, airway_s, hyperventilation_above_per_min)
     inputs = [p for p in (recording, reference, model, pause_model) if isinstance(p, str | Path)]
@@ -134,6 +146,8 @@ def review(
             uncertain_s=without(merge_spans(np.clip(found.uncertain_s, *span_s)), excluded_s),
             reference=breaths,
             airway_s=None if airway_s is None else float(airway_s),
+            detector=detector._label,
+            pause_model=found.pause_model,
         )
         result = replace(result, compressions_s=found.times_s[result.covers(found.times_s)])
         result = replace(result, notes=notes_on(result, found.presumed_s))

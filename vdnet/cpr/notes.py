@@ -24,10 +24,10 @@ _MOST_LISTED = 3
 def _listed(spans_s: Floats) -> str:
     more = len(spans_s) - _MOST_LISTED
     text = ", ".join(f"{clock(a)} to {clock(b)}" for a, b in spans_s[:_MOST_LISTED])
-    return text + f" and {more} more" * (more > 0)
+    return f"{text} and {more} more" if more > 0 else text
 
 
-def _doubts(review: Review) -> Iterator[str]:
+def _warnings(review: Review) -> Iterator[str]:
     """The notes that are warnings as well."""
     recording, given = review.detection.recording, review.reference
     if recording.fs < _LEAST_FS_HZ:
@@ -66,9 +66,9 @@ def _circulation(review: Review) -> Iterator[str]:
 
 
 def notes_on(review: Review, presumed_s: Floats) -> tuple[str, ...]:
-    """`presumed_s` is where only their size speaks for the compressions."""
+    """The notes of a review. In `presumed_s`, only their size speaks for the compressions."""
     recording = review.detection.recording
-    notes = list(_doubts(review))
+    notes = list(_warnings(review))
     for note in notes:
         warn(f"{recording.name}: {note}")
     if looks_inverted(recording):  # The detector warns of this itself.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from vdnet.cpr import rates, trials
-from vdnet.cpr.headlines import headlines, trial_headlines
+from vdnet.cpr.headlines import headlines, sources, trial_headlines
 from vdnet.cpr.pauses import VENTILATION_PAUSE_S, Pauses, find_pauses
 from vdnet.cpr.rates import COMPRESSION_GUIDELINE_PER_MIN, share
 from vdnet.detector.detection import Detection, unclear
@@ -48,7 +48,8 @@ class Review:
     """What happened from `start_s` to `end_s`, less `excluded_s`.
 
     `detection` covers the whole recording, and `reference` stands in for its breaths. In
-    `uncertain_s` a pulse cannot be told from compressions.
+    `uncertain_s` a pulse cannot be told from compressions. `detector` and `pause_model` name those
+    models by their file and a hash.
     """
 
     start_s: float
@@ -63,6 +64,8 @@ class Review:
     uncertain_s: Floats = field(default_factory=no_spans)
     reference: Reference | None = None
     airway_s: float | None = None
+    detector: str = ""
+    pause_model: str | None = None
 
     def __repr__(self) -> str:
         return (
@@ -78,7 +81,7 @@ class Review:
             f"<td {left}>{escape(line.detail)}</td></tr>"
             for line in (*headlines(summary), *trial_headlines(summary))
         )
-        notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
+        notes = "".join(f"<p>{escape(note)}</p>" for note in (*self.notes, sources(summary)))
         return f"<table><caption>{escape(repr(self)[1:-1])}</caption>{rows}</table>{notes}"
 
     def _reviewed(self, spans_s: Floats) -> Floats:
@@ -103,7 +106,7 @@ class Review:
 
     @cached_property
     def ventilations(self) -> Ventilations:
-        """A reference gives only times, so its other columns are NaN."""
+        """The reviewed breaths. A reference gives only times, so its other columns are NaN."""
         breaths: Ventilations = self.detection
         if (given := self.reference) is not None:
             given = given.select(~inside(given.peak_s, given.unscored_s))
@@ -121,8 +124,8 @@ class Review:
         """The breaths that peak in each pause; NaN where there is none but one could be hidden."""
         spans_s = np.column_stack([self.pauses.start_s, self.pauses.end_s])
         count = np.diff(np.searchsorted(self.ventilations.peak_s, spans_s)).reshape(-1)
-        doubt = np.array([covered_s(self.cannot_tell_s, *span_s) > 0 for span_s in spans_s], bool)
-        return np.where((count == 0) & (doubt | ~self.pauses.whole), np.nan, count)
+        hidden = np.array([covered_s(self.cannot_tell_s, *span_s) > 0 for span_s in spans_s], bool)
+        return np.where((count == 0) & (hidden | ~self.pauses.whole), np.nan, count)
 
     @cached_property
     def times_s(self) -> Floats:
@@ -262,5 +265,7 @@ class Review:
             "breaths_from": source,
             "airway_s": self.airway_s,
             **self._trial_figures(),
+            "detector": self.detector,
+            "pause_model": self.pause_model,
         }
         return {k: round(float(v), 4) if isinstance(v, float) else v for k, v in figures.items()}

@@ -9,7 +9,10 @@ from numpy.typing import NDArray
 
 from vdnet.recording import Floats, inside
 
+MIN_PAUSE_S = 2.0
+"""Compressions that lie closer together than this belong to one series."""
 COMPRESSIONS, PAUSES, UNCLEAR = "compressions", "pauses", "unclear"
+PHASES = (COMPRESSIONS, PAUSES, UNCLEAR)
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,7 @@ from vdnet.detector.detector import as_detector
 from vdnet.errors import VdnetError, warn
 from vdnet.io import read
 from vdnet.progress import track
+from vdnet.recording import Reference
 from vdnet.storage import claim_folder, write_csv
 from vdnet.workers import Failure, run_tasks
 from vdnet.workflows.folders import output_names, places, recordings_in
@@ -36,8 +37,10 @@ class Request:
 
 def _review(request: Request, task: tuple[Entry, Path]) -> dict[str, Any]:
     entry, out = task
-    recording, breaths = read(entry.path, **asdict(entry.reading)), entry.reference
-    timed = breaths == CAPNOGRAM and entry.delay_s is not None
+    recording = read(entry.path, **asdict(entry.reading))
+    breaths: Reference | Path | str | None = entry.reference
+    if breaths == CAPNOGRAM and entry.delay_s is not None:
+        breaths = annotate(recording, delay_s=entry.delay_s)
     return review(
         recording,
         out,
@@ -45,7 +48,7 @@ def _review(request: Request, task: tuple[Entry, Path]) -> dict[str, Any]:
         end_s=entry.end_s,
         exclude=entry.exclude,
         airway_s=entry.airway_s,
-        reference=annotate(recording, delay_s=entry.delay_s or 0.0) if timed else breaths,
+        reference=breaths,
         overwrite=True,
         **asdict(request),
     ).summary()
@@ -59,7 +62,7 @@ def review_file(entry: Entry, out: Path, request: Request, overwrite: bool) -> d
 
 
 def _manifest(data: Path) -> Path | None:
-    """A folder's own manifest may be one for a benchmark, so it counts only if it excludes."""
+    """The manifest to follow. One in a folder may be a benchmark's, so it needs `exclude`."""
     if not data.is_dir():
         return data
     for path in (data / name for name in MANIFEST_NAMES):
@@ -71,7 +74,7 @@ def _manifest(data: Path) -> Path | None:
 
 
 def _entries(manifest: Path, given: Entry) -> list[Entry]:
-    """A row's own times and reference come before the options; what either excludes is left out."""
+    """A manifest's rows. They override the options, but what either excludes is left out."""
     names = ("start_s", "end_s", "airway_s", "reference")
     return [
         replace(
@@ -122,7 +125,7 @@ def review_many(
 
 
 def _write_cases(path: Path, rows: list[dict[str, Any]]) -> None:
-    """`report` and `error` follow `notes`, so that adding a figure moves no column."""
+    """Write `cases.csv`. `report` and `error` follow `notes`, so a new figure moves no column."""
     header = [key for key in max(rows, key=len) if key not in ("format", "report", "error")]
     if not any(row["patient"] for row in rows):
         header.remove("patient")

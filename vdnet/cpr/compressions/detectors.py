@@ -23,12 +23,19 @@ _LEAST_DOUBT_S = 2.9
 
 
 class Compressions(NamedTuple):
-    """In `uncertain_s` a rhythm may be a pulse or compressions, and none are listed. Those in
-    `presumed_s` are listed, but no pause and no scale in ohms confirms them."""
+    """What a compression detector found in a recording.
+
+    Attributes:
+        times_s: The time of full depth of each compression.
+        uncertain_s: Spans with a rhythm that may be a pulse or compressions. None are listed there.
+        presumed_s: Spans whose compressions are listed, though no pause or scale confirms them.
+        pause_model: The model that found them, by its file and a hash.
+    """
 
     times_s: Floats
     uncertain_s: Floats = no_spans()
     presumed_s: Floats = no_spans()
+    pause_model: str | None = None
 
 
 CompressionDetector = Callable[[Faults], Compressions]
@@ -58,7 +65,8 @@ def _forest(pause_model: str | Path | None) -> CompressionDetector:
 
     def detect(faults: Faults) -> Compressions:
         windows = cut_windows(faults)
-        return from_windows(windows, model.predict(windows.features), model.size_rule)
+        found = from_windows(windows, model.predict(windows.features), model.size_rule)
+        return found._replace(pause_model=model.label)
 
     return detect
 

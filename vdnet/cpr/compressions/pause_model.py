@@ -15,7 +15,7 @@ SHIPPED_FILE = "pauses.onnx"
 
 
 class PauseModel:
-    """Opens the file at `path`; by default, the one that ships with vdnet."""
+    """A pause detector's file; by default, the one that ships with vdnet."""
 
     def __init__(self, path: str | Path | None = None) -> None:
         path = shipped("checkpoints") / SHIPPED_FILE if path is None else Path(path)
@@ -27,6 +27,7 @@ class PauseModel:
                 "Make it again with `vdnet train-pauses`."
             )
         self._width = len(names)
+        self.label = f"{path.name} (SHA-256 {self._file.sha256[:12]})"
         self.size_rule = self._file.metadata.get("size_rule") is True
         """Whether `pulse_or_cpr` amends the forest. Not so in files from before that rule."""
 

@@ -107,7 +107,7 @@ def window_features(band: Floats, high_band: Floats, scale: Floats) -> Floats:
     """
     before = np.vstack([band[:1], band[:-1]]) / scale[:, None]
     band, high_band = band / scale[:, None], high_band / scale[:, None]
-    own, cross = _correlation(band, band), _correlation(band, before)
+    auto, cross = _correlation(band, band), _correlation(band, before)
     power = _power(band)
     amplitude = np.median([part.std(axis=1) for part in np.array_split(band, 3, axis=1)], axis=0)
     slope = _slope(band)
@@ -115,8 +115,8 @@ def window_features(band: Floats, high_band: Floats, scale: Floats) -> Floats:
     square = standard * standard
     return np.column_stack(
         [
-            _lac(own),
-            _peak_variance(own),
+            _lac(auto),
+            _peak_variance(auto),
             power[:, (_HZ >= 1) & (_HZ <= 3)].sum(axis=1) / (power.sum(axis=1) + _TINY),
             _HZ[power.argmax(axis=1)],
             amplitude,

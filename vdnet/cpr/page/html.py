@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from vdnet.capnogram.delay import estimate_delay
-from vdnet.capnogram.reference import MAX_DELAY_S, find_breaths
-from vdnet.cpr.headlines import headlines, trial_headlines
+from vdnet.capnogram.clear_delay import clear_delay_s
+from vdnet.capnogram.reference import MAX_DELAY_S
+from vdnet.cpr.headlines import headlines, sources, trial_headlines
 from vdnet.cpr.rates import COMPRESSION_GUIDELINE_PER_MIN, VENTILATION_GUIDELINE_PER_MIN
 from vdnet.cpr.review import Review
 from vdnet.recording import Floats, covered_s
@@ -33,24 +33,22 @@ def _co2(review: Review) -> dict[str, Any] | None:
     )
     if trace is None:
         return None
-    delay = estimate_delay(recording, find_breaths(recording, "adaptive"))
-    delay_s = 0.0 if delay is None or delay.rivals_s else delay.seconds
+    delay_s = clear_delay_s(recording)
     timing = f"delay of {delay_s:.1f} s removed" if delay_s else "as recorded, may be late"
     return {**trace, "start": trace["start"] - delay_s, "title": f"CO2 ({trace['unit']}), {timing}"}
 
 
-def _pause_looks(review: Review) -> list[str]:
+def _pause_class(kind: str, breaths: float) -> str:
+    if kind == "long":
+        return "long"
+    if np.isnan(breaths):
+        return "open"
+    return "ventilated" if breaths else "empty"
+
+
+def _pause_classes(review: Review) -> list[str]:
     """A key of `PAUSE_LABELS` for each pause: what it held, and not only how long it was."""
-    return [
-        "long"
-        if kind == "long"
-        else "open"
-        if np.isnan(count)
-        else "ventilated"
-        if count
-        else "empty"
-        for kind, count in zip(review.pauses.kind, review.breaths_in_pauses, strict=True)
-    ]
+    return list(map(_pause_class, review.pauses.kind, review.breaths_in_pauses))
 
 
 def _timeline(review: Review) -> dict[str, Any]:
@@ -67,7 +65,7 @@ def _timeline(review: Review) -> dict[str, Any]:
         "compressions": review.compressions_s.round(2),
         "breaths": review.ventilations.peak_s.round(2),
         "pauses": list(
-            zip(pauses.start_s.round(2), pauses.end_s.round(2), _pause_looks(review), strict=True)
+            zip(pauses.start_s.round(2), pauses.end_s.round(2), _pause_classes(review), strict=True)
         ),
         "unusable": review.unusable_s.round(2),
         "cannotTell": review.cannot_tell_s.round(2),
@@ -93,13 +91,14 @@ def _idle_note(review: Review) -> list[str]:
 def render_page(review: Review) -> str:
     summary, pauses = review.summary(), review.pauses
     breaths = [None if np.isnan(count) else int(count) for count in review.breaths_in_pauses]
-    columns = pauses.start_s, pauses.end_s, _pause_looks(review), pauses.whole, breaths
+    columns = pauses.start_s, pauses.end_s, _pause_classes(review), pauses.whole, breaths
     return render(
         "vdnet.cpr.page",
         "page.html",
         _timeline(review),
         summary=summary,
         headlines=headlines(summary),
+        sources=sources(summary),
         trials=trial_headlines(summary),
         notes=[*review.notes, *_idle_note(review)],
         excluded=review.excluded_s.tolist(),
