@@ -9,12 +9,20 @@ from vdnet.cli import options
 
 
 def command(
-    data: Annotated[Path, Argument(help="A manifest, or a folder of labelled recordings.")],
+    data: Annotated[
+        Path,
+        Argument(
+            metavar="DATA",
+            help="A manifest, a folder of labelled recordings, BIDMC, or the Paris set.",
+        ),
+    ],
     model: options.DetectorFile = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="Also write a report there.")] = None,
+    min_volume: options.MinVolume = None,
     overwrite: options.Overwrite = False,
     jobs: options.Jobs = None,
     recursive: options.Recursive = False,
+    offset: options.Offset = None,
     **reading: Any,
 ) -> None:
     """Score a fixed detector on a dataset."""
@@ -22,7 +30,15 @@ def command(
     from vdnet.workflows.evaluate import evaluate
 
     result = evaluate(
-        data, model, out=out, overwrite=overwrite, jobs=jobs, recursive=recursive, **reading
+        data,
+        model,
+        out=out,
+        overwrite=overwrite,
+        jobs=jobs,
+        min_volume_ml=min_volume,
+        recursive=recursive,
+        offset_s=offset,
+        **reading,
     )
     show(result.summary)
     if out:

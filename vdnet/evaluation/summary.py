@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vdnet.evaluation.breakdown import by_phase, by_volume
 from vdnet.evaluation.entries import grid_of
 from vdnet.evaluation.metrics import SCORES, scores, spread
 from vdnet.evaluation.statistics import Comparison, Contest, least_patients
-from vdnet.evaluation.tables import Tables, by_family
+from vdnet.evaluation.tables import CLASSIFIER, Tables, by_family
 from vdnet.storage import plain
 
 FORMAT = 1
@@ -26,6 +27,11 @@ def patient_f1(tables: Tables) -> pd.DataFrame:
     """Patients by models: F1, averaged over repeats."""
     f1 = scores(tables.patients, ["model", "repeat", "patient"])["f1"]
     return f1.groupby(["patient", "model"]).mean().unstack()
+
+
+def has_classifier(summary: Summary) -> bool:
+    """Whether any model judged a front end's candidates."""
+    return any(model["kind"] == CLASSIFIER for model in summary["models"].values())
 
 
 def grid_winners(summary: Summary) -> dict[str, int]:
@@ -87,21 +93,22 @@ def _errors_in_better_half(minutes: pd.DataFrame) -> float | None:
 
 
 def _model(tables: Tables, name: str, minutes: float) -> Summary:
-    def own(table: pd.DataFrame) -> pd.DataFrame:
+    def rows_of(table: pd.DataFrame) -> pd.DataFrame:
         return table[table["model"] == name]
 
+    false_breaths = rows_of(tables.intervals).groupby("repeat")["fp"].sum().mean()
+    costs = rows_of(tables.fits)[["train_s", "detect_s_per_hour", "size_bytes"]].median()
+    diagnostics = rows_of(tables.diagnostics).groupby("name", sort=False)["value"].mean()
     return {
-        **_accuracy(own(tables.patients)),
-        "false_breaths": (false := own(tables.intervals).groupby("repeat")["fp"].sum().mean()),
-        "false_per_min": false / minutes if minutes else None,
-        "episode_rate": _episode_rate(own(tables.episodes)),
-        **own(tables.fits)[["train_s", "detect_s_per_hour", "size_bytes"]].median().to_dict(),
-        "rate_feedback": _rate_feedback(own(tables.rates)),
-        "errors_in_better_half": _errors_in_better_half(own(tables.minutes)),
-        "diagnostics": own(tables.diagnostics)
-        .groupby("name", sort=False)["value"]
-        .mean()
-        .to_dict(),
+        **_accuracy(rows_of(tables.patients)),
+        "kind": rows_of(tables.fits)["kind"].iloc[0],
+        "false_breaths": false_breaths,
+        "false_per_min": false_breaths / minutes if minutes else None,
+        "episode_rate": _episode_rate(rows_of(tables.episodes)),
+        **costs.to_dict(),
+        "rate_feedback": _rate_feedback(rows_of(tables.rates)),
+        "errors_in_better_half": _errors_in_better_half(rows_of(tables.minutes)),
+        "diagnostics": diagnostics.to_dict(),
     }
 
 
@@ -120,10 +127,11 @@ def _by_size(tables: Tables, ranked: list[str], seed: int) -> list[Summary]:
     whole = tables.patients.merge(tables.tested).assign(training_patients=np.inf)
     counts, rows = pd.concat([tables.sizes, whole]), []
     for name in ranked:
-        own = counts[counts["model"] == name]
-        own = own.assign(model=own["training_patients"].astype(float))
-        fits = by_family(own)
-        means = scores(own, ["model", "repeat", "patient"]).groupby("model").mean()
+        # The sizes are compared with each other as if they were models.
+        of_model = counts[counts["model"] == name]
+        of_model = of_model.assign(model=of_model["training_patients"].astype(float))
+        fits = by_family(of_model)
+        means = scores(of_model, ["model", "repeat", "patient"]).groupby("model").mean()
         sizes: list[Any] = [None, *means.index]
         for before, size in pairwise(sizes):
             number = int(size) if np.isfinite(size) else None
@@ -147,7 +155,11 @@ def _searches(choices: pd.DataFrame) -> dict[str, list[Summary]]:
 def _contest(
     tables: Tables, ranked: list[str], baseline: str, seed: int, other_fits: pd.DataFrame | None
 ) -> tuple[Summary, dict[str, Comparison]]:
-    """The verdicts among the `ranked` models, and each one's comparison with the baseline."""
+    """The verdicts among the `ranked` models, and each one's comparison with the baseline.
+
+    The baseline was named beforehand, so its comparisons need a milder correction than those with
+    the best model. Where a pair of models has both, the comparison with the baseline decides.
+    """
     if not ranked:
         nobody = {"best": None, "baseline": None}
         return nobody | {"level_with_best": [], "too_few_patients": False}, {}
@@ -182,22 +194,29 @@ def summarise(
     baseline: str,
     seed: int,
     other_fits: pd.DataFrame | None = None,
-    flattered: Collection[str] = (),
+    saw_the_data: Collection[str] = (),
 ) -> Summary:
-    """Models come best first. Without `baseline` among them, they are compared with the best.
+    """The content of `summary.json`, with the models in order from best to worst.
 
-    Where one fit scored everyone, `other_fits` shows how much fits differ on these patients. The
-    `flattered` models saw the data beforehand: they come last, and are in no comparison.
+    Args:
+        tables: The results of the run.
+        data: The description of the data that was scored.
+        baseline: The model to compare with. If it is not in the run, the best takes its place.
+        seed: The seed of the bootstrap.
+        other_fits: Where one fit scored everyone, the F1 of other fits on the same patients, to
+            show how much fits differ.
+        saw_the_data: The models whose detector files were trained on some of these patients. They
+            come last, and are in no comparison.
     """
     means = patient_f1(tables).mean()
-    ranked = sorted(means.index, key=lambda n: (n in flattered, -np.round(means[n], 12), n))
-    fair = [name for name in ranked if name not in flattered]
+    ranked = sorted(means.index, key=lambda n: (n in saw_the_data, -np.round(means[n], 12), n))
+    fair = [name for name in ranked if name not in saw_the_data]
     verdicts, comparisons = _contest(tables, fair, baseline, seed, other_fits)
     models = {name: _model(tables, name, data["minutes"]) for name in ranked}
     for name, found in comparisons.items():
         models[name]["against_baseline"] = {**asdict(found), "verdict": found.verdict}
     for name in ranked:
-        models[name]["saw_the_data"] = name in flattered
+        models[name]["saw_the_data"] = name in saw_the_data
     for name, counts in tables.own_candidates.groupby("model"):
         models[name]["candidates"] = scores(counts, ["patient"]).mean().to_dict()
     return plain(
@@ -210,6 +229,8 @@ def summarise(
             "data": dict(data),
             "candidates": scores(tables.candidates, ["patient"]).mean().to_dict(),
             "models": models,
+            "by_phase": by_phase(tables.phases, ranked),
+            "by_volume": by_volume(tables.volumes, ranked),
             "subgroups": _subgroups(tables),
             "searches": _searches(tables.choices),
             "by_training_patients": [] if tables.sizes.empty else _by_size(tables, ranked, seed),

@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+from functools import partial
+from itertools import product
+
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from vdnet.evaluation.summary import Summary, patient_f1
 from vdnet.evaluation.tables import Tables
 from vdnet.picture import Picture
+from vdnet.recording import Reference
 from vdnet.report.drawing import COLOURS, WIDTH_IN, colours, panels, single
-from vdnet.report.variants import all_patients, sizes
+from vdnet.report.variants import all_patients, curve_name, sizes
+from vdnet.report.wording import short_name
 from vdnet.report.worst import Excerpt
 
 _THRESHOLDS = np.r_[0, np.linspace(0.01, 0.99, 50)]
 _CALIBRATION_BINS = 10
 _MIN_BIN = 10
+_UNTIMED_BAR_S = 0.5
 
 
 def _jitter(count: int) -> np.ndarray:
@@ -42,7 +49,7 @@ def patients(tables: Tables, summary: Summary) -> Figure:
     axes.boxplot(
         [f1[name] for name in names],
         positions=range(len(names)),
-        tick_labels=names,
+        tick_labels=[short_name(summary, name) for name in names],
         orientation="horizontal",
         widths=0.6,
         showfliers=False,
@@ -60,10 +67,8 @@ def differences(tables: Tables, summary: Summary) -> Figure | None:
         return None
     figure, axes = single(max(3.0, 1.5 + 0.5 * len(names)))
     for row, name in enumerate(names):
-        found, colour = (
-            summary["models"][name]["against_baseline"],
-            colours(summary["models"])[name],
-        )
+        found = summary["models"][name]["against_baseline"]
+        colour = colours(summary["models"])[name]
         each = f1[name] - f1[baseline]
         axes.plot(each, row + _jitter(len(each)), ".", color=colour, alpha=0.4, markersize=4)
         axes.plot([found["low"], found["high"]], [row, row], color="black", linewidth=2)
@@ -87,7 +92,8 @@ def precision_recall(tables: Tables, summary: Summary) -> Figure | None:
             taken = curves[name]["probability"].to_numpy()[:, None] >= _THRESHOLDS
             hits, total = taken[curves[name]["label"].to_numpy()].sum(axis=0), taken.sum(axis=0)
             axes.plot(hits[total > 0] / breaths, hits[total > 0] / total[total > 0], color=colour)
-        axes.plot(totals["se"][name], totals["ppv"][name], "o", color=colour, label=name)
+        label = short_name(summary, name)
+        axes.plot(totals["se"][name], totals["ppv"][name], "o", color=colour, label=label)
     low = max(0.0, 1 - 2 * (1 - totals[["se", "ppv"]].fillna(0).min().min()) - 0.02)
     axes.set(
         xlabel="Sensitivity",
@@ -107,8 +113,8 @@ def calibration(tables: Tables, summary: Summary) -> Figure | None:
     for name, rows in curves.items():
         bins = rows.groupby((rows["probability"] * _CALIBRATION_BINS * 0.9999).astype(int))
         means = bins[["probability", "label"]].mean()[bins.size() >= _MIN_BIN]
-        colour = colours(summary["models"])[name]
-        axes.plot(means["probability"], means["label"], ".-", color=colour, label=name)
+        colour, label = colours(summary["models"])[name], short_name(summary, name)
+        axes.plot(means["probability"], means["label"], ".-", color=colour, label=label)
     axes.set(xlabel="Predicted probability", ylabel="Share that were breaths")
     axes.legend()
     return figure
@@ -120,8 +126,10 @@ def bland_altman(tables: Tables, summary: Summary) -> Figure | None:
         return None
     figure, grid = panels(_present(rates, summary), share=True)
     for name, axes in grid.items():
-        own = rates.loc[rates["model"] == name, ["rate_per_min", "reference_per_min"]].astype(float)
-        points = own.mean(axis=1), own["rate_per_min"] - own["reference_per_min"]
+        axes.set_title(short_name(summary, name), loc="left")
+        rows = rates[rates["model"] == name]
+        detected, true = rows["rate_per_min"].astype(float), rows["reference_per_min"].astype(float)
+        points = (detected + true) / 2, detected - true
         colour = colours(summary["models"])[name]
         axes.plot(*points, ".", color=colour, alpha=0.3, markersize=2.5, rasterized=True)
         feedback = summary["models"][name]["rate_feedback"]
@@ -154,13 +162,12 @@ def training_patients(tables: Tables, summary: Summary) -> Figure | None:
     figure, axes = single()
     for name, rows in curves.items():
         counts = [row["training_patients"] or all_patients(summary) for row in rows]
-        flattered = summary["models"][name]["saw_the_data"]
         axes.plot(
             counts,
             [row["f1"] for row in rows],
-            ".:" if flattered else ".-",
+            ".:" if summary["models"][name]["saw_the_data"] else ".-",
             color=colours(summary["models"])[name],
-            label=name + " (saw the data)" * flattered,
+            label=curve_name(summary, name),
         )
     axes.set(xscale="log", xlabel="Training patients", ylabel="Mean F1")
     axes.set_xticks(counts, [*map(str, counts[:-1]), "all"])
@@ -169,11 +176,39 @@ def training_patients(tables: Tables, summary: Summary) -> Figure | None:
     return figure
 
 
+def _draw_flow_log(axes: Axes, log: Reference) -> None:
+    """A bar for each inspiration, as high as its volume where the log has volumes."""
+    onset_s = log.peak_s - _UNTIMED_BAR_S if log.inspiration_s is None else log.inspiration_s
+    bar = partial(axes.bar, onset_s, width=log.peak_s - onset_s, align="edge")
+    if log.tidal_ml is None:
+        bar(height=1, color="0.35")
+        axes.set(ylabel="Flow log", yticks=[])
+        return
+    if log.inspired_ml is not None:
+        bar(height=log.inspired_ml, fill=False, edgecolor="0.35", linewidth=0.7, label="inspired")
+    if log.expired_ml is not None:
+        bar(height=log.expired_ml, color="0.35", label="expired")
+    unmeasured_s = log.peak_s[np.isnan(log.tidal_ml)]
+    for time_s in unmeasured_s:
+        axes.annotate("?", (time_s, 0), ha="right", va="bottom")
+    axes.set(ylabel="Flow log\n(mL)")
+
+
 def errors(excerpt: Excerpt) -> Figure:
-    figure = Picture(figsize=(WIDTH_IN, 3.3))
-    raw, clean = figure.subplots(2, sharex=True)
+    """The impedance, the waveform with hits and errors, and any CO2 or flow log beneath."""
+    rows = 2 + (excerpt.co2 is not None) + (excerpt.flow_log is not None)
+    figure = Picture(figsize=(WIDTH_IN, 1.1 + 1.1 * rows))
+    raw, clean, *evidence = figure.subplots(rows, sharex=True)
     raw.plot(*excerpt.impedance, color="0.35", linewidth=0.5)
+    raw.set(ylabel="Impedance", xlim=tuple(excerpt.span_s))
     clean.plot(*excerpt.waveform, color=COLOURS[0], linewidth=1)
+    clean.set(ylabel="Waveform")
+    if excerpt.co2 is not None:
+        delay_s = excerpt.co2_delay_s
+        evidence[0].plot(*excerpt.co2, color="0.35", linewidth=0.8)
+        evidence[0].set(ylabel=f"CO2, {delay_s:.1f} s\nearlier" if delay_s else "CO2, may\nbe late")
+    if excerpt.flow_log is not None:
+        _draw_flow_log(evidence[-1], excerpt.flow_log)
     for times_s, marker, colour, label in (
         (excerpt.found_s, "o", COLOURS[2], "found"),
         (excerpt.false_s, "X", COLOURS[1], "false"),
@@ -181,7 +216,12 @@ def errors(excerpt: Excerpt) -> Figure:
     ):
         heights = np.interp(times_s, *excerpt.waveform)
         clean.plot(times_s, heights, marker, color=colour, markersize=6, label=label)
-    raw.set(ylabel="Impedance")
-    clean.set(ylabel="Waveform", xlabel="Time (s)", xlim=tuple(excerpt.span_s))
-    figure.legend(loc="outside lower center", ncols=3)
+        if label != "found":
+            for axes, time_s in product(evidence, times_s):
+                axes.axvline(time_s, color=colour, linewidth=0.8, linestyle=":")
+    for axes, (start_s, end_s) in product(figure.axes, excerpt.unscored_s):
+        axes.axvspan(start_s, end_s, color="0.9", linewidth=0, zorder=0)
+    figure.axes[-1].set(xlabel="Time (s)")
+    figure.align_ylabels()
+    figure.legend(loc="outside lower center", ncols=5, columnspacing=1, handletextpad=0.4)
     return figure

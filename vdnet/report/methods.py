@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
+from vdnet.detector.detector import load_detector
 from vdnet.evaluation.config import Config
 from vdnet.evaluation.entries import Entry
 from vdnet.evaluation.matching import LATE_S, PEAK_TOLERANCE_S
+from vdnet.evaluation.phases import MIN_PAUSE_S
 from vdnet.evaluation.search import Range, Search
 from vdnet.evaluation.statistics import ALPHA, RESAMPLES
-from vdnet.evaluation.summary import Summary
+from vdnet.evaluation.summary import Summary, has_classifier
+from vdnet.evaluation.tables import WHOLE_SIGNAL
+from vdnet.evaluation.words import counted, series
 from vdnet.frontend.settings import FrontEnd
 from vdnet.models.held import shown
-from vdnet.models.networks.hyperparameters import OwnNetworkSettings
+from vdnet.models.networks.hyperparameters import OwnNetworkSettings, OwnSignalSettings
 from vdnet.models.protocol import Classifier
 from vdnet.models.registry import build, kind_key, options
-from vdnet.models.starting_weights import SHIPPED
-from vdnet.report.wording import series
+from vdnet.recording import FLOW_LOG
+from vdnet.report.breakdown import phase_table, volume_table, whose_compressions
+from vdnet.report.wording import agreement
+from vdnet.resources import SHIPPED_DETECTORS
 from vdnet.version import __version__
 
 _KINDS = {
@@ -53,6 +59,10 @@ _KINDS = {
         "a bidirectional recurrent network of {hidden_units} gated units that read {neighbours} "
         "candidates on each side, after Jaureguibeitia et al. (2023)",
     ),
+    "unet": (
+        "a convolutional neural network that reads the whole signal",
+        "a one-dimensional U-Net that gave the probability of a breath at each moment",
+    ),
     "lowpass": (
         "a simple filter and peak finder, with no training",
         "a fixed band-pass filter followed by a peak finder",
@@ -64,6 +74,20 @@ _KINDS = {
     ),
 }
 """Each kind of model in a few words, and for the methods."""
+_ORIGIN_STEPS = {
+    "capnogram": "found automatically in the capnogram",
+    FLOW_LOG: "taken from a flow monitor's log",
+    "detector": "proposed by a detector from the impedance",
+    "blind": "labelled without sight of any detector's output",
+    "assisted": "labelled with a detector's output in view",
+    "editor": "corrected with a detector's output in view",
+    "settled": "settled between two annotators",
+}
+"""How the reference breaths came about, for each step of a reference's `origin`."""
+_WHOLE_SIGNAL = (
+    "It read the impedance itself, averaged down to 16 Hz and split into fixed, scaled channels, "
+    "with no adaptive filter or candidate stage; breaths were the peaks of its output."
+)
 _TUNED = "a tuned number of"
 
 
@@ -75,18 +99,18 @@ def _value(value: Any) -> str:
     return " + ".join(map(_value, value)) if isinstance(value, list) else shown(value)
 
 
+def _setting(key: str, value: Any) -> str:
+    unit = " s" if key.endswith("_s") else ""
+    return f"{key.removesuffix('_s').replace('_', ' ')} set to {_value(value)}{unit}"
+
+
 def _settings(values: Entry) -> str:
-    return series(
-        [
-            f"{key.removesuffix('_s').replace('_', ' ')} set to {_value(value)}"
-            + " s" * key.endswith("_s")
-            for key, value in values.items()
-        ]
-    )
+    return series([_setting(key, value) for key, value in values.items()])
 
 
 def _file(given: str) -> str:
-    return "vdnet's shipped detector" if given == SHIPPED else f"the detector {Path(given).name}"
+    whose = "vdnet's shipped" if given in SHIPPED_DETECTORS else "the"
+    return f"{whose} detector {load_detector(given)._label}"
 
 
 def _searched(search: Search) -> str:
@@ -115,6 +139,9 @@ def _model(name: str, entry: Entry, *, brief: bool) -> str:
     elif key == "network":
         usual = OwnNetworkSettings().model_dump(mode="json")
         text = f"the neural network {shown(entry[key])} on the signal around each candidate"
+    elif key == "signal_network":
+        usual = OwnSignalSettings().model_dump(mode="json")
+        text = f"the neural network {shown(entry[key])} on the whole signal"
     else:
         text = f"a model of the class {shown(entry[key])}"
     told = {key, "model", *options(name, entry), *(search.ranges if search else ())}
@@ -132,10 +159,11 @@ def _model(name: str, entry: Entry, *, brief: bool) -> str:
     return text
 
 
-def _own_front_end(own: FrontEnd, main: FrontEnd) -> str:
-    changed = {key: value for key, value in own if value != getattr(main, key)}
-    unset = {key: False for key, value in changed.items() if value is None}
-    return f"It had a front end of its own, with {_settings(changed | unset)}." if changed else ""
+def _other_front_end(other: FrontEnd, main: FrontEnd) -> Iterator[str]:
+    changed = {key: value for key, value in other if value != getattr(main, key)}
+    switched_off = {key: False for key, value in changed.items() if value is None}
+    if changed:
+        yield f"It had a front end of its own, with {_settings(changed | switched_off)}."
 
 
 def model_words(summary: Summary, config: Config | None) -> dict[str, str]:
@@ -145,121 +173,208 @@ def model_words(summary: Summary, config: Config | None) -> dict[str, str]:
     return {name: _model(name, config.models[name], brief=True) for name in summary["models"]}
 
 
-def _data(summary: Summary) -> list[str]:
-    data, left_out = summary["data"], len(summary.get("left_out", ()))
-    return [
-        f"We analysed {data['minutes']:,.0f} min of {'simulated ' * data['simulated']}thoracic "
-        f"impedance from {data['patients']} patients with {data['ventilations']:,} reference "
-        f"breaths, using vdnet {__version__}.",
-        "Time without a usable signal or a reference was excluded for every model"
-        + f", and with it {data['unscored_ventilations']:,} breaths"
-        * bool(data["unscored_ventilations"])
-        + f"; {left_out} more {'patient' if left_out == 1 else 'patients'} had no other time and "
-        f"{'was' if left_out == 1 else 'were'} left out" * bool(left_out) + ".",
-        "Patients who shared a recording were treated as one in splits and comparisons."
-        * bool(summary.get("twins")),
-    ]
-
-
-def _front_end(settings: FrontEnd) -> list[str]:
-    rate = settings.compression_rate_per_min
-    reference = "the rate found in the impedance" if rate == "track" else f"a fixed {rate:g}/min"
-    lowpass = f" and low-pass filtered at {settings.lowpass_hz:g} Hz" if settings.lowpass_hz else ""
-    smoothing = settings.smoothing_hz
-    return [
-        f"The signal was resampled to {settings.fs_hz} Hz and high-pass filtered at "
-        f"{settings.highpass_hz:g} Hz{lowpass}, without phase shift"
-        + ", and the step in its baseline at each pause in compressions was removed"
-        * settings.remove_steps
-        + ".",
-        f"Chest compressions were cancelled by an adaptive least-mean-squares filter that followed "
-        f"{settings.lms_harmonics} harmonics of {reference}, with a step size of "
-        f"{settings.lms_step:g}"
-        + (
-            f", and the result was smoothed by a {smoothing:g} Hz low-pass filter."
-            if smoothing
-            else "."
-        ),
-        "Its band was narrowed further wherever uneven compressions reached into it."
-        * settings.adaptive_band,
-        f"Peaks of this waveform at least {settings.min_separation_s:g} s apart"
-        + ", or closer if a deep valley parted them," * settings.fast_breaths
-        + " became candidate breaths, "
-        + ("whether or not" if settings.keep_misshapen else "provided that")
-        + " they met the shape constraints of Jaureguibeitia et al. (2020).",
-        "Their amplitudes were expressed relative to the surrounding waveform, so that the "
-        "device's gain did not matter." * settings.scale_free,
-        "Brief large movements were kept out of that scale, and very small peaks were dropped."
-        * settings.robust_scale,
-    ]
-
-
-def _training(config: Config, summary: Summary, frontend: FrontEnd) -> list[str]:
-    models = [
-        sentence
-        for name, own in summary["models"].items()
-        for sentence in (
-            f"The model {name} was {_model(name, config.models[name], brief=False)}.",
-            _own_front_end(config.frontend_of(name), frontend) * ("candidates" in own),
-            "Its file had been trained on some of these patients, so it was compared with no other."
-            * own["saw_the_data"],
-        )
-    ]
-    uses = "to choose when a network had trained best" + (
-        ", to calibrate probabilities (Platt scaling) and to set the decision threshold"
-        * config.calibrate
+def _data(summary: Summary) -> Iterator[str]:
+    data = summary["data"]
+    signal = "simulated thoracic impedance" if data["simulated"] else "thoracic impedance"
+    yield (
+        f"We analysed {data['minutes']:,.0f} min of {signal} from "
+        f"{counted(data['patients'], 'patient')} with "
+        f"{counted(data['ventilations'], 'reference breath')}, using vdnet {__version__}."
     )
-    return [
-        *models,
+    excluded = "Time without a usable signal or a reference was excluded for every model"
+    if data["unscored_ventilations"]:
+        excluded += f", and with it {counted(data['unscored_ventilations'], 'breath')}"
+    if left_out := len(summary["left_out"]) + len(summary["unlabelled"]):
+        excluded += f"; this left out {counted(left_out, 'further patient')}"
+    yield f"{excluded}."
+    if summary["twins"]:
+        yield "Patients who shared a recording were treated as one in splits and comparisons."
+
+
+def _origin(origin: str, simulated: bool) -> str:
+    if not origin:
+        return f"supplied with the {'simulated data' if simulated else 'dataset'}"
+    return ", then ".join(_ORIGIN_STEPS.get(step, step) for step in origin.split(" + "))
+
+
+def _references(summary: Summary) -> Iterator[str]:
+    patients_by_origin = summary["references"]["patients_by_origin"]
+    for origin, patients in patients_by_origin.items():
+        whose = f" of {counted(patients, 'patient')}" if len(patients_by_origin) > 1 else ""
+        yield f"The reference breaths{whose} were {_origin(origin, summary['simulated'])}."
+    if agreed := agreement(summary):
+        yield agreed
+    if unaligned := summary["unaligned"]:
+        yield (
+            f"We left out {counted(len(unaligned), 'recording')} for which the clock of the flow "
+            "log could not be set against that of the impedance; these may have been the hardest."
+        )
+    if small := summary["small_ventilations"]:
+        yield (
+            f"Breaths with a tidal volume under {summary['min_volume_ml']:g} mL ({small:,} in all) "
+            "were not scored, nor were detections of them."
+        )
+
+
+def _front_end(settings: FrontEnd) -> Iterator[str]:
+    text = (
+        f"The signal was resampled to {settings.fs_hz} Hz and high-pass filtered at "
+        f"{settings.highpass_hz:g} Hz"
+    )
+    if settings.lowpass_hz:
+        text += f" and low-pass filtered at {settings.lowpass_hz:g} Hz"
+    text += ", without phase shift"
+    if settings.remove_steps:
+        text += ", and the step in its baseline at each pause in compressions was removed"
+    yield f"{text}."
+
+    rate = settings.compression_rate_per_min
+    followed = "the rate found in the impedance" if rate == "track" else f"a fixed {rate:g}/min"
+    text = (
+        "Chest compressions were cancelled by an adaptive least-mean-squares filter that followed "
+        f"{settings.lms_harmonics} harmonics of {followed}, with a step size of "
+        f"{settings.lms_step:g}"
+    )
+    if settings.smoothing_hz:
+        text += f", and the result was smoothed by a {settings.smoothing_hz:g} Hz low-pass filter"
+    yield f"{text}."
+    if settings.adaptive_band:
+        yield "Its band was narrowed further wherever uneven compressions reached into it."
+
+    closer = ", or closer if a deep valley parted them," if settings.fast_breaths else ""
+    condition = "whether or not" if settings.keep_misshapen else "provided that"
+    yield (
+        f"Peaks of this waveform at least {settings.min_separation_s:g} s apart{closer} became "
+        f"candidate breaths, {condition} they met the shape constraints of Jaureguibeitia et al. "
+        "(2020)."
+    )
+    if settings.scale_free:
+        yield (
+            "Their amplitudes were expressed relative to the surrounding waveform, so that the "
+            "device's gain did not matter."
+        )
+    if settings.robust_scale:
+        yield "Brief large movements were kept out of that scale, and tiny peaks were dropped."
+
+
+def _models(config: Config, summary: Summary, frontend: FrontEnd) -> Iterator[str]:
+    for name, model in summary["models"].items():
+        yield f"The model {name} was {_model(name, config.models[name], brief=False)}."
+        if model["kind"] == WHOLE_SIGNAL:
+            yield _WHOLE_SIGNAL
+        elif "candidates" in model:
+            yield from _other_front_end(config.frontend_of(name), frontend)
+        if model["saw_the_data"]:
+            yield (
+                "Its file had been trained on some of these patients, so it was compared with no "
+                "other."
+            )
+
+
+def _fixed_detector(summary: Summary) -> Iterator[str]:
+    yield f"The detector, {summary['detector']}, was fixed beforehand."
+    if not has_classifier(summary):
+        yield _WHOLE_SIGNAL
+
+
+def _cross_validation(config: Config, summary: Summary) -> Iterator[str]:
+    text = (
         f"All were scored by cross-validation on the same {config.folds} patient-wise folds, "
         f"which were drawn at random (seed {config.seed}) to hold about equal numbers of breaths"
-        + f", and the whole procedure was repeated {config.repeats} times" * (config.repeats > 1)
-        + ".",
-        "Every patient weighed the same in training.",
-        f"Of the training patients, {config.validation_share:.0%} were kept back {uses}."
-        * bool(config.validation_share),
-        "Each fold was also trained on nested random subsets of "
-        f"{series([*map(str, config.training_patients)] or [''])} of its training patients."
-        * bool(config.training_patients),
-        "For external validation, each model was trained once more on all patients."
-        * ("external" in summary),
-    ]
+    )
+    if config.repeats > 1:
+        text += f", and the whole procedure was repeated {config.repeats} times"
+    yield f"{text}."
+    yield "Every patient weighed the same in training."
+    if config.validation_share:
+        uses = "to choose when a network had trained best"
+        if config.calibrate:
+            uses += ", to calibrate probabilities (Platt scaling) and to set the decision threshold"
+        yield f"Of the training patients, {config.validation_share:.0%} were kept back {uses}."
+    if config.training_patients:
+        sizes = series([str(size) for size in config.training_patients])
+        yield (
+            f"Each fold was also trained on nested random subsets of {sizes} of its training "
+            "patients."
+        )
+    if "external" in summary:
+        yield "For external validation, each model was trained once more on all patients."
 
 
-def _scoring(summary: Summary) -> list[str]:
-    repeated = summary.get("repeats", 1) > 1
-    rates = any(own["rate_feedback"] for own in summary["models"].values())
-    comparison = [
-        f"Each model was compared with {summary['baseline']} on the patients' F1"
-        f"{', averaged over repeats' * repeated}, by two two-sided tests: Wilcoxon's signed-rank "
-        "test over patients, and a t-test whose variance included the variation between "
-        "trainings, as seen "
-        + ("in the same patients across repeats." if repeated else "between folds."),
-        "The larger p-value was corrected for multiple comparisons by Holm's method.",
+def _comparisons(summary: Summary) -> Iterator[str]:
+    repeated = summary["repeats"] > 1
+    score = "F1, averaged over repeats" if repeated else "F1"
+    seen = "in the same patients across repeats" if repeated else "between folds"
+    yield (
+        f"Each model was compared with {summary['baseline']} on the patients' {score}, by two "
+        "two-sided tests: Wilcoxon's signed-rank test over patients, and a t-test whose variance "
+        f"included the variation between trainings, as seen {seen}."
+    )
+    yield "The larger p-value was corrected for multiple comparisons by Holm's method."
+    yield (
         "The 95% confidence interval spans both that of the t-test and a percentile bootstrap "
         f"interval from {RESAMPLES:,} resamples of patients, and a difference counted where "
-        f"p < {ALPHA} and the interval excluded zero.",
-        "On the external data, the variation between trainings was that between the folds' models."
-        * ("external" in summary),
-    ]
-    return [
+        f"p < {ALPHA} and the interval excluded zero."
+    )
+    if "external" in summary:
+        yield (
+            "On the external data, the variation between trainings was that between the folds' "
+            "models."
+        )
+
+
+def _scoring(summary: Summary) -> Iterator[str]:
+    models = summary["models"].values()
+    yield (
         "A detection was correct if it fell between the onset of inspiration and "
         f"{LATE_S:g} s after the onset of expiration, or within {PEAK_TOLERANCE_S:g} s of a "
-        "reference that marks only peaks.",
-        "Each breath could be detected once, and one that was never a candidate counted as missed.",
+        "reference that marks only peaks."
+    )
+    yield "Each breath could be detected once; one that was never a candidate counted as missed."
+    yield (
         "Sensitivity, positive predictive value and their harmonic mean, F1, were computed for "
-        "each patient and then averaged.",
-        *comparison * any("against_baseline" in own for own in summary["models"].values()),
-        "For rate feedback, the rate was computed every 15 s from the median interval between the "
-        "breaths of the past minute; the 90% limits of agreement are the 5th and 95th percentiles "
-        "of its error." * rates,
-    ]
+        "each patient and then averaged."
+    )
+    if phase_table(summary):
+        yield (
+            "They were also computed over all breaths together during chest compressions, which "
+            f"followed each other within {MIN_PAUSE_S:g} s, and in all other time."
+        )
+        yield whose_compressions(summary)
+    if volume_table(summary):
+        yield "Sensitivity was also computed over all breaths in each range of tidal volume."
+    if any("against_baseline" in model for model in models):
+        yield from _comparisons(summary)
+    if any(model["rate_feedback"] for model in models):
+        yield (
+            "For rate feedback, the rate was computed every 15 s from the median interval between "
+            "the breaths of the past minute; the 90% limits of agreement are the 5th and 95th "
+            "percentiles of its error."
+        )
 
 
 def methods(summary: Summary, config: Config | None, frontend: FrontEnd) -> list[str]:
-    """Three paragraphs: the data and its processing, the models, and the scoring."""
-    training = (
-        _training(config, summary, frontend) if config else ["The detector was fixed beforehand."]
-    )
-    paragraphs = (_data(summary) + _front_end(frontend), training, _scoring(summary))
-    return [" ".join(filter(None, sentences)) for sentences in paragraphs]
+    """The paragraphs of a paper's methods: data, signal processing, models and scoring.
+
+    `config` is None for a fixed detector.
+    """
+    paragraphs = [[*_data(summary), *_references(summary)]]
+    if "external" in summary:
+        external = summary["external"]
+        paragraphs.append(
+            [
+                "A second dataset served for external validation.",
+                *_data(external),
+                *_references(external),
+            ]
+        )
+    if has_classifier(summary):
+        paragraphs.append([*_front_end(frontend)])
+    if config:
+        paragraphs.append(
+            [*_models(config, summary, frontend), *_cross_validation(config, summary)]
+        )
+    else:
+        paragraphs.append([*_fixed_detector(summary)])
+    paragraphs.append([*_scoring(summary)])
+    return [" ".join(sentences) for sentences in paragraphs]

@@ -12,7 +12,7 @@ from vdnet.evaluation.config import Config
 from vdnet.evaluation.summary import Summary
 from vdnet.evaluation.tables import Tables
 from vdnet.frontend.settings import FrontEnd
-from vdnet.report import figures, variants, wording
+from vdnet.report import breakdown, figures, variants, wording
 from vdnet.report.drawing import as_svg, style
 from vdnet.report.methods import methods, model_words
 from vdnet.report.worst import Excerpt
@@ -38,7 +38,7 @@ def _render(template: str, **values: object) -> str:
         lstrip_blocks=True,
     )
     environment.filters["n"] = wording.number
-    environment.globals |= {"wording": wording, "variants": variants}
+    environment.globals |= {"breakdown": breakdown, "wording": wording, "variants": variants}
     return environment.get_template(template).render(values)
 
 

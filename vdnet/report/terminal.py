@@ -11,13 +11,13 @@ from rich.console import Console
 from rich.table import Table
 
 from vdnet.evaluation.summary import Summary
-from vdnet.report import variants, wording
+from vdnet.evaluation.words import counted
+from vdnet.report import breakdown, variants, wording
 
 if TYPE_CHECKING:
     from vdnet.evaluation.selection import FeatureSelection
 
 _WIDTH = 120
-_COST_COLUMNS = 3
 
 
 def _console() -> Console:
@@ -36,38 +36,56 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
     return table
 
 
-def _print_comparison(console: Console, summary: Summary) -> None:
-    header, rows = wording.HEADER, wording.rows(summary)
-    console.print(wording.scope(summary) + "\n", style="bold")
+def _print_models(console: Console, summary: Summary) -> None:
+    """The comparison table. A narrow window gets the costs underneath."""
+    header, rows = wording.comparison_table(summary)
     table = _table(header, rows)
-    if console.measure(table, options=console.options.update_width(1000)).maximum <= console.width:
+    width = console.measure(table, options=console.options.update_width(1000)).maximum
+    cut = sum(title not in wording.COST_TITLES for title in header)
+    if width <= console.width or cut == len(header):
         console.print(table)
-    else:  # A narrow window gets the costs underneath.
-        cut = -_COST_COLUMNS
+    else:
         console.print(_table(header[:cut], (row[:cut] for row in rows)), "")
-        console.print(_table((header[0], *header[cut:]), ((r[0], *r[cut:]) for r in rows[:-1])))
+        costs = ((row[0], *row[cut:]) for row in rows[: len(summary["models"])])
+        console.print(_table((header[0], *header[cut:]), costs))
+
+
+def _print_comparison(console: Console, summary: Summary) -> None:
+    console.print(wording.scope(summary) + "\n", style="bold")
+    _print_models(console, summary)
     console.print("\n" + wording.verdict(summary), style="bold")
+    if agreement := wording.agreement(summary):
+        console.print(agreement)
     for line in wording.warnings(summary):
         console.print(line, style="yellow")
     for line in wording.remarks(summary):
         console.print(line)
+    if table := breakdown.phase_table(summary):
+        console.print("", _table(*table), "", breakdown.phase_note(summary), sep="\n")
+    if table := breakdown.volume_table(summary):
+        console.print("\nSensitivity by tidal volume, over all breaths together.\n")
+        console.print(_table(*table))
 
 
 def show(summary: Summary, console: Console | None = None) -> None:
+    """Print the tables and the verdict of a benchmark or an evaluation."""
     console = console or _console()
     _print_comparison(console, summary)
     if summary.get("by_training_patients"):
         console.print("\nF1 by the number of training patients, on the same test folds.\n")
         console.print(_table(*variants.size_table(summary)))
         console.print(f"\n{variants.worth_labelling(summary)}\n", style="bold")
-    for name in summary.get("searches", ()) if summary.get("repeats") == 1 else ():
-        console.print(f"\nWhat the search of {name} chose among each fold's training patients.\n")
-        console.print(_table(*variants.search_table(summary, name)), "")
+    if summary.get("repeats") == 1:  # With more, these tables are too long for a terminal.
+        for name in summary["searches"]:
+            console.print(
+                f"\nWhat the search of {name} chose among each fold's training patients.\n"
+            )
+            console.print(_table(*variants.search_table(summary, name)))
     if "external" in summary:
         console.print("\nExternal validation, after training on all patients above.")
         _print_comparison(console, summary["external"])
     terms = wording.terms(summary).items()
-    console.print(" ".join(f"{term}: {meaning}." for term, meaning in terms), style="dim")
+    console.print("\n" + " ".join(f"{term}: {meaning}." for term, meaning in terms), style="dim")
 
 
 def _plain_console(buffer: io.StringIO) -> Console:
@@ -85,6 +103,7 @@ def as_text(summary: Summary) -> str:
 def selection_text(selection: FeatureSelection) -> str:
     rows = ((str(n), f"{f1:.4f}", added) for n, f1, added in selection.to_frame().itertuples())
     console = _plain_console(buffer := io.StringIO())
-    console.print(f"{selection.data['description']}: {selection.data['patients']} patients\n")
+    patients = counted(selection.data["patients"], "patient")
+    console.print(f"{selection.data['description']}: {patients}\n")
     console.print(_table(("Features", "F1", "Most often added"), rows))
     return buffer.getvalue()

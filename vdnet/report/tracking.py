@@ -63,7 +63,7 @@ class Tracker:
         self._mode, self._folder, self._config, self._data = mode, folder, config, data
         self._group = f"benchmark-{uuid.uuid4().hex[:8]}"
         self._runs: dict[str, Any] = {}
-        self._alone = bool(mode) and "wandb" not in sys.modules
+        self._first_to_import = bool(mode) and "wandb" not in sys.modules
 
     def __enter__(self) -> Tracker:
         if self._mode == "online":
@@ -75,7 +75,7 @@ class Tracker:
         for run in self._runs.values():
             with suppress(Exception):
                 run.finish(exit_code=1)
-        if self._alone and (wandb := sys.modules.get("wandb")):
+        if self._first_to_import and (wandb := sys.modules.get("wandb")):
             with suppress(Exception):
                 wandb.teardown()  # It ends every run of the process.
 
@@ -83,7 +83,7 @@ class Tracker:
         if self._mode is None:
             return
         variables: dict[str, str | None] = {"WANDB_ERROR_REPORTING": "false"}
-        if self._alone:  # Otherwise the caller's session would keep these.
+        if self._first_to_import:  # Otherwise the caller's session would keep these.
             variables |= {"WANDB_MODE": self._mode, "WANDB_SILENT": "true"}
             variables |= dict.fromkeys(_CALLERS)
         try:
@@ -122,7 +122,7 @@ class Tracker:
 
         def log() -> None:
             run, cases = self._run(name), split.test_cases(self._data.cases, [])
-            rows = patient_counts(name, fit, cases, fit.probability)
+            rows = patient_counts(name, fit, cases)
             counts = pd.DataFrame(rows, columns=["patient", "family", *COUNTS])
             figures = {"repeat": split.repeat, "number": split.fold, "train_s": fit.train_s}
             figures |= scores(counts, ["patient"]).mean().dropna().to_dict()
@@ -146,11 +146,10 @@ class Tracker:
                 run = self._run(name)
                 if name not in summary["models"]:
                     continue
-                own = curves[curves["model"] == name]
-                check = own.groupby(["repeat", "fold"]).cumcount()
-                for _, point in (
-                    own[["step", *_LOSSES]].astype(float).groupby(check).mean().iterrows()
-                ):
+                points = curves[curves["model"] == name]
+                position = points.groupby(["repeat", "fold"]).cumcount()
+                mean_curve = points[["step", *_LOSSES]].astype(float).groupby(position).mean()
+                for _, point in mean_curve.iterrows():
                     run.log(point.dropna().to_dict())
                 figures = pd.json_normalize(summary["models"][name]).iloc[0].dropna()
                 run.summary.update(figures.to_dict())

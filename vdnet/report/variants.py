@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from vdnet.evaluation.summary import Summary
-from vdnet.report.wording import number
-
-Table = tuple[list[str], list[list[str]]]
+from vdnet.report.wording import Table, number
 
 
 def sizes(summary: Summary) -> dict[str, list[Summary]]:
@@ -27,6 +25,10 @@ def _gain(row: Summary) -> str:
     return f"{gain} ({low}, {high})"
 
 
+def curve_name(summary: Summary, name: str) -> str:
+    return f"{name} (saw the data)" if summary["models"][name]["saw_the_data"] else name
+
+
 def size_table(summary: Summary) -> Table:
     curves = sizes(summary)
     *counts, _ = (str(row["training_patients"]) for row in next(iter(curves.values())))
@@ -34,7 +36,7 @@ def size_table(summary: Summary) -> Table:
     header = ["Training patients", *counts, everyone, f"From {counts[-1]} to all (95% interval)"]
     return header, [
         [
-            name + " (saw the data)" * summary["models"][name]["saw_the_data"],
+            curve_name(summary, name),
             *(number(row["f1"]) for row in rows),
             _gain(rows[-1]),
         ]
@@ -45,8 +47,8 @@ def size_table(summary: Summary) -> Table:
 def worth_labelling(summary: Summary) -> str:
     """What the last step of the curve says, for the best model that learns from the patients."""
     for name, (*_, before, last) in sizes(summary).items():
-        own = summary["models"][name]
-        if own["saw_the_data"] or not (last["gain_low"] or last["gain_high"]):
+        learns = last["gain_low"] or last["gain_high"]
+        if summary["models"][name]["saw_the_data"] or not learns:
             continue
         step = f"from {before['training_patients']} training patients to all"
         if last["gain_low"] > 0:
@@ -59,14 +61,10 @@ def worth_labelling(summary: Summary) -> str:
 
 
 def search_table(summary: Summary, name: str) -> Table:
-    folds, repeated = summary["searches"][name], summary.get("repeats", 1) > 1
-    header = [*["Repeat"] * repeated, "Fold", *folds[0]["chosen"], "Inner F1"]
+    folds = summary["searches"][name]
+    keys = ["repeat", "fold"] if summary.get("repeats", 1) > 1 else ["fold"]
+    header = [*map(str.capitalize, keys), *folds[0]["chosen"], "Inner F1"]
     return header, [
-        [
-            *[str(fold["repeat"])] * repeated,
-            str(fold["fold"]),
-            *fold["chosen"].values(),
-            number(fold["inner_f1"]),
-        ]
+        [*(str(fold[key]) for key in keys), *fold["chosen"].values(), number(fold["inner_f1"])]
         for fold in folds
     ]

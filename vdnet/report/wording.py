@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 from vdnet.evaluation.screening import cautions
 from vdnet.evaluation.statistics import ALPHA, least_patients
-from vdnet.evaluation.summary import Summary, grid_winners
+from vdnet.evaluation.summary import Summary, grid_winners, has_classifier
+from vdnet.evaluation.words import counted, series
 
-HEADER = (
-    "Model",
-    "Se",
-    "PPV",
-    "F1",
-    "ΔF1 (95% interval)",
-    "p",
-    "Verdict",
-    "Train",
-    "Detect",
-    "Size",
-)
+Table = tuple[list[str], list[list[str]]]
+"""A header and its rows."""
+
+SCORE_TITLES = {"se": "Se", "ppv": "PPV", "f1": "F1"}
+_COMPARISON_TITLES = ("ΔF1 (95% interval)", "p", "Verdict")
+COST_TITLES = ("Train", "Detect", "Size")
 TERMS = {
     "Se": "sensitivity, the share of true breaths that were found",
     "PPV": "positive predictive value, the share of detections that were true breaths",
@@ -32,23 +29,36 @@ TERMS = {
     "Train": "CPU time for one training",
     "Detect": "CPU time for an hour of signal",
     "Size": "of the trained model",
-    "candidates": "every peak that the classifiers were offered, taken as a breath",
+    "candidates": "every peak that was offered for classification, taken as a breath",
 }
-_OF_COMPARISONS = ("ΔF1", "p", "cannot tell")
-_OF_TRAINING = ("Train", "Size")
 
 
 def terms(summary: Summary) -> dict[str, str]:
     """What the words in this summary's table mean."""
-    unused = _OF_COMPARISONS * (len(summary["models"]) == 1) + _OF_TRAINING * (
-        "folds" not in summary
-    )
+    unused: list[str] = []
+    if len(summary["models"]) == 1:
+        unused += ["ΔF1", "p", "cannot tell"]
     if not any(part.get("seen_by") for part in (summary, summary.get("external", {}))):
-        unused += ("saw the data",)
+        unused.append("saw the data")
+    if not has_classifier(summary):
+        unused.append("candidates")
+    header, _ = comparison_table(summary)
+    unused += [title for title in COST_TITLES if title not in header]
     return {term: meaning for term, meaning in TERMS.items() if term not in unused}
 
 
+def full_name(summary: Summary, name: str) -> str:
+    """A model's name for citing. `evaluate` names its detector by its file and a hash."""
+    return summary.get("detector", name)
+
+
+def short_name(summary: Summary, name: str) -> str:
+    """A model's name for tables and figures, without a detector's hash."""
+    return summary["detector"].rsplit(" (", 1)[0] if "detector" in summary else name
+
+
 def number(value: float | None, form: str = ".3f") -> str:
+    """A formatted number that is never a negative zero, or a dash for none."""
     return "–" if value is None else format(value, form.replace(".", "z."))
 
 
@@ -65,84 +75,97 @@ def _size(size_bytes: float | None) -> str:
 
 
 def _comparison(summary: Summary, name: str) -> list[str]:
-    found = summary["models"][name].get("against_baseline")
-    if summary["models"][name].get("saw_the_data"):
+    model = summary["models"][name]
+    if model.get("saw_the_data"):
         return ["", "", "saw the data"]
-    if not found:
+    if not (found := model.get("against_baseline")):
         return ["", "", "baseline" if len(summary["models"]) > 1 else ""]
     low, high = (number(found[key], "+.3f") for key in ("low", "high"))
     p = "<.001" if found["p_holm"] < 0.001 else f"{found['p_holm']:.3f}"
     return [f"{found['difference']:+.3f} ({low}, {high})", p, found["verdict"]]
 
 
-def rows(summary: Summary) -> list[list[str]]:
-    """The comparison table under `HEADER`: models best first, then the candidates alone."""
+def comparison_table(summary: Summary) -> Table:
+    """The models from best to worst, and then the candidates alone. No column is empty."""
 
-    def accuracy(own: Summary) -> list[str]:
-        return [number(own[key]) for key in ("se", "ppv", "f1")]
+    def accuracy(scores: Summary) -> list[str]:
+        return [number(scores[key]) for key in SCORE_TITLES]
 
-    table = [
+    header = ["Model", *SCORE_TITLES.values(), *_COMPARISON_TITLES, *COST_TITLES]
+    rows = [
         [
-            name,
-            *accuracy(own),
+            short_name(summary, name),
+            *accuracy(model),
             *_comparison(summary, name),
-            _seconds(own["train_s"]),
-            _seconds(own["detect_s_per_hour"]),
-            _size(own["size_bytes"]),
+            _seconds(model["train_s"]),
+            _seconds(model["detect_s_per_hour"]),
+            _size(model["size_bytes"]),
         ]
-        for name, own in summary["models"].items()
+        for name, model in summary["models"].items()
     ]
-    return [*table, ["candidates", *accuracy(summary["candidates"]), *[""] * 6]]
+    if has_classifier(summary):
+        blank = [""] * (len(_COMPARISON_TITLES) + len(COST_TITLES))
+        rows.append(["candidates", *accuracy(summary["candidates"]), *blank])
+    kept = [
+        at
+        for at, title in enumerate(header)
+        if title in SCORE_TITLES.values() or any(row[at] not in ("", "–") for row in rows)
+    ]
+    return [header[at] for at in kept], [[row[at] for at in kept] for row in rows]
 
 
 def scope(summary: Summary) -> str:
     """What was scored."""
     data = summary["data"]
     text = (
-        f"{data['description'][:1].upper()}{data['description'][1:]}: {data['patients']} patients, "
-        f"{data['ventilations']:,} breaths, {data['minutes']:,.0f} min"
+        f"{data['description'][:1].upper()}{data['description'][1:]}: "
+        f"{counted(data['patients'], 'patient')}, {counted(data['ventilations'], 'breath')}, "
+        f"{data['minutes']:,.0f} min"
     )
     if "folds" in summary:
         text += f"; {summary['folds']}-fold cross-validation"
-        text += f", repeated {summary['repeats']} times" * (summary["repeats"] > 1)
+        if summary["repeats"] > 1:
+            text += f", repeated {summary['repeats']} times"
     if data["unscored_ventilations"]:
         text += f"; breaths in unusable time, not scored: {data['unscored_ventilations']:,}"
+    if small := summary["small_ventilations"]:
+        text += f"; breaths under {summary['min_volume_ml']:g} mL, not scored: {small:,}"
     return text
 
 
-def series(names: list[str]) -> str:
-    """As in `a, b and c`."""
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+def agreement(summary: Summary) -> str:
+    """How well the annotators agree, or "" where no recording was labelled twice."""
+    if not (found := summary["references"]["agreement"]):
+        return ""
+    text = (
+        f"On {counted(found['recordings'], 'recording')} labelled twice, the annotators agreed "
+        f"with an F1 of {number(found['f1'])}"
+    )
+    if found["timing_error_s"] is not None:
+        text += f", and their marks lay a mean of {found['timing_error_s']:.2f} s apart"
+    return text + "."
 
 
 def _false_breaths(summary: Summary, name: str) -> str:
-    own = summary["models"][name]
-    count, rate = own["false_breaths"], number(own["false_per_min"], ".2f")
-    return f"{count:.0f} false breath{'s' * (count != 1)} ({rate} a minute)"
+    model = summary["models"][name]
+    count = counted(round(model["false_breaths"]), "false breath")
+    rate = number(model["false_per_min"], ".2f")
+    return f"{full_name(summary, name)} reports {count} ({rate} a minute)"
 
 
-def verdict(summary: Summary) -> str:
-    best, baseline = summary["best"], summary["baseline"]
-    models = {n: own for n, own in summary["models"].items() if not own.get("saw_the_data")}
-    if not models:
-        return "No model is best: each comes from a detector file that was trained on this data."
-    data, f1 = " on simulated data" if summary["simulated"] else "", f"{models[best]['f1']:.3f}"
-    if not summary["ventilations"]:
-        found = series([f"{name} reports {_false_breaths(summary, name)}" for name in models])
-        return f"In {summary['data']['minutes']:,.0f} min without any breath, {found}{data}."
-    if len(models) == 1:
-        alone = " It is the only model that had not seen this data." * (len(summary["models"]) > 1)
-        return f"{best} scores F1 {f1}{data}.{alone}"
-    level = summary["level_with_best"]
-    others = sorted(models, key=lambda name: name != baseline)
-    if beaten := [name for name in others if name != best and name not in level]:
-        text = f"{best} beats {series(beaten)}{data}, with an F1 of {f1}"
+def _ranking(summary: Summary, models: Summary, on_data: str) -> str:
+    """Whom the best model beats, and how the others stand against the baseline."""
+    best, baseline, level = summary["best"], summary["baseline"], summary["level_with_best"]
+    f1 = number(models[best]["f1"])
+    baseline_first = sorted(models, key=lambda name: name != baseline)
+    if beaten := [name for name in baseline_first if name != best and name not in level]:
+        text = f"{best} beats {series(beaten)}{on_data}, with an F1 of {f1}"
     else:
-        text = f"{best} has the highest F1{data}, {f1}"
+        text = f"{best} has the highest F1{on_data}, {f1}"
     text += f", but cannot be told apart from {series(level)}." if level else "."
-    verdicts = {n: own.get("against_baseline", {}).get("verdict") for n, own in models.items()}
+    verdicts = {name: models[name].get("against_baseline", {}).get("verdict") for name in models}
     if winners := [name for name in models if verdicts[name] == "better" and name != best]:
-        text += f" {series(winners)} also beat{'s' * (len(winners) == 1)} {baseline}."
+        text += f" {series(winners)} also {'beats' if len(winners) == 1 else 'beat'} {baseline}."
     if baseline != best and (losers := [name for name in models if verdicts[name] == "worse"]):
         text += f" {baseline} beats {series(losers)}."
     if summary.get("too_few_patients"):
@@ -153,15 +176,33 @@ def verdict(summary: Summary) -> str:
     return text
 
 
+def verdict(summary: Summary) -> str:
+    """The result in a sentence or two."""
+    models = {n: model for n, model in summary["models"].items() if not model.get("saw_the_data")}
+    if not models:
+        return "No model is best: each comes from a detector file that was trained on this data."
+    on_data = " on simulated data" if summary["simulated"] else ""
+    if not summary["ventilations"]:
+        found = series([_false_breaths(summary, name) for name in models])
+        return f"In {summary['data']['minutes']:,.0f} min without any breath, {found}{on_data}."
+    if len(models) > 1:
+        return _ranking(summary, models, on_data)
+    best = summary["best"]
+    text = f"{full_name(summary, best)} scores F1 {number(models[best]['f1'])}{on_data}."
+    if len(summary["models"]) > 1:
+        text += " It is the only model that had not seen this data."
+    return text
+
+
 def warnings(summary: Summary) -> list[str]:
-    """What limits the scores, and failures."""
+    """What limits the scores, and which models failed."""
     failed = [f"{name} failed: {why}" for name, why in summary.get("failed", {}).items()]
     return cautions(summary, summary["data"]) + failed
 
 
 def _needing_repeats(summary: Summary) -> list[str]:
     """Models that differ from the baseline over patients, but perhaps by the luck of training."""
-    found = {n: own.get("against_baseline") for n, own in summary["models"].items()}
+    found = {name: model.get("against_baseline") for name, model in summary["models"].items()}
     return [
         name
         for name, test in found.items()
@@ -170,32 +211,39 @@ def _needing_repeats(summary: Summary) -> list[str]:
     ]
 
 
-def remarks(summary: Summary) -> list[str]:
-    """What would settle an open verdict, models' figures of their own, and reuse."""
-    lines = []
-    if "folds" in summary and (unsettled := _needing_repeats(summary)):
-        lines.append(
+def _cross_validation_remarks(summary: Summary) -> Iterator[str]:
+    if unsettled := _needing_repeats(summary):
+        yield (
             f"The gap between {summary['baseline']} and {series(unsettled)} could be the luck of "
             f"training. More repeats of the cross-validation (--repeats) would tell."
         )
-    for name, count in grid_winners(summary).items() if "folds" in summary else ():
-        lines.append(
+    for name, count in grid_winners(summary).items():
+        yield (
             f"{name} is the best of {count} variants on these very folds, so its score is "
             "optimistic. A `search` is scored without that bias."
         )
-    for name, own in summary["models"].items():
-        if found := own.get("candidates"):
-            lines.append(
-                f"{name} has another front end, whose candidates have Se {number(found['se'])} "
-                f"and PPV {number(found['ppv'])}."
-            )
-        if figures := own["diagnostics"]:
-            named = (f"{key.replace('_', ' ')} {number(value)}" for key, value in figures.items())
-            text = ", ".join(named)
-            gloss = " (auc: area under the ROC curve, 1 at best)" * ("auc_mean" in figures)
-            lines.append(f"{name}: {text}{gloss}.")
+
+
+def _model_remarks(name: str, model: Summary) -> Iterator[str]:
+    if found := model.get("candidates"):
+        yield (
+            f"{name} has candidates of its own, with Se {number(found['se'])} and "
+            f"PPV {number(found['ppv'])}."
+        )
+    if figures := model["diagnostics"]:
+        named = (f"{key.replace('_', ' ')} {number(value)}" for key, value in figures.items())
+        gloss = " (auc: area under the ROC curve, 1 at best)" if "auc_mean" in figures else ""
+        yield f"{name}: {', '.join(named)}{gloss}."
+
+
+def remarks(summary: Summary) -> list[str]:
+    """What would settle an open verdict, the figures of single models, and what was reused."""
+    lines = list(_cross_validation_remarks(summary)) if "folds" in summary else []
+    for name, model in summary["models"].items():
+        lines += _model_remarks(short_name(summary, name), model)
     if reused := summary.get("reused_folds"):
         lines.append(
-            f"Reused from an earlier run with the same data, settings and code: {reused} folds."
+            "Reused from an earlier run with the same data, settings and code: "
+            f"{counted(reused, 'fold')}."
         )
     return lines

@@ -6,76 +6,110 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vdnet.capnogram.clear_delay import clear_delay_s
 from vdnet.dataset import Dataset
-from vdnet.evaluation.prepare import Prepared
+from vdnet.evaluation.prepare import Prepared, seen_by
 from vdnet.evaluation.tables import Tables, errors_s
-from vdnet.frontend.analysis import analyse
-from vdnet.frontend.settings import FrontEnd
-from vdnet.recording import Floats, inside
+from vdnet.recording import FLOW_LOG, Floats, Recording, Reference, inside, merge_spans
 
 SHOWN = 4
 SPAN_S = 40.0
 _MAX_FS_HZ = 50
 
+Trace = tuple[Floats, Floats]
+"""Times and values."""
+
 
 @dataclass(frozen=True, eq=False)
 class Excerpt:
-    """Signals are pairs of times and values."""
+    """A stretch of one recording, with a model's hits and errors in it.
+
+    `co2` has been moved earlier by `co2_delay_s`, which is 0 where the delay is unknown.
+    `flow_log` holds the breaths that a flow monitor logged, those too small to score included.
+    """
 
     patient: str
     recording: str
     span_s: Floats
-    impedance: tuple[Floats, Floats]
-    waveform: tuple[Floats, Floats]
+    unscored_s: Floats
+    impedance: Trace
+    waveform: Trace
+    co2: Trace | None
+    co2_delay_s: float
+    flow_log: Reference | None
     found_s: Floats
     false_s: Floats
     missed_s: Floats
 
+    @property
+    def has_evidence(self) -> bool:
+        """Whether it shows a signal other than the impedance."""
+        return self.co2 is not None or self.flow_log is not None
+
+
+def _densest(wrong_s: Floats) -> tuple[int, float]:
+    """The most errors that fit into one excerpt, and the time at their middle."""
+    ends = np.searchsorted(wrong_s, wrong_s + 0.9 * SPAN_S)
+    first = int((ends - np.arange(len(ends))).argmax())
+    return ends[first] - first, (wrong_s[first] + wrong_s[ends[first] - 1]) / 2
+
 
 def worst_errors(
-    tables: Tables, model: str, dataset: Dataset, cases: list[Prepared], frontend: FrontEnd
+    tables: Tables, model: str, dataset: Dataset, cases: list[Prepared]
 ) -> list[Excerpt]:
     """The densest errors of the first repeat, one stretch for each of the worst patients."""
     rows = tables.predictions
     rows = rows[(rows["model"] == model) & (rows["repeat"] == 0) & rows["accepted"]]
     peaks = {number: part.to_numpy() for number, part in rows.groupby("interval")["peak_s"]}
-    ranked = []
-    numbered = {case.number: case for case in cases}
-    for number, case in numbered.items():
-        wrong_s = np.sort(np.concatenate(errors_s(peaks.get(number, np.empty(0)), case)))
-        ends = np.searchsorted(wrong_s, wrong_s + 0.9 * SPAN_S)
-        if len(wrong_s):
-            first = int((ends - np.arange(len(ends))).argmax())
-            middle_s = (wrong_s[first] + wrong_s[ends[first] - 1]) / 2
-            ranked.append((first - ends[first], number, middle_s))
+    stretches = []
+    for case in seen_by(model, cases):
+        peak_s = peaks.get(case.number, np.empty(0))
+        if len(wrong_s := np.sort(np.concatenate(errors_s(peak_s, case)))):
+            stretches.append((*_densest(wrong_s), case, peak_s))
     excerpts: dict[str, Excerpt] = {}
-    for _, number, middle_s in sorted(ranked):
-        case = numbered[number]
+    for _, middle_s, case, peak_s in sorted(stretches, key=lambda stretch: -stretch[0]):
         if len(excerpts) < SHOWN and case.patient not in excerpts:
-            peak_s = peaks.get(number, np.empty(0))
-            excerpts[case.patient] = _excerpt(dataset, case, frontend, peak_s, middle_s)
+            excerpts[case.patient] = _excerpt(dataset, case, peak_s, middle_s)
     return list(excerpts.values())
 
 
-def _excerpt(
-    dataset: Dataset, case: Prepared, frontend: FrontEnd, peak_s: Floats, middle_s: float
-) -> Excerpt:
-    recording = dataset.sources[case.place[0]].load()[case.place[1]].recording
-    analysis = analyse(recording, frontend)
+def _trace(samples: Floats, fs: float, start_s: float, span_s: Floats) -> Trace:
+    first, last = np.clip((span_s - start_s) * fs, 0, len(samples)).astype(int)
+    index = np.arange(first, last, max(1, int(fs // _MAX_FS_HZ)))
+    return start_s + index / fs, samples[index]
+
+
+def _co2(recording: Recording, span_s: Floats) -> tuple[Trace | None, float]:
+    """The CO2, if this stretch has any, and the delay that was taken off it."""
+    if (capnogram := recording.capnogram) is None:
+        return None, 0.0
+    delay_s = clear_delay_s(recording)
+    trace = _trace(capnogram.co2, capnogram.fs, capnogram.start_s - delay_s, span_s)
+    return (trace if np.isfinite(trace[1]).any() else None), delay_s
+
+
+def _excerpt(dataset: Dataset, case: Prepared, peak_s: Floats, middle_s: float) -> Excerpt:
+    source, position = case.place
+    loaded = dataset.sources[source].load()[position]
+    recording, reference, waveform = loaded.recording, loaded.reference, case.whole.signal
     start_s = max(recording.start_s, min(middle_s + SPAN_S / 2, recording.end_s) - SPAN_S)
     span_s = np.array([start_s, start_s + SPAN_S])
-    first, last = np.minimum((span_s - recording.start_s) * recording.fs, len(recording.impedance))
-    index = np.arange(int(first), int(last), max(1, int(recording.fs // _MAX_FS_HZ)))
-    shown = inside(analysis.times_s, span_s)
+    outside_case_s = [[span_s[0], case.whole.span_s[0]], [case.whole.span_s[1], span_s[1]]]
+    co2, co2_delay_s = _co2(recording, span_s)
+    logged = FLOW_LOG in reference.origin_steps or reference.tidal_ml is not None
     false_s, missed_s = errors_s(peak_s, case)
+    found_s = np.setdiff1d(peak_s, false_s)
     return Excerpt(
-        case.patient,
-        case.recording,
-        span_s,
-        (recording.start_s + index / recording.fs, recording.impedance[index]),
-        (analysis.times_s[shown], analysis.waveform[shown]),
-        *(
-            times[inside(times, span_s)]
-            for times in (np.setdiff1d(peak_s, false_s), false_s, missed_s)
-        ),
+        patient=case.patient,
+        recording=case.recording,
+        span_s=span_s,
+        unscored_s=merge_spans(np.clip(np.r_[case.whole.unusable_s, outside_case_s], *span_s)),
+        impedance=_trace(recording.impedance, recording.fs, recording.start_s, span_s),
+        waveform=_trace(waveform.impedance, waveform.fs, waveform.start_s, span_s),
+        co2=co2,
+        co2_delay_s=co2_delay_s,
+        flow_log=reference.select(inside(reference.peak_s, span_s)) if logged else None,
+        found_s=found_s[inside(found_s, span_s)],
+        false_s=false_s[inside(false_s, span_s)],
+        missed_s=missed_s[inside(missed_s, span_s)],
     )

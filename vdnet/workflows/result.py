@@ -25,7 +25,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """Prints as the comparison table. `summary` is the content of `summary.json`."""
+    """The result of a benchmark or an evaluation, which prints as its tables.
+
+    Attributes:
+        summary: The content of `summary.json`.
+        out: The folder that holds the report, or None if nothing was written.
+    """
 
     summary: Summary
     out: Path | None
@@ -33,12 +38,12 @@ class Result:
 
     @property
     def best(self) -> str | None:
-        """None only if every model comes from a detector file that was trained on the data."""
+        """The model with the highest F1. None if every model was trained on the data before."""
         return self.summary["best"]
 
     @property
     def patients(self) -> pd.DataFrame:
-        """`model, repeat, patient, tp, fp, fn`."""
+        """Each patient's counts, in the columns `model, repeat, patient, tp, fp, fn`."""
         return self._tables.patients
 
     @property
@@ -46,14 +51,36 @@ class Result:
         """Every out-of-fold prediction."""
         return self._tables.predictions
 
+    @property
+    def by_phase(self) -> pd.DataFrame:
+        """Scores during compressions and in pauses, each over all its breaths together.
+
+        The columns are `model, phase, patients, breaths, se, ppv, f1`.
+        """
+        columns = ["model", "phase", "patients", "breaths", "se", "ppv", "f1"]
+        return pd.DataFrame(self.summary["by_phase"], columns=columns)
+
+    @property
+    def by_volume(self) -> pd.DataFrame:
+        """Sensitivity in each range of tidal volume; empty if no reference has volumes.
+
+        The columns are `model, volume_ml, patients, breaths, se`.
+        """
+        columns = ["model", "volume_ml", "patients", "breaths", "se"]
+        return pd.DataFrame(self.summary["by_volume"], columns=columns)
+
     def to_frame(self) -> pd.DataFrame:
         """Se, PPV and F1 of each model, best first."""
         table = pd.DataFrame.from_dict(self.summary["models"], orient="index")
         return table[["se", "ppv", "f1"]].rename_axis("model")
 
     def plot(self, figure: str = "patients") -> Figure:
-        """One of the report's figures: `patients`, `differences`, `precision-recall`,
-        `calibration`, `bland-altman`, `learning-curves` or `training-patients`."""
+        """Draw one of the report's figures.
+
+        Args:
+            figure: `patients`, `differences`, `precision-recall`, `calibration`, `bland-altman`,
+                `learning-curves` or `training-patients`.
+        """
         from vdnet.report.drawing import labelled, style
         from vdnet.report.page import FIGURES
 
@@ -91,8 +118,6 @@ def publish(
         from vdnet.report.worst import worst_errors
 
         write_results(out, tables, summary)
-        first = next(iter(summary["models"]))
-        own = config.frontend_of(first) if config and first in cases[0].views else frontend
-        errors = worst_errors(tables, first, dataset, cases, own)
+        errors = worst_errors(tables, next(iter(summary["models"])), dataset, cases)
         write_report(out, tables, summary, config, frontend, errors)
     return Result(summary, out, tables)

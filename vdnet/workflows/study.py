@@ -8,6 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from vdnet.cpr.phases import find_phases
 from vdnet.dataset import CREDIT_FILE, Case, Dataset, Source
 from vdnet.datasets.in_memory import dataset_of
 from vdnet.datasets.intervals import Interval
@@ -154,11 +155,17 @@ class Study:
         *,
         live: bool = False,
         training: bool = True,
+        phases: bool = False,
         signals: SignalCache | None = None,
     ) -> Screened:
         """The cases that can be scored, with all that the config's models want of them."""
-        needs = needs_of(self.config, live)
-        screened = screen(self.dataset, prepare(self.dataset, needs, jobs, progress, signals))
+        needs = replace(
+            needs_of(self.config, live),
+            min_volume_ml=self.config.min_volume_ml,
+            find_phases=find_phases if phases else None,
+        )
+        every = prepare(self.dataset, needs, jobs, progress, signals)
+        screened = screen(self.dataset, every, self.config.min_volume_ml)
         release_pages()
         if training and not screened.data["ventilations"]:
             raise VdnetError(
