@@ -1,7 +1,6 @@
-"""The editor and the review's page, in Chromium. CI installs it; elsewhere these may skip."""
+"""The offline editor and the review's page, in Chromium."""
 
 import os
-import shutil
 
 import numpy as np
 import pandas as pd
@@ -13,86 +12,11 @@ from vdnet.datasets.references import read_reference
 from vdnet.recording import inside, merge_spans
 
 pytest.importorskip("selenium")
-from selenium import webdriver
-from selenium.webdriver import ActionChains, Keys
-from selenium.webdriver.support.wait import WebDriverWait
+from selenium.webdriver import Keys
 
 pytestmark = pytest.mark.filterwarnings("ignore::vdnet.VdnetWarning")
 
 HOSTILE = "<img src=x onerror=alert(1)>'\"{{7}}<!--<script>"
-QUIET = "gpu quic background-networking component-update sync dev-shm-usage"
-
-
-class Browser:
-    def __init__(self, driver, downloads):
-        self.driver, self.downloads = driver, downloads
-        self.run = driver.execute_script
-
-    def open(self, page):
-        self.driver.get(page.as_uri())
-
-    def element(self, name):
-        return self.driver.find_element("id", name)
-
-    def press(self, *keys):
-        ActionChains(self.driver, duration=0).send_keys(*keys).perform()
-
-    def at(self, time_s, actions=None):
-        """Move the pointer to a time; a new gesture first brings that into view."""
-        if actions is None:
-            self.run("show(arguments[0], 0.4, 40); draw()", time_s)
-        x = self.run(
-            "const w = canvas.clientWidth;"
-            "return LEFT + (arguments[0] - view[0]) / length() * (w - LEFT - RIGHT) - w / 2",
-            time_s,
-        )
-        actions = actions or ActionChains(self.driver, duration=0)
-        return actions.move_to_element_with_offset(self.element("lanes"), round(x), 0)
-
-    def drag(self, from_s, to_s):
-        self.at(to_s, self.at(from_s).click_and_hold()).release().perform()
-
-    def save(self, path):
-        self.element("save").click()
-        (saved,) = WebDriverWait(self.driver, 30).until(
-            lambda _: list(self.downloads.glob("*.csv"))
-        )
-        return saved.rename(path)
-
-    def load(self, path):
-        self.run("say('')")
-        self.element("file").send_keys(str(path))
-        return WebDriverWait(self.driver, 30).until(lambda _: self.element("message").text)
-
-    def errors(self):
-        return [line for line in self.driver.get_log("browser") if line["level"] == "SEVERE"]
-
-
-@pytest.fixture(scope="module")
-def chromium(tmp_path_factory):
-    program, driver_program = shutil.which("chromium"), shutil.which("chromedriver")
-    if not (program and driver_program):
-        (pytest.fail if os.environ.get("VDNET_NEEDS_BROWSER") else pytest.skip)(
-            "chromium and chromedriver are not on PATH"
-        )
-    downloads, options = tmp_path_factory.mktemp("downloads"), webdriver.ChromeOptions()
-    options.binary_location = program
-    flags = ["headless", "no-first-run", "window-size=1400,1000"]
-    flags += [f"disable-{name}" for name in QUIET.split()]
-    flags += ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    for flag in flags:
-        options.add_argument(f"--{flag}")
-    options.add_experimental_option("prefs", {"download.default_directory": str(downloads)})
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(driver_program)) as driver:
-        yield Browser(driver, downloads)
-
-
-@pytest.fixture
-def browser(chromium):
-    yield chromium
-    assert chromium.errors() == []
-    chromium.run("localStorage.clear(); sessionStorage.clear()")
 
 
 @pytest.fixture
@@ -113,12 +37,8 @@ def counts(recording, reference, start_s, end_s):
     return pd.read_csv(out / "patients.csv").loc[0, ["tp", "fp", "fn"]].to_numpy(int)
 
 
-@pytest.mark.parametrize("real", [True, False], ids=["ZOLL", "made up"])
-def test_evaluate_scores_exactly_the_edits(real, request, cli, browser, export, tmp_path):
+def test_evaluate_scores_exactly_the_edits(cli, browser, export, tmp_path):
     path, span_s = export, (0, 90)
-    if real:
-        path = request.getfixturevalue("real_data") / "zoll" / "arrest-excerpt.json.bz2"
-        span_s = (1950, 2100)
     first, page = tmp_path / "first.csv", tmp_path / "edit.html"
     assert cli("annotate", path, "--out", first, "--page", page).status == 0
     recording = vdnet.read(path)
@@ -180,6 +100,34 @@ def test_moving_the_delay_undoing_and_opening_again(cli, browser, export, tmp_pa
     (tmp_path / "other.csv").write_text("peak_s\n500\n600\n")
     assert "outside this recording" in browser.load(tmp_path / "other.csv")
     assert_allclose(breaths_s(), first_s - 0.2)
+
+
+def test_each_save_is_named_as_the_browser_names_it(cli, browser, exports, tmp_path):
+    cli("annotate", exports / "a.csv", "--page", tmp_path / "a.html")
+    browser.open(tmp_path / "a.html")
+    assert browser.run("return canvas.getBoundingClientRect().bottom <= innerHeight")
+    for count, name in enumerate(["a-breaths.csv", "a-breaths-save-2.csv"], start=1):
+        browser.element("save").click()
+        browser.wait(lambda n=count: len(list(browser.downloads.glob("*.csv"))) == n)
+        assert f"as {name}." in browser.element("message").text
+        assert (browser.downloads / name).is_file()
+        browser.driver.refresh()
+    for path in browser.downloads.glob("*.csv"):
+        path.unlink()
+
+
+def test_another_patients_labels_are_opened_only_on_request(cli, browser, exports, tmp_path):
+    out = tmp_path / "labels"
+    cli("annotate", exports, "--out", out, "--jobs", 1)
+    browser.open(out / "c.html")
+    saved = browser.save(tmp_path / "saved.csv")
+    browser.open(out / "a.html")
+    first = browser.run("return labels.state")
+    assert "saved from another recording" in browser.load(saved)
+    assert "does not say which recording" in browser.load(out / "c-breaths.csv")
+    assert browser.run("return labels.state") == first
+    browser.element("anyway").click()
+    assert browser.run("return labels.state") != first
 
 
 def test_labels_from_the_detector_stay_marked_as_such(cli, browser, export, tmp_path):

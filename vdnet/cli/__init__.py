@@ -29,6 +29,7 @@ COMMANDS = (
     "detect",
     "rate",
     "review",
+    "label",
     "annotate",
     "train-pauses",
     "simulate",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -11,38 +11,47 @@ from typer import Argument
 
 from vdnet.cli import options
 from vdnet.errors import VdnetError, warn
+from vdnet.resources import detector_path
 from vdnet.storage import write_text
 
 if TYPE_CHECKING:
-    from vdnet.dataset import Dataset
+    from vdnet.dataset import Agreement, Dataset
     from vdnet.io.channels import Channel
     from vdnet.io.reader import Reading, SignalFile
     from vdnet.recording import Recording
 
 _MOST_LISTED = 6
+_ROUNDING_S = 0.01
 
 
 def command(
     path: Annotated[
-        Path, Argument(metavar="FILE|DATA|FILE.onnx", help="What to describe.", show_default=False)
+        Path,
+        Argument(
+            metavar="FILE|DATA|FILE.onnx",
+            help="What to describe. A detector may also be `shipped` or `shipped-unet`.",
+            show_default=False,
+        ),
     ],
+    offset: options.Offset = None,
     recursive: options.Recursive = False,
     **reading: Any,
 ) -> None:
     """Show a recording's channels, rates, units and gaps, a dataset's patients, or a model card."""
-    if path.suffix.lower() == ".onnx":
+    if detector_path(path).suffix.lower() == ".onnx":
         from vdnet.detector.card import model_card
 
         write_text(None, model_card(path).rstrip("\n") + "\n")
         return
 
     from vdnet.datasets.manifest import is_manifest
+    from vdnet.io.folder import as_folder
     from vdnet.io.reader import Reading
 
-    if path.is_dir() or is_manifest(path):
+    if as_folder(path).is_dir() or is_manifest(path):
         from vdnet.datasets.opening import open_dataset
 
-        dataset = open_dataset(path, Reading(**reading), recursive)
+        dataset = open_dataset(path, Reading(**reading), recursive, offset)
         lines = _dataset_lines(dataset)
     else:
         lines = _file_lines(path, Reading(**reading))
@@ -54,7 +63,7 @@ def _file_lines(path: Path, how: Reading) -> Iterator[str]:
     from vdnet.io.reader import SignalFile
 
     file = SignalFile.open(path, how.fs)
-    yield f"{file.path.name}: {file.format.title}"
+    yield f"{file.name}: {file.format.title}"
     roles: dict[Channel | None, str] = {}
     for role, choose, wanted in (
         ("CO2", file.co2_channel, how.co2_channel),
@@ -88,7 +97,7 @@ def _channel_cells(file: SignalFile, channel: Channel) -> tuple[str, str]:
     end_s = signal.start_s + len(signal.samples) / signal.fs
     lost = np.isnan(signal.samples).mean()
     span = f"{signal.fs:.6g} Hz, {signal.start_s:.1f} to {end_s:.1f} s"
-    return unit, span + f", {lost:.1%} missing" * bool(lost)
+    return unit, f"{span}, {lost:.1%} missing" if lost else span
 
 
 def _facts(recording: Recording) -> Iterator[tuple[str, str]]:
@@ -117,6 +126,8 @@ def _dataset_lines(dataset: Dataset) -> Iterator[str]:
     intervals = breaths = 0
     total_s = unscored_s = 0.0
     rates: set[float] = set()
+    origins: Counter[str] = Counter()
+    left_out: dict[str, list[str]] = defaultdict(list)
     groups: dict[str, dict[str, set[str]]] = defaultdict(lambda: defaultdict(set))
     for source in track(dataset.sources, "Reading recordings", len(dataset.sources)):
         for case in source.load():
@@ -127,7 +138,14 @@ def _dataset_lines(dataset: Dataset) -> Iterator[str]:
             intervals += 1
             breaths += int(((peak_s >= start_s) & (peak_s <= end_s)).sum())
             total_s += end_s - start_s
-            unscored_s += covered_s(reference.unscored_s, start_s, end_s)
+            unknown_s = covered_s(reference.unscored_s, start_s, end_s)
+            unscored_s += unknown_s
+            if reference.unaligned_because:
+                left_out["Clock not set"].append(case.patient)
+            elif unknown_s > end_s - start_s - _ROUNDING_S:
+                left_out["Not labelled"].append(case.patient)
+            else:
+                origins[reference.origin or "not recorded"] += 1
             rates.add(recording.fs)
             for name, value in case.groups.items():
                 groups[name][value or "(empty)"].add(case.patient)
@@ -139,20 +157,41 @@ def _dataset_lines(dataset: Dataset) -> Iterator[str]:
         ("Duration", f"{total_s / 60:,.1f} min, {unscored_s / 60:,.1f} of them with no reference"),
         ("Sampling", _some([f"{rate:.6g} Hz" for rate in sorted(rates)])),
     ]
+    if set(origins) - {"not recorded"}:
+        rows.append(("References", _some([f"{origin} ({n})" for origin, n in origins.items()])))
+    rows += [(why, f"{len(names)} ({_some(names)})") for why, names in left_out.items()]
+    if dataset.agreement is not None:
+        rows += _agreement_rows(dataset.agreement)
     for name, values in groups.items():
         counts = [f"{value} ({len(patients)})" for value, patients in sorted(values.items())]
         rows.append((f"By {name}", _some(counts)))
+    if dataset.credit:
+        rows.append(("Credit", dataset.credit))
     yield dataset.description
     yield ""
-    yield from _aligned(rows + [("Credit", dataset.credit)] * bool(dataset.credit))
+    yield from _aligned(rows)
+
+
+def _agreement_rows(agreement: Agreement) -> Iterator[tuple[str, str]]:
+    recordings = (
+        "1 recording" if agreement.recordings == 1 else f"{agreement.recordings} recordings"
+    )
+    yield "Agreement", f"F1 {agreement.f1:.3f} between two annotators, on {recordings}"
+    if agreement.f1 > 0:
+        yield "Timing error", f"{agreement.timing_error_s:.3f} s between their marks, on average"
+    if agreement.unsettled:
+        yield "Unsettled", f"{agreement.unsettled}, not scored until `vdnet label --compare`"
 
 
 def _some(items: Sequence[str]) -> str:
+    """The first few items, and how many more there are."""
     more = len(items) - _MOST_LISTED
-    return ", ".join(items[:_MOST_LISTED]) + f" and {more} more" * (more > 0)
+    listed = ", ".join(items[:_MOST_LISTED])
+    return f"{listed} and {more} more" if more > 0 else listed
 
 
 def _aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    """Rows as lines whose columns are aligned."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         yield "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True))

@@ -1,1 +1,1 @@
-"""The offline editor of reference breaths: what it starts from, and its page."""
+"""Labelling breaths: the editor, the folder that it saves to, its server, and two annotators."""

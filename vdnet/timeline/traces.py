@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
 from vdnet.capnogram.usable import usable_stretches
 from vdnet.detector.detection import Detection
-from vdnet.recording import Capnogram, Floats, Recording, inside, no_spans
+from vdnet.frontend.faults import find_faults
+from vdnet.frontend.filters import zero_phase
+from vdnet.recording import Capnogram, Floats, Recording, Reference, inside, no_spans
 from vdnet.storage import plain
 from vdnet.timeline.clock import clock, duration
 from vdnet.version import __version__
@@ -19,11 +22,15 @@ from vdnet.version import __version__
 Span = tuple[float, float]
 
 _IMPEDANCE_HZ, _CO2_HZ, _WAVEFORM_HZ = 64.0, 25.0, 13.0
+_FLOW_LOG_HZ = 10.0
+_LOWPASS_HZ = 0.7
+"""Above the rate of breathing and well below that of compressions."""
 _FULL_DETAIL_S = 4 * 3600.0
 """A longer timeline is drawn at a third of these rates."""
 
 
 def packed(values: Floats) -> str:
+    """Numbers as base64 text of 32-bit floats."""
     return base64.b64encode(np.asarray(values, "<f4").tobytes()).decode("ascii")
 
 
@@ -42,19 +49,52 @@ def _trace(
     return {"start": start_s, "fs": fs / step, "values": packed(part)}
 
 
+def _recording_trace(
+    recording: Recording, span_s: Span, most_hz: float, blank_s: Floats
+) -> dict[str, Any]:
+    trace = _trace(span_s, recording.impedance, recording.fs, recording.start_s, most_hz, blank_s)
+    return trace | {"unit": recording.unit or "no unit"}
+
+
 def impedance_traces(detection: Detection, span_s: Span) -> dict[str, Any]:
-    """The impedance, and the ventilation waveform with the size of a usual breath."""
-
-    def signal(source: Recording, most_hz: float) -> dict[str, Any]:
-        blank_s = detection.unusable_s
-        return _trace(span_s, source.impedance, source.fs, source.start_s, most_hz, blank_s)
-
-    recording, amplitude = detection.recording, detection.amplitude
+    """The impedance, and the detector's ventilation waveform with the size of a usual breath."""
+    unusable_s, amplitude = detection.unusable_s, detection.amplitude
+    waveform = _recording_trace(detection.waveform, span_s, _WAVEFORM_HZ, unusable_s)
     return {
-        "impedance": signal(recording, _IMPEDANCE_HZ) | {"unit": recording.unit or "no unit"},
-        "waveform": signal(detection.waveform, _WAVEFORM_HZ)
-        | {"breath": np.median(amplitude) if len(amplitude) else 0},
+        "impedance": _recording_trace(detection.recording, span_s, _IMPEDANCE_HZ, unusable_s),
+        "waveform": waveform | {"breath": np.median(amplitude) if len(amplitude) else 0},
     }
+
+
+def plain_traces(recording: Recording, span_s: Span) -> dict[str, Any]:
+    """The impedance, its plain low-pass, and where it is lost. No detector has a part in them."""
+    faults = find_faults(recording)
+    smooth = np.full(len(recording.impedance), np.nan)
+    for first, last in faults.usable:
+        part = faults.samples[first:last]
+        smooth[first:last] = zero_phase(part, "lowpass", _LOWPASS_HZ, recording.fs)
+    lowpass = _recording_trace(
+        replace(recording, impedance=smooth), span_s, _WAVEFORM_HZ, no_spans()
+    )
+    return {
+        "impedance": _recording_trace(recording, span_s, _IMPEDANCE_HZ, faults.unusable_s),
+        "lowpass": lowpass | {"cutoff": _LOWPASS_HZ},
+        "unusable": faults.unusable_s.round(3),
+    }
+
+
+def flow_log_trace(log: Reference, span_s: Span) -> dict[str, Any]:
+    """A flow log as a bar for each inspiration, as high as its volume, and its breaths' peaks."""
+    time_s = np.arange(*span_s, 1 / _FLOW_LOG_HZ)
+    onset_s = log.peak_s - 1 if log.inspiration_s is None else log.inspiration_s
+    volumes = np.ones(len(log)) if log.tidal_ml is None else log.tidal_ml
+    bars = np.zeros(len(time_s))
+    edges = np.searchsorted(time_s, np.c_[onset_s, log.peak_s])
+    for (first, last), volume in zip(edges, volumes, strict=True):
+        bars[first:last] = volume
+    trace = _trace(span_s, bars, _FLOW_LOG_HZ, span_s[0], _FLOW_LOG_HZ, log.unscored_s)
+    unit = "no volumes" if log.tidal_ml is None else "ml"
+    return trace | {"unit": unit, "covers": (0, 1), "peaks": log.peak_s.round(3)}
 
 
 def co2_trace(capnogram: Capnogram | None, span_s: Span) -> dict[str, Any] | None:

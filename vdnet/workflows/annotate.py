@@ -1,68 +1,53 @@
-"""`vdnet annotate`: references and their editors, for one recording or for a folder."""
+"""`vdnet annotate`: references and their offline editors, for one recording or for a folder."""
 
 from __future__ import annotations
 
-import os
 from contextlib import ExitStack
 from dataclasses import dataclass
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 from vdnet.capnogram.reference import check_options
-from vdnet.datasets.opening import MANIFEST_NAMES
-from vdnet.datasets.references import read_origin, unscored_path, write_reference
+from vdnet.datasets.opening import find_manifest
+from vdnet.datasets.references import (
+    align_reference,
+    read_origin,
+    read_reference,
+    unscored_path,
+    write_reference,
+)
 from vdnet.detector.detector import as_detector
 from vdnet.editor.draft import Draft, make_draft
-from vdnet.editor.page import render_editor
+from vdnet.editor.folder import REFERENCE_SUFFIX, LabelFolder
+from vdnet.editor.page import render_offline_editor
 from vdnet.errors import VdnetError, warn
 from vdnet.io.files import plain_name
 from vdnet.io.reader import NoCapnogram, Reading, SignalFile
 from vdnet.progress import track
-from vdnet.recording import Capnogram, Recording
-from vdnet.storage import claim_file, claim_folder, write_csv, write_text
+from vdnet.recording import FLOW_LOG, LABELLING_STEPS, MARK_SOURCES, Capnogram, Recording, Reference
+from vdnet.storage import claim_file, claim_folder, refuse_inputs, write_text
 from vdnet.workers import Failure, run_tasks
-from vdnet.workflows.folders import output_names, places, recordings_in
+from vdnet.workflows.label_manifest import MANIFEST, Entry, add_to_manifest, plan_entries
 
-MANIFEST = MANIFEST_NAMES[0]
-_BREATHS = "-breaths.csv"
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 
 @dataclass(frozen=True)
 class Request:
-    """What is the same for every file."""
+    """What is the same for every recording.
+
+    Args:
+        how: How to read it.
+        rule: How breaths are found in its CO2.
+        delay: How late its CO2 is, in seconds, or "auto".
+        model: The detector whose opinion the editor shows. By default, the shipped one.
+        offset: The seconds to add to its flow log's times, or "auto".
+    """
 
     how: Reading
     rule: str
     delay: str
     model: Path | None
-
-
-def _source(path: Path, how: Reading, needs_co2: bool) -> Recording | Capnogram:
-    """The recording, or its CO2 alone where it has no impedance."""
-    opened = SignalFile.open(path, how.fs)
-    capnogram = None
-    try:
-        capnogram = opened.capnogram(how.co2_channel)
-    except NoCapnogram as error:
-        if needs_co2:
-            raise VdnetError(f"{error} To start from the detector's breaths, add --page.") from None
-    try:
-        return opened.recording(how.channel, how.co2_channel, how.invert)
-    except VdnetError as error:
-        if how.channel is not None or capnogram is None:
-            raise
-        if any(other.label.impedance_rank for other in opened.channels):
-            warn(f"{error} Going on with the CO2 alone.")
-        return capnogram
-
-
-def _draft(
-    source: Recording | Capnogram, request: Request, earlier: Path | None, detect: bool
-) -> Draft:
-    detection = None
-    if detect and isinstance(source, Recording):
-        detection = as_detector(request.model).detect(source)
-    return make_draft(source, detection, request.rule, request.delay, earlier)
+    offset: str | None = None
 
 
 def annotate_file(
@@ -74,8 +59,68 @@ def annotate_file(
     plot: Path | None,
     earlier: Path | None,
     overwrite: bool,
-) -> Draft:
-    """Write the outputs that are named. With no `out` and no `page`, print the breaths."""
+) -> tuple[Reference, str]:
+    """Write the outputs that are named, and return the reference and a sentence about it.
+
+    Args:
+        path: The recording.
+        request: How to read it and find its breaths.
+        out: Where the reference goes. With neither this nor `page`, it is printed.
+        page: Where the offline editor goes.
+        plot: Where a picture of the breaths over the signals goes.
+        earlier: A flow log or a reference to take the breaths from, in place of the CO2.
+        overwrite: Whether outputs may be replaced. A reference that a person saved never is.
+    """
+    _check_outputs(path, request, out, page, plot, earlier)
+    inputs = [path, request.model, earlier, earlier and unscored_path(earlier)]
+    with ExitStack() as claims:
+        for file in (out, page, plot, out and unscored_path(out)):
+            claims.enter_context(claim_file(file, overwrite, inputs))
+        is_kept = out is not None and earlier is None and _is_edited(out)
+        if is_kept:
+            earlier = out
+            warn(f"{out} was saved by the editor, so it is kept. To start again, delete it.")
+        elif out is not None and _is_edited(out):
+            raise VdnetError(f"{out} was saved by the editor. Delete it, or choose another --out.")
+
+        source = _read(path, request.how, needs_co2=page is None and earlier is None)
+        if earlier is None:
+            draft = _draft_from_signals(source, request, plot, path, detect=page is not None)
+            reference = draft.reference
+            summary = f"{path.name}: {len(reference)} breaths"
+            if reference.origin == "capnogram":
+                summary += f"; delay {draft.delay_s:.2f} s removed"
+            summary += "."
+        elif isinstance(source, Recording):
+            reference, summary = align_reference(
+                earlier, source, path, offset_s=request.offset, plot=plot
+            )
+            if page is not None:
+                log = reference if reference.origin == FLOW_LOG else None
+                draft = _assisted_draft(source, request, request.delay, reference, log)
+        else:
+            raise VdnetError(
+                f"{earlier} needs a recording with impedance. Open the file in the editor instead."
+            )
+
+        if not is_kept and (out is not None or page is None):
+            write_reference(out, reference)
+        if page is not None:
+            # A flow log keeps its own clock, so the editor's CSV must not take its place.
+            named = out or (None if reference.origin == FLOW_LOG else earlier)
+            saves_as = f"{named.stem}.csv" if named else plain_name(path).stem + REFERENCE_SUFFIX
+            write_text(page, render_offline_editor(draft, path.name, saves_as))
+    return reference, summary
+
+
+def _check_outputs(
+    path: Path,
+    request: Request,
+    out: Path | None,
+    page: Path | None,
+    plot: Path | None,
+    earlier: Path | None,
+) -> None:
     check_options(request.rule, request.delay)
     if plot is not None and plot.suffix.lower() not in _PLOT_SUFFIXES:
         raise VdnetError(
@@ -83,87 +128,128 @@ def annotate_file(
         )
     if page is not None and page.suffix.lower() not in (".html", ".htm"):
         raise VdnetError(f"A browser would not open {page}. Use a name that ends in .html.")
-    if page is None and (earlier or request.model):
-        raise VdnetError("--reference and --model are for the editor. Add --page FILE.html.")
+    if page is None and request.model:
+        raise VdnetError("--model is for the editor. Add --page FILE.html.")
+    if earlier is None and request.offset is not None:
+        raise VdnetError(
+            "--offset is for a flow log. Name it with --reference; for CO2, use --delay."
+        )
     if out is not None and out.exists() and path.exists() and out.samefile(path):
         raise VdnetError(f"{out} is the recording itself. Choose another --out.")
     outputs = [file for file in (out, page, plot, out and unscored_path(out)) if file]
     if len({file.resolve() for file in outputs}) < len(outputs):
         raise VdnetError("--out, --page and --plot must each name a file of their own.")
-    inputs = [path, request.model, earlier, earlier and unscored_path(earlier)]
-    with ExitStack() as claims:
-        for file in outputs:
-            claims.enter_context(claim_file(file, overwrite, inputs))
-        source = _source(path, request.how, needs_co2=page is None)
-        if plot is not None and isinstance(source, Recording) and source.capnogram is None:
-            raise VdnetError(f"{path} has no CO2 to draw. Leave out --plot, and use the page.")
-        draft = _draft(source, request, earlier, detect=page is not None)
-        if plot is not None:
-            from vdnet.capnogram.plot import plot_reference
 
-            plot_reference(plot, source, draft.reference, draft.delay_s, path.name)
-        if out is not None or page is None:
-            write_reference(out, draft.reference)
-        if page is not None:
-            named = out or earlier
-            saves_as = f"{named.stem}.csv" if named else plain_name(path).stem + _BREATHS
-            write_text(page, render_editor(draft, path.name, saves_as))
+
+def _is_edited(path: Path) -> bool:
+    """Whether a file is a reference that a person saved in the editor."""
+    try:
+        return any(step in LABELLING_STEPS for step in read_origin(path).split(" + "))
+    except VdnetError:
+        return False
+
+
+def _read(path: Path, how: Reading, needs_co2: bool) -> Recording | Capnogram:
+    """The recording, or its CO2 alone where it has no impedance."""
+    opened = SignalFile.open(path, how.fs)
+    capnogram = None
+    try:
+        capnogram = opened.capnogram(how.co2_channel)
+    except NoCapnogram as error:
+        if needs_co2:
+            raise VdnetError(f"{error} To mark the breaths yourself, use vdnet label.") from None
+    try:
+        return opened.recording(how.channel, how.co2_channel, how.invert)
+    except VdnetError as error:
+        if how.channel is not None or capnogram is None:
+            raise
+        if any(other.label.impedance_rank for other in opened.channels):
+            warn(f"{error} Going on with the CO2 alone.")
+        return capnogram
+
+
+def _draft_from_signals(
+    source: Recording | Capnogram, request: Request, plot: Path | None, path: Path, detect: bool
+) -> Draft:
+    """The breaths of the CO2, or with `detect` those of the detector if there is no CO2."""
+    if plot is not None and isinstance(source, Recording) and source.capnogram is None:
+        raise VdnetError(f"{path} has no CO2 to draw. Leave out --plot, and use the page.")
+    if detect and isinstance(source, Recording):
+        draft = _assisted_draft(source, request, request.delay, None, None)
+    else:
+        draft = make_draft(source, request.rule, request.delay)
+    if plot is not None:
+        from vdnet.capnogram.plot import plot_reference
+
+        plot_reference(plot, source, draft.reference, draft.delay_s, path.name)
     return draft
 
 
-def _annotate_one(request: Request, task: tuple[Path, Path, str]) -> str:
-    """Write a reference and its editor, and give the reference's origin."""
-    path, stem, name = task
-    out = stem.with_name(stem.name + _BREATHS)
-    source = _source(path, request.how, needs_co2=False)
-    if not isinstance(source, Recording):
-        raise VdnetError(f"{path} has CO2 but no impedance, so a benchmark cannot use it.")
-    corrected = out.is_file() and read_origin(out).endswith("editor")
-    draft = _draft(source, request, out if corrected else None, detect=True)
-    if corrected:
-        warn(f"{out} was saved by the editor, so it is kept. To start again, delete it.")
-    else:
-        write_reference(out, draft.reference, listed=False)
-    write_text(stem.with_name(f"{stem.name}.html"), render_editor(draft, name, out.name))
-    return draft.reference.origin
-
-
-def _relative(path: Path, folder: Path) -> str:
-    try:
-        return Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve())).as_posix()
-    except ValueError:  # On another drive.
-        return path.resolve().as_posix()
+def _assisted_draft(
+    recording: Recording,
+    request: Request,
+    delay: float | str,
+    earlier: Reference | None,
+    flow_log: Reference | None,
+) -> Draft:
+    detection = as_detector(request.model).detect(recording)
+    return make_draft(
+        recording, request.rule, delay, earlier=earlier, flow_log=flow_log, detection=detection
+    )
 
 
 def annotate_folder(
-    folder: Path, out: Path, request: Request, *, recursive: bool, overwrite: bool, jobs: int | None
-) -> list[tuple[PurePosixPath, str | Failure]]:
-    """Write a reference and an editor for each recording, and a manifest of those that worked."""
+    source: Path, out: Path, request: Request, *, recursive: bool, overwrite: bool, jobs: int | None
+) -> list[tuple[Entry, Failure | None]]:
+    """Give each recording a reference, an offline editor and a row in the manifest of `out`.
+
+    What `out` has already stays, and every page is written anew to show its reference.
+
+    Args:
+        source: The folder of recordings.
+        out: The label folder.
+        request: How to read the recordings and find their breaths.
+        recursive: Whether to search the subfolders of `source`.
+        overwrite: Whether to make anew the references that no person has saved.
+        jobs: How many cores to use. By default, all.
+
+    Returns:
+        Each recording, with the reason if it failed.
+    """
     check_options(request.rule, request.delay)
     as_detector(request.model)
-    paths = recordings_in(folder, recursive)
-    files = places(paths, folder)
-    if out.resolve() != folder.resolve() and any((folder / n).is_file() for n in MANIFEST_NAMES):
-        warn(
-            f"{folder} has a manifest, which annotate does not read. Carry its patients and other "
-            f"columns over to {out / MANIFEST}, or one patient's files may count as several."
+    is_label_folder = out.is_dir() and find_manifest(out) is not None
+    with claim_folder(out, overwrite or is_label_folder):
+        entries = plan_entries(source, out, request.how, recursive, request.offset)
+        inputs = [request.model, *(entry.row.recording for entry in entries)]
+        refuse_inputs(out, inputs, [MANIFEST, f"*{REFERENCE_SUFFIX}", "*.html"])
+        running = run_tasks(
+            _annotate_one, (request, LabelFolder(out), overwrite), entries, jobs=jobs
         )
-    # One flat folder, since a browser saves a file under its bare name.
-    names = output_names([PurePosixPath("-".join(file.parts)) for file in files], MANIFEST)
-    inputs = [*paths, request.model]
-    with claim_folder(out, overwrite, inputs, [MANIFEST, f"*{_BREATHS}", "*.html"]):
-        tasks = [(p, out / n, str(f)) for p, n, f in zip(paths, names, files, strict=True)]
-        running = run_tasks(_annotate_one, request, tasks, jobs=jobs)
-        done = dict(track(running, "Annotating", len(tasks)))
-        how = {key: value for key, value in vars(request.how).items() if value and key != "invert"}
-        patients = [f.parts[0] if f.parts[1:] else plain_name(Path(f)).stem for f in files]
-        rows = [
-            (patients[at], _relative(paths[at], out), names[at] + _BREATHS, *how.values())
-            for at in range(len(tasks))
-            if not isinstance(done[at], Failure)
-        ]
-        if rows:
-            write_csv(out / MANIFEST, ["patient", "recording", "reference", *how], rows)
-    if request.how.invert:
-        warn("A manifest cannot say --invert. Give it to `benchmark` and `evaluate` as well.")
-    return [(file, done[at]) for at, file in enumerate(files)]
+        failures = dict(track(running, "Annotating", len(entries)))
+        results = [(entry, failures[at]) for at, entry in enumerate(entries)]
+        added = [entry for entry, failure in results if entry.is_new and failure is None]
+        add_to_manifest(added, out)
+    return results
+
+
+def _annotate_one(job: tuple[Request, LabelFolder, bool], entry: Entry) -> None:
+    request, folder, overwrite = job
+    row, path = entry.row, folder.reference_path(entry.name)
+    recording = _read(row.recording, row.reading, needs_co2=False)
+    if not isinstance(recording, Recording):
+        raise VdnetError(f"{row.recording} has CO2 but no impedance, so a benchmark cannot use it.")
+    entry.store_flow_log(folder, recording)
+    earlier = read_reference(path, recording) if folder.has_reference(entry.name) else None
+    if earlier is not None and overwrite:
+        if earlier.origin in MARK_SOURCES:
+            folder.keep_copy(entry.name)  # It may have been corrected in a spreadsheet.
+            earlier = None
+        else:
+            warn(f"{path} is a person's work, so it is kept. To start again, delete it.")
+    delay = request.delay if row.delay_s is None else row.delay_s
+    draft = _assisted_draft(recording, request, delay, earlier, folder.flow_log(entry.name))
+    if earlier is None and not folder.annotators(entry.name):
+        write_reference(path, draft.reference, listed=False)
+    page = render_offline_editor(draft, row.recording.name, path.name)
+    write_text(folder.path / f"{entry.name}.html", page)

@@ -1,16 +1,28 @@
-// The editor's lanes, and what its pointer, keys and buttons do.
-const GRIP = 6, NUDGE_S = 0.05, FIRST_VIEW_S = 60;
-const labels = new Labels(refresh);
+// The editor's lanes, and what its pointer, keys and buttons do. A script after this one gives
+// `labels`, and calls `begin` with what its own way of working adds.
+const GRIP = 6, NUDGE_S = 0.05, FIRST_VIEW_S = 60, LANE_HEIGHTS = [64, 220];
 // `preview` is the state during a drag. `chosen` is {peak} or {stretch: a time inside it}.
 let preview = null, chosen = null, tool = null, places = [], visited = -Infinity;
+const mode = {
+  places: placesToLook,  // From a state, each [time, why] to step through.
+  unchecked: () => [],  // The stretches that nobody has looked at.
+  status: () => [],  // Words for the status line.
+  refresh() {},
+};
 const shown = () => preview ?? labels.state;
 const chosenBreath = () => labels.state.breaths.find(([, peak]) => peak === chosen?.peak);
 const chosenStretch = () => labels.state.unscored.find((span) => within([span], chosen?.stretch));
+const count = (n, noun, many = `${noun}s`) => `${n} ${n === 1 ? noun : many}`;
+
+function shade(sheet, top, height) {
+  sheet.spans(mode.unchecked(), "unchecked", top, height);
+  sheet.spans(shown().unscored, "doubt", top, height);
+  sheet.spans(data.unusable, "unusable", top, height);
+}
 
 function under(sheet, top, height) {
-  const { breaths, unscored } = shown();
-  sheet.spans(unscored, "doubt", top, height);
-  sheet.spans(data.unusable, "unusable", top, height);
+  const { breaths } = shown();
+  shade(sheet, top, height);
   if (chosenStretch()) for (const y of [top, top + height - 3]) sheet.spans([chosenStretch()], "chosen", y, 3);
   if (length() < 600) sheet.spans(breaths.filter(([onset]) => onset !== null), "inspiration", top, height);
   sheet.marks(breaths.map(([, peak]) => peak), "breath", top + 12, length() < 600 ? height : 8);
@@ -19,67 +31,81 @@ function under(sheet, top, height) {
 
 const co2 = lane(data.co2, {
   title: `CO2 (${data.co2?.unit}), moved earlier by its delay, and the capnogram's breaths`,
-  height: 120, strip: 10, ink: "co2", under,
-  over: (sheet, top) => sheet.marks(data.inCo2.map((time) => time - shown().delay), "co2", top + 1, 9),
+  strip: 10, ink: "co2", under,
+  over: (sheet, top) => sheet.marks(data.co2Breaths.map((time) => time - shown().delay), "co2", top + 1, 9),
 });
 const page = {
   lanes: [
     impedanceLane({
-      title: `Impedance (${data.impedance?.unit}) and places to look at`, strip: 10, under,
+      title: `Impedance (${data.impedance?.unit})`, strip: 10, under,
       over: (sheet, top) => sheet.spans(places.map(([time]) => [time - 0.3, time + 0.3]), "empty", top + 1, 9),
     }),
+    lane(data.lowpass, { title: `Impedance below ${data.lowpass?.cutoff} Hz`, strip: 10, under }),
     waveformLane({
-      title: "Ventilation waveform and the detector's breaths", height: 130, under,
+      title: "Ventilation waveform and the detector's breaths", under,
       over: (sheet, top) => sheet.marks(data.detected, "detector", top + 1, 9),
     }),
     co2,
+    lane(data.flowLog, {
+      title: `The flow log's breaths (${data.flowLog?.unit})`, strip: 10, ink: "co2", under,
+      over: (sheet, top) => sheet.marks(data.flowLog.peaks, "co2", top + 1, 9),
+    }),
   ].filter(Boolean),
   overview(sheet, top, height) {
-    sheet.spans(shown().unscored, "doubt", top, height);
-    sheet.spans(data.unusable, "unusable", top, height);
+    shade(sheet, top, height);
     sheet.marks(places.map(([time]) => time), "empty", top, 12);
     sheet.marks(shown().breaths.map(([, peak]) => peak), "breath", top + 16, 12);
   },
-  facts: (time) => [within(shown().unscored, time) && "unscored", within(data.unusable, time) && "unusable"],
+  facts: (time) => [
+    within(mode.unchecked(), time) && "not looked at",
+    within(shown().unscored, time) && "unscored",
+    within(data.unusable, time) && "unusable",
+  ],
   grab,
 };
+
+// Share the window's height among the lanes, so that every signal and the legend are in view.
+function fitLanes() {
+  const taken = canvas.getBoundingClientRect().top + scrollY + AXIS + document.querySelector(".legend").offsetHeight + 10;
+  const height = Math.floor((innerHeight - taken) / page.lanes.length) - TITLE;
+  for (const each of page.lanes) each.height = Math.min(Math.max(height, LANE_HEIGHTS[0]), LANE_HEIGHTS[1]);
+}
 
 function say(words, wrong = false) {
   Object.assign(byId("message"), { textContent: words, className: wrong ? "wrong" : "" });
 }
 
 function refresh() {
-  const { state } = labels, count = (n, noun, many = `${noun}s`) => `${n} ${n === 1 ? noun : many}`;
-  places = placesToLook(state);
+  const { state } = labels, [source] = state.origin.match(/^(capnogram|flow log|detector)/) ?? [];
+  places = mode.places(state);
   if (!chosenBreath() && !chosenStretch()) chosen = null;
   if (co2) co2.trace.start = data.co2.start - state.delay;
-  const started = state.origin.split(" ")[0];
   byId("status").textContent = [
     count(state.breaths.filter(([, peak]) => inSpan(peak)).length, "breath"),
     count(state.unscored.length, "unscored stretch", "unscored stretches"),
-    `${count(places.length, "place")} to look at`,
-    ["capnogram", "detector"].includes(started) && `started from the ${started}`,
-    labels.unsaved && "edits not yet saved",
+    data.detected && !data.comparison && `${count(places.length, "place")} to look at`,
+    source && `started from the ${source}`,
+    ...mode.status(),
   ].filter(Boolean).join(" · ");
-  byId("biased").hidden = started !== "detector";
-  byId("forgetful").hidden = labels.kept;
-  byId("delay").value = state.delay;
+  byId("biased").hidden = source !== "detector";
+  if (document.activeElement !== byId("delay")) byId("delay").value = state.delay;
   byId("undo").disabled = !labels.past.length;
   byId("redo").disabled = !labels.future.length;
   byId("remove").disabled = !chosen;
   for (const id of ["add", "mark"]) byId(id).setAttribute("aria-pressed", tool === id);
+  mode.refresh();
+  fitLanes();
   redraw();
 }
 
 const crowded = (time, but) => labels.state.breaths.some((b) => b !== but && Math.abs(b[1] - time) < LEAST_APART_S);
-const clamped = (time) => Math.min(Math.max(time, data.span[0]), data.span[1]);
 
 function add(time) {
   if (!inSpan(time)) return say("Point at the timeline first.", true);
   if (crowded(time)) return say("There is a breath here already.", true);
   chosen = { peak: ms(time) };
-  labels.set(withBreath(labels.state, time));
   say(`Added a breath at ${clock(time, 1)}.${within(shown().unscored, time) ? " It lies in an unscored stretch." : ""}`);
+  labels.set(withBreath(labels.state, time));
 }
 
 const replaced = (old, breath) => ({ ...labels.state, breaths: labels.state.breaths.map((b) => (b === old ? breath : b)) });
@@ -100,8 +126,8 @@ function nudge(by) {
 function remove() {
   const breath = chosenBreath(), stretch = chosenStretch(), { breaths, unscored } = labels.state;
   if (!breath && !stretch) return say("Click a breath or an unscored stretch first.", true);
-  labels.set({ ...labels.state, breaths: breaths.filter((b) => b !== breath), unscored: unscored.filter((s) => s !== stretch) });
   say(breath ? `Deleted the breath at ${clock(breath[1], 1)}.` : `${stretch.map((t) => clock(t)).join(" to ")} is scored again.`);
+  labels.set({ ...labels.state, breaths: breaths.filter((b) => b !== breath), unscored: unscored.filter((s) => s !== stretch) });
 }
 
 // A drag that previews `change(time)` and ends as one step. A click that wobbles changes nothing.
@@ -153,7 +179,7 @@ function jump(direction) {
 }
 
 function setDelay(delay) {
-  if (!co2) return;
+  if (byId("delaying").hidden) return;
   if (!(Math.abs(delay) <= data.mostDelay)) {
     refresh();
     return say(`The delay must be a number of up to ${data.mostDelay} s.`, true);
@@ -167,51 +193,28 @@ function choose(id) {
   refresh();
 }
 
-function save() {
-  document.activeElement.blur();  // A delay that is still being typed counts.
-  const href = URL.createObjectURL(new Blob([toCsv(labels.state)], { type: "text/csv" }));
-  Object.assign(document.createElement("a"), { href, download: data.savesAs }).click();
-  labels.markSaved();
-  say(`Saved to your downloads as ${data.savesAs}.`);
+// Give each command its button, which has the command's name as its id.
+function addCommands(commands) {
+  for (const [id, command] of Object.entries(commands)) byId(id)?.addEventListener("click", command);
 }
 
-async function open(files) {
-  const names = files.map(({ name }) => name).join(" and ");
-  try {
-    labels.set(fromCsv(await Promise.all(files.map((file) => file.text())), labels.state));
-    labels.markSaved();
-    say(`Opened ${names}. Undo brings back what was here.`);
-  } catch (error) {
-    say(`Cannot open ${names}: ${error.message}.`, true);
-  }
+function begin(additions) {
+  Object.assign(mode, additions);
+  byId("delaying").hidden = !co2 || Boolean(data.comparison);
+  refresh();
 }
 
-const commands = {
-  next: () => jump(1), previous: () => jump(-1), add: () => choose("add"), mark: () => choose("mark"),
-  undo: () => labels.undo(), redo: () => labels.redo(), open: () => byId("file").click(), remove, save,
-  restart() {
-    labels.set(labels.first);
-    say("These are the labels that the page started with. Undo brings yours back.");
-  },
-};
-for (const [id, command] of Object.entries(commands)) byId(id).addEventListener("click", command);
+const next = () => jump(1), previous = () => jump(-1), undo = () => labels.undo(), redo = () => labels.redo();
+addCommands({ next, previous, undo, redo, remove, add: () => choose("add"), mark: () => choose("mark") });
 Object.assign(keys, {
-  n: commands.next, p: commands.previous, a: () => add(cursor), u: commands.mark, Escape: () => choose(null),
+  n: next, p: previous, a: () => add(cursor), u: () => choose("mark"), Escape: () => choose(null),
   d: remove, Delete: remove, Backspace: remove, ",": () => nudge(-NUDGE_S), ".": () => nudge(NUDGE_S),
   "[": () => setDelay(labels.state.delay - NUDGE_S), "]": () => setDelay(labels.state.delay + NUDGE_S),
-  "Ctrl+z": commands.undo, "Ctrl+y": commands.redo, "Ctrl+Shift+z": commands.redo, "Ctrl+s": save,
+  "Ctrl+z": undo, "Ctrl+y": redo, "Ctrl+Shift+z": redo,
 });
 canvas.addEventListener("dblclick", (event) => chosenBreath() || add(timeAt(event.clientX)));
-byId("delay").addEventListener("change", (event) => setDelay(event.target.valueAsNumber));
-byId("delaying").hidden = !co2;
-byId("file").addEventListener("change", async ({ target }) => {
-  if (target.files.length) await open([...target.files]);
-  target.value = "";
+byId("delay").addEventListener("change", ({ target }) => {
+  target.blur();
+  setDelay(target.valueAsNumber);
 });
-window.addEventListener("beforeunload", (event) => {
-  if (labels.unsaved && !labels.kept) event.preventDefault();
-});
-
-refresh();
-show(labels.state.breaths[0]?.[1] ?? data.span[0], 0.1, FIRST_VIEW_S);
-if (labels.unsaved) say("Your earlier edits are back.");
+window.addEventListener("resize", fitLanes);

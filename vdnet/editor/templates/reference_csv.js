@@ -1,15 +1,15 @@
 // The reference CSV, as vdnet/datasets/references.py writes and reads it.
 function toCsv({ breaths, unscored, origin }) {
-  const started = origin.split(" ")[0];
-  const clipped = unscored
-    .map((span) => span.map((time) => ms(Math.min(Math.max(time, data.span[0]), data.span[1]))))
-    .filter(([from, to]) => to > from);
+  const steps = origin.split(" + ").filter((step) => !["", "blind", "editor"].includes(step));
+  const stretches = merged(unscored.map((span) => span.map(clamped)));
+  const peaksOnly = breaths.some(([onset]) => onset === null);
   const header = [
-    breaths[0]?.[0] === null ? "peak_s" : "inspiration_s,expiration_s",
-    `origin (${["", "editor"].includes(started) ? "" : `${started} + `}editor)`,
-    `unscored (${clipped.map((span) => span.join(" to ")).join(" and ") || "none"})`,
+    peaksOnly ? "peak_s" : "inspiration_s,expiration_s",
+    `origin (${[...steps, "editor"].join(" + ")})`,
+    `unscored (${stretches.map((span) => span.join(" to ")).join(" and ") || "none"})`,
+    `signal (${data.signal})`,
   ];
-  const rows = breaths.filter(([, peak]) => inSpan(peak)).map((row) => row.filter((time) => time !== null));
+  const rows = breaths.filter(([, peak]) => inSpan(peak)).map((breath) => (peaksOnly ? [breath[1]] : breath));
   return [header, ...rows].map((row) => `${row.join(",")}\n`).join("");
 }
 
@@ -20,7 +20,7 @@ function columns(text, ...names) {
   const cells = (line) => line.split(delimiter).map((cell) => cell.replaceAll('"', "").trim().toLowerCase());
   const places = names.map((name) => cells(header).indexOf(name));
   if (places.includes(-1)) return null;
-  const width = cells(header).filter((name) => !/^(origin|unscored) \(/.test(name)).length;
+  const width = cells(header).filter((name) => !/^(origin|unscored|signal|labelled by) \(/.test(name)).length;
   return lines.flatMap((line, i) => {
     const row = places.map((place) => cells(line)[place] ?? "");
     if (line.startsWith("#") || row.every((cell) => !cell)) return [];
@@ -44,7 +44,7 @@ function notedStretches(header) {
 }
 
 // Labels from the texts of a reference and, perhaps, of its list of unscored stretches. A file that
-// says nothing of such stretches leaves those of `state`.
+// says nothing of such stretches leaves those of `state`. They come with any `suspicion` about them.
 function fromCsv(texts, state) {
   const breathsOf = (text) => columns(text, "inspiration_s", "expiration_s")
     ?? (columns(text, "peak_s") ?? columns(text, "expiration_s"))?.map(([peak]) => [null, peak]);
@@ -55,11 +55,20 @@ function fromCsv(texts, state) {
   if (outside > Math.max(2, 0.1 * breaths.length) || (outside && outside === breaths.length)) {
     throw new Error(`${outside} of its ${breaths.length} breaths lie outside this recording`);
   }
-  const noted = header.match(/origin \(((?:capnogram|detector)(?: \+ editor)?|editor)\)/)?.[1];
+  const noted = header.match(/origin \(([a-z +]+)\)/)?.[1];
   const listed = texts.filter((other) => other !== text).map((other) => columns(other, "start_s", "end_s")).find(Boolean);
-  const own = notedStretches(header);
-  const unscored = (noted?.endsWith("editor") ? own ?? listed : listed ?? own) ?? state.unscored;
-  const detected = new Set(data.detected), same = breaths.filter(([, peak]) => detected.has(ms(peak)));
-  const origin = noted ?? (2 * same.length > breaths.length ? "detector" : "");
-  return withItsDelay({ ...state, breaths, unscored, origin });
+  const inHeader = notedStretches(header), edited = /editor|blind|assisted/.test(noted ?? "");
+  const unscored = (edited ? inHeader ?? listed : listed ?? inHeader) ?? state.unscored;
+  const detected = new Set(data.detected), copied = breaths.filter(([, peak]) => detected.has(ms(peak)));
+  const origin = noted ?? (2 * copied.length > breaths.length ? "detector" : "");
+  const opened = withItsDelay(tidy({ ...state, breaths, unscored, origin }));
+  return { opened, suspicion: whyForeign(header) };
+}
+
+// Why a file may be another recording's, or "". The editor's files name their signal. Breaths cannot
+// vouch for a file, since two patients who are ventilated at one rate share most of their times.
+function whyForeign(header) {
+  const signal = header.match(/signal \((\w+)\)/)?.[1];
+  if (!signal) return "it does not say which recording it belongs to";
+  return signal === data.signal ? "" : "it was saved from another recording";
 }

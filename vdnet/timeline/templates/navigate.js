@@ -102,8 +102,28 @@ const actions = {
 };
 for (const [id, action] of Object.entries(actions)) byId(id).addEventListener("click", action);
 
+// Seconds from 805, 13:25 or 1:02:03, and NaN from anything else.
+function parseTime(text) {
+  const [, sign, digits] = text.trim().replace(",", ".").match(/^(-?)(\d+(?::[0-5]?\d){0,2}(?:\.\d*)?)$/) ?? [];
+  return digits ? (sign ? -1 : 1) * digits.split(":").reduce((sum, part) => 60 * sum + Number(part), 0) : NaN;
+}
+
+byId("goto").addEventListener("keydown", ({ key, target }) => {
+  target.setCustomValidity("");
+  if (key !== "Enter") return;
+  const time = parseTime(target.value), [first, last] = data.span;
+  if (!(time >= first && time <= last)) {
+    target.setCustomValidity(`Type a time from ${clock(first)} to ${clock(last)}.`);
+    return target.reportValidity();
+  }
+  cursor = time;
+  show(time, 0.5, length() > 120 ? 60 : length());
+  target.value = "";
+  canvas.focus({ preventScroll: true });
+});
+
 const keys = {
-  "+": actions.in, "=": actions.in, "-": actions.out, Home: actions.all,
+  "+": actions.in, "=": actions.in, "-": actions.out, Home: actions.all, g: () => byId("goto").focus(),
   ArrowLeft: () => move(-0.25), ArrowRight: () => move(0.25),
 };
 document.addEventListener("keydown", (event) => {

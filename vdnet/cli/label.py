@@ -1,0 +1,87 @@
+"""vdnet label: mark breaths in a browser, with every edit saved in place."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from vdnet.cli import options
+from vdnet.cli.annotate import Delay, Rule
+
+
+def command(
+    source: Annotated[
+        Path | None,
+        Argument(
+            metavar="FILE|FOLDER",
+            help="A recording, a folder of them, or a manifest. Default: what --out has already.",
+            show_default=False,
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        Option(metavar="FOLDER", help="The label folder. Default: FOLDER if it is one, or labels."),
+    ] = None,
+    annotator: Annotated[
+        str, Option(metavar="NAME", help="Who is labelling. Each name has labels of its own.")
+    ] = "",
+    compare: Annotated[
+        bool, Option("--compare", help="Settle the disagreements of two annotators.")
+    ] = False,
+    assisted: Annotated[
+        bool, Option("--assisted", help="Show a detector's opinion. Scores will say so.")
+    ] = False,
+    model: options.DetectorFile = None,
+    reference: Annotated[
+        Path | None, Option(metavar="FILE", help="The flow log of the one recording.")
+    ] = None,
+    offset: options.Offset = None,
+    delay: Delay = "auto",
+    rule: Rule = "adaptive",
+    port: Annotated[
+        int,
+        Option(
+            metavar="N", min=0, max=65535, help="Default: any that is free.", show_default=False
+        ),
+    ] = 0,
+    no_browser: Annotated[
+        bool, Option("--no-browser", help="Print the address, and open no browser.")
+    ] = False,
+    jobs: options.Jobs = None,
+    recursive: options.Recursive = False,
+    **reading: Any,
+) -> None:
+    """Label breaths in a browser, blind to any detector. Every edit is saved in place."""
+    import threading
+    import webbrowser
+
+    from vdnet.editor.folder import LabelFolder, Role
+    from vdnet.editor.server import open_server
+    from vdnet.errors import VdnetError
+    from vdnet.io.folder import as_folder
+    from vdnet.io.reader import Reading
+    from vdnet.workflows.annotate import Request
+    from vdnet.workflows.label import open_worklist, warm_up
+
+    if out is None:
+        out = source if source and LabelFolder(source).is_in_use() else Path("labels")
+    if source is None and not out.is_dir():
+        raise VdnetError(f"There is no label folder {out} yet. Name a recording, or their folder.")
+    worklist = open_worklist(
+        as_folder(source or out),
+        out,
+        Role(annotator, assisted, settling=compare),
+        Request(Reading(**reading), rule, delay, model, offset),
+        flow_log=reference,
+        recursive=recursive,
+        jobs=jobs,
+    )
+    server, address = open_server(worklist, port)
+    warm_up(worklist)
+    print(f"Open {address}\nEvery edit is saved in {out}. Press Ctrl+C to stop.", flush=True)
+    if not no_browser:  # A browser in the terminal would not return.
+        threading.Thread(target=webbrowser.open, args=(address,), daemon=True).start()
+    server.serve_forever()
+    print(f"Stopped. Score a detector on these labels with: vdnet evaluate {out}")

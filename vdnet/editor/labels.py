@@ -1,0 +1,113 @@
+"""One person's labels of one recording, as the editor holds them and a label folder stores them."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from vdnet.recording import Floats, Reference, merge_spans, without
+from vdnet.settings import Settings
+
+Span = tuple[float, float]
+Breath = tuple[float | None, float]
+"""The inspiration onset, if it is marked, and the peak."""
+
+_STEP_ORDER = ("detector", "flow log", "capnogram", "editor", "assisted", "blind", "settled")
+
+
+def join_origins(*origins: str) -> str:
+    """The origin of labels that have gone through all of `origins`. Any help ends blindness."""
+    steps = {step for origin in origins for step in origin.split(" + ")}
+    if steps & {"detector", "editor", "assisted"}:
+        steps.discard("blind")
+    return " + ".join(step for step in _STEP_ORDER if step in steps)
+
+
+def as_spans(spans: list[Span]) -> Floats:
+    """A list of spans as a sorted and merged (n, 2) array."""
+    return merge_spans(np.array(spans, float).reshape(-1, 2))
+
+
+class Labels(Settings):
+    """The editor's state. All times are seconds on the recording's clock.
+
+    Args:
+        span: The start and the end of the recording.
+        breaths: The breaths, in order of time.
+        unscored: Where the person cannot tell.
+        checked: What the person has looked at, or has decided on while settling.
+        delay: How late the CO2 is.
+        origin: How the labels came about, as in `Reference.origin`.
+        annotator: The person's name, if one was given.
+    """
+
+    format: Literal[1] = 1
+    span: Span
+    breaths: list[Breath]
+    unscored: list[Span]
+    checked: list[Span]
+    delay: float
+    origin: str
+    annotator: str = ""
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.span[0] >= self.span[1]:
+            raise ValueError("the recording has no length")
+        if any(start > end for start, end in [*self.unscored, *self.checked]):
+            raise ValueError("a stretch ends before it starts")
+        if any(onset is not None and onset > peak for onset, peak in self.breaths):
+            raise ValueError("a breath peaks before it starts")
+        if any(first[1] >= second[1] for first, second in pairwise(self.breaths)):
+            raise ValueError("the breaths are not in order of time")
+        return self
+
+    @classmethod
+    def from_reference(cls, reference: Reference, span: Span, delay_s: float) -> Self:
+        """Labels that start as `reference`, of which nothing has been looked at."""
+        peaks = reference.peak_s.round(3).tolist()
+        onset_s = reference.inspiration_s
+        onsets = [None] * len(peaks) if onset_s is None else onset_s.round(3).tolist()
+        onset_by_peak = dict(zip(peaks, onsets, strict=True))
+        return cls(
+            span=span,
+            breaths=[(onset, peak) for peak, onset in onset_by_peak.items()],
+            unscored=merge_spans(reference.unscored_s.clip(*span)).round(3).tolist(),
+            checked=[],
+            delay=round(delay_s, 3),
+            origin=reference.origin,
+        )
+
+    @property
+    def peak_s(self) -> Floats:
+        return np.array([peak for _, peak in self.breaths], float)
+
+    @property
+    def unchecked_s(self) -> Floats:
+        """The spans that the person has not looked at."""
+        return without(as_spans([self.span]), as_spans(self.checked))
+
+    @property
+    def scored_s(self) -> Floats:
+        """The spans in which the person vouches for every breath, and for there being no other."""
+        return without(as_spans(self.checked), as_spans(self.unscored))
+
+    @property
+    def checked_share(self) -> float:
+        """The share of the recording that has been looked at, from 0 to 1."""
+        return 1 - float(np.diff(self.unchecked_s).sum()) / (self.span[1] - self.span[0])
+
+    def to_reference(self) -> Reference:
+        """The reference that these labels give. What was not looked at is unscored."""
+        breaths = [breath for breath in self.breaths if self.span[0] <= breath[1] <= self.span[1]]
+        onset_s, peak_s = np.array(breaths, float).reshape(-1, 2).T
+        return Reference(
+            peak_s,
+            None if np.isnan(onset_s).any() else onset_s,
+            without(as_spans([self.span]), self.scored_s),
+            self.origin,
+            annotator=self.annotator,
+        )

@@ -1,0 +1,79 @@
+// The editor of `vdnet label`: every change goes to the server, which writes it to disk.
+const CHECK_EVERY_MS = 3000, PATIENCE_MS = 20000;
+const GONE = "the server does not answer. Start vdnet label again, and open its new address";
+const OUTDATED = "another tab or process has saved newer labels. Reload this page to see them";
+
+class ServerLabels extends Labels {
+  constructor(first) {
+    super(first);
+    Object.assign(this, { revision: data.revision, problem: "", busy: false });
+    setInterval(() => document.hidden || this.exchange(), CHECK_EVERY_MS);
+  }
+
+  // While nothing can be saved, nothing can be edited, so that no work is done in vain.
+  refuses() {
+    if (!this.problem) return false;
+    say("Nothing can be changed while this page cannot save.", true);
+    refresh();
+    return true;
+  }
+
+  set(state) {
+    if (!this.refuses()) super.set(state);
+  }
+
+  step(from, to) {
+    if (!this.refuses()) super.step(from, to);
+  }
+
+  keep() {
+    refresh();
+    this.exchange();
+  }
+
+  // Send the labels if they have changed, and otherwise ask whether those on disk are still these.
+  async exchange() {
+    if (this.busy) return;
+    this.busy = true;
+    const { state, unsaved, problem } = this;
+    this.problem = await this.request(unsaved ? state : null);
+    if (!this.problem) this.saved = state;
+    this.busy = false;
+    if (unsaved || problem !== this.problem) refresh();
+    if (this.unsaved && !this.problem) this.exchange();
+  }
+
+  // What went wrong, or "".
+  async request(state) {
+    const sending = state && {
+      method: "PUT",
+      headers: { "Content-Type": "application/json" },
+      body: JSON.stringify({ revision: this.revision, labels: { ...state, span: data.span } }),
+    };
+    try {
+      const response = await fetch(data.address, { ...sending, signal: AbortSignal.timeout(PATIENCE_MS) });
+      if (response.status === 403) return GONE;  // Another server has taken the port.
+      if (response.status === 500) return "the server failed. Its terminal says why";
+      const { revision, error } = await response.json();
+      if (response.status === 409 || (response.ok && !state && revision !== this.revision)) return OUTDATED;
+      if (!response.ok) return error.replace(/\.$/, "");
+      this.revision = revision;
+      return "";
+    } catch {
+      return GONE;
+    }
+  }
+}
+
+function showSaving() {
+  const { problem, unsaved } = labels;
+  byId("saving").textContent = problem ? "Cannot save" : unsaved ? "Saving…" : "Saved";
+  byId("saving").className = problem ? "wrong" : "";
+  byId("problem").hidden = !problem;
+  byId("problem").textContent = `Cannot save: ${problem}. ${unsaved ? "Your last edit is not saved." : "All that you did here is saved."}`;
+}
+
+keys["Ctrl+s"] = () => say("Every edit is saved as you make it.");
+window.addEventListener("beforeunload", (event) => {
+  if (labels.unsaved && !labels.problem) event.preventDefault();
+});

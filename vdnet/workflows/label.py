@@ -1,0 +1,111 @@
+"""`vdnet label`: get a label folder ready, and give the work that there is in it."""
+
+from __future__ import annotations
+
+import unicodedata
+import warnings
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from vdnet.capnogram.reference import check_options
+from vdnet.detector.detector import as_detector
+from vdnet.editor.folder import LabelFolder, Role
+from vdnet.editor.page import render_offline_editor
+from vdnet.editor.worklist import Worklist
+from vdnet.errors import VdnetError, warn
+from vdnet.io.reader import SignalFile
+from vdnet.progress import track
+from vdnet.workers import Failure, run_tasks
+from vdnet.workflows.annotate import Request
+from vdnet.workflows.label_manifest import Entry, add_to_manifest, plan_entries
+
+_LONGEST_NAME_BYTES = 80
+
+
+def open_worklist(
+    source: Path,
+    out: Path,
+    role: Role,
+    request: Request,
+    *,
+    flow_log: Path | None = None,
+    recursive: bool = False,
+    jobs: int | None = None,
+) -> Worklist:
+    """Add the recordings of `source` to the label folder `out`, and list all that it then has.
+
+    Args:
+        source: A recording, a folder of them, or a manifest.
+        out: The label folder, which is made if it is not there.
+        role: Who is labelling, and how.
+        request: How to read the recordings, their CO2 and their flow logs, and which detector
+            assists.
+        flow_log: The flow log of `source`, if that is one recording.
+        recursive: Whether to search the subfolders of `source`.
+        jobs: How many cores read the new recordings. By default, all.
+    """
+    role = replace(role, annotator=_checked_name(role.annotator))
+    check_options(request.rule, request.delay)
+    if request.model and not role.assisted:
+        raise VdnetError("Blind labelling uses no detector. Add --assisted, or leave out --model.")
+    if flow_log and source.is_dir():
+        raise VdnetError("--reference is for one recording. List a folder's logs in a manifest.")
+    detector = as_detector(request.model) if role.assisted else None
+    folder = LabelFolder(out)
+    with folder.locked():
+        entries = plan_entries(source, out, request.how, recursive, request.offset, flow_log)
+        entries = _take_in(entries, folder, jobs)
+        add_to_manifest([entry for entry in entries if entry.is_new], out)
+        folder.publish(entry.name for entry in entries)
+    if role.settling and not any(len(folder.annotators(each.name)) == 2 for each in entries):
+        raise VdnetError(
+            f"No recording in {out} has the labels of two annotators. Each runs vdnet label with "
+            "their own --annotator NAME first."
+        )
+    rows = {entry.name: entry.row for entry in entries}
+    return Worklist(folder, role, rows, detector, request.rule, request.delay)
+
+
+def warm_up(worklist: Worklist) -> None:
+    """Load the libraries and the compiled filters now, so that the first page opens at once."""
+    with warnings.catch_warnings(), suppress(VdnetError):
+        warnings.simplefilter("ignore")  # The page shows them.
+        render_offline_editor(worklist.draft(next(iter(worklist.rows))), "", "")
+
+
+def _checked_name(annotator: str) -> str:
+    name = unicodedata.normalize("NFC", annotator.strip())
+    if not name.isprintable() or len(name.casefold().encode()) > _LONGEST_NAME_BYTES:
+        raise VdnetError("Give --annotator a short name, with no tabs or line breaks.")
+    return name
+
+
+def _take_in(entries: list[Entry], folder: LabelFolder, jobs: int | None) -> list[Entry]:
+    """Read the recordings that the folder lacks files for, and leave out those that fail."""
+    waiting = [
+        entry
+        for entry in entries
+        if entry.is_new or entry.flow_log_row or not folder.reference_path(entry.name).is_file()
+    ]
+    running = run_tasks(_take_in_one, folder, waiting, jobs=jobs)
+    failures = {
+        waiting[at].name: result.message
+        for at, result in track(running, "Reading recordings", len(waiting))
+        if isinstance(result, Failure)
+    }
+    usable = [entry for entry in entries if entry.name not in failures]
+    if not usable:
+        raise VdnetError(" ".join(["There is no recording to label.", *failures.values()][:2]))
+    for message in failures.values():
+        warn(f"Left out: {message}")
+    return usable
+
+
+def _take_in_one(folder: LabelFolder, entry: Entry) -> None:
+    how = entry.row.reading
+    file = SignalFile.open(entry.row.recording, how.fs)
+    recording = file.recording(how.channel, how.co2_channel, how.invert)
+    entry.store_flow_log(folder, recording)
+    if not folder.reference_path(entry.name).is_file():
+        folder.write_unlabelled(entry.name, recording)
