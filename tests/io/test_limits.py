@@ -95,7 +95,7 @@ def test_a_header_that_gives_over_48_hours_is_refused_before_decoding(
     save(raw, "a.edf"), save(gzip.compress(raw[:9000]), "a.edf.gz")
     save(f"a.acq\n200 msec/sample\n1 channels\nZ\nOhm\nCH1\n{len(samples)}\n1\n2\n", "a.txt")
     save(f"a 1 5 {len(samples)}\na.dat 16\n", "a.hea")
-    decoders = "formats.variables._decoded", "formats.edf.content", "formats.parquet.text_pieces"
+    decoders = "arrays.variables._decoded", "formats.edf.content", "formats.parquet.text_pieces"
     for decoder in decoders:
         monkeypatch.setattr(f"vdnet.io.{decoder}", None)
     for path in tmp_path.iterdir():

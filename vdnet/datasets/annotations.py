@@ -13,7 +13,7 @@ import numpy as np
 
 from vdnet.datasets.groups import Wanted, choose_marks, listed, names_breath, names_peak
 from vdnet.datasets.wall_clock import place_by_clock, share_inside
-from vdnet.io import identify
+from vdnet.io import formats, identify
 from vdnet.io.encoding import decode, is_text
 from vdnet.io.files import Unreadable, content, head, plain_name, stored
 from vdnet.io.formats.edf import Edf
@@ -105,7 +105,7 @@ def _events(marks: list[_Mark]) -> Iterator[_Mark]:
 
 
 def _is_edf(path: Path) -> bool:
-    return identify.binary_format(head(path)) is identify.EDF
+    return identify.format_by_signature(head(path)) is formats.EDF
 
 
 def _is_header(path: Path) -> bool:
@@ -114,7 +114,7 @@ def _is_header(path: Path) -> bool:
 
 def _wfdb_marks(raw: bytes) -> list[_Mark] | None:
     """The marks in these bytes, or None unless every word of them is as annot(5) has it."""
-    if len(raw) % 2 or not raw.endswith(b"\0\0") or identify.binary_format(raw[:4096]):
+    if len(raw) % 2 or not raw.endswith(b"\0\0") or identify.format_by_signature(raw[:4096]):
         return None
     words = np.frombuffer(raw, "<u2").astype(np.uint16).data
     marks: list[_Mark] = []

@@ -14,8 +14,8 @@ import numpy as np
 from vdnet.io import identify
 from vdnet.io.encoding import ONE_COLUMN, SPACES, split_line, split_rows
 from vdnet.io.files import Unreadable
-from vdnet.io.folder import table_texts
 from vdnet.io.names import Label
+from vdnet.io.table_files import table_texts
 from vdnet.io.tables.cells import (
     UNSAVED_CAUSE,
     UNSAVED_FORMULA,

@@ -18,10 +18,10 @@ from vdnet.datasets.references import AUTO, Offset
 from vdnet.errors import VdnetError, warn
 from vdnet.io.archives import enclosing_archive
 from vdnet.io.files import Unreadable, reading
-from vdnet.io.folder import names_manifest, table_starts
 from vdnet.io.identify import locate
 from vdnet.io.names import Label
 from vdnet.io.reader import Reading
+from vdnet.io.table_files import names_manifest, table_starts
 from vdnet.recording import MAX_FS_HZ, MIN_FS_HZ, Floats
 from vdnet.storage import unprotect_text
 

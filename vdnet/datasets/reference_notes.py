@@ -21,7 +21,7 @@ from vdnet.datasets.breath_tables import breath_table, check_order, peak_column
 from vdnet.datasets.lists import read_records
 from vdnet.errors import VdnetError, warn
 from vdnet.io.files import Unreadable, plain_name, reading
-from vdnet.io.folder import table_starts
+from vdnet.io.table_files import table_starts
 from vdnet.recording import LABELLING_STEPS, MARK_SOURCES, Floats, Reference, merge_spans
 
 _LIST_SUFFIX = ".unscored.csv"

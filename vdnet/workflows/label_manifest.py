@@ -25,10 +25,11 @@ from vdnet.io import find_recordings
 from vdnet.io.archives import lasting_path
 from vdnet.io.encoding import decode
 from vdnet.io.files import plain_name, reading
-from vdnet.io.folder import names_manifest, no_recordings
+from vdnet.io.folder import no_recordings
 from vdnet.io.identify import locate
 from vdnet.io.names import Label
 from vdnet.io.reader import Reading
+from vdnet.io.table_files import names_manifest
 from vdnet.io.tables.cells import decimal_mark
 from vdnet.recording import FLOW_LOG, Recording
 from vdnet.storage import protect_text, write_bytes, write_csv, write_text

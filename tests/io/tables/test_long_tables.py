@@ -39,8 +39,8 @@ def test_whole_arrays_of_stamps_read_as_single_cells_do(form):
 def small_steps(monkeypatch):
     for name, value in {
         "files._STEP_BYTES": 1001,
-        "tables.columns._BLOCK_CHARACTERS": 700,
-        "tables.columns.LONGEST_LINE": 200,
+        "tables.rows._BLOCK_CHARACTERS": 700,
+        "tables.rows.LONGEST_LINE": 200,
         "tables.signal_table._MOST_KEPT_VALUES": 500,
     }.items():
         monkeypatch.setattr(f"vdnet.io.{name}", value)

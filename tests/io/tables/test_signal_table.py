@@ -221,7 +221,7 @@ def test_clock_times_run_on_through_midnight(save, before, after):
 
 
 def test_blocks_of_a_long_file_join_without_a_seam(save, monkeypatch):
-    monkeypatch.setattr("vdnet.io.tables.columns._BLOCK_CHARACTERS", 50)
+    monkeypatch.setattr("vdnet.io.tables.rows._BLOCK_CHARACTERS", 50)
     text = table("t,tti,note", '{t},{z},"two\nlines"')
     assert_array_equal(read(save(text)).impedance, OHM)
     assert_array_equal(read(save(table("t,note,tti", "{t},x,{z}"))).impedance, OHM)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import json
 from dataclasses import replace
 from functools import partial
@@ -10,11 +11,14 @@ from typing import Any
 
 from vdnet.io.channels import Channel, Signal
 from vdnet.io.encoding import decode
-from vdnet.io.files import Unreadable, content
-from vdnet.io.identify import sidecars
+from vdnet.io.files import Unreadable, content, head, plain_name
 from vdnet.io.names import Label
-from vdnet.io.tables import signal_table
 from vdnet.io.tables.header import Layout, find_layout
+from vdnet.io.tables.signal_table import file_channels
+
+_ROOT_FILE = "dataset_description.json"
+_FOLDER_LEVELS = 4
+"""A dataset, a subject, a session and a kind of data."""
 
 
 def channels(path: Path, fs: float | None) -> list[Channel]:
@@ -38,10 +42,30 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
             "its JSON sidecar needs a list of Columns, a SamplingFrequency in Hz and a StartTime "
             "in seconds. Correct it."
         )
-    found = signal_table.channels(path, fs, partial(_described, names, units, rate))
+    found = file_channels(path, fs, partial(_described, names, units, rate))
     if any(Label.of(name).is_time for name in names):
         return found
     return [replace(channel, load=partial(_from, start_s, channel)) for channel in found]
+
+
+def sidecars(path: Path) -> list[Path]:
+    """The JSON files that describe a BIDS table, the most general first; for other files, none.
+
+    A sidecar applies if each part of its name is in that of the table, as `task-rest_physio.json`
+    does to `sub-01_task-rest_physio.tsv.gz`. It lies beside the table, or above it in the dataset.
+    """
+    name = plain_name(path)
+    if name.suffix.lower() != ".tsv":
+        return []
+    parts = name.stem.split("_")
+    folders = list(path.absolute().parents)[:_FOLDER_LEVELS]
+    roots = [at for at, folder in enumerate(folders) if (folder / _ROOT_FILE).is_file()]
+    found = []
+    for folder in reversed(folders[: min(roots, default=0) + 1]):
+        candidates = folder.glob(f"*{glob.escape(parts[-1])}.json")
+        applying = (file for file in candidates if set(file.stem.split("_")) <= set(parts))
+        found += sorted(applying, key=lambda file: len(file.name))
+    return found if any('"Columns"' in decode(head(file)) for file in found) else []
 
 
 def _described(names: list[str], units: list[str], fs: float, text: str) -> Layout:

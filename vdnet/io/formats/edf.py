@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import date, datetime, time, timedelta
+from datetime import date, datetime, timedelta
 from functools import cached_property, partial
 from itertools import zip_longest
 from pathlib import Path
@@ -18,7 +18,7 @@ from vdnet.errors import warn
 from vdnet.io.channels import Channel, Signal
 from vdnet.io.encoding import decode
 from vdnet.io.files import Unreadable, check_samples, content, head, is_compressed
-from vdnet.io.formats.integers import little_endian
+from vdnet.io.integers import little_endian
 from vdnet.io.pieces import join_blocks
 from vdnet.io.time_grid import check_duration
 from vdnet.recording import Floats
@@ -37,6 +37,8 @@ _SIGNAL_FIELDS = {
     "number of samples": 8,
 }
 _ANNOTATIONS = re.compile(r"[EB]DF[ _]Annotations", re.IGNORECASE)
+_SIGNAL_COUNT_AT = 252
+_ONLY_ANNOTATIONS = re.compile(rb"1 {3}[EB]DF Annotations")
 _ONSET = rb"([+-]?\d+(?:[.,]\d*)?)"
 _TIMEKEEPING = re.compile(_ONSET + rb"[\x14\x15]")
 _TIMING = re.compile(_ONSET + rb"(?:\x15(\d*[.,]?\d*))?")
@@ -63,6 +65,11 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
         for at, s in enumerate(file.signals)
         if not _ANNOTATIONS.fullmatch(s["label"])
     ]
+
+
+def is_recording(path: Path) -> bool:
+    """Whether the file holds more than annotations."""
+    return not _ONLY_ANNOTATIONS.match(head(path), _SIGNAL_COUNT_AT)
 
 
 class Edf:
@@ -147,17 +154,8 @@ class Edf:
         return None
 
     @property
-    def started(self) -> datetime | None:
-        """The date and time in the header, unless it is left out or made anonymous."""
-        with suppress(ValueError):
-            stamp = re.sub(r"\D", ".", self._text(168, 16))
-            moment = datetime.strptime(stamp, "%d.%m.%y%H.%M.%S")
-            return None if moment == datetime.combine(_ANONYMOUS_DATE, time()) else moment
-        return None
-
-    @property
     def first_sample_s(self) -> float:
-        """How long after `started` the first data record begins."""
+        """How long after `start_time` the first data record begins."""
         return 0.0 if self._onsets_s is None else float(self._onsets_s[0])
 
     @property
@@ -238,7 +236,7 @@ def _header(path: Path) -> tuple[bytes | str, int]:
 
 def _signal_count(header: bytes | str) -> int:
     """The number of signals in a header, or 0 if that field holds none."""
-    count = _field(header, 252, 4)
+    count = _field(header, _SIGNAL_COUNT_AT, 4)
     return int(count) if count.isdecimal() else 0
 
 

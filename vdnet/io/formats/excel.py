@@ -24,6 +24,7 @@ from vdnet.io.files import Unreadable, check_size, check_zip, content
 from vdnet.io.tables.cells import UNSAVED_CAUSE, UNSAVED_FORMULA
 from vdnet.io.tables.signal_table import table_channels
 
+_FIRST_ROWS = 100
 _MOST_ROWS_OF_NOTES = 100
 _AFTER_FORMULA = rb"(?:</(?:\w+:)?f>|<(?:\w+:)?f\b[^<>]*/>)\s*"
 _VALUE = rb"<(?:\w+:)?v>"
@@ -57,6 +58,11 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
         for title, sheet in found.items()
         for channel in sheet
     ]
+
+
+def table_texts(path: Path, whole: bool) -> list[str]:
+    """The text of each sheet, or unless `whole` of its first rows."""
+    return list(sheets(path, most_rows=None if whole else _FIRST_ROWS).values())
 
 
 def _repeats(channel: Channel, found: dict[str, list[Channel]]) -> bool:

@@ -12,11 +12,11 @@ from typing import Any
 import h5py
 import numpy as np
 
+from vdnet.io.arrays.named_arrays import array_channels
+from vdnet.io.arrays.variables import UNIT_NAMES, Deferred, Variable, walk, with_rates
 from vdnet.io.channels import Channel
 from vdnet.io.encoding import decode
 from vdnet.io.files import Unreadable, check_size, is_compressed, seekable
-from vdnet.io.formats.named_arrays import array_channels
-from vdnet.io.formats.variables import UNIT_NAMES, Deferred, Variable, walk, with_rates
 from vdnet.io.names import Label
 from vdnet.io.units import Unit
 

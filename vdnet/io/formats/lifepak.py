@@ -16,7 +16,7 @@ from defusedxml.ElementTree import iterparse
 from vdnet.errors import warn
 from vdnet.io.channels import Channel, Signal
 from vdnet.io.encoding import decode
-from vdnet.io.files import Unreadable, check_samples, content
+from vdnet.io.files import Unreadable, check_samples, content, head
 from vdnet.io.pieces import join_pieces
 from vdnet.io.tables.cells import is_missing
 from vdnet.io.time_grid import check_duration
@@ -51,6 +51,11 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
         Channel(name, _unit((blocks or found[name])[0]), partial(_signal, blocks, str(path)))
         for name, blocks in filled.items()
     ]
+
+
+def is_recording(path: Path) -> bool:
+    """Whether an XML file is a LIFEPAK export of waveforms."""
+    return bool(re.search("RecordData|ECGRecord", decode(head(path))))
 
 
 def _blocks(text: str) -> dict[str, list[Block]]:

@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 from pymatreader import read_mat
 
+from vdnet.io.arrays.named_arrays import array_channels
+from vdnet.io.arrays.variables import Opaque, walk
 from vdnet.io.channels import Channel
 from vdnet.io.files import Unreadable, check_size, content, is_compressed
 from vdnet.io.formats import labchart_matlab
-from vdnet.io.formats.named_arrays import array_channels
-from vdnet.io.formats.variables import Opaque, walk
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15

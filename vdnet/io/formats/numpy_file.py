@@ -11,10 +11,10 @@ from typing import IO, Any
 
 from numpy.lib import format as npy
 
+from vdnet.io.arrays.named_arrays import array_channels
+from vdnet.io.arrays.variables import Deferred, walk
 from vdnet.io.channels import Channel
 from vdnet.io.files import Unreadable, check_zip, content
-from vdnet.io.formats.named_arrays import array_channels
-from vdnet.io.formats.variables import Deferred, walk
 
 
 def channels(path: Path, fs: float | None) -> list[Channel]:

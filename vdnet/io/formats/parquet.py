@@ -31,6 +31,12 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
     return text_channels(partial(text_pieces, path), fs, str(path))
 
 
+def table_texts(path: Path, whole: bool) -> list[str]:
+    """The table as CSV, or unless `whole` its first rows."""
+    pieces = text_pieces(path)
+    return ["".join(pieces) if whole else next(pieces, "")]
+
+
 def text_pieces(path: Path) -> Iterator[str]:
     """The table as CSV, in pieces. The first has the header and the first rows."""
     with seekable(path) as source:

@@ -24,7 +24,7 @@ from vdnet.io.names import Label
 from vdnet.io.pieces import join_pieces
 from vdnet.io.time_grid import check_duration
 from vdnet.io.timebase import same_rate
-from vdnet.recording import Ints
+from vdnet.recording import MIN_FS_HZ, Ints
 
 _REAL = r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?"
 _RECORD = re.compile(
@@ -171,6 +171,16 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
         Channel(name, parts[0][1].unit, partial(_joined, parts, header.zero_time))
         for name, parts in pieces.items()
     ]
+
+
+def is_recording(path: Path) -> bool:
+    """Whether the record has a waveform, and not only trends such as the heart rate."""
+    header = Header.read(path)
+    if header.segmented and (header.fs or MIN_FS_HZ) < MIN_FS_HZ:
+        return any(map(is_recording, header.parts()))
+    per_frame = [re.match(r"\S+\s+\d+x(\d+)", line) for line in header.lines]
+    fastest = max((int(found[1]) for found in per_frame if found), default=1)
+    return header.fs is None or header.fs * fastest >= MIN_FS_HZ
 
 
 def _by_place(signals: list[Channel], names: list[str], segment: str) -> list[Channel]:

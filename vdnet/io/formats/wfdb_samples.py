@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vdnet.io.files import check_samples
-from vdnet.io.formats.integers import little_endian, signed
+from vdnet.io.integers import little_endian, signed
 from vdnet.recording import Ints
 
 NULL = 0

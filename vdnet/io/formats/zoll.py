@@ -17,7 +17,7 @@ import numpy as np
 
 from vdnet.io.channels import Channel, Signal
 from vdnet.io.encoding import decode
-from vdnet.io.files import Unreadable, content
+from vdnet.io.files import Unreadable, content, head
 from vdnet.io.formats.zoll_clock import JITTER_S, Stamp, frame_starts
 from vdnet.io.pieces import join_blocks
 
@@ -38,6 +38,11 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
         for wave in _waves(record):
             frames[int(wave["WaveType"])].append((start_s, wave))
     return [_channel(kind, waves, frame_s) for kind, waves in frames.items()]
+
+
+def is_recording(path: Path) -> bool:
+    """Whether a JSON file is a ZOLL export."""
+    return '"ZOLL"' in decode(head(path))
 
 
 def _many(value: Any) -> list[Any]:

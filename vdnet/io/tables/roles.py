@@ -13,8 +13,8 @@ from vdnet.io.channels import Channel, Signal
 from vdnet.io.files import Unreadable
 from vdnet.io.names import Label
 from vdnet.io.tables.cells import UNSAVED_CAUSE
-from vdnet.io.tables.columns import RowParser
 from vdnet.io.tables.header import Layout
+from vdnet.io.tables.rows import RowParser
 from vdnet.io.timebase import (
     Stamps,
     counts_rows,

@@ -15,9 +15,9 @@ from vdnet.io.channels import Channel
 from vdnet.io.encoding import decode_pieces, split_line
 from vdnet.io.files import Unreadable, check_samples, chunks
 from vdnet.io.tables.cells import clean, is_missing, is_value
-from vdnet.io.tables.columns import RowParser, blocks
 from vdnet.io.tables.header import Layout, find_layout, first_text, is_comment, upright
 from vdnet.io.tables.roles import Columns, column_labels, long_table_channels
+from vdnet.io.tables.rows import RowParser, blocks
 from vdnet.recording import Floats
 
 _FOOTER_LINES = 10
@@ -30,7 +30,9 @@ LayoutFinder = Callable[[str], Layout]
 """Gives the layout of a table that starts with some text."""
 
 
-def channels(path: Path, fs: float | None, layout_of: LayoutFinder = find_layout) -> list[Channel]:
+def file_channels(
+    path: Path, fs: float | None, layout_of: LayoutFinder = find_layout
+) -> list[Channel]:
     """The signals of a text table."""
     return text_channels(lambda: decode_pieces(chunks(path)), fs, str(path), layout_of)
 

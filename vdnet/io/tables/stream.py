@@ -13,9 +13,9 @@ import numpy as np
 from vdnet.io.channels import choose_impedance, no_rate
 from vdnet.io.encoding import decoder, is_text, plain_lines
 from vdnet.io.files import Unreadable, reading
-from vdnet.io.tables.columns import LONGEST_LINE, RowParser
 from vdnet.io.tables.header import SAMPLE_LINES, find_layout
 from vdnet.io.tables.roles import Columns
+from vdnet.io.tables.rows import LONGEST_LINE, RowParser
 from vdnet.io.time_grid import check_duration, check_forwards, fit_timing
 from vdnet.io.timebase import Stamps, check_rate
 from vdnet.recording import Floats, Recording, checked_fs

@@ -13,9 +13,7 @@ from dataclasses import replace
 from functools import cache, partial
 
 from vdnet.errors import warn
-from vdnet.io.channels import Channel, Signal
-from vdnet.io.files import Unreadable, check_samples
-from vdnet.io.formats.variables import (
+from vdnet.io.arrays.variables import (
     UNNAMED_TIME,
     Opaque,
     Variable,
@@ -23,6 +21,8 @@ from vdnet.io.formats.variables import (
     named_vector,
     with_rates,
 )
+from vdnet.io.channels import Channel, Signal
+from vdnet.io.files import Unreadable, check_samples
 from vdnet.io.names import RATE, TIME, Label
 from vdnet.io.time_grid import check_duration
 from vdnet.io.timebase import (

@@ -1,0 +1,1 @@
+"""Signals among named arrays, as MATLAB, NumPy and HDF5 files hold them."""
