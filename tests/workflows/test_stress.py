@@ -131,3 +131,20 @@ def test_no_range_is_given_for_a_detector_that_fails_undisturbed(make_signal):
     for shown in (" ".join(repr(result).split()), result._repr_html_()):
         assert "fails undisturbed" in shown and "nowhere" not in shown
         assert "F1 is 0.667 and it is wrong in 2 of 2 minutes" in shown
+
+
+def test_a_case_with_no_scored_time_is_left_out_and_assisted_labels_are_named(make_signal):
+    """With nothing to be wrong about, such a case would score an F1 of 1."""
+    recording = vdnet.Recording(make_signal(120, fs=25), 25)
+    nothing = {"peak_s": np.empty(0), "unscored_s": np.array([[-np.inf, np.inf]])}
+    cases = [
+        Case("a", recording, Reference(np.arange(3.0, 120, 12), origin="capnogram + assisted")),
+        Case("b", recording, Reference(**nothing, unaligned_because="Two offsets fit.")),
+        Case("c", recording, Reference(**nothing, origin="blind")),
+    ]
+    with pytest.warns(vdnet.VdnetWarning, match="Left out"):
+        result = vdnet.stress(cases, perturb="noise=0.1")
+    assert result.summary["models"]["shipped"]["f1"] == pytest.approx(2 / 3)
+    for shown in (" ".join(repr(result).split()), result._repr_html_()):
+        assert "1 interval. These may be the hard" in shown and "reference: 1 interval" in shown
+        assert "1 of 1 patient were assisted" in shown and "in the capnogram, then" in shown

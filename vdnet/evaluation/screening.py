@@ -13,7 +13,7 @@ from vdnet.errors import VdnetError, warn
 from vdnet.evaluation.marks import may_have_seen, recognise, remember, same_recordings
 from vdnet.evaluation.prepare import LEAST_SCORED_S, Prepared, data_digest, describe_data
 from vdnet.evaluation.words import counted
-from vdnet.recording import covered_s
+from vdnet.recording import Reference, covered_s
 from vdnet.storage import plain
 
 _MOST_NAMED = 12
@@ -176,16 +176,20 @@ def _nothing_to_score(dataset: Dataset, every: list[Prepared]) -> VdnetError:
     )
 
 
-def _describe_references(dataset: Dataset, cases: list[Prepared]) -> dict[str, Any]:
-    origins = sorted({case.reference.origin for case in cases})
-    with_volumes = _patients(case for case in cases if case.reference.tidal_ml is not None)
+def describe_references(
+    dataset: Dataset, references: Sequence[tuple[str, Reference]]
+) -> dict[str, Any]:
+    """The summary's entry `references`, from each scored case's patient and reference."""
+    origins = sorted({reference.origin for _, reference in references})
     return {
         "patients_by_origin": {
-            origin: len(_patients(case for case in cases if case.reference.origin == origin))
+            origin: len({name for name, each in references if each.origin == origin})
             for origin in origins
         },
-        "assisted_patients": len(_patients(case for case in cases if case.reference.assisted)),
-        "patients_with_volumes": len(with_volumes),
+        "assisted_patients": len({name for name, each in references if each.assisted}),
+        "patients_with_volumes": len(
+            {name for name, each in references if each.tidal_ml is not None}
+        ),
         "agreement": plain(asdict(dataset.agreement)) if dataset.agreement else None,
     }
 
@@ -228,7 +232,7 @@ def screen(dataset: Dataset, every: list[Prepared], min_volume_ml: float | None 
         details={
             "unaligned": unaligned,
             "unlabelled": sorted(unlabelled),
-            "references": _describe_references(dataset, cases),
+            "references": describe_references(dataset, [(c.patient, c.reference) for c in cases]),
             "compressions_from": _compressions_from(cases),
             "min_volume_ml": min_volume_ml,
             "small_ventilations": sum(case.small_breaths for case in every),

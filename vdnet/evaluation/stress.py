@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from vdnet.detector.detector import Detector
 from vdnet.detector.quality import MIN_USABLE_SHARE, MINUTE_S, RateReading, median_rate
 from vdnet.errors import VdnetWarning, warn
 from vdnet.evaluation.matching import PEAK_TOLERANCE_S, match_events
+from vdnet.evaluation.prepare import LEAST_SCORED_S
 from vdnet.frontend.faults import find_faults
 from vdnet.models.lowpass import Lowpass
 from vdnet.recording import Floats, Recording, Reference, covered_s, inside, merge_spans, no_spans
@@ -41,6 +42,15 @@ class Sweep:
     severities: Mapping[str, Sequence[float]]
     library: Library | None
     seed: int
+
+
+class StressedCase(NamedTuple):
+    """What one case adds to the tables. A case that cannot be scored has no rows."""
+
+    patient: str
+    reference: Reference
+    counts: list[Row]
+    minutes: list[Row]
 
 
 def count_breaths(peak_s: Floats, reference: Reference, unscored_s: Floats) -> Row:
@@ -110,7 +120,10 @@ def _answers(
 
 
 def _scorable(case: Case) -> Case | None:
-    """The case cut to its interval, with its own faults blanked and unscored; None if too short."""
+    """The case cut to its interval, with its faults blanked and unscored.
+
+    If too little is left to score, it warns and gives None.
+    """
     whole, reference = case.recording, case.reference
     times_s = whole.start_s + np.arange(len(whole.impedance)) / whole.fs
     faults_s = find_faults(whole).unusable_s
@@ -122,8 +135,14 @@ def _scorable(case: Case) -> Case | None:
         return None
     recording = replace(whole, impedance=impedance, start_s=times_s[first], capnogram=None)
     reference = replace(reference, unscored_s=merge_spans(np.r_[reference.unscored_s, faults_s]))
-    within = inside(reference.peak_s, np.array([recording.start_s, recording.end_s]))
-    return Case(case.patient, recording, reference.select(within))
+    span_s = recording.start_s, recording.end_s
+    reference = reference.select(inside(reference.peak_s, np.array(span_s)))
+    scored_s = recording.duration_s - covered_s(reference.unscored_s, *span_s)
+    if scored_s < LEAST_SCORED_S and inside(reference.peak_s, reference.unscored_s).all():
+        reason = reference.unaligned_because or "Its usable signal has no reference."
+        warn(f"Left out: an interval of {whole.name}. {reason}")
+        return None
+    return Case(case.patient, recording, reference)
 
 
 def _disturbed(
@@ -140,27 +159,34 @@ def _disturbed(
             yield kind, severity, PERTURBATIONS[kind].apply(rng, case, severity, sweep.library)
 
 
+def _score(
+    detectors: Mapping[str, Detector], sweep: Sweep, clean: Case, place: tuple[int, int]
+) -> tuple[list[Row], list[Row]]:
+    """For every model and disturbance, a row of counts, and a row for each minute."""
+    counts, minutes = [], []
+    for kind, severity, case in _disturbed(clean, sweep, place):
+        recording, reference = case.recording, case.reference
+        # No detector is blamed for a breath in a gap, but each is for time that it gives up.
+        gaps_s = find_faults(recording).causes["missing"]
+        unscored_s = merge_spans(np.r_[reference.unscored_s, gaps_s])
+        for model, peak_s, readings in _answers(detectors, recording):
+            key = {"model": model, "kind": kind, "severity": severity, "patient": case.patient}
+            counts.append(key | count_breaths(peak_s, reference, unscored_s))
+            for reading in readings:
+                if truth := true_minute(reference, reading.time_s):
+                    where = {"recording": recording.name, "end_s": round(reading.time_s, 3)}
+                    read = {"rate_per_min": reading.rate_per_min, "quality": reading.quality}
+                    minutes.append(key | where | truth | read)
+    return counts, minutes
+
+
 def stress_source(
     detectors: Mapping[str, Detector], sweep: Sweep, number: int, source: Source
-) -> tuple[list[Row], list[Row]]:
-    """For every model and disturbance, a row of counts for each case and a row for each minute."""
-    counts, minutes = [], []
-    for position, loaded in enumerate(source.load()):
-        if (clean := _scorable(loaded)) is None:
-            continue
-        if clean.reference.from_detector:
-            warn("Some references started as a detector's marks, and so favour such detectors.")
-        for kind, severity, case in _disturbed(clean, sweep, (number, position)):
-            recording, reference = case.recording, case.reference
-            # No detector is blamed for a breath in a gap, but each is for time that it gives up.
-            gaps_s = find_faults(recording).causes["missing"]
-            unscored_s = merge_spans(np.r_[reference.unscored_s, gaps_s])
-            for model, peak_s, readings in _answers(detectors, recording):
-                key = {"model": model, "kind": kind, "severity": severity, "patient": case.patient}
-                counts.append(key | count_breaths(peak_s, reference, unscored_s))
-                for reading in readings:
-                    if truth := true_minute(reference, reading.time_s):
-                        where = {"recording": recording.name, "end_s": round(reading.time_s, 3)}
-                        read = {"rate_per_min": reading.rate_per_min, "quality": reading.quality}
-                        minutes.append(key | where | truth | read)
-    return counts, minutes
+) -> list[StressedCase]:
+    """Score the detectors on each case of the dataset's source with this number."""
+    stressed = []
+    for position, case in enumerate(source.load()):
+        clean = _scorable(case)
+        counts, minutes = _score(detectors, sweep, clean, (number, position)) if clean else ([], [])
+        stressed.append(StressedCase(case.patient, case.reference, counts, minutes))
+    return stressed

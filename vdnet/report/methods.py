@@ -20,9 +20,8 @@ from vdnet.models.held import shown
 from vdnet.models.networks.hyperparameters import OwnNetworkSettings, OwnSignalSettings
 from vdnet.models.protocol import Classifier
 from vdnet.models.registry import build, kind_key, options
-from vdnet.recording import FLOW_LOG
 from vdnet.report.breakdown import phase_table, volume_table, whose_compressions
-from vdnet.report.wording import agreement
+from vdnet.report.wording import reference_sentences
 from vdnet.resources import SHIPPED_DETECTORS
 from vdnet.version import __version__
 
@@ -74,16 +73,6 @@ _KINDS = {
     ),
 }
 """Each kind of model in a few words, and for the methods."""
-_ORIGIN_STEPS = {
-    "capnogram": "found automatically in the capnogram",
-    FLOW_LOG: "taken from a flow monitor's log",
-    "detector": "proposed by a detector from the impedance",
-    "blind": "labelled without sight of any detector's output",
-    "assisted": "labelled with a detector's output in view",
-    "editor": "corrected with a detector's output in view",
-    "settled": "settled between two annotators",
-}
-"""How the reference breaths came about, for each step of a reference's `origin`."""
 _WHOLE_SIGNAL = (
     "It read the impedance itself, averaged down to 16 Hz and split into fixed, scaled channels, "
     "with no adaptive filter or candidate stage; breaths were the peaks of its output."
@@ -191,19 +180,8 @@ def _data(summary: Summary) -> Iterator[str]:
         yield "Patients who shared a recording were treated as one in splits and comparisons."
 
 
-def _origin(origin: str, simulated: bool) -> str:
-    if not origin:
-        return f"supplied with the {'simulated data' if simulated else 'dataset'}"
-    return ", then ".join(_ORIGIN_STEPS.get(step, step) for step in origin.split(" + "))
-
-
 def _references(summary: Summary) -> Iterator[str]:
-    patients_by_origin = summary["references"]["patients_by_origin"]
-    for origin, patients in patients_by_origin.items():
-        whose = f" of {counted(patients, 'patient')}" if len(patients_by_origin) > 1 else ""
-        yield f"The reference breaths{whose} were {_origin(origin, summary['simulated'])}."
-    if agreed := agreement(summary):
-        yield agreed
+    yield from reference_sentences(summary)
     if unaligned := summary["unaligned"]:
         yield (
             f"We left out {counted(len(unaligned), 'recording')} for which the clock of the flow "

@@ -19,7 +19,9 @@ from rich.table import Table
 from vdnet.evaluation import stress_tables as rules
 from vdnet.evaluation.stress import BASELINE, UNDISTURBED
 from vdnet.evaluation.stress_tables import StressTables
+from vdnet.evaluation.words import counted
 from vdnet.report.drawing import as_svg, colours, style
+from vdnet.report.wording import reference_sentences
 from vdnet.simulate.perturbations import PERTURBATIONS
 
 Summary = Mapping[str, Any]
@@ -45,8 +47,9 @@ DEFINITIONS = (
 def _scope(summary: Summary) -> list[str]:
     """The sentences that say what was tested on what."""
     data, artefacts = summary["data"], summary["artefacts"]
-    people = "1 patient" if data["patients"] == 1 else f"{data['patients']} patients"
+    people = counted(data["patients"], "patient")
     lines = [f"Simulated disturbances on {people}. Data: {data['description']}."]
+    lines += reference_sentences(summary)
     if artefacts:
         lines.append(f"Real artefacts: {artefacts}.")
     return lines + [f"'{name}' is {label}." for name, label in summary["detectors"].items()]

@@ -8,6 +8,7 @@ from vdnet.evaluation.screening import cautions
 from vdnet.evaluation.statistics import ALPHA, least_patients
 from vdnet.evaluation.summary import Summary, grid_winners, has_classifier
 from vdnet.evaluation.words import counted, series
+from vdnet.recording import FLOW_LOG
 
 Table = tuple[list[str], list[list[str]]]
 """A header and its rows."""
@@ -31,6 +32,16 @@ TERMS = {
     "Size": "of the trained model",
     "candidates": "every peak that was offered for classification, taken as a breath",
 }
+_ORIGIN_STEPS = {
+    "capnogram": "found automatically in the capnogram",
+    FLOW_LOG: "taken from a flow monitor's log",
+    "detector": "proposed by a detector from the impedance",
+    "blind": "labelled without sight of any detector's output",
+    "assisted": "labelled with a detector's output in view",
+    "editor": "corrected with a detector's output in view",
+    "settled": "settled between two annotators",
+}
+"""How the reference breaths came about, for each step of a reference's `origin`."""
 
 
 def terms(summary: Summary) -> dict[str, str]:
@@ -144,6 +155,22 @@ def agreement(summary: Summary) -> str:
     if found["timing_error_s"] is not None:
         text += f", and their marks lay a mean of {found['timing_error_s']:.2f} s apart"
     return text + "."
+
+
+def _origin(origin: str, simulated: bool) -> str:
+    if not origin:
+        return f"supplied with the {'simulated data' if simulated else 'dataset'}"
+    return ", then ".join(_ORIGIN_STEPS.get(step, step) for step in origin.split(" + "))
+
+
+def reference_sentences(summary: Summary) -> Iterator[str]:
+    """Where the reference breaths came from, and how well their annotators agree."""
+    patients_by_origin = summary["references"]["patients_by_origin"]
+    for origin, patients in patients_by_origin.items():
+        whose = f" of {counted(patients, 'patient')}" if len(patients_by_origin) > 1 else ""
+        yield f"The reference breaths{whose} were {_origin(origin, summary['data']['simulated'])}."
+    if agreed := agreement(summary):
+        yield agreed
 
 
 def _false_breaths(summary: Summary, name: str) -> str:

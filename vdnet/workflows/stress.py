@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -14,8 +14,10 @@ from vdnet.dataset import Dataset, Source
 from vdnet.detector.detector import Detector, as_detector
 from vdnet.errors import VdnetError
 from vdnet.evaluation.marks import mark, may_have_seen, recognise
-from vdnet.evaluation.stress import BASELINE, UNDISTURBED, Row, Sweep, stress_source
+from vdnet.evaluation.screening import cautions, describe_references
+from vdnet.evaluation.stress import BASELINE, UNDISTURBED, StressedCase, Sweep, stress_source
 from vdnet.evaluation.stress_tables import StressTables, tabulate_stress
+from vdnet.evaluation.words import counted
 from vdnet.io.reader import Reading
 from vdnet.progress import track
 from vdnet.report.stress import as_html, as_text
@@ -122,14 +124,14 @@ def _named(models: Model | Sequence[Model] | Mapping[str, Model]) -> dict[str, M
 
 def _stress_task(
     shared: tuple[Mapping[str, Model], Sweep], task: tuple[int, Source]
-) -> tuple[list[Row], list[Row]]:
+) -> list[StressedCase]:
     models, sweep = shared
     return stress_source({name: as_detector(m) for name, m in models.items()}, sweep, *task)
 
 
 def _measure(
     dataset: Dataset, models: Mapping[str, Model], sweep: Sweep, jobs: int | None, progress: bool
-) -> StressTables:
+) -> list[StressedCase]:
     tasks = list(enumerate(dataset.sources))
     opened = any(isinstance(model, Detector) for model in models.values())
     if opened or (jobs is None and len(tasks) <= _SERIAL_SOURCES):
@@ -140,15 +142,17 @@ def _measure(
         if isinstance(result, Failure):
             raise result.error()
         results[index] = result
-    counts, minutes = (
-        [row for index in sorted(results) for row in results[index][part]] for part in (0, 1)
-    )
+    return [case for index in sorted(results) for case in results[index]]
+
+
+def _tabulate(dataset: Dataset, cases: list[StressedCase]) -> StressTables:
+    counts = [row for case in cases for row in case.counts]
     if not any(row["tp"] + row["fn"] for row in counts if row["kind"] == UNDISTURBED):
         raise VdnetError(
             f"No reference breath of {dataset.description} lies in usable signal. Check that the "
             "references are in seconds on their recording's clock; `vdnet info` shows both."
         )
-    return tabulate_stress(counts, minutes)
+    return tabulate_stress(counts, [row for case in cases for row in case.minutes])
 
 
 def _has_seen(provenance: Mapping[str, Any], dataset: Dataset) -> bool:
@@ -157,34 +161,51 @@ def _has_seen(provenance: Mapping[str, Any], dataset: Dataset) -> bool:
 
 
 def _cautions(
-    dataset: Dataset, detectors: Mapping[str, Detector], tables: StressTables
-) -> list[str]:
-    cautions = [
-        f"'{name}' was trained on this dataset, so these scores flatter it."
-        for name, detector in detectors.items()
-        if _has_seen(detector.provenance, dataset)
-    ]
-    if tables.minutes.empty:
-        cautions.append("No whole minute has both signal and reference, so no rate was scored.")
-    return cautions
+    dataset: Dataset, detectors: Mapping[str, Detector], cases: list[StressedCase]
+) -> Iterator[str]:
+    for name, detector in detectors.items():
+        if _has_seen(detector.provenance, dataset):
+            yield f"'{name}' was trained on this dataset, so these scores flatter it."
+    left_out = [case for case in cases if not case.counts]
+    if unaligned := sum(bool(case.reference.unaligned_because) for case in left_out):
+        yield (
+            "Left out, because the flow log's clock could not be set against the impedance: "
+            f"{counted(unaligned, 'interval')}. These may be the hard ones."
+        )
+    if others := len(left_out) - unaligned:
+        yield f"Left out, with no usable signal or reference: {counted(others, 'interval')}."
+    if not any(case.minutes for case in cases):
+        yield "No whole minute has both signal and reference, so no rate was scored."
 
 
 def _summarise(
-    dataset: Dataset, detectors: Mapping[str, Detector], sweep: Sweep, tables: StressTables
+    dataset: Dataset,
+    detectors: Mapping[str, Detector],
+    sweep: Sweep,
+    cases: list[StressedCase],
+    tables: StressTables,
 ) -> dict[str, Any]:
+    scored = [(case.patient, case.reference) for case in cases if case.counts]
+    data = {
+        "description": dataset.description,
+        "simulated": dataset.simulated,
+        "credit": dataset.credit,
+        "patients": len({patient for patient, _ in scored}),
+        "detector_labelled_patients": len({name for name, each in scored if each.from_detector}),
+    }
+    references = describe_references(dataset, scored)
     return {
         "version": __version__,
         "seed": sweep.seed,
-        "data": {
-            "description": dataset.description,
-            "simulated": dataset.simulated,
-            "credit": dataset.credit,
-            "patients": tables.patients["patient"].nunique(),
-        },
+        "data": data,
+        "references": references,
         "detectors": {name: detector._label for name, detector in detectors.items()},
         "artefacts": str(sweep.library) if sweep.library else None,
         "severities": sweep.severities,
-        "cautions": _cautions(dataset, detectors, tables),
+        "cautions": [
+            *_cautions(dataset, detectors, cases),
+            *cautions({"references": references}, data),
+        ],
         "models": tables.totals.set_index("model").to_dict("index"),
     }
 
@@ -271,8 +292,9 @@ def stress(
         detectors = {name: as_detector(model) for name, model in named.items()}
         dataset = first_patients(source.open(), patients)
         sweep = Sweep(severities, open_library(donors, how), seed)
-        tables = _measure(dataset, named, sweep, jobs, progress)
-        summary = _summarise(dataset, detectors, sweep, tables)
+        cases = _measure(dataset, named, sweep, jobs, progress)
+        tables = _tabulate(dataset, cases)
+        summary = _summarise(dataset, detectors, sweep, cases, tables)
         if folder:
             _write(folder, tables, summary, sweep.library)
     return StressResult(plain(summary), folder, tables)
