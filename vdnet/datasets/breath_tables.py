@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -29,7 +28,9 @@ _EXPIRED = ("vte", "ve", "vexp", "expired", "expiredvolume", "expiratoryvolume")
 _TIDAL = ("vt", "tv", "tidalvolume", "volume")
 _CYCLE = "cyclenumber"
 _BIDMC = ("breathsann2", "breathsann1")
-_LOG_COLUMNS = {*_INSPIRATORY_TIME, *_INSPIRED, *_EXPIRED, *_TIDAL}
+_VOLUMES = (*_INSPIRED, *_EXPIRED, *_TIDAL)
+_LOG_COLUMNS = {*_INSPIRATORY_TIME, *_VOLUMES, *(f"{key}l" for key in _VOLUMES)}
+"""Any of these makes a table a log. In a name such as `vt_l`, the unit is part of the key."""
 _ML_IN = {"ml": 1.0, "cc": 1.0, "l": 1000.0}
 _LEAST_RUN = 5
 _LOG_MARGIN_S = 1.0
@@ -98,15 +99,12 @@ def check_order(table: Records, start_s: Floats, end_s: Floats, start: str, end:
 
 
 def _key(name: str) -> str:
-    """A column's name without its unit, which in `vt_l` is a word of it."""
-    return Label.of(re.sub(r"(?i)[_ ]l$", "", name)).key
+    return Label.of(name).key
 
 
 def _is_header(keys: set[str]) -> bool:
-    keys = keys | {key.removesuffix("l") for key in keys}
-    return not keys.isdisjoint((*_PEAKS, *_BIDMC, *_LOG_COLUMNS)) and (
-        len(keys) > 1 or keys.isdisjoint(_LOG_COLUMNS)
-    )
+    is_log = len(keys) > 1 and not keys.isdisjoint(_LOG_COLUMNS)
+    return is_log or not keys.isdisjoint((*_PEAKS, *_BIDMC))
 
 
 def _from_bidmc(table: Records, place: int, recording: Recording, wanted: Wanted) -> Reference:
@@ -242,8 +240,8 @@ def _volumes(table: Records, keys: tuple[str, ...]) -> Floats | None:
     """The first such column of volumes, in mL. With no unit, their size tells mL from L."""
     for key in keys:
         for place, name in enumerate(table.names):
-            unit = "l" if re.search(r"(?i)[_ ]l$", name) else Label.of(name).unit.text.lower()
-            if _key(name) == key and (unit in _ML_IN or not unit):
+            unit = "l" if _key(name) == f"{key}l" else Label.of(name).unit.text.lower()
+            if _key(name) in (key, f"{key}l") and (unit in _ML_IN or not unit):
                 values = np.abs(table.numbers(place))  # What leaves may be logged as negative.
                 in_litres = np.nanmax(values, initial=0.0) < 3
                 return values * _ML_IN.get(unit, 1000.0 if in_litres else 1.0)
