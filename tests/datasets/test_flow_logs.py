@@ -82,6 +82,24 @@ def test_plain_tables_of_breaths(save, text):
     assert_allclose(log.unscored_s, [[0, 10], [18.2, 400]])
 
 
+def test_quick_breaths_with_no_inspiratory_time(save):
+    log = read_reference(save("time_s,vt_ml\n10,30\n11,30\n12,30\n20,30\n"), SILENT)
+    assert_allclose(log.peak_s, [10.5, 11.5, 12.5, 21])
+
+
+def test_the_end_of_a_breath_is_not_taken_for_its_start(save):
+    with pytest.raises(VdnetError, match="not clear which of its columns"):
+        read_reference(save("end_time_s,vt_ml\n10,500\n16,500\n"), SILENT)
+
+
+def test_a_log_that_passes_midnight(save):
+    onset_s = uneven(300)
+    stamps = pd.Timestamp("2024-01-01 23:58") + pd.to_timedelta(onset_s, "s")
+    rows = "".join(f"{stamp:%H:%M:%S.%f};0,5\n" for stamp in stamps)
+    log = read_reference(save("Time;Vt (L)\n" + rows), breathing(onset_s, 300), offset_s="auto")
+    assert_allclose(log.inspiration_s, onset_s, atol=0.2)
+
+
 def test_the_time_of_missing_rows_is_not_scored(save):
     rows = "1;0 days 00:00:00;600;0\n2;0 days 00:00:05.500000;610;400\n7;0 days 00:01:00;620;410\n"
     log = read_reference(save(PARIS_HEADER + rows), SILENT, offset_s="20")
@@ -206,7 +224,15 @@ def test_the_paris_folder_however_it_was_downloaded(paris, tmp_path):
         dataset = open_dataset(data)
         assert dataset.patients == ["intervention_001", "intervention_002"]
         assert "CC BY 4.0" in dataset.credit and not dataset.simulated
-    (first / "Ventilation_volumes.csv").write_text("")
+    log = copy / "intervention_002" / "Ventilation_volumes.csv"
+    as_published = list(open_dataset(copy).cases())[1].reference
+    log.write_text("\n".join(row.partition(";")[2] for row in log.read_text().splitlines()))
+    (first / log.name).write_text("")
+    with pytest.warns(VdnetWarning, match="Left out: .*intervention_001"):
+        damaged, unnumbered = (case.reference for case in open_dataset(copy).cases())
+    assert damaged.unaligned_because == "its log cannot be read"
+    assert_allclose(unnumbered.peak_s, as_published.peak_s)
+    (first / log.name).unlink()
     with pytest.warns(VdnetWarning, match="Left out: .*intervention_001"):
         assert open_dataset(copy).patients == ["intervention_002"]
 

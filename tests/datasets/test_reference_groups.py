@@ -81,7 +81,12 @@ def atr(tmp_path):
         lines("peak,time", ("1.04,{}", PEAK_S)),
         lines("Zeit [ms];Peaks (Ohm)", ("{:.0f};30,5", 1000 * PEAK_S)),
         lines("peak_s,time", ("{},1.5", PEAK_S)),
-        "no,peak\n" + "".join(f"{n},{time_s}\n" for n, time_s in enumerate(PEAK_S)),
+        "no,peak\n" + "".join(f"{n + (n > 4)},{time_s}\n" for n, time_s in enumerate(PEAK_S)),
+        pd.DataFrame({"start time": PEAK_S - 1, "peak": PEAK_S, "end": PEAK_S + 2}).to_csv(),
+        pd.DataFrame({"sample": PEAK_S * FS, "peak": PEAK_S}).to_csv(),
+        pd.DataFrame({"peak": PEAK_S * FS, "time": PEAK_S}).to_csv(),
+        lines("peak_s,TI (Ohm),VE (L/min)", ("{},81.2,5.5", PEAK_S)),
+        lines("peak_s", ("{}", np.roll(PEAK_S, 5))),
     ],
 )
 def test_the_column_of_times_and_not_of_heights(peaks, text):
@@ -140,8 +145,11 @@ def test_the_rows_of_the_manifests_patient(peaks, header, first, second, unit):
     [
         (lines("peak_s", ("{}", PEAK_S), ("{}", OTHER_S)), "start again at line 12"),
         (lines("rater,peak_s", ("A,{}", [3]), (",{}", PEAK_S[1:]), ("B,{}", [4])), "no 'rater'"),
+        (lines("peak_s,note", ("{0},A {0}", PEAK_S), ("{0},B {0}", OTHER_S)), "'note' splits"),
+        (lines("peak_s,valid", ("{},1", PEAK_S[:9]), ("{},0", PEAK_S[9:])), "'valid' splits"),
+        (lines("peak_s,type", ("{},breath", PEAK_S[:4]), ("{},gasp", PEAK_S[4:])), "'type' splits"),
     ],
-    ids=["pasted under each other", "merged cells"],
+    ids=["pasted under each other", "merged cells", "numbered", "struck out", "other breaths"],
 )
 def test_groups_that_no_column_names_in_full(peaks, text, cause):
     with pytest.raises(VdnetError, match=cause):
@@ -164,6 +172,8 @@ def test_a_sheet_for_each_annotator(peaks, tmp_path):
         ("comment", ["moved"] + [""] * 9),
         ("etco2", [35, 36, 35, 37, 38, 36, 37, 38, 35, 36]),
         ("id", range(10)),
+        ("note", ["ok"] * 9 + ["peak"]),
+        ("during_compressions", ["yes", "no"] * 5),
     ],
 )
 def test_columns_that_describe_each_breath_are_no_groups(peaks, name, cells):
@@ -206,7 +216,7 @@ def test_bidmcs_second_annotator_unless_the_manifest_names_the_first(peaks, atr)
 
 
 @pytest.mark.parametrize(
-    "texts", [("peak", "expiration"), ("Exhalation start", "Resp peak"), ("peak1", "peak2")]
+    "texts", [("peak", "expiration"), ("Exhalation start", "Resp peak"), ("peak", "peak2")]
 )
 def test_two_annotations_for_each_peak(peaks, texts):
     notes = sorted([(t, texts[0]) for t in PEAK_S] + [(t + 0.2, texts[1]) for t in PEAK_S])
@@ -317,6 +327,20 @@ def test_marks_that_are_too_far_apart(peaks, save):
 )
 def test_unusual_breathing_is_read(peaks, times_s):
     assert_allclose(peaks(lines("peak_s", ("{}", times_s))), times_s)
+
+
+def test_quick_breaths_are_told_from_duplicates_by_their_onsets(peaks):
+    peak_s = np.array([2, 2.9, 21, 21.8, 40, 40.9])
+    quick = pd.DataFrame({"inspiration_s": peak_s - 0.4, "expiration_s": peak_s})
+    assert_allclose(peaks(quick.to_csv()), peak_s)
+    with pytest.raises(VdnetError, match="near-duplicate"):
+        peaks(quick.assign(inspiration_s=peak_s - 1.2).to_csv())
+
+
+def test_the_manifest_can_vouch_for_a_rats_breaths(peaks):
+    peak_s = np.arange(1, 59, 0.5)
+    with pytest.warns(VdnetWarning, match="120 a minute"):
+        assert_allclose(peaks(lines("peak_s", ("{}", peak_s)), reference_group="all"), peak_s)
 
 
 def test_exact_repeats_count_once(peaks):

@@ -158,7 +158,7 @@ def _from_edf(path: Path, recording: Recording, source: Path | None, wanted: Wan
         )
     onset_s = np.array([note.onset_s for note in notes])
     attributes = {"text": texts, "channel": [channel.strip() for _, _, channel in parts]}
-    keep = choose_marks(attributes, onset_s, wanted)
+    keep = choose_marks(attributes, onset_s, wanted, among_events=True)
     if any(notes[at].duration_s and not names_peak(texts[at]) for at in np.flatnonzero(keep)):
         raise Unreadable(
             "its breaths have durations, so their peaks are unknown. Mark these as 'peak', or "

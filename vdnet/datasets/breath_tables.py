@@ -7,18 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from vdnet.datasets.groups import Wanted, choose_marks
+from vdnet.datasets.groups import Wanted, choose_marks, interleave
 from vdnet.datasets.lists import Records, read_tables
 from vdnet.datasets.wall_clock import DAY_S, best_reading, has_date, is_time_of_day, place_by_clock
 from vdnet.io.files import Unreadable
 from vdnet.io.names import Label
 from vdnet.io.tables.cells import is_clock, is_missing, is_value
-from vdnet.recording import FLOW_LOG, Floats, Recording, Reference, merge_spans
+from vdnet.recording import FLOW_LOG, MIN_FS_HZ, Floats, Recording, Reference, merge_spans
 
 USUAL_INSPIRATION_S = 1.0
 """Taken where a log does not say how long a breath was given for: what the guidelines ask."""
 
-_PEAKS = ("expiration", "expirationonset", "peak", "peaks")
+_PEAKS = ("expiration", "expirationonset", "peaktime", "peak", "peaks")
 _ONSETS = ("inspiration", "inspirationonset")
 _INSPIRATORY_TIME = ("ti", "tinsp", "insptime", "inspiratorytime", "inspirationtime")
 _EXPIRATORY_TIME = ("te", "texp", "exptime", "expiratorytime", "expirationtime")
@@ -30,9 +30,13 @@ _CYCLE = "cyclenumber"
 _BIDMC = ("breathsann2", "breathsann1")
 _VOLUMES = (*_INSPIRED, *_EXPIRED, *_TIDAL)
 _LOG_COLUMNS = {*_INSPIRATORY_TIME, *_VOLUMES, *(f"{key}l" for key in _VOLUMES)}
-"""Any of these makes a table a log. In a name such as `vt_l`, the unit is part of the key."""
+"""The names of columns that make a table a log. In `vt_l`, the unit is part of the key."""
 _ML_IN = {"ml": 1.0, "cc": 1.0, "l": 1000.0}
+_ENDS = {"end", "stop"}
 _LEAST_RUN = 5
+"""Fewer rows than this, out of order, are marks that were added later, and no second list."""
+_ONE_BREATH_S = 5.0
+"""How much the time from a breath's start or end to its peak can vary."""
 _LOG_MARGIN_S = 1.0
 """Scored after a log's last peak: as late as a detection of that breath may come."""
 _LONGEST_UNLOGGED_S = 30.0
@@ -65,18 +69,18 @@ def read_marks(table: Records, recording: Recording, wanted: Wanted) -> Marks:
     """The `wanted` breaths of a table. Those of a log have all time outside it unscored."""
     if (place := table.find(*_BIDMC)) is not None:
         return Marks(_from_bidmc(table, place, recording, wanted))
-    is_log = not _LOG_COLUMNS.isdisjoint(map(_key, table.names))
+    is_log = any(map(_is_log_column, table.names))
     separate_clock = is_log and table.find(_CYCLE) is not None
     places = _time_columns(table, is_log)
     table = _wanted_rows(table, places, wanted)
     times = _times(table, places, None if separate_clock else recording)
     onset_s, peak_s = times.get("onset"), times.get("peak")
     if peak_s is None:
-        peak_s = times["onset"] + _inspiratory_times(table)
+        peak_s = times["onset"] + _inspiratory_times(table, times["onset"])
     elif onset_s is not None:
         check_order(table, onset_s, peak_s, "inspiration", "expiration")
-    elif table.find(*_INSPIRATORY_TIME) is not None:
-        onset_s = peak_s - _inspiratory_times(table)
+    elif is_log and table.find(*_INSPIRATORY_TIME) is not None:
+        onset_s = peak_s - _inspiratory_times(table, peak_s)
     reference = Reference(
         peak_s,
         onset_s,
@@ -102,6 +106,12 @@ def _key(name: str) -> str:
     return Label.of(name).key
 
 
+def _is_log_column(name: str) -> bool:
+    """Whether a column has inspiratory times or volumes, as `TI (Ohm)` and `VE (L/min)` do not."""
+    unit = Label.of(name).unit
+    return _key(name) in _LOG_COLUMNS and bool(unit.seconds or unit.text.lower() in ("", *_ML_IN))
+
+
 def _is_header(keys: set[str]) -> bool:
     is_log = len(keys) > 1 and not keys.isdisjoint(_LOG_COLUMNS)
     return is_log or not keys.isdisjoint((*_PEAKS, *_BIDMC))
@@ -124,8 +134,9 @@ def _time_columns(table: Records, is_log: bool) -> dict[str, int]:
         for place, name in enumerate(table.names)
         if (Label.of(name).is_time or (is_log and _key(name) in ("start", "onset")))
         and _key(name) not in (*_INSPIRATORY_TIME, *_EXPIRATORY_TIME)
+        and _ENDS.isdisjoint(Label.of(name).words)
     ]
-    if peak is not None and _holds_times(table, peak, has_rival=bool(timed) and onset is None):
+    if peak is not None and _holds_times(table, peak, timed):
         return {"peak": peak} if onset is None else {"onset": onset, "peak": peak}
     candidates = timed if onset is None else [onset]
     if len(candidates) != 1 or (onset is not None and not is_log):
@@ -138,25 +149,43 @@ def _time_columns(table: Records, is_log: bool) -> dict[str, int]:
     return {"onset" if is_log else "peak": candidates[0]}
 
 
-def _holds_times(table: Records, place: int, has_rival: bool) -> bool:
-    """Whether a column that is named for the peaks has their times, and not their heights."""
-    label, cells = Label.of(table.names[place]), table.texts(place)
-    if label.unit.seconds or any(map(is_clock, cells)) or label.key.startswith("expiration"):
+def _holds_times(table: Records, place: int, timed: list[int]) -> bool:
+    """Whether a column that is named for the peaks has their times, and not their heights.
+
+    Peak finders call the heights `peaks`, and put the times beside them under a name such as
+    `locs`. `timed` are the columns that are named as times.
+    """
+    label, peaks = Label.of(table.names[place]), table.numbers(place)
+    has_clock_times = any(map(is_clock, table.texts(place)))
+    if label.key not in ("peak", "peaks") or label.unit.seconds or has_clock_times:
         return True
-    if has_rival:
-        return False
-    # Beside columns such as MATLAB's `locs`, a bare `peaks` is how peak finders name heights.
-    others = (at for at in range(len(table.names)) if at != place)
-    return table.find(*_ONSETS) is not None or not any(_rises(table, at) for at in others)
+    if table.find(*_ONSETS) is not None:
+        return not label.unit
+    rivals = [at for at in range(len(table.names)) if at in timed or _rises(table, at)]
+    return all(_in_step(peaks, table.numbers(at)) for at in rivals if at != place)
 
 
 def _rises(table: Records, place: int) -> bool:
     """Whether a column could be times: rising numbers that do not just count the rows."""
     cells = table.texts(place)
-    if not cells or not all(map(is_value, cells)):
+    if len(cells) < 2 or not all(map(is_value, cells)) or not _key(table.names[place]):
         return False
     steps = np.diff(table.numbers(place))
-    return bool((steps > 0).all() and (steps != 1).any() and Label.of(table.names[place]).key)
+    return bool((steps > 0).all() and np.median(steps) != 1)
+
+
+def _in_step(peaks: Floats, times: Floats) -> bool:
+    """Whether `times` are the starts, ends or sample numbers of breaths that peak at `peaks`."""
+    known = (peaks > 0) & ~np.isnan(times)
+    peaks, times = peaks[known], times[known]
+    if len(peaks) < 2:
+        return False
+    same_breaths = np.ptp(times - peaks) < min(_ONE_BREATH_S, np.ptp(peaks) / 2)
+    fs = times[-1] / peaks[-1]
+    are_samples = (
+        fs >= MIN_FS_HZ and (times % 1 == 0).all() and np.allclose(times / peaks, fs, 0.02)
+    )
+    return bool(same_breaths or are_samples)
 
 
 def _wanted_rows(table: Records, places: dict[str, int], wanted: Wanted) -> Records:
@@ -166,7 +195,7 @@ def _wanted_rows(table: Records, places: dict[str, int], wanted: Wanted) -> Reco
     attributes = {
         name: [row[place] for row in table.rows]
         for place, name in enumerate(table.names)
-        if place not in places.values() and _key(name) not in {*_LOG_COLUMNS, _CYCLE}
+        if place not in places.values() and _key(name) not in {*_LOG_COLUMNS, *_PEAKS, _CYCLE}
     }
     keep = choose_marks(attributes, time_s, wanted)
     table = table.select(keep)
@@ -179,7 +208,9 @@ def _check_one_run(table: Records, time_s: Floats) -> None:
     """Refuse lists that were pasted under each other, and a monitor whose clock was reset."""
     firsts = np.r_[0, np.flatnonzero(np.diff(time_s) < 0) + 1]
     lengths = np.diff(firsts, append=len(time_s))
-    if len(firsts) > 1 and np.median(lengths) >= _LEAST_RUN and sorted(lengths)[-2] >= _LEAST_RUN:
+    if len(firsts) < 2 or min(np.median(lengths), sorted(lengths)[-2]) < _LEAST_RUN:
+        return
+    if interleave(np.repeat(firsts, lengths), time_s):
         raise Unreadable(
             f"its times start again at line {table.lines[firsts[1]]}, as if it held several "
             "lists. Keep one of them, or sort the rows if they are all one patient's breaths."
@@ -224,7 +255,7 @@ def _durations(table: Records, keys: tuple[str, ...]) -> Floats:
     return values / 1000 if unitless and _median(values, 0.0) > 30 else values
 
 
-def _inspiratory_times(table: Records) -> Floats:
+def _inspiratory_times(table: Records, time_s: Floats) -> Floats:
     """How long each breath was given for. Where that was not measured, it is the log's median."""
     inspiration_s = _durations(table, _INSPIRATORY_TIME)
     inspiration_s[inspiration_s <= 0] = np.nan
@@ -233,7 +264,11 @@ def _inspiratory_times(table: Records) -> Floats:
         raise Unreadable(
             f"its inspirations last about {usual_s:g} s. Check the unit in that column's name."
         )
-    return np.nan_to_num(inspiration_s, nan=usual_s)
+    # A quick breath is taken to spend at most half the time to its neighbour on inspiration.
+    gaps_s = np.abs(np.diff(time_s, prepend=-np.inf, append=np.inf))
+    gaps_s[gaps_s == 0] = np.inf  # A row that is listed twice.
+    assumed_s = np.fmin(usual_s, np.fmin(gaps_s[:-1], gaps_s[1:]) / 2)
+    return np.where(np.isnan(inspiration_s), assumed_s, inspiration_s)
 
 
 def _volumes(table: Records, keys: tuple[str, ...]) -> Floats | None:

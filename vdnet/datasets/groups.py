@@ -24,16 +24,23 @@ Texts = NDArray[np.str_]
 
 ALL = "all"
 _ROLES = {
-    "patient": re.compile(r"(patient|pat|subject|subj|participant|animal|case)(id|no|nr)?|id"),
+    "patient": re.compile(r"(patient|pat|subject|subj|participant|animal|pig|case)(id|no|nr)?|id"),
     "recording": re.compile(r"(recording|record|file)(id|name)?"),
     "annotator": re.compile(r"(annotator|rater|reader|observer|reviewer|scorer|labell?er)(id)?"),
     "channel": re.compile(r"chan(nel)?|signal"),
     "kind": re.compile(r"(event|mark)?(type|kind)|event|label|symbol|text"),
+    "breath": re.compile(r"breath(id|no|nr|number)?"),
+    "verdict": re.compile(r"(is)?(valid|accepted|rejected|included?|excluded?|deleted|keep)"),
 }
 """Names of attributes that say whose or what a mark is, so that any second value is a group."""
-_DESCRIPTIONS = {"quality", "confidence", "certainty", "probability", "amplitude"}
+_DESCRIPTION = re.compile(
+    r"quality|confidence|certainty|probability|amplitude|duration|interval|rate|leak|etco2"
+    r"|(during)?(compressions?|cpr)"
+)
+"""Names of attributes that describe a breath, whatever values they take."""
 _PEAK = re.compile(r"(breath|resp[a-z]*|vent[a-z]*)?peaks?|(expiration|exhalation)(onset|start)?")
 _BREATH = re.compile(r"breaths?|vent|ventilations?")
+_OTHER_PHASE = re.compile(r"onset|start|end|trough|valley|insp[a-z]*|inhal[a-z]*")
 _REMARK_SHARE = 0.2
 """Notes on fewer of the marks than this are remarks, and make no group."""
 _MOST_CODES = 3
@@ -52,25 +59,55 @@ class Wanted:
     group: str = ""
     cells: Mapping[str, str] = field(default_factory=dict)
 
+    @property
+    def terms(self) -> list[str]:
+        """The parts of `group`."""
+        return [term.strip() for term in self.group.split(" + ") if term.strip()]
 
-def choose_marks(attributes: Mapping[str, Sequence[str]], time_s: Floats, wanted: Wanted) -> Bools:
-    """Which marks are meant. `attributes` has, under each name, a text for every mark."""
+    @property
+    def all_are_breaths(self) -> bool:
+        """Whether the manifest vouches that each of the marks is a breath."""
+        return ALL in map(str.lower, self.terms)
+
+
+def choose_marks(
+    attributes: Mapping[str, Sequence[str]],
+    time_s: Floats,
+    wanted: Wanted,
+    among_events: bool = False,
+) -> Bools:
+    """Which marks are meant.
+
+    Args:
+        attributes: Under each name, a text for every mark.
+        time_s: The marks' times.
+        wanted: What the manifest says.
+        among_events: Whether the file lists events of any kind, so that only the marks that are
+            named as breaths are breaths.
+    """
     columns = {name: _in_one_spelling(texts) for name, texts in attributes.items()}
-    terms = [term.strip() for term in wanted.group.split(" + ") if term.strip()]
     keep = np.ones(len(time_s), dtype=bool)
-    for term in terms:
+    for term in wanted.terms:
         if term.lower() != ALL:
             keep &= _named_by(term, columns)
-    if ALL in map(str.lower, terms):
+    if wanted.all_are_breaths:
         return keep
     for name, texts in columns.items():
-        values = set(texts[keep])
-        if len(values) > 1 and (value := _clearly_meant(name, values, wanted.cells)):
+        if len(values := set(texts[keep])) > 1 and (
+            value := _in_manifest(name, values, wanted.cells)
+            or _breath_value(name, values, among_events)
+        ):
             keep &= _having(name, texts, value)
     for name in sorted(columns, key=lambda name: _role(name) not in _ROLES):
         if _splits(name, columns[name][keep].tolist(), time_s[keep]):
             raise Unreadable(_unclear(name, Counter(columns[name][keep].tolist())))
     return keep
+
+
+def interleave(groups: NDArray[np.generic], time_s: Floats) -> bool:
+    """Whether groups of marks share some time, and do not just follow each other."""
+    by_time = groups[np.argsort(time_s, kind="stable")]
+    return int(np.sum(by_time[1:] != by_time[:-1])) >= len(np.unique(groups))
 
 
 def names_peak(text: str) -> bool:
@@ -126,13 +163,18 @@ def _having(name: str, texts: Texts, value: str) -> Bools:
     return chosen
 
 
-def _clearly_meant(name: str, values: set[str], cells: Mapping[str, str]) -> str | None:
-    """The value that the manifest's row has too, or the only one that is a breath's peak."""
+def _in_manifest(name: str, values: set[str], cells: Mapping[str, str]) -> str | None:
+    """The value of an attribute that the manifest's row has too."""
     for column, cell in cells.items():
         if _role(column) == _role(name):
             spellings = {cell, cell.partition(".")[0]} if column == "recording" else {cell}
             if len(shared := values & spellings) == 1:
                 return shared.pop()
+    return None
+
+
+def _breath_value(name: str, values: set[str], among_events: bool) -> str | None:
+    """The one value of an attribute that stands for the impedance, for peaks or for breaths."""
     if _role(name) == "channel":
         impedances = [value for value in values if Label.of(value).impedance_rank]
         return impedances[0] if len(impedances) == 1 else None
@@ -141,8 +183,12 @@ def _clearly_meant(name: str, values: set[str], cells: Mapping[str, str]) -> str
         alike = [value for value in values if _mentions(pattern, value)]
         if alike:
             only = len(alike) == 1 and pattern.fullmatch(Label.of(alike[0]).key)
-            # Where other marks have no text, they may be peaks that nobody bothered to name.
-            return alike[0] if only and "" not in values else None
+            # Marks called `deep`, or called nothing, may be breaths too.
+            others_are_not = all(
+                value and (among_events or _mentions(_OTHER_PHASE, value))
+                for value in values - {alike[0]}
+            )
+            return alike[0] if only and others_are_not else None
     return None
 
 
@@ -153,10 +199,13 @@ def _mentions(pattern: re.Pattern[str], text: str) -> bool:
 
 def _splits(name: str, texts: list[str], time_s: Floats) -> bool:
     """Whether an attribute sorts the marks into groups, and does not just describe each one."""
-    counts = Counter(texts)
+    if len(set(texts)) == len(texts) > 2:
+        # Numbers that never recur are no names: `A 1`, `B 1`, `A 2` are the groups A and B.
+        texts = [re.sub(r"[\d\W]", "", text) for text in texts]
+    counts, label = Counter(texts), Label.of(name)
     if _role(name) in _ROLES:
-        return len(counts) > 1 and not _counts_marks(texts)
-    if Label.of(name).unit.is_known or Label.of(name).key in _DESCRIPTIONS:
+        return len(counts) > 1
+    if label.unit.is_known or _DESCRIPTION.fullmatch(label.key):
         return False
     repeated = [text for text, count in counts.items() if count > 1]
     is_remark = counts[""] > (1 - _REMARK_SHARE) * len(texts)
@@ -166,14 +215,7 @@ def _splits(name: str, texts: list[str], time_s: Floats) -> bool:
     if in_order and len(counts) > _MOST_CODES and all(map(is_value, filter(None, counts))):
         return False  # A measurement in whole numbers.
     # Groups that follow each other in time are phases of one account, such as manual and piston.
-    by_time = np.array(texts)[np.argsort(time_s, kind="stable")]
-    return int(np.sum(by_time[1:] != by_time[:-1])) >= len(counts)
-
-
-def _counts_marks(texts: list[str]) -> bool:
-    """Whether the texts are one word with a running number, as in `breath 1`, `breath 2`."""
-    numbered = len(texts) > 2 and len(set(texts)) == len(texts)
-    return numbered and len({text.rstrip("0123456789") for text in texts}) == 1
+    return interleave(np.array(texts), time_s)
 
 
 def _unclear(name: str, counts: Counter[str]) -> str:

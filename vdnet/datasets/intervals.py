@@ -11,15 +11,19 @@ import numpy as np
 
 from vdnet.dataset import Case, Source
 from vdnet.datasets.groups import Wanted
-from vdnet.datasets.references import Offset, UnknownOffset, read_compressions, read_reference
-from vdnet.errors import VdnetError
+from vdnet.datasets.references import AUTO, Offset, UnknownOffset, read_compressions, read_reference
+from vdnet.errors import VdnetError, warn
 from vdnet.io.reader import Reading, SignalFile
 from vdnet.recording import Recording, Reference
 
 
 @dataclass(frozen=True)
 class Interval:
-    """A row of a manifest. A `reference` of None stands for the capnogram."""
+    """A row of a manifest. A `reference` of None stands for the capnogram.
+
+    `is_published_log` marks a flow monitor's log in a public dataset. It has its own clock, and
+    since the user cannot mend it, a fault in it costs only its own case.
+    """
 
     patient: str
     recording: Path
@@ -32,6 +36,7 @@ class Interval:
     groups: Mapping[str, str] = field(default_factory=dict)
     offset_s: Offset = None
     reference_group: str = ""
+    is_published_log: bool = False
 
     def read_reference(self, recording: Recording, source: Path | None = None) -> Reference:
         """This row's breaths. `source` is the file that `recording` was read from.
@@ -45,7 +50,8 @@ class Interval:
             return annotate(recording, delay_s="auto" if self.delay_s is None else self.delay_s)
         cells = {**self.groups, "patient": self.patient, "recording": self.recording.name}
         wanted = Wanted(self.reference_group, cells)
-        return read_reference(self.reference, recording, source, self.offset_s, wanted)
+        offset_s = AUTO if self.offset_s is None and self.is_published_log else self.offset_s
+        return read_reference(self.reference, recording, source, offset_s, wanted)
 
 
 def sources(intervals: Sequence[Interval]) -> tuple[Source, ...]:
@@ -104,8 +110,14 @@ def _reference(row: Interval, file: SignalFile, recording: Recording) -> Referen
     try:
         return row.read_reference(recording, file.path)
     except UnknownOffset as error:
-        everything_s = np.array([[recording.start_s, recording.end_s]])
-        return Reference(np.empty(0), unscored_s=everything_s, unaligned_because=error.reason)
+        reason = error.reason
+    except VdnetError as error:
+        if not row.is_published_log:
+            raise
+        warn(f"Left out: {error}")
+        reason = "its log cannot be read"
+    everything_s = np.array([[recording.start_s, recording.end_s]])
+    return Reference(np.empty(0), unscored_s=everything_s, unaligned_because=reason)
 
 
 def _check_interval(row: Interval, recording: Recording) -> None:

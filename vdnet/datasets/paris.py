@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from vdnet.dataset import Dataset
-from vdnet.datasets.breath_tables import breath_table
 from vdnet.datasets.intervals import Interval
 from vdnet.errors import VdnetError, warn
 from vdnet.io.archives import is_archive, unpacked
@@ -45,11 +44,15 @@ def paris_intervals(folder: Path, options: Reading) -> list[Interval]:
         return []
     intervals = []
     for place, signals, logs in arrests:
-        try:
-            _check_files(place, signals, logs)
-            intervals.append(Interval(place.name, signals[0], logs[0], options))
-        except VdnetError as error:
-            warn(f"Left out: {error}")
+        if len(signals) == len(logs) == 1:
+            intervals.append(
+                Interval(place.name, signals[0], logs[0], options, is_published_log=True)
+            )
+        else:
+            warn(
+                f"Left out: {place} needs one Impedance_signal.csv and one "
+                f"Ventilation_volumes.csv, and has {len(signals)} and {len(logs)}."
+            )
     if not intervals:
         raise VdnetError(f"No arrest in {folder} has both its files. Download the dataset again.")
     return intervals
@@ -73,11 +76,3 @@ def _arrests(folder: Path, levels: int) -> Iterator[tuple[Path, list[Path], list
         for entry in entries:
             if entry.is_dir() and entry.name[0] not in "._$" and os.access(entry, os.R_OK):
                 yield from _arrests(entry, levels - 1)
-
-
-def _check_files(place: Path, signals: list[Path], logs: list[Path]) -> None:
-    for files, name in ((signals, "Impedance_signal.csv"), (logs, "Ventilation_volumes.csv")):
-        if len(files) != 1:
-            raise VdnetError(f"{place} needs one file like {name}, and has {len(files)}.")
-    with reading(logs[0], "it as a flow log"):
-        breath_table(logs[0])

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from vdnet.datasets.groups import ALL
 from vdnet.datasets.wall_clock import share_inside
 from vdnet.errors import warn
 from vdnet.io.files import Unreadable
@@ -21,26 +22,46 @@ _LEAST_MARKS = 4
 _LEAST_SLOW_MARKS = 10
 
 
-def check_breathing(reference: Reference) -> None:
-    """Refuse marks that come in near-duplicate pairs, or at a rate that no one breathes at."""
-    intervals_s = np.diff(reference.peak_s)[unbroken(reference.peak_s, reference.unscored_s)]
-    if len(intervals_s) + 1 < _LEAST_MARKS:
+def check_breathing(reference: Reference, path: Path, vouched_for: bool) -> None:
+    """Refuse marks that come in near-duplicate pairs, or at a rate that no one breathes at.
+
+    If the user has `vouched_for` the marks, as for a rat's or for stacked breaths, it only warns.
+    """
+    if not (fault := _why_not_breaths(reference)):
         return
+    if not vouched_for:
+        raise Unreadable(
+            f"{fault} If each mark is a breath after all, give the manifest a reference_group of "
+            f"'{ALL}'."
+        )
+    warn(f"{path}: {fault}")
+
+
+def _why_not_breaths(reference: Reference) -> str:
+    is_known = unbroken(reference.peak_s, reference.unscored_s)
+    intervals_s = np.diff(reference.peak_s)[is_known]
+    if len(intervals_s) + 1 < _LEAST_MARKS:
+        return ""
     # Even if each breath is marked three times, this is still the time between two breaths.
     usual_s = float(np.percentile(intervals_s, 80))
     too_slow = len(intervals_s) >= _LEAST_SLOW_MARKS and intervals_s.min() > 60 / _SLOWEST_PER_MIN
     if 60 / usual_s > _FASTEST_PER_MIN or too_slow:
-        raise Unreadable(
-            f"its marks come at about {60 / usual_s:.3g} a minute, and no one breathes at that "
-            "rate. Check that they are the times of breaths, and the unit of those times."
+        return (
+            f"its marks come at about {round(60 / usual_s, 1):g} a minute, and no one breathes at "
+            "that rate. Check that they are the times of breaths, and the unit of those times."
         )
-    twins_s = intervals_s[intervals_s < np.clip(usual_s / 4, *_TWIN_S)]
-    if len(twins_s) >= max(2, _TWIN_SHARE * len(intervals_s)):
-        raise Unreadable(
-            f"its marks come in near-duplicate pairs: {len(twins_s)} of {len(reference)} follow "
-            f"another by about {np.median(twins_s):.2g} s. Keep one mark for each breath, from "
-            "one annotator."
+    is_twin = intervals_s < np.clip(usual_s / 4, *_TWIN_S)
+    if reference.inspiration_s is not None:
+        # Of two quick breaths, the second starts only after the first has peaked.
+        overlap = (reference.inspiration_s[1:] < reference.peak_s[:-1])[is_known]
+        is_twin &= overlap | (intervals_s < _TWIN_S[0])
+    if is_twin.sum() >= max(2, _TWIN_SHARE * len(intervals_s)):
+        return (
+            f"its marks come in near-duplicate pairs: {is_twin.sum()} of {len(reference)} follow "
+            f"another by about {np.median(intervals_s[is_twin]):.2g} s. Keep one mark for each "
+            "breath, from one annotator."
         )
+    return ""
 
 
 def check_inside(peak_s: Floats, recording: Recording, path: Path, excerpt: bool) -> None:

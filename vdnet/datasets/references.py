@@ -158,7 +158,7 @@ def _read(path: Path, recording: Recording, source: Path | None, wanted: Wanted)
         if found.origin == FLOW_LOG and notes.unscored_s is None:
             unscored_s = merge_spans(np.r_[unscored_s, found.unscored_s])
         reference = replace(reference, unscored_s=unscored_s)
-    check_breathing(reference)
+    check_breathing(reference, path, wanted.all_are_breaths)
     return replace(marks, reference=reference)
 
 
