@@ -34,6 +34,7 @@ from vdnet.evaluation.stretches import Needs
 from vdnet.frontend.filters import resample
 from vdnet.models.cnn import Cnn
 from vdnet.models.registry import build
+from vdnet.resources import SHIPPED_DETECTORS
 from vdnet.simulate.cohort import simulated_cohort
 
 FS = 125
@@ -97,12 +98,13 @@ def detect() -> Iterator[Figure]:
     import neurokit2 as nk
 
     what, hour = real_hour()
-    times = seconds(
-        lambda: vdnet.detect(hour, fs=FS),
+    *ours, peer = seconds(
+        *(partial(vdnet.detect, hour, name, fs=FS) for name in SHIPPED_DETECTORS),
         lambda: nk.rsp_peaks(nk.rsp_clean(hour, sampling_rate=FS), sampling_rate=FS),
         rounds=21,
     )
-    yield ratio(f"{what}, warm: vdnet / NeuroKit2", times, "<=", 1)
+    for name, taken in zip(SHIPPED_DETECTORS, ours, strict=True):
+        yield ratio(f"{what}, warm: {name} / NeuroKit2", [taken, peer], "<=", 1)
 
 
 def busy() -> Iterator[Figure]:
@@ -250,11 +252,11 @@ def day() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "day.csv")
         write_table(path, 24, dated=False)
-        command = *VDNET, "detect", path, "--out", Path(folder, "breaths.csv")
-        done = subprocess.run(
-            [sys.executable, "-c", PEAK_SCRIPT, *map(str, command)], capture_output=True, check=True
-        )
-    yield "GB to find the breaths in a 24 h CSV at 250 Hz", int(done.stdout) / 1e9, "<=", 1
+        for name in SHIPPED_DETECTORS:
+            command = *VDNET, "detect", path, "--model", name, "--out", Path(folder, f"{name}.csv")
+            words = [sys.executable, "-c", PEAK_SCRIPT, *map(str, command)]
+            peak_bytes = int(subprocess.run(words, capture_output=True, check=True).stdout)
+            yield f"GB for {name} on a 24 h CSV at 250 Hz", peak_bytes / 1e9, "<=", 1
 
 
 CHECKS = {

@@ -1,5 +1,6 @@
 """No fit sees what another did to an object in the settings."""
 
+import random
 import threading
 from pathlib import Path
 from typing import ClassVar
@@ -53,3 +54,31 @@ def test_a_module_that_cannot_be_copied_is_refused():
         vdnet.benchmark(
             DATA, models={"a": {"class": Learner, "parts": {"first": [module]}}}, **QUICK
         )
+
+
+class Guesser(vdnet.Classifier):
+    """Draws from the global generators when it is built and when it is fitted."""
+
+    inputs: ClassVar = {"features": vdnet.Features()}
+
+    def __init__(self):
+        self.draws = [random.random(), np.random.rand(), torch.rand(()).item()]  # noqa: NPY002
+
+    def fit(self, train, validation, seed):
+        self.draws += [random.random(), np.random.rand(), torch.rand(()).item()]  # noqa: NPY002
+
+    def predict(self, inputs):
+        return np.resize(self.draws, len(inputs["features"]))
+
+
+def test_the_global_generators_follow_the_seed_and_are_left_as_they_were():
+    def probabilities(seed):
+        settings = {"rate_feedback": False, "calibrate": False}
+        result = vdnet.benchmark(DATA, models=[Guesser], settings=settings, seed=seed, **QUICK)
+        return result.predictions["probability"].tolist()
+
+    first = probabilities(1)
+    Guesser()  # Moves all three generators on.
+    state = random.getstate()
+    assert probabilities(1) == first != probabilities(2)
+    assert random.getstate() == state

@@ -45,12 +45,10 @@ class ModelFile:
         if len(self.session.get_outputs()) == 2:  # A whole-signal graph's times and probabilities.
             return np.column_stack(self.session.run(None, inputs)).astype(float)
         count = len(next(iter(inputs.values())))
-        parts = [
-            self.session.run(None, {n: rows[at : at + _BATCH_ROWS] for n, rows in inputs.items()})[
-                0
-            ]
-            for at in range(0, count, _BATCH_ROWS)
-        ]
+        parts = []
+        for at in range(0, count, _BATCH_ROWS):
+            batch = {name: rows[at : at + _BATCH_ROWS] for name, rows in inputs.items()}
+            parts.append(self.session.run(None, batch)[0])
         return np.clip(np.concatenate([np.empty(0), *parts]), 0, 1)
 
 

@@ -49,7 +49,7 @@ class Pipeline:
     def run(self, recording: Recording) -> Findings:
         """Every candidate of a recording, and which of them are breaths."""
         if self.header.frontend:
-            return self.classify(analyse(recording, self.header.frontend))
+            return self._classify(analyse(recording, self.header.frontend))
         faults = find_faults(recording)
         signal = whole_signal.averaged(faults)
         peaks = whole_signal.find_peaks(self.predict, signal)
@@ -59,7 +59,7 @@ class Pipeline:
         """`run` for a monitor's successive minutes, each judged beside the earlier ones."""
         if self.header.frontend:
             frontend = LiveFrontEnd(self.header.frontend)
-            return lambda minute: self.classify(frontend.analyse(minute))
+            return lambda minute: self._classify(frontend.analyse(minute))
         history = whole_signal.History()
 
         def run_minute(minute: Recording) -> Findings:
@@ -70,16 +70,14 @@ class Pipeline:
 
         return run_minute
 
-    def classify(self, analysis: Analysis) -> Findings:
+    def _classify(self, analysis: Analysis) -> Findings:
         inputs = {name: kind.extract(analysis) for name, kind in self.header.inputs.items()}
         probability = np.empty(len(analysis.points))
         for at in range(0, len(probability), _CANDIDATES_AT_ONCE):
             part = slice(at, at + _CANDIDATES_AT_ONCE)
             probability[part] = self.predict({n: np.asarray(r[part]) for n, r in inputs.items()})
-        candidates, accepted = (
-            analysis.candidates(probability),
-            probability >= self.header.threshold,
-        )
+        candidates = analysis.candidates(probability)
+        accepted = probability >= self.header.threshold
         return Findings(candidates, accepted, analysis.unusable_s, waveform_of(analysis))
 
     def _measure(self, peaks: Floats, signal: Recording, unusable_s: Floats) -> Findings:
