@@ -87,9 +87,17 @@ def test_quick_breaths_with_no_inspiratory_time(save):
     assert_allclose(log.peak_s, [10.5, 11.5, 12.5, 21])
 
 
-def test_the_end_of_a_breath_is_not_taken_for_its_start(save):
-    with pytest.raises(VdnetError, match="not clear which of its columns"):
-        read_reference(save("end_time_s,vt_ml\n10,500\n16,500\n"), SILENT)
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("end_time_s,vt_ml\n10,500\n16,500\n", "not clear which of its columns"),
+        ("time_s,TI (Ohm)\n10,80\n16,81\n", "not clear which of its columns"),
+        ("time_s,vt_ml\n10,500\nNa,500\n22,500\n", "line 3 has a breath with no time"),
+    ],
+)
+def test_a_log_that_does_not_say_when_its_breaths_start(save, text, cause):
+    with pytest.raises(VdnetError, match=cause):
+        read_reference(save(text), SILENT)
 
 
 def test_a_log_that_passes_midnight(save):

@@ -109,7 +109,12 @@ def _key(name: str) -> str:
 def _is_log_column(name: str) -> bool:
     """Whether a column has inspiratory times or volumes, as `TI (Ohm)` and `VE (L/min)` do not."""
     unit = Label.of(name).unit
-    return _key(name) in _LOG_COLUMNS and bool(unit.seconds or unit.text.lower() in ("", *_ML_IN))
+    unit_fits = unit.seconds or _unit_text(name) in _ML_IN or not unit.is_known
+    return _key(name) in _LOG_COLUMNS and bool(unit_fits)
+
+
+def _unit_text(name: str) -> str:
+    return Label.of(name).unit.text.lower().replace(" ", "")
 
 
 def _is_header(keys: set[str]) -> bool:
@@ -139,7 +144,7 @@ def _time_columns(table: Records, is_log: bool) -> dict[str, int]:
     if peak is not None and _holds_times(table, peak, timed):
         return {"peak": peak} if onset is None else {"onset": onset, "peak": peak}
     candidates = timed if onset is None else [onset]
-    if len(candidates) != 1 or (onset is not None and not is_log):
+    if len(candidates) != 1 or (not is_log and (onset is not None or peak is None)):
         cause = "it is not clear which of its columns holds the breaths' times"
         if peak is not None:
             cause = f"'{table.names[peak]}' may hold the peaks' heights, and not their times"
@@ -191,6 +196,8 @@ def _in_step(peaks: Floats, times: Floats) -> bool:
 def _wanted_rows(table: Records, places: dict[str, int], wanted: Wanted) -> Records:
     time_s = table.seconds(max(places.values()))
     marked = np.any([~np.isnan(table.seconds(place)) for place in places.values()], axis=0)
+    if table.find(_CYCLE) is None:  # Cycle numbers show a missing breath, whose time is unscored.
+        _check_all_timed(table.select(~marked))
     table, time_s = table.select(marked), time_s[marked]
     attributes = {
         name: [row[place] for row in table.rows]
@@ -202,6 +209,13 @@ def _wanted_rows(table: Records, places: dict[str, int], wanted: Wanted) -> Reco
     if not wanted.group:
         _check_one_run(table, _through_midnight(time_s[keep], table.texts(max(places.values()))))
     return table
+
+
+def _check_all_timed(untimed: Records) -> None:
+    measured = [place for place, name in enumerate(untimed.names) if _is_log_column(name)]
+    for line, row in zip(untimed.lines, untimed.rows, strict=True):
+        if any(is_value(row[place]) and not is_missing(row[place]) for place in measured):
+            raise Unreadable(f"line {line} has a breath with no time. Correct it or delete it.")
 
 
 def _check_one_run(table: Records, time_s: Floats) -> None:
@@ -275,7 +289,7 @@ def _volumes(table: Records, keys: tuple[str, ...]) -> Floats | None:
     """The first such column of volumes, in mL. With no unit, their size tells mL from L."""
     for key in keys:
         for place, name in enumerate(table.names):
-            unit = "l" if _key(name) == f"{key}l" else Label.of(name).unit.text.lower()
+            unit = "l" if _key(name) == f"{key}l" else _unit_text(name)
             if _key(name) in (key, f"{key}l") and (unit in _ML_IN or not unit):
                 values = np.abs(table.numbers(place))  # What leaves may be logged as negative.
                 in_litres = np.nanmax(values, initial=0.0) < 3
