@@ -63,8 +63,6 @@ def main() -> None:
     for start_s, end_s, compressions in pd.read_csv(ZOLL / "spans.csv").itertuples(index=False):
         name = f"ZOLL, {start_s} to {end_s} s, compressions: {compressions}"
         print_row(name, zoll_trials(zoll, start_s, end_s))
-    for start_s, end_s in ((440, 925), (1905, 2455)):
-        print_row(f"ZOLL, {start_s} to {end_s} s as one log", zoll_trials(zoll, start_s, end_s))
     arrests = [logged_arrest(np.random.default_rng([SEED, number])) for number in range(100)]
     trials = [as_logged(arrest) for arrest in arrests]
     print_row("Simulated 30:2", trials)

@@ -50,7 +50,7 @@ def paris_intervals(folder: Path, options: Reading) -> list[Interval]:
             )
         else:
             warn(
-                f"Left out: {place} needs one Impedance_signal.csv and one "
+                f"Left out: {place.name} needs one Impedance_signal.csv and one "
                 f"Ventilation_volumes.csv, and has {len(signals)} and {len(logs)}."
             )
     if not intervals:
