@@ -434,3 +434,74 @@ def test_an_archive_of_one_recording(save, tmp_path, kind):
     save(f"r1 1 25 1500\nr1.dat 16 {MILLIOHM_SPEC} Z\n", "wfdb/case/r1.hea")
     for folder in ("csv", "wfdb"):
         check(read(shutil.make_archive(tmp_path / "packed", kind, tmp_path / folder)))
+
+
+@pytest.mark.parametrize("header", ["type", "stream"])
+def test_a_long_table_that_starts_with_another_waveform(save, header):
+    table = pd.DataFrame({"t": TIME_S, "ECG": ECG, "TTI": OHM})
+    check(read(save(table.melt("t", var_name=header).to_csv(index=False))), unit="")
+    untimed = table.drop(columns="t").melt(var_name=header)
+    check(read(save(untimed.to_csv(index=False)), fs=FS), unit="")
+
+
+@pytest.mark.parametrize(
+    "others",
+    [[(TIME_S, OHM + 3)], [(TIME_S, np.roll(OHM, 70))] * 2, [(TIME_S[::5], MMHG[::5])]],
+    ids=["two animals", "three with one baseline", "a slower signal"],
+)
+def test_signals_that_share_their_stamps_are_not_read_as_one(save, others):
+    rows = sorted(row for pair in [(TIME_S, OHM), *others] for row in zip(*pair, strict=True))
+    with pytest.raises(VdnetError, match="several signals or subjects"):
+        read(save("t,tti\n" + lines(*zip(*rows, strict=True))))
+
+
+@pytest.mark.parametrize("noise", [0, 0.5])
+def test_rounded_stamps_are_no_sign_of_several_signals(save, noise):
+    ohm = OHM + noise * np.random.default_rng(0).normal(size=len(OHM))
+    check(read(save("t,Z (Ohm)\n" + lines(TIME_S.round(1), ohm))), ohm=ohm)
+
+
+@pytest.mark.parametrize("count", ["1500.0", "1,500", "1.500", "1.5E+03", "(n)\n\t1500"])
+def test_biopac_counts_that_a_spreadsheet_has_saved(save, count):
+    check(read(save(BIOPAC.replace("\t1500", f"\t{count}"))))
+
+
+def test_a_first_biopac_sample_is_no_count(save):
+    header = "a.acq\n40 msec/sample\n1 channels\nZ\nOhms\nCH1\n"
+    check(read(save(header + lines(OHM.round().astype(int)))), ohm=OHM.round())
+
+
+def test_a_rising_signal_that_a_header_lists_is_no_time(save):
+    rows = lines(3 * TIME_S, OHM, MMHG / 7.6, mark="\t")
+    header = "a.acq\n40 msec/sample\n3 channels\nVolume\nliters\nZ\nOhms\nCO2\n%CO2\n"
+    check(read(save(header + "CH1\tCH2\tCH3\n" + rows)), co2_fs=25)
+    fields = {"SamplingFrequency": 25, "Columns": ["volume", "impedance", "other"]}
+    save(json.dumps(fields), "a_physio.json")
+    check(read(save(rows, "a_physio.tsv")), unit="")
+    check(read(save("about " + rows, "a_physio.tsv")), unit="")
+
+
+@pytest.mark.parametrize(
+    ("values", "attributes", "expected"),
+    [
+        (OHM, {"start_time": 5}, {"start_s": 5}),
+        (OHM - 85, {"add_offset": 85}, {}),
+        (np.r_[-999, OHM[1:]], {"missing_value": -999}, {"ohm": np.r_[np.nan, OHM[1:]]}),
+        (COUNTS, {"gain": 1000}, {"unit": "", "ohm": COUNTS}),
+        (np.rec.fromarrays([TIME_S + 2, OHM], names="t,z"), {}, {"start_s": 2}),
+        (np.rec.fromarrays([TIME_S * 1000, MILLIOHM], names="t,z"), {"units": ["ms", "mΩ"]}, {}),
+    ],
+)
+def test_hdf5_attributes_that_change_the_samples(tmp_path, values, attributes, expected):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("tti", data=values).attrs.update({"fs": 25, "units": "Ω"} | attributes)
+    check(read(tmp_path / "a.h5"), **expected)
+
+
+def test_each_nwb_series_starts_at_its_starting_time(tmp_path):
+    with h5py.File(tmp_path / "a.nwb", "w") as file:
+        for name, values, start_s in ("TTI", OHM, 5.0), ("CO2", MMHG, 7.0):
+            file[f"{name}/data"] = values
+            file.create_dataset(f"{name}/starting_time", data=start_s).attrs["rate"] = 25.0
+    recording = read(tmp_path / "a.nwb")
+    assert (recording.start_s, recording.capnogram.start_s) == (5, 7)

@@ -26,7 +26,7 @@ _MAX_MEMBERS = 20_000
 _ENCRYPTED = 1
 _SYSTEM_NAME = re.compile(r"__MACOSX$|\._|\.DS_Store$")
 
-_kept: list[TemporaryCopy] = []
+_open_copies: list[TemporaryCopy] = []
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class TemporaryCopy:
         folder.mkdir()
         members = _tar_members(archive) if is_tar(archive) else _zip_members(archive)
         written = [self._write(member, folder) for member in members]
-        for inner in filter(is_archive, filter(None, written)):
+        for inner in (file for file in written if file and is_archive(file)):
             packed = inner.rename(self.folder.with_name(f"{self.folder.name}.{depth}"))
             self._unpack(packed, inner, depth + 1)
             packed.unlink()
@@ -114,12 +114,12 @@ def unpacked(path: Path) -> Path:
     if not is_archive(path):
         return path
     status = path.stat()
-    return _kept_folder(path.absolute(), status.st_mtime_ns, status.st_size)
+    return _unpack_once(path.absolute(), status.st_mtime_ns, status.st_size)
 
 
 def lasting_path(path: Path) -> Path:
-    """A path to store, as in a manifest: for a file from `unpacked`, such as `a.zip/b.csv`."""
-    for copy in _kept:
+    """A path that outlives this process: `a.zip/b.csv` for a file in a folder from `unpacked`."""
+    for copy in _open_copies:
         if path.is_relative_to(copy.folder):
             return copy.archive / path.relative_to(copy.folder)
     return path
@@ -132,9 +132,10 @@ def enclosing_archive(path: Path) -> Path | None:
 
 
 @lru_cache
-def _kept_folder(archive: Path, *_version: int) -> Path:
-    _kept.append(TemporaryCopy(archive))
-    folder = _kept[-1].folder
+def _unpack_once(archive: Path, *_version: int) -> Path:
+    """The folder of an archive's copy. `_version` makes a changed archive be unpacked anew."""
+    _open_copies.append(TemporaryCopy(archive))
+    folder = _open_copies[-1].folder
     while len(entries := list(folder.iterdir())) == 1 and entries[0].is_dir():
         folder = entries[0]
     return folder

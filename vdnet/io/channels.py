@@ -1,4 +1,4 @@
-"""What every reader returns, and the choice of the impedance and the CO2 among it."""
+"""The channels that every format gives, and the choice of the impedance and CO2 among them."""
 
 from __future__ import annotations
 
@@ -10,12 +10,19 @@ from vdnet.io.names import Label
 from vdnet.io.units import Unit
 from vdnet.recording import Floats
 
-_MOST_LISTED = 30
+_MAX_LISTED = 30
 
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """Evenly spaced samples, NaN where there is none. `zero_time` is as in `Recording`."""
+    """Evenly spaced samples.
+
+    Attributes:
+        samples: The values in the unit of their channel, NaN where a sample is lost.
+        fs: The sampling rate in Hz.
+        start_s: The time of the first sample.
+        zero_time: What the device's clock read at 0 s, as in `Recording`.
+    """
 
     samples: Floats
     fs: float
@@ -25,7 +32,13 @@ class Signal:
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """A signal that is decoded only when asked for, so a fault in one spares the others."""
+    """A signal in a file. It is decoded only when asked for, so a fault in one spares the others.
+
+    Attributes:
+        name: Its name as the file gives it.
+        unit: Its unit as the file gives it, or "".
+        load: A function that decodes it.
+    """
 
     name: str
     unit: str
@@ -33,10 +46,12 @@ class Channel:
 
     @property
     def label(self) -> Label:
+        """Its name and unit, parsed."""
         return Label.of(self.name, self.unit)
 
 
-def no_rate() -> Unreadable:
+def no_rate_error() -> Unreadable:
+    """The error for a file that does not say how fast it is sampled."""
     return Unreadable("it has neither a time column nor a sampling rate. Give the rate with --fs.")
 
 
@@ -45,6 +60,7 @@ def choose_impedance(channels: Sequence[Channel], wanted: str | None) -> Channel
     if wanted is not None:
         return _named(channels, wanted, "--channel")
     keys = {channel.label.key for channel in channels}
+    # Beside `x` and `y`, a `z` with no unit is the third axis of an accelerometer.
     axes = {"x", "y", "z"} if {"x", "y"} <= keys else set()
     signals = [c for c in channels if c.label.key not in axes or c.label.unit.ohms]
     best = _best(signals, [c.label.impedance_rank for c in signals], "impedance", "--channel")
@@ -60,11 +76,11 @@ def choose_impedance(channels: Sequence[Channel], wanted: str | None) -> Channel
         likely = len(channels) == 1 or Label(channel.label.words, Unit()).impedance_rank
         if likely and not channel.label.could_be_impedance:
             raise Unreadable(
-                f"{listed([channel])} is in {channel.label.unit.text}, which is no unit of "
-                f"impedance. It has: {listed(channels)}. Choose one with --channel."
+                f"{list_names([channel])} is in {channel.label.unit.text}, which is no unit of "
+                f"impedance. It has: {list_names(channels)}. Choose one with --channel."
             )
     raise Unreadable(
-        f"no channel is named like an impedance. It has: {listed(channels)}. "
+        f"no channel is named like an impedance. It has: {list_names(channels)}. "
         "Choose one with --channel."
     )
 
@@ -76,23 +92,25 @@ def choose_co2(channels: Sequence[Channel], wanted: str | None) -> Channel | Non
     return _best(channels, [c.label.co2_rank for c in channels], "CO2", "--co2-channel")
 
 
-def listed(channels: Sequence[Channel]) -> str:
-    names = [repr(channel.name[:60]) for channel in channels[:_MOST_LISTED]]
-    return ", ".join([*names, "..."] if len(channels) > _MOST_LISTED else names) or "no channel"
+def list_names(channels: Sequence[Channel]) -> str:
+    """The channels' names, for an error message."""
+    names = [repr(channel.name[:60]) for channel in channels[:_MAX_LISTED]]
+    return ", ".join([*names, "..."] if len(channels) > _MAX_LISTED else names) or "no channel"
 
 
 def _best(channels: Sequence[Channel], ranks: list[int], what: str, option: str) -> Channel | None:
+    """The one channel with the highest rank above 0, if any."""
     top = max(ranks, default=0)
     found = [channel for channel, rank in zip(channels, ranks, strict=True) if 0 < rank == top]
     if len(found) > 1:
         raise Unreadable(
-            f"several channels could be the {what}: {listed(found)}. Choose one with {option}."
+            f"several channels could be the {what}: {list_names(found)}. Choose one with {option}."
         )
     return found[0] if found else None
 
 
 def _named(channels: Sequence[Channel], wanted: str, option: str) -> Channel:
-    """Match the name as written, then loosely, then as a place in the list counted from 1."""
+    """The channel of that name as written, else loosely, else at that place counted from 1."""
     wanted = str(wanted).strip()
     key = Label.of(wanted).key or None
     for found in (
@@ -109,5 +127,5 @@ def _named(channels: Sequence[Channel], wanted: str, option: str) -> Channel:
             places = " or ".join(str(channels.index(channel) + 1) for channel in found)
             raise Unreadable(f"several channels are called '{wanted}'. Use {option} {places}.")
     raise Unreadable(
-        f"there is no channel '{wanted}'. It has: {listed(channels)}. Choose one with {option}."
+        f"there is no channel '{wanted}'. It has: {list_names(channels)}. Choose one with {option}."
     )

@@ -14,7 +14,7 @@ SPACES = " "
 ONE_COLUMN = "\x1f"
 """A delimiter that no table has, under which every line is one cell."""
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -36,8 +36,8 @@ codecs.register_error(_WINDOWS, _as_windows)
 
 
 def decoder(start: bytes) -> codecs.IncrementalDecoder:
-    """A decoder for text that starts so. Bytes that are no UTF-8 are read as Windows-1252."""
-    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8")
+    """A decoder for a file with this start. Bytes that are no UTF-8 count as Windows-1252."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if start.startswith(mark)), "utf-8")
     if encoding == "utf-8":
         even, odd = start[0:400:2], start[1:400:2]
         if odd.count(0) > len(odd) / 2 > even.count(0):
@@ -54,7 +54,7 @@ def decode(content: bytes) -> str:
 
 
 def decode_pieces(chunks: Iterable[bytes]) -> Iterator[str]:
-    """`decode` for a file that comes in chunks. The pieces may end in the middle of a line."""
+    """The text of a file that comes in chunks. A piece may end in the middle of a line."""
     convert, rest = None, ""
     for chunk in chunks:
         convert = convert or decoder(chunk).decode
@@ -68,17 +68,20 @@ def decode_pieces(chunks: Iterable[bytes]) -> Iterator[str]:
 
 
 def plain_lines(text: str) -> str:
+    """The text with a line feed for each line end."""
     if "\r" not in text:
         return text
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def is_text(start: bytes) -> bool:
+    """Whether a file with this start is text."""
     text = decode(start[:4096])
     return bool(text) and len(_CONTROL.findall(text)) <= len(text) // 200
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
+    """The cells of one line."""
     return next((cells for _, cells in split_rows(line, delimiter)), [])
 
 

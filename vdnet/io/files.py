@@ -22,13 +22,13 @@ COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 _DECOMPRESSORS = {b"\x1f\x8b\x08": "gzip", b"BZh": "bz2", b"\xfd7zXZ\x00": "lzma"}
 _HEAD_BYTES = 64 * 1024
 _STEP_BYTES = 4 * 1024**2
-# Recordings shrink 3 to 30 times. The ratio is only held against a file once it is large.
+# Recordings shrink 3 to 30 times. The limit on that ratio applies only to large files.
 _MAX_RATIO = 250
 _ANY_RATIO_BYTES = 64 * 1024**2
 
 
 class Unreadable(VdnetError):
-    """A cause and a cure that do not name the file yet; `reading` puts it in front."""
+    """An error about a file that does not name the file yet. `reading` puts the name in front."""
 
 
 @contextmanager
@@ -99,16 +99,16 @@ def chunks(path: Path) -> Iterator[bytes]:
     """All bytes after decompression, a few MB at a time."""
     with _open(path) as (raw, file):
         check_size(size := path.stat().st_size, size)
-        held: list[bytes] = []
+        waiting: list[bytes] = []
         unpacked = 0
         while part := file.read(_STEP_BYTES):
-            held.append(part)
+            waiting.append(part)
             check_size(unpacked := unpacked + len(part), raw.tell())
-            # What is on its way past the limit is not worth parsing yet.
+            # Past this ratio the file will probably be refused, so parsing can wait.
             if unpacked <= _MAX_RATIO * raw.tell():
-                yield from held
-                held = []
-        yield from held
+                yield from waiting
+                waiting = []
+        yield from waiting
 
 
 def check_size(unpacked: int, packed: int) -> None:
@@ -131,7 +131,7 @@ def check_samples(count: float) -> None:
 
 
 def check_zip(archive: bytes) -> None:
-    """Hold a zip file to the size limit. Its members never unpack past their stated size."""
+    """Refuse a zip file past the size limit. Its members never unpack past their stated size."""
     import zipfile
 
     with zipfile.ZipFile(io.BytesIO(archive)) as members:
@@ -150,12 +150,14 @@ def _decompressor(path: Path) -> str | None:
         raise Unreadable("this is a pipe or a device. Save its content as a file first.")
     with path.open("rb") as file:
         magic = file.read(6)
-    return next((name for mark, name in _DECOMPRESSORS.items() if magic.startswith(mark)), None)
+    return next(
+        (name for signature, name in _DECOMPRESSORS.items() if magic.startswith(signature)), None
+    )
 
 
 @contextmanager
 def _open(path: Path) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
-    """The file as stored, and as unpacked."""
+    """Open a file twice over: as it is stored, and as it is after decompression."""
     module = _decompressor(path)
     with path.open("rb") as raw:
         yield raw, import_module(module).open(raw, "rb") if module else raw

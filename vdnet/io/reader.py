@@ -10,7 +10,7 @@ import numpy as np
 
 from vdnet.errors import VdnetError, warn
 from vdnet.io.archives import TemporaryCopy
-from vdnet.io.channels import Channel, Signal, choose_co2, choose_impedance, listed
+from vdnet.io.channels import Channel, Signal, choose_co2, choose_impedance, list_names
 from vdnet.io.files import Unreadable, reading
 from vdnet.io.folder import out_of_archive
 from vdnet.io.identify import Format, identify, locate
@@ -74,18 +74,21 @@ class SignalFile:
             return signal
 
     def impedance_channel(self, channel: str | None) -> Channel:
+        """The channel of that name, or else the one that is surely the impedance."""
         with reading(self.path):
             return choose_impedance(self.channels, channel)
 
     def co2_channel(self, co2_channel: str | None) -> Channel | None:
+        """The channel of that name, or else the CO2 if there is one."""
         with reading(self.path):
             return choose_co2(self.channels, co2_channel)
 
     def capnogram(self, co2_channel: str | None = None) -> Capnogram:
+        """The CO2 waveform, in mmHg if its unit is known. Raises `NoCapnogram` if it has none."""
         chosen = self.co2_channel(co2_channel)
         if chosen is None:
             raise NoCapnogram(
-                f"{self.path}: no channel is named like CO2. It has: {listed(self.channels)}. "
+                f"{self.path}: no channel is named like CO2. It has: {list_names(self.channels)}. "
                 "Choose one with --co2-channel."
             )
         signal = self.load(chosen)
@@ -95,7 +98,7 @@ class SignalFile:
                 "reference. Use a recording with capnography, or mark the breaths in a CSV."
             )
         if signal.fs < MIN_FS_HZ:
-            raise NoCapnogram(f"{self.path}: {_trend(chosen, signal)}")
+            raise NoCapnogram(f"{self.path}: {_trend_message(chosen, signal)}")
         with reading(self.path):
             scale = chosen.label.unit.mmhg
             co2 = _scaled(signal, scale or 1.0)
@@ -105,6 +108,7 @@ class SignalFile:
     def recording(
         self, channel: str | None = None, co2_channel: str | None = None, invert: bool = False
     ) -> Recording:
+        """The impedance with its capnogram. The arguments are those of `read`."""
         return replace(
             self.impedance(channel, invert), capnogram=self._capnogram_if_any(co2_channel)
         )
@@ -117,10 +121,10 @@ class SignalFile:
             if signal is None:
                 raise Unreadable(
                     f"its impedance channel '{chosen.name}' is empty. Check that the pads were "
-                    f"on, or choose with --channel from: {listed(self.channels)}."
+                    f"on, or choose with --channel from: {list_names(self.channels)}."
                 )
             if signal.fs < MIN_FS_HZ:
-                raise Unreadable(_trend(chosen, signal))
+                raise Unreadable(_trend_message(chosen, signal))
             check_rate(signal.fs, self.fs)
             scale = chosen.label.unit.ohms
             impedance = _scaled(signal, (scale or 1.0) * (-1 if invert else 1))
@@ -147,7 +151,7 @@ def _scaled(signal: Signal, factor: float) -> Floats:
     return signal.samples if factor == 1 else signal.samples * factor
 
 
-def _trend(channel: Channel, signal: Signal) -> str:
+def _trend_message(channel: Channel, signal: Signal) -> str:
     return (
         f"'{channel.name}' is sampled at {signal.fs:.3g} Hz, so it is a trend and no waveform. "
         f"Export the waveform, at {MIN_FS_HZ:g} Hz or more."
@@ -170,5 +174,11 @@ def read(
         channel: The name or number of the impedance, where the names leave it unclear.
         co2_channel: The same for the CO2.
         invert: Whether to turn over the impedance, because breaths go downward in the file.
+
+    Returns:
+        The recording, in ohms if the file declares a unit of impedance. Lost samples are NaN.
+
+    Raises:
+        VdnetError: If the file cannot be read, or could be read in more than one way.
     """
     return SignalFile.open(path, fs).recording(channel, co2_channel, invert)

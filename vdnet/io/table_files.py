@@ -9,7 +9,7 @@ from pathlib import Path
 from vdnet.errors import VdnetError
 from vdnet.io.identify import ARCHIVE, identify
 from vdnet.io.names import Label
-from vdnet.io.tables.header import find_layout, upright
+from vdnet.io.tables.layout import find_layout, transposed_if_wide
 
 # The keys of the columns that show a table to be something other than a recording.
 _EVENT_KEYS = {"inspiration", "expiration", "peak", "breathsann1", "breathsann2", "start", "onset"}
@@ -63,7 +63,7 @@ def is_signal_table(text: str, *, may_be_prose: bool) -> bool:
 def _header_labels(text: str) -> list[Label]:
     """The names of the columns. Of a damaged table, its first line if that has a known name."""
     try:
-        return [Label.of(name) for name in find_layout(upright(text)).names]
+        return [Label.of(name) for name in find_layout(transposed_if_wide(text)).names]
     except VdnetError:
         labels = [Label.of(name) for name in re.split(r"[,;\t]", text.partition("\n")[0][:1000])]
         return labels if any(label.is_known for label in labels) else []

@@ -1,4 +1,4 @@
-"""Putting samples on one even grid, with NaN in the gaps, so that no later time shifts."""
+"""The even grid that time stamps lie on. Gaps become NaN, so that no later time shifts."""
 
 from __future__ import annotations
 
@@ -15,9 +15,11 @@ _JITTER_S = 0.03
 """How far a stamp may lie from its place on the grid and still be taken as noise."""
 _BACKWARDS_S = 0.05
 _BURST_S = 0.0009
-_LATTICE_TOLERANCE = 0.3
+"""Stamps closer than this may belong to rows that were sent in one burst."""
+_MULTIPLE_TOLERANCE = 0.3
 _COARSE_ROWS = 4
-_EXACT = 0.02
+"""Stamps count as coarse if this many rows share each."""
+_NEGLIGIBLE_DRIFT = 0.02
 """The drift over a whole recording, in samples, that counts as none."""
 _BLOCK_ROWS = 2**18
 _LONG_ROWS = 2**20
@@ -25,6 +27,7 @@ _LONG_ROWS = 2**20
 
 
 def check_duration(duration_s: float) -> None:
+    """Refuse a recording that is longer than the limit."""
     if not duration_s <= MAX_DURATION_S:
         hours, limit_h = duration_s / 3600, MAX_DURATION_S / 3600
         digits = next((n for n in range(1, 6) if round(hours, n) > limit_h), 6)
@@ -36,7 +39,14 @@ def check_duration(duration_s: float) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """Where rows lie on a grid of `fs`. `places` are whole numbers unless the rows are uneven."""
+    """Where a table's rows lie on an even grid.
+
+    Attributes:
+        fs: The rate of the grid.
+        start_s: The time of its first sample.
+        places: Each row's index in the grid, a whole number unless the rows are uneven.
+        gaps: For each row but the last, whether samples are lost after it.
+    """
 
     fs: float
     start_s: float
@@ -44,17 +54,19 @@ class Timing:
     gaps: Bools
 
     @property
-    def even(self) -> bool:
+    def is_even(self) -> bool:
+        """Whether each row is one sample, so that nothing is interpolated."""
         return self.places.dtype.kind == "i"
 
     def signal(self, values: Floats) -> Signal:
+        """The signal that has these values in its rows."""
         check_samples(float(self.places[-1]))
         count = round(self.places[-1]) + 1
-        if self.even and not self.gaps.any():
+        if self.is_even and not self.gaps.any():
             samples = values
-        elif self.even:
+        elif self.is_even:
             samples = np.full(count, np.nan)
-            for part in _parts(len(values)):
+            for part in _row_blocks(len(values)):
                 samples[self.places[part].astype(np.intp)] = values[part]
         else:
             grid = np.arange(count)
@@ -75,62 +87,83 @@ def typical_step(stamps: Floats) -> float:
 
 
 def fit_timing(stamps_s: Floats) -> Timing:
-    """Find the even sampling behind time stamps that may be rounded, jittered or interrupted."""
+    """The even sampling behind time stamps that may be rounded, jittered or interrupted."""
     check_duration(float(np.ptp(stamps_s)))
-    start_s = round(float(stamps_s[0]), 9) + 0.0
-    for gap_s, noise_s in _allowances(stamps_s):
+    start_s = round(float(stamps_s[0]), 9) + 0.0  # The addition turns -0.0 into 0.0.
+    for gap_s, noise_s in _tolerances(stamps_s):
         if steady := _fit_steady(stamps_s, start_s, gap_s, noise_s):
             return steady
+    return _fit_irregular(stamps_s, start_s)
 
+
+def _fit_irregular(stamps_s: Floats, start_s: float) -> Timing:
+    """The timing of any rows. It takes a dozen copies of the stamps."""
     time_s = stamps_s - start_s
-    steps_s = np.diff(time_s)
-    rough_s = typical_step(time_s)
-    check_forwards(stamps_s, max(_BACKWARDS_S, 2 * rough_s))
-
+    rough_step_s = typical_step(time_s)
+    check_forwards(stamps_s, max(_BACKWARDS_S, 2 * rough_step_s))
     ticks_s, rows = _ticks(time_s)
-    advance_s = np.diff(ticks_s)
-    explained_s = rough_s * (1.5 * np.maximum(rows[:-1], rows[1:]) + 2)
-    jumps = advance_s > np.maximum(explained_s, _JITTER_S)
-    gaps = np.zeros(len(steps_s), dtype=bool)
-    gaps[np.cumsum(rows)[:-1][jumps] - 1] = True
-    advance_s[jumps] = 0.0
-    resolution_s = np.repeat(np.maximum(np.r_[advance_s, 0], np.r_[0, advance_s]), rows)
-    # Where many rows share a stamp, only those at which it changes tell their time exactly.
-    telling = np.ones(len(time_s), dtype=bool)
-    if np.median(rows) >= _COARSE_ROWS:
-        changes = np.zeros(len(time_s), dtype=bool)
-        changes[np.cumsum(rows)[:-1][~jumps]] = True
-        telling = changes if np.any(~jumps[1:] & ~jumps[:-1]) else telling
-    fs, places, error_s = _fit_stretches(time_s, gaps, telling)
+    gaps, resolution_s, exact_rows = _survey_ticks(ticks_s, rows, rough_step_s)
+    fs, places, error_s = _fit_stretches(time_s, gaps, exact_rows)
 
-    # Stamps in exact multiples of one step show single lost or repeated rows, unless the odd
-    # steps come so regularly that they are only rounding.
-    multiples = steps_s / rough_s
-    whole = np.round(multiples)
-    odd = (whole != 1) & ~gaps
-    exact = np.abs(multiples - whole)[~gaps].max() < _LATTICE_TOLERANCE
-    if exact and odd.any() and np.mean(whole < 1) < 0.02 and whole.min() >= 0:
-        rounded = odd.sum() >= 5 and np.mean(error_s > 0.6 * resolution_s) < 0.01
-        if not rounded:
-            gaps |= odd
-            fs, places, error_s = _fit_stretches(time_s, gaps, telling)
+    slips = _single_slips(np.diff(time_s) / rough_step_s, gaps)
+    is_only_rounding = slips.sum() >= 5 and np.mean(error_s > 0.6 * resolution_s) < 0.01
+    if slips.any() and not is_only_rounding:
+        gaps |= slips
+        fs, places, error_s = _fit_stretches(time_s, gaps, exact_rows)
 
     if np.all(error_s <= np.maximum(max(_JITTER_S, 1.5 / fs), 1.05 * resolution_s)):
         return Timing(fs, start_s, places, gaps)
-    within = np.arange(len(time_s)) - np.repeat(np.cumsum(rows) - rows, rows)
+    # The sampling is truly uneven. Rows that share a stamp are spread out after it.
+    within_tick = np.arange(len(time_s)) - np.repeat(np.cumsum(rows) - rows, rows)
     spacing_s = np.minimum(np.r_[np.diff(ticks_s) / rows[:-1], np.inf], 1.5 / fs)
-    spread_s = np.repeat(ticks_s, rows) + within * np.repeat(spacing_s, rows)
+    spread_s = np.repeat(ticks_s, rows) + within_tick * np.repeat(spacing_s, rows)
     return Timing(fs, start_s, spread_s * fs, gaps)
 
 
-def _parts(count: int) -> Iterator[slice]:
+def _survey_ticks(ticks_s: Floats, rows: Ints, rough_step_s: float) -> tuple[Bools, Floats, Bools]:
+    """What the distinct stamps show, given how many `rows` share each.
+
+    Returns:
+        After which rows there is a gap, how coarse each row's stamp is, and which rows' stamps
+        give their time exactly.
+    """
+    count, tick_starts = int(rows.sum()), np.cumsum(rows)[:-1]
+    advance_s = np.diff(ticks_s)
+    explained_s = rough_step_s * (1.5 * np.maximum(rows[:-1], rows[1:]) + 2)
+    jumps = advance_s > np.maximum(explained_s, _JITTER_S)
+    gaps = np.zeros(count - 1, dtype=bool)
+    gaps[tick_starts[jumps] - 1] = True
+    advance_s[jumps] = 0.0
+    resolution_s = np.repeat(np.maximum(np.r_[advance_s, 0], np.r_[0, advance_s]), rows)
+    exact_rows = np.ones(count, dtype=bool)
+    # Where many rows share a stamp, only those at which it changes give their time exactly.
+    if np.median(rows) >= _COARSE_ROWS and np.any(~jumps[1:] & ~jumps[:-1]):
+        exact_rows[:] = False
+        exact_rows[tick_starts[~jumps]] = True
+    return gaps, resolution_s, exact_rows
+
+
+def _single_slips(steps: Floats, gaps: Bools) -> Bools:
+    """Where single rows are lost or repeated. `steps` are in units of the typical step.
+
+    Only stamps that are whole multiples of one step can show that.
+    """
+    whole = np.round(steps)
+    are_multiples = np.abs(steps - whole)[~gaps].max() < _MULTIPLE_TOLERANCE
+    if are_multiples and np.mean(whole < 1) < 0.02 and whole.min() >= 0:
+        return (whole != 1) & ~gaps
+    return np.zeros_like(gaps)
+
+
+def _row_blocks(count: int) -> Iterator[slice]:
     return (slice(at, min(at + _BLOCK_ROWS, count)) for at in range(0, count, _BLOCK_ROWS))
 
 
-def _allowances(stamps_s: Floats) -> Iterator[tuple[float, float]]:
-    """Pairs of the step that is a gap and the error that is noise, strictest first.
+def _tolerances(stamps_s: Floats) -> Iterator[tuple[float, float]]:
+    """What `_fit_steady` may allow: the step that is a gap, and the error that is noise.
 
-    A short recording must be exact and unbroken, since the full fit costs it little.
+    The strictest pair comes first. A short recording must be exact and unbroken, since
+    `_fit_irregular` costs it little.
     """
     if len(stamps_s) <= _LONG_ROWS:
         yield np.inf, 0.005 * (stamps_s[-1] - stamps_s[0]) / max(len(stamps_s) - 1, 1)
@@ -145,7 +178,7 @@ def _fit_steady(stamps_s: Floats, start_s: float, gap_s: float, noise_s: float) 
     """The timing of rows that keep to one rate between their gaps, with no copy of the stamps."""
     count = len(stamps_s)
     gaps = np.zeros(count - 1, dtype=bool)
-    for part in _parts(count - 1):
+    for part in _row_blocks(count - 1):
         gaps[part] = stamps_s[1:][part] - stamps_s[part] > gap_s
     if not noise_s > 0 or gaps.mean() > 0.01:
         return None
@@ -162,15 +195,17 @@ def _fit_steady(stamps_s: Floats, start_s: float, gap_s: float, noise_s: float) 
         stretch = np.searchsorted(firsts, rows, side="right") - 1
         return rows, stretch, stamps_s[part] - start_s - (rows - firsts[stretch]) * step_s
 
-    began_s = sum(np.bincount(*offsets(part)[1:], len(firsts)) for part in _parts(count)) / sizes
-    fs = _roundest_rate(step_s, max(noise_s, _EXACT * step_s) / (steps + 1))
+    began_s = (
+        sum(np.bincount(*offsets(part)[1:], len(firsts)) for part in _row_blocks(count)) / sizes
+    )
+    fs = _roundest_rate(step_s, max(noise_s, _NEGLIGIBLE_DRIFT * step_s) / (steps + 1))
     began_s_at_fs = began_s + (sizes - 1) / 2 * (step_s - 1 / fs)
     shifts = np.round((began_s_at_fs - began_s_at_fs[0]) * fs).astype(np.int64) - firsts
     if np.any(np.diff(shifts) < 0):
         return None
     check_samples(count + shifts[-1])
     places = np.empty(count, np.int32)
-    for part in _parts(count):
+    for part in _row_blocks(count):
         rows, stretch, implied_s = offsets(part)
         if not np.abs(implied_s - began_s[stretch]).max() < noise_s:
             return None
@@ -179,6 +214,7 @@ def _fit_steady(stamps_s: Floats, start_s: float, gap_s: float, noise_s: float) 
 
 
 def check_forwards(stamps_s: Floats, slack_s: float) -> None:
+    """Refuse stamps that go back by more than `slack_s`."""
     latest_s = np.maximum.accumulate(stamps_s)
     if len(back := np.flatnonzero(latest_s - stamps_s > slack_s)):
         raise Unreadable(
@@ -205,10 +241,11 @@ def _roundest_rate(step_s: float, slack_s: float) -> float:
     return next((fs for fs in rates if fs and abs(1 / fs - step_s) <= slack_s), 1 / step_s)
 
 
-def _fit_stretches(time_s: Floats, gaps: Bools, telling: Bools) -> tuple[float, Ints, Floats]:
-    """One rate for all stretches between gaps: it, each row's place, and each stamp's error.
+def _fit_stretches(time_s: Floats, gaps: Bools, exact_rows: Bools) -> tuple[float, Ints, Floats]:
+    """One rate for all stretches between gaps, fitted to the `exact_rows`.
 
-    The rate is fitted to the `telling` rows.
+    Returns:
+        The rate, each row's index in the grid, and the error of each row's stamp.
     """
     stretch = np.r_[0, np.cumsum(gaps)]
     row = np.arange(len(time_s))
@@ -216,11 +253,11 @@ def _fit_stretches(time_s: Floats, gaps: Bools, telling: Bools) -> tuple[float, 
     def centred(values: Floats | Ints, among: Ints) -> Floats:
         return values - (np.bincount(among, values) / np.bincount(among).clip(1))[among]
 
-    rows, rows_s = (centred(values[telling], stretch[telling]) for values in (row, time_s))
+    rows, rows_s = (centred(values[exact_rows], stretch[exact_rows]) for values in (row, time_s))
     step_s = float(np.sum(rows * rows_s) / np.sum(rows * rows))
     if not step_s > 0:
         raise Unreadable("its time stamps show no steady rate. Remove that column and give --fs.")
-    least_s = step_s * (_EXACT if telling.all() else 1)
+    least_s = step_s * (_NEGLIGIBLE_DRIFT if exact_rows.all() else 1)
     slack_s = max(least_s, 0.5 * float(np.std(rows_s - step_s * rows)))
     fs = _roundest_rate(step_s, slack_s / np.bincount(stretch).max())
     offsets_s = time_s - row / fs

@@ -1,4 +1,4 @@
-"""From a column of values and what is known of their times to an evenly sampled signal."""
+"""An evenly sampled signal from a column of values and what is known of their times."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vdnet.errors import warn
-from vdnet.io.channels import Signal, no_rate
+from vdnet.io.channels import Signal, no_rate_error
 from vdnet.io.files import Unreadable
 from vdnet.io.names import Label
 from vdnet.io.time_grid import fit_timing, typical_step
@@ -17,40 +17,44 @@ from vdnet.recording import MIN_FS_HZ, Floats
 _FASTEST_WITHOUT_UNIT_HZ = 5000.0
 _SINCE_1970_S = (9e8, 4e9)
 """1998 to 2096: a stamp that is only such a date in ms, µs or ns is in that unit."""
-_TELLING_ROWS = 2**19
+_INSPECTED_ROWS = 2**19
+_MAX_MIXED_SIGNALS = 4
+"""More rows than this may span a whole compression under one rounded stamp."""
+_MIXED_SPREAD = 10
+"""Within a stamp, white noise ranges about 4 times as far as its mean moves, at the most."""
 _SPARSE = 0.1
-"""The share of a sparse column's values that an empty cell follows, at the least."""
+"""A column is sparse if an empty cell follows more than this share of its values."""
 
 
 @dataclass(frozen=True, eq=False)
 class Stamps:
-    """A time column, or with `counts` a column of sample numbers."""
+    """A column that gives the times of the rows, or if `is_counter` their sample numbers."""
 
     name: str
     unit: str
     values: Floats
-    counts: bool = False
+    is_counter: bool = False
     fastest_hz: float = _FASTEST_WITHOUT_UNIT_HZ
     """Without a stated unit, a higher rate is a sign that the stamps are not in seconds."""
 
     def unit_s(self, fs: float | None) -> float:
         """The seconds in one of its units. Without a stated unit: seconds, or what fits `fs`."""
-        start = _start(self.values)
+        start = _first_values(self.values)
         stamped = np.flatnonzero(~np.isnan(start))
         known = start[stamped]
         unit = Label.of(self.name, self.unit).unit
         if unit.seconds:
             # `8 ms` above 0, 1, 2 is their unit, and above 0, 8, 16 it is their step.
-            stepped = len(known) > 1 and math.isclose(
+            is_step = len(known) > 1 and math.isclose(
                 np.median(np.diff(known)), unit.multiple, rel_tol=0.2
             )
-            return unit.seconds / unit.multiple if stepped else unit.seconds
+            return unit.seconds / unit.multiple if is_step else unit.seconds
         for unit_s in (1e-3, 1e-6, 1e-9):
             if len(known) and _SINCE_1970_S[0] < known[0] * unit_s < _SINCE_1970_S[1] < known[0]:
                 return unit_s
         step = typical_step(_rising(known)) / float(np.median(np.diff(stamped)))
         if fs is not None:
-            units_s = [1 / fs] if self.counts else [1.0, 1e-3, 1e-6, 1e-9, 60.0, 86400.0]
+            units_s = [1 / fs] if self.is_counter else [1.0, 1e-3, 1e-6, 1e-9, 60.0, 86400.0]
             fitting = [unit_s for unit_s in units_s if 0.6 < step * unit_s * fs < 1.6]
             if fitting or step == 1:
                 return fitting[0] if fitting else 1 / fs
@@ -65,7 +69,7 @@ class Stamps:
 
 def looks_like_time(values: Floats) -> bool:
     """Whether a column with no name rises as steadily as only time or a row number does."""
-    values = _start(values)
+    values = _first_values(values)
     steps = np.diff(values[~np.isnan(values)])
     if len(steps) < 2 or np.mean(steps < 0) > 0.001 or not (steps > 0).any():
         return False
@@ -73,19 +77,27 @@ def looks_like_time(values: Floats) -> bool:
 
 
 def counts_rows(values: Floats) -> bool:
-    return looks_like_time(values) and bool(np.nanmedian(np.diff(_start(values))) == 1)
+    """Whether a column goes up by one with each row."""
+    return looks_like_time(values) and bool(np.nanmedian(np.diff(_first_values(values))) == 1)
 
 
-def sampled(values: Floats, stamps: Stamps | None, fs: float | None, where: str) -> Signal:
-    """`values` on an even grid: by their stamps if they have any, else row by row at `fs`."""
-    if stamps is not None and (
-        np.isnan(stamps.values).all() or (fs and np.ptp(stamps.values) == 0)
-    ):
-        stamps = None
+def evenly_sampled(values: Floats, stamps: Stamps | None, fs: float | None, where: str) -> Signal:
+    """The signal that a column of values gives on an even grid.
+
+    Args:
+        values: One value for each row, NaN where there is none.
+        stamps: The times of the rows. Without them, the rows follow each other at `fs`.
+        fs: The sampling rate that the file states or the user gave, if any.
+        where: The file's name, for warnings.
+    """
+    if stamps is not None:
+        is_empty = np.isnan(stamps.values).all()
+        if is_empty or (fs and np.ptp(stamps.values) == 0):
+            stamps = None
     sparse = is_sparse(values)
-    if stamps is None or stamps.counts:
+    if stamps is None or stamps.is_counter:
         if fs is None:
-            raise no_rate()
+            raise no_rate_error()
         if stamps is None and not sparse:
             return Signal(values, fs)
         rows = np.arange(len(values)) if stamps is None else stamps.values
@@ -101,11 +113,32 @@ def sampled(values: Floats, stamps: Stamps | None, fs: float | None, where: str)
         raise Unreadable("it has fewer than two samples. Export the whole recording.")
     if _falls(time_s):
         time_s, values = time_s[::-1], values[::-1]
+    _check_one_signal(time_s[:_INSPECTED_ROWS], values[:_INSPECTED_ROWS])
     timing = fit_timing(time_s)
     del time_s
-    if not timing.even:
+    if not timing.is_even:
         warn(f"{where}: the time stamps are uneven; interpolated to {timing.fs:.6g} Hz.")
     return timing.signal(values)
+
+
+def _check_one_signal(time_s: Floats, values: Floats) -> None:
+    """Refuse the rows of several signals or subjects, which would be read as one faster signal.
+
+    Rows that share a stamp because it is rounded differ no more from each other than from the rows
+    of the next stamp. Rows of different signals do.
+    """
+    firsts = np.flatnonzero(np.r_[True, np.diff(time_s) != 0])
+    sizes = np.diff(firsts, append=len(values))
+    means = np.add.reduceat(values, firsts) / sizes
+    ranges = np.maximum.reduceat(values, firsts) - np.minimum.reduceat(values, firsts)
+    shared = (sizes > 1) & (sizes <= _MAX_MIXED_SIGNALS) & np.isfinite(means)
+    if shared.sum() < max(20, len(firsts) / 100):
+        return
+    if ranges[shared].mean() > _MIXED_SPREAD * np.abs(np.diff(means[shared])).mean():
+        raise Unreadable(
+            "rows with the same time hold quite different values, so they seem to come from "
+            "several signals or subjects. Save each in a column or a file of its own."
+        )
 
 
 def is_sparse(values: Floats) -> bool:
@@ -115,11 +148,12 @@ def is_sparse(values: Floats) -> bool:
 
 
 def same_rate(fs: float, other: float) -> bool:
+    """Whether two sampling rates agree to within 1 %."""
     return math.isclose(fs, other, rel_tol=0.01)
 
 
 def warn_of_stated_rate(found: float, stated: float, where: str) -> None:
-    """A file's own time stamps outrank the rate that it states."""
+    """Warn if the rate that a file states is not that of its time stamps, which are used."""
     if not same_rate(found, stated):
         warn(
             f"{where}: it states a rate of {stated:g} Hz, but its time stamps give {found:g} Hz. "
@@ -133,13 +167,14 @@ def check_rate(found: float, given: float | None) -> None:
         raise Unreadable(f"it is sampled at {found:g} Hz, but --fs says {given:g}. Leave out --fs.")
 
 
-def _start(values: Floats) -> Floats:
+def _first_values(values: Floats) -> Floats:
     """Enough of a column, from its first value on, to tell what it is."""
     first = int(np.argmin(np.isnan(values))) if len(values) else 0
-    return values[first : first + _TELLING_ROWS]
+    return values[first : first + _INSPECTED_ROWS]
 
 
 def _falls(stamps: Floats) -> bool:
+    """Whether the rows are sorted with the newest first."""
     if len(stamps) < 2 or stamps[0] <= stamps[-1]:
         return False
     steps = np.diff(stamps)
@@ -151,7 +186,7 @@ def _rising(stamps: Floats) -> Floats:
 
 
 def _timed_rows(time_s: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """Drop blank rows, and give a sample with no stamp the time between its neighbours."""
+    """The rows that are not blank. A sample with no stamp gets the time between its neighbours."""
     if not np.isnan(time_s).any():
         return time_s, values
     keep = ~(np.isnan(time_s) & np.isnan(values))

@@ -14,7 +14,7 @@ class Quantity(Enum):
     TIME = auto()
     IMPEDANCE = auto()
     PRESSURE = auto()
-    SHARE = auto()
+    FRACTION = auto()
     FREQUENCY = auto()
     UNCALIBRATED = auto()
     """What an amplifier or a converter puts out, which could stand for any signal."""
@@ -46,7 +46,7 @@ _SPELLINGS = {
         "pa": 0.00750062,
         "cmh2o": 0.735559,
     },
-    Quantity.SHARE: {"% vol% %vol volpct pct percent": 1e-2, "ppm": 1e-6},
+    Quantity.FRACTION: {"% %co2 vol% %vol volpct pct percent": 1e-2, "ppm": 1e-6},
     Quantity.FREQUENCY: {"hz": 1.0, "khz": 1e3},
     Quantity.UNCALIBRATED: {"v mv uv μv volt volts au nu adu counts lsb l ml": 1.0},
     Quantity.OTHER: {"bpm brpm rpm lpm °c °f degc deg ° mm cm": 1.0},
@@ -65,22 +65,29 @@ _REMARK = re.compile(r"[,;] | (?:since|from|after) ")
 
 @dataclass(frozen=True)
 class Unit:
-    """`text` is as written, and empty where none is stated. One of it is `scale` base units."""
+    """A unit. It is false if none is stated.
+
+    Attributes:
+        text: The unit as written.
+        quantity: What it measures.
+        scale: Its size in the base unit of that quantity: seconds, ohms, mmHg or Hz.
+        multiple: The number in a unit such as `8 ms`, which `scale` includes.
+    """
 
     text: str = ""
     quantity: Quantity = Quantity.UNKNOWN
     scale: float = 1.0
     multiple: float = 1.0
-    """The number in a unit such as `8 ms`, which `scale` includes."""
 
     @classmethod
     def of(cls, text: str) -> Unit:
-        """`mΩ`, `[milli-Ohms]`, `mm Hg`, and multiples such as `0.1 mmHg` or `'0.008 sec'`."""
+        """Parse a unit such as `mΩ`, `[milli-Ohms]`, `mm Hg`, `0.1 mmHg` or `'0.008 sec'`."""
         with suppress(UnicodeError):  # UTF-8 that a program took for Windows-1252.
             text = text.encode("cp1252").decode("utf-8")
         text = unicodedata.normalize("NFKC", text).replace("(s)", "s").strip("'\"()[]{} \t\0")
-        plain = _REMARK.split(fold(re.sub(r"\bM(?=Ω|Ohm)", "mega ", text).replace("a Ω", "aohm")))
-        spelled = plain[0].removeprefix("in ")
+        # Only its capital tells mega from milli, so it is spelled out before the case is dropped.
+        with_mega = re.sub(r"\bM(?=Ω|Ohm)", "mega ", text).replace("a Ω", "aohm")
+        spelled = _REMARK.split(folded(with_mega))[0].removeprefix("in ")
         if _squeezed(spelled) in _NOT_STATED:
             return cls()
         if known := _KNOWN.get(_squeezed(spelled)):
@@ -105,28 +112,31 @@ class Unit:
 
     @property
     def seconds(self) -> float | None:
+        """Its size in seconds, or None if it is no unit of time."""
         return self._scale_as(Quantity.TIME)
 
     @property
     def ohms(self) -> float | None:
+        """Its size in ohms, or None if it is no unit of impedance."""
         return self._scale_as(Quantity.IMPEDANCE)
 
     @property
     def hertz(self) -> float | None:
+        """Its size in Hz, or None if it is no unit of frequency."""
         return self._scale_as(Quantity.FREQUENCY)
 
     @property
     def mmhg(self) -> float | None:
-        """A share of the gas counts as that share of one standard atmosphere."""
-        share = self._scale_as(Quantity.SHARE)
-        return share * _MMHG_IN_ATMOSPHERE if share else self._scale_as(Quantity.PRESSURE)
+        """Its size in mmHg, or None. A fraction of the gas is one of a standard atmosphere."""
+        fraction = self._scale_as(Quantity.FRACTION)
+        return fraction * _MMHG_IN_ATMOSPHERE if fraction else self._scale_as(Quantity.PRESSURE)
 
     def _scale_as(self, quantity: Quantity) -> float | None:
         return self.scale if self.quantity is quantity else None
 
 
-def fold(text: str) -> str:
-    """Lower case without accents, and with one spelling of ω and μ."""
+def folded(text: str) -> str:
+    """The text in lower case, without accents, and with one spelling of ω and μ."""
     letters = unicodedata.normalize("NFKD", text).casefold()
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
@@ -136,6 +146,6 @@ def _squeezed(text: str) -> str:
 
 
 def _unrounded(step: float) -> float:
-    """`0.00277778` is a 360th, printed with six digits."""
+    """The step as it was before rounding: `0.00277778` is a 360th, printed with six digits."""
     whole = round(1 / step)
     return 1 / whole if abs(whole * step - 1) < 5e-6 else step

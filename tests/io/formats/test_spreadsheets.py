@@ -87,7 +87,7 @@ def test_both_libraries_give_the_same_cells(book, monkeypatch):
     values += [datetime(2024, 2, 1), date(2024, 2, 1), time(10, 54, 31, 8000), time(0)]
     values += [timedelta(hours=30, milliseconds=4), timedelta(0)]
     path = book({None: [None] * len(values), "value": values}, {"E30": 1})
-    expected = excel.sheets(path, most_rows=100)
+    expected = excel.sheets(path, max_rows=100)
     monkeypatch.setattr(excel, "_openpyxl_sheets", None)
     assert excel.sheets(path) == expected
 

@@ -28,9 +28,9 @@ from vdnet.io.time_grid import check_duration
 from vdnet.io.timebase import (
     Stamps,
     counts_rows,
+    evenly_sampled,
     looks_like_time,
     same_rate,
-    sampled,
     warn_of_stated_rate,
 )
 from vdnet.io.units import Unit
@@ -51,14 +51,14 @@ def array_channels(variables: Iterable[Variable], fs: float | None, where: str) 
     arrays = _Arrays(found, fs, where)
     channels = [Channel(v.name, arrays.unit(v), partial(arrays.load, v)) for v in arrays.signals]
     for variable in (v for v in found if isinstance(v.value, Opaque)):
+        kind = variable.value.kind
+        may_hold_signal = kind in _CONTAINERS or (kind != "string" and variable.label.is_known)
         if variable.label.is_time:
-            warn(f"{where}: {_unreadable(variable)} Without it, gaps in time go unseen.")
-        elif variable.value.kind in _CONTAINERS or (
-            variable.value.kind != "string" and variable.label.is_known
-        ):
+            warn(f"{where}: {_unreadable_message(variable)} Without it, gaps in time go unseen.")
+        elif may_hold_signal and not arrays.signals:
+            _refuse(variable)
+        elif may_hold_signal:
             channels.append(Channel(variable.name, "", partial(_refuse, variable)))
-            if not arrays.signals:
-                _refuse(variable)
     return channels
 
 
@@ -73,18 +73,19 @@ class _Arrays:
             vectors += matrix_columns(matrix, found)
         self._times = [v for v in vectors if v.label.is_time and v.label.key != "s"]
         self.signals = [v for v in vectors if v not in self._times and not v.label.is_rate]
-        rates = [v for v in numbers if v.value.ndim == 0 and _owner(v, RATE) is not None]
-        units = [v for v in found if isinstance(v.value, str) and _owner(v, _UNIT) is not None]
+        rates = [v for v in numbers if v.value.ndim == 0 and _subject(v, RATE) is not None]
+        units = [v for v in found if isinstance(v.value, str) and _subject(v, _UNIT) is not None]
         self._rate = cache(
             lambda signal: _attached_rate(signal) or self._nearest(signal, rates, RATE)
         )
         self._unit = cache(lambda signal: self._nearest(signal, units, _UNIT))
 
     def unit(self, signal: Variable) -> str:
+        """A signal's unit. One that several signals share applies only where it fits the name."""
         stated = None if signal.unit else self._unit(signal)
         if stated is None:
             return signal.unit
-        if _owner(stated, _UNIT):
+        if _subject(stated, _UNIT):
             return str(stated.value)
         sharing = [v for v in self.signals if self._unit(v) is stated]
         if len(sharing) > 1 and any(_names_a_signal(v.full_label) for v in sharing):
@@ -98,46 +99,55 @@ class _Arrays:
         check_samples(len(signal.value))
         stated = self._rate(signal)
         fs = self._fs if stated is None else _hertz(stated)
-        alike = [time for time in self._times if len(time.value) == len(signal.value)]
-        nearest_time = self._nearest(signal, alike, TIME)
-        if time := nearest_time or (alike[0] if len(alike) == 1 else None):
-            timed = sampled(signal.samples(), self._stamps(time), fs, self._where)
-            if stated is None or fs is None or same_rate(timed.fs, fs):
-                return timed
-            rate_names_it = _owner(stated, RATE) or stated in signal.attributes
-            if nearest_time and (_owner(nearest_time, TIME) or not rate_names_it):
-                if rate_names_it or not self._rival(signal, stated, fs):
-                    warn_of_stated_rate(timed.fs, fs, self._where)
-                return timed
-        else:
-            self._check_no_times_are_lost(signal)
-        if fs is not None and (rival := self._rival(signal, stated, fs)):
-            fs = self._rate_despite(rival, signal)
+        if by_times := self._placed_by_times(signal, stated, fs):
+            return by_times
+        if fs is not None and (competitor := self._competitor(signal, stated, fs)):
+            fs = self._rate_despite(competitor, signal)
         if fs is not None:
             check_duration(len(signal.value) / fs)
-        even = sampled(signal.samples(), None, fs, self._where)
+        even = evenly_sampled(signal.samples(), None, fs, self._where)
         return replace(even, start_s=even.start_s + stated.start_s) if stated else even
 
-    def _rate_despite(self, rival: Variable, signal: Variable) -> float:
+    def _placed_by_times(
+        self, signal: Variable, stated: Variable | None, fs: float | None
+    ) -> Signal | None:
+        """The signal at its times. None if it has none, or its `stated` rate overrules them."""
+        same_length = [time for time in self._times if len(time.value) == len(signal.value)]
+        nearest = self._nearest(signal, same_length, TIME)
+        time = nearest or (same_length[0] if len(same_length) == 1 else None)
+        if time is None:
+            self._check_no_times_are_lost(signal)
+            return None
+        timed = evenly_sampled(signal.samples(), self._stamps(time), fs, self._where)
+        if stated is None or fs is None or same_rate(timed.fs, fs):
+            return timed
+        # The times and the rate disagree. The times win, unless only the rate names the signal.
+        rate_names_it = _subject(stated, RATE) or stated in signal.attributes
+        if nearest is None or (rate_names_it and not _subject(nearest, TIME)):
+            return None
+        if rate_names_it or not self._competitor(signal, stated, fs):
+            warn_of_stated_rate(timed.fs, fs, self._where)
+        return timed
+
+    def _rate_despite(self, competitor: Variable, signal: Variable) -> float:
         """The rate that the user gave, which settles that of the impedance but not of the CO2."""
         is_co2 = signal.full_label.co2_rank
         if self._fs is not None and not is_co2:
             return self._fs
         rate_name = ".".join((*signal.scope, f"fs_{signal.leaf}"))
-        cure = "" if is_co2 else ", or give it with --fs"
+        advice = "" if is_co2 else ", or give it with --fs"
         raise Unreadable(
-            f"'{signal.name}' and '{rival.name}' differ in length but have one sampling rate. Save "
-            f"the rate of '{signal.name}' as {rate_name}{cure}."
+            f"'{signal.name}' and '{competitor.name}' differ in length but have one sampling "
+            f"rate. Save the rate of '{signal.name}' as {rate_name}{advice}."
         )
 
     def _check_no_times_are_lost(self, signal: Variable) -> None:
-        near = [time for time in self._times if 0.5 < len(time.value) / len(signal.value) < 2]
-        time = self._nearest(signal, near, TIME)
-        if (
-            time
-            and len(time.value) != len(signal.value)
-            and _claim(_owner(time, TIME) or "", signal)
-        ):
+        """Refuse a signal whose vector of times names it but has another length."""
+        similar = [time for time in self._times if 0.5 < len(time.value) / len(signal.value) < 2]
+        time = self._nearest(signal, similar, TIME)
+        if time is None or len(time.value) == len(signal.value):
+            return
+        if _match(_subject(time, TIME) or "", signal):
             raise Unreadable(
                 f"'{signal.name}' has {len(signal.value)} samples and '{time.name}' has "
                 f"{len(time.value)} times. Save a time for each sample."
@@ -145,62 +155,80 @@ class _Arrays:
 
     def _stamps(self, time: Variable) -> Stamps:
         stated = self._unit(time)
-        unit = stated.value if stated and _owner(stated, _UNIT) else ""
+        unit = stated.value if stated and _subject(stated, _UNIT) else ""
         values = time.samples()
         counts = time.leaf == UNNAMED_TIME and counts_rows(values)
         return Stamps(time.leaf, time.unit or unit, values, counts)
 
-    def _rival(self, signal: Variable, stated: Variable | None, fs: float) -> Variable | None:
-        """A waveform of another length, with as good a claim to a rate that names no signal."""
-        if stated is not None and _owner(stated, RATE):
+    def _competitor(self, signal: Variable, stated: Variable | None, fs: float) -> Variable | None:
+        """A waveform of another length to which a rate that names no signal may equally belong."""
+        if stated is not None and _subject(stated, RATE):
             return None
+        label = signal.full_label
         for other in self.signals:
-            ratio, theirs = len(other.value) / len(signal.value), self._rate(other)
-            if abs(ratio - 1) <= 0.01:
+            ratio, other_label = len(other.value) / len(signal.value), other.full_label
+            if abs(ratio - 1) <= 0.01 or not self._shares_rate(other, ratio, stated, fs):
                 continue
-            # `fs` may also repeat the rate that a longer signal has under its own name.
-            repeated = bool(stated and theirs and theirs.scope == stated.scope and ratio > 1.5)
-            repeated = repeated and theirs is not None and same_rate(_hertz(theirs), fs)
-            if theirs is not stated and not repeated:
-                continue
-            if signal.full_label.co2_rank and other.full_label.impedance_rank:
+            if label.co2_rank and other_label.impedance_rank:
                 return other
-            # A lone rate is that of the impedance sooner than that of a shorter CO2 or unknown.
-            lesser = other.full_label.co2_rank or not _names_a_signal(other.full_label)
-            yields = ratio < 1 and lesser and signal.full_label.impedance_rank
-            trend = ratio * fs < MIN_FS_HZ or looks_like_time(other.samples())
-            if not (yields or trend):
+            # A lone rate is likelier that of the impedance than that of a shorter CO2 or unknown.
+            is_minor = ratio < 1 and (other_label.co2_rank or not _names_a_signal(other_label))
+            is_no_waveform = ratio * fs < MIN_FS_HZ or looks_like_time(other.samples())
+            if not ((is_minor and label.impedance_rank) or is_no_waveform):
                 return other
         return None
+
+    def _shares_rate(
+        self, other: Variable, length_ratio: float, stated: Variable | None, fs: float
+    ) -> bool:
+        """Whether `stated` is the rate of `other` too, or repeats that of this longer signal."""
+        other_rate = self._rate(other)
+        if other_rate is stated:
+            return True
+        if stated is None or other_rate is None or other_rate.scope != stated.scope:
+            return False
+        return length_ratio > 1.5 and same_rate(_hertz(other_rate), fs)
 
     def _nearest(
         self, signal: Variable, candidates: list[Variable], kind: re.Pattern[str]
     ) -> Variable | None:
-        """The variable of some kind that belongs to `signal`, if one does."""
-        fitting = []
-        for candidate in candidates:
-            owner = _owner(candidate, kind) or ""
-            claim = _claim(owner, signal)
-            if claim and any(_claim(owner, other) > claim for other in self.signals):
-                continue
-            shared = _shared_scope(signal, candidate)
-            foreign = _names_a_signal(Label.of(" ".join(candidate.scope[shared:])))
-            sibling = shared < min(len(signal.scope), len(candidate.scope))
-            # A struct that holds a signal keeps its rate to itself, whatever it is called.
-            taken = shared < len(candidate.scope) and (
-                (sibling and candidate.scope[-1].isdigit())
-                or any(
-                    other.scope == candidate.scope and 20 * len(other.value) > len(signal.value)
-                    for other in self.signals
-                )
-            )
-            general = not owner or (kind is TIME and not self._is_owned(owner))
-            if (claim or (general and not foreign)) and not (taken and (sibling or not claim)):
-                fitting.append(((claim, shared, -len(candidate.scope)), candidate))
-        return max(fitting, key=lambda pair: pair[0])[1] if fitting else None
+        """The rate, times or unit among `candidates` that belongs to `signal`, if one does."""
 
-    def _is_owned(self, owner: str) -> bool:
-        return _names_a_signal(Label.of(owner)) or any(_claim(owner, v) for v in self.signals)
+        def closeness(candidate: Variable) -> tuple[int, int, int]:
+            match = _match(_subject(candidate, kind) or "", signal)
+            return match, _shared_scope(signal, candidate), -len(candidate.scope)
+
+        applying = [c for c in candidates if self._applies(c, signal, kind)]
+        return max(applying, key=closeness, default=None)
+
+    def _applies(self, candidate: Variable, signal: Variable, kind: re.Pattern[str]) -> bool:
+        """Whether a rate, times or unit may be that of `signal`, by its name and its place."""
+        subject = _subject(candidate, kind) or ""
+        shared = _shared_scope(signal, candidate)
+        if match := _match(subject, signal):
+            if any(_match(subject, other) > match for other in self.signals):
+                return False
+            in_sibling_struct = shared < min(len(signal.scope), len(candidate.scope))
+            return not (in_sibling_struct and self._is_private(candidate, signal))
+        if subject and (kind is not TIME or self._is_about_a_signal(subject)):
+            return False
+        struct_name = Label.of(" ".join(candidate.scope[shared:]))
+        return not _names_a_signal(struct_name) and not self._is_private(candidate, signal)
+
+    def _is_private(self, candidate: Variable, signal: Variable) -> bool:
+        """Whether it lies in a struct apart from `signal` that holds a waveform of its own."""
+        shared = _shared_scope(signal, candidate)
+        if shared == len(candidate.scope):
+            return False
+        if shared < len(signal.scope) and candidate.scope[-1].isdigit():
+            return True  # It is in another element of a struct array.
+        return any(
+            other.scope == candidate.scope and 20 * len(other.value) > len(signal.value)
+            for other in self.signals
+        )
+
+    def _is_about_a_signal(self, subject: str) -> bool:
+        return _names_a_signal(Label.of(subject)) or any(_match(subject, v) for v in self.signals)
 
 
 def _attached_rate(signal: Variable) -> Variable | None:
@@ -208,14 +236,15 @@ def _attached_rate(signal: Variable) -> Variable | None:
 
 
 def _shared_scope(one: Variable, other: Variable) -> int:
+    """How many levels of structs two variables have in common."""
     pairs = list(zip(one.scope, other.scope, strict=False))
     return next((at for at, (a, b) in enumerate(pairs) if a != b), len(pairs))
 
 
-def _owner(variable: Variable, kind: re.Pattern[str]) -> str | None:
-    """Whose rate, times or unit a name says that it is: `imp` of `fs_imp`, `` of `fs`.
+def _subject(variable: Variable, kind: re.Pattern[str]) -> str | None:
+    """The signal that the name of a rate, times or unit speaks of: "imp" for `fs_imp`.
 
-    None if the name is not of that kind.
+    It is "" for a plain `fs`, and None if the name is not of that kind.
     """
     key = variable.label.key
     if kind.fullmatch(key) or variable.leaf == UNNAMED_TIME:
@@ -229,21 +258,25 @@ def _owner(variable: Variable, kind: re.Pattern[str]) -> str | None:
     return (run_together["a"] or run_together["b"]) if run_together else None
 
 
-def _claim(owner: str, signal: Variable) -> int:
-    """How well `owner` names a signal: in full, by a word, abbreviated, or as the same kind."""
-    if not owner:
+def _match(subject: str, signal: Variable) -> int:
+    """How well `subject` names a signal, from 0 for not at all to 4 for in full."""
+    if not subject:
         return 0
-    label, named = signal.full_label, Label.of(_FILLERS.sub("", owner) or owner)
-    signs = (
+    label, named = signal.full_label, Label.of(_FILLERS.sub("", subject) or subject)
+    if subject in (signal.label.key, label.key):
+        return 4
+    if named.key in label.words:
+        return 3
+    abbreviates = len(named.key) > 2 and any(word.startswith(named.key) for word in label.words)
+    numbers_it = subject.isdigit() and re.search(rf"(?<!co)(?<!\d){subject}$", label.key)
+    if abbreviates or numbers_it:
+        return 2
+    same_kind = (
         (named.impedance_rank and label.impedance_rank)
         or (named.co2_rank and label.co2_rank)
-        or (named.is_time and label.is_time),
-        (len(named.key) > 2 and any(word.startswith(named.key) for word in label.words))
-        or (owner.isdigit() and re.search(rf"(?<!co)(?<!\d){owner}$", label.key)),
-        named.key in label.words,
-        owner in (signal.label.key, label.key),
+        or (named.is_time and label.is_time)
     )
-    return max((rank for rank, sign in enumerate(signs, start=1) if sign), default=0)
+    return 1 if same_kind else 0
 
 
 def _names_a_signal(label: Label) -> bool:
@@ -257,7 +290,7 @@ def _hertz(stated: Variable) -> float:
     return value * (stated.label.unit.hertz or 1.0)
 
 
-def _unreadable(variable: Variable) -> str:
+def _unreadable_message(variable: Variable) -> str:
     return (
         f"'{variable.name}' is a MATLAB {variable.value.kind} object, which cannot be read. "
         "Save plain arrays, or use writetable."
@@ -265,4 +298,4 @@ def _unreadable(variable: Variable) -> str:
 
 
 def _refuse(variable: Variable) -> Signal:
-    raise Unreadable(_unreadable(variable))
+    raise Unreadable(_unreadable_message(variable))

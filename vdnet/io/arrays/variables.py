@@ -58,10 +58,15 @@ class Deferred:
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """`value` is an array of numbers, perhaps `Deferred`, a text, a list of texts or an `Opaque`.
+    """One value in a file.
 
-    `attributes` describe this variable alone. A sampling rate may come with the time of the first
-    sample, `start_s`.
+    Attributes:
+        scope: The names of the structs or groups that it lies in.
+        leaf: Its name within the innermost of these.
+        value: An array of numbers, perhaps `Deferred`, a text, a list of texts or an `Opaque`.
+        unit: The unit that the file attaches to it.
+        attributes: The variables that describe this one alone.
+        start_s: For a sampling rate, the time of the first sample.
     """
 
     scope: tuple[str, ...]
@@ -77,10 +82,12 @@ class Variable:
 
     @cached_property
     def label(self) -> Label:
+        """Its `leaf`, parsed."""
         return Label.of(self.leaf, self.unit)
 
     @cached_property
     def full_label(self) -> Label:
+        """Its whole name, parsed."""
         return Label.of(self.name, self.unit)
 
     @property
@@ -154,9 +161,8 @@ def with_rates(found: list[Variable], interval_unit: str = "") -> list[Variable]
         key = variable.label.key
         if not (_INTERVAL.fullmatch(key) and variable.is_numbers and variable.value.ndim == 0):
             return variable
-        stated = (
-            Unit.of(str(beside(variable, f"{key}unit", f"{key}units") or "")) or variable.label.unit
-        )
+        unit_beside = beside(variable, f"{key}unit", f"{key}units") or ""
+        stated = Unit.of(str(unit_beside)) or variable.label.unit
         unit_s = (stated or Unit.of(interval_unit)).seconds or 0.0
         step_s = float(variable.value) * unit_s
         if not step_s > 0 or not (stated or step_s <= 1 / MIN_FS_HZ):
@@ -170,7 +176,7 @@ def with_rates(found: list[Variable], interval_unit: str = "") -> list[Variable]
 
 
 def named_vector(vector: Variable, found: list[Variable]) -> Variable:
-    """A vector under the name that the file gives it, if its own, such as `data`, says nothing."""
+    """A vector under the label that the file gives it, if its name, as `data`, says nothing."""
     names = [v for v in vector.attributes if v.label.key in _NAMES]
     if vector.leaf == "data":
         names += [v for v in found if v.scope == vector.scope and v.leaf in ("label", "labels")]

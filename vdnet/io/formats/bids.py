@@ -13,7 +13,7 @@ from vdnet.io.channels import Channel, Signal
 from vdnet.io.encoding import decode
 from vdnet.io.files import Unreadable, content, head, plain_name
 from vdnet.io.names import Label
-from vdnet.io.tables.header import Layout, find_layout
+from vdnet.io.tables.layout import Layout, find_layout
 from vdnet.io.tables.signal_table import file_channels
 
 _ROOT_FILE = "dataset_description.json"
@@ -42,10 +42,10 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
             "its JSON sidecar needs a list of Columns, a SamplingFrequency in Hz and a StartTime "
             "in seconds. Correct it."
         )
-    found = file_channels(path, fs, partial(_described, names, units, rate))
+    found = file_channels(path, fs, partial(_layout, names, units, rate))
     if any(Label.of(name).is_time for name in names):
         return found
-    return [replace(channel, load=partial(_from, start_s, channel)) for channel in found]
+    return [replace(channel, load=partial(_shifted, start_s, channel)) for channel in found]
 
 
 def sidecars(path: Path) -> list[Path]:
@@ -68,16 +68,19 @@ def sidecars(path: Path) -> list[Path]:
     return found if any('"Columns"' in decode(head(file)) for file in found) else []
 
 
-def _described(names: list[str], units: list[str], fs: float, text: str) -> Layout:
+def _layout(names: list[str], units: list[str], fs: float, text: str) -> Layout:
+    """The layout of the table, with the names, units and rate of its sidecar."""
     layout = find_layout(text, named_elsewhere=True)
     if len(layout.names) != len(names) or (any(layout.names) and list(layout.names) != names):
         raise Unreadable(
             f"its {len(layout.names)} columns are not those that its sidecar lists "
             f"({', '.join(names)}). Correct the sidecar's Columns."
         )
-    return replace(layout, names=tuple(names), units=tuple(units), stated_fs=fs)
+    return replace(
+        layout, names=tuple(names), units=tuple(units), stated_fs=fs, first_column_may_be_time=False
+    )
 
 
-def _from(start_s: float, channel: Channel) -> Signal:
+def _shifted(start_s: float, channel: Channel) -> Signal:
     signal = channel.load()
     return replace(signal, start_s=signal.start_s + start_s)

@@ -15,11 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vdnet.errors import warn
+from vdnet.io.blocks import join_blocks
 from vdnet.io.channels import Channel, Signal
 from vdnet.io.encoding import decode
 from vdnet.io.files import Unreadable, check_samples, content, head, is_compressed
 from vdnet.io.integers import little_endian
-from vdnet.io.pieces import join_blocks
 from vdnet.io.time_grid import check_duration
 from vdnet.recording import Floats
 
@@ -52,6 +52,8 @@ Fields = dict[str, str]
 
 @dataclass(frozen=True)
 class Annotation:
+    """An EDF+ annotation. Its duration is 0 if it states none."""
+
     onset_s: float
     duration_s: float
     text: str
@@ -96,8 +98,8 @@ class Edf:
     def signal(self, place: int) -> Signal:
         """The signal at `place` in the header, timed from the first data record."""
         # Whatever its header says, a plain file has as many records as its size allows.
-        held = (self._path.stat().st_size - self._header_bytes) // self._edges[-1]
-        records = self._stated_records if is_compressed(self._path) else held
+        records_by_size = (self._path.stat().st_size - self._header_bytes) // self._edges[-1]
+        records = self._stated_records if is_compressed(self._path) else records_by_size
         check_duration(records * self._record_s)
         fields, rows = self.signals[place], self._bytes(place)
         check_samples(rows.size / self._width)
@@ -126,7 +128,7 @@ class Edf:
         unclosed = any(map(_UNCLOSED_LIST.search, rows))
         for row in rows:
             for onset, duration, texts in _LIST.findall(row):
-                yield from _listed(onset, duration, texts.split(b"\x14"), unclosed)
+                yield from _annotations_in_list(onset, duration, texts.split(b"\x14"), unclosed)
 
     @property
     def start_time(self) -> str:
@@ -252,7 +254,7 @@ def _field(header: bytes | str, at: int, size: int) -> str:
     return decode(raw.replace(b"\0", b" ")).strip()
 
 
-def _listed(
+def _annotations_in_list(
     onset: bytes, duration: bytes, texts: list[bytes], unclosed: bool
 ) -> Iterator[Annotation]:
     """The annotations of one list. In a file whose lists are `unclosed`, it runs into the next."""

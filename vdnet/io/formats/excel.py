@@ -25,11 +25,11 @@ from vdnet.io.tables.cells import UNSAVED_CAUSE, UNSAVED_FORMULA
 from vdnet.io.tables.signal_table import table_channels
 
 _FIRST_ROWS = 100
-_MOST_ROWS_OF_NOTES = 100
+_MAX_ROWS_OF_NOTES = 100
 _AFTER_FORMULA = rb"(?:</(?:\w+:)?f>|<(?:\w+:)?f\b[^<>]*/>)\s*"
 _VALUE = rb"<(?:\w+:)?v>"
 _LITERAL = re.compile(r'"[^"]*"|[\\_*].')
-_TELLING_FORMAT = re.compile(rb"""numFmtId=["'](9|10)["']|formatCode=["']([^"']*%|00+["'])""")
+_MEANINGFUL_FORMAT = re.compile(rb"""numFmtId=["'](9|10)["']|formatCode=["']([^"']*%|00+["'])""")
 """A percentage, or a number with leading zeros, in a workbook's styles."""
 _BYTES_PER_CELL = 4
 """Calamine keeps a sheet as one rectangle. A sheet with less XML than this is mostly empty."""
@@ -51,10 +51,12 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
     if not found:
         empty = "the workbook is empty. Check the file."
         raise Unreadable(max(faults, key=faults.__getitem__, default=empty))
-    for cause in (cause for cause, rows in faults.items() if rows > _MOST_ROWS_OF_NOTES):
+    for cause in (cause for cause, rows in faults.items() if rows > _MAX_ROWS_OF_NOTES):
         warn(f"{path}: left out {cause}")
     return [
-        replace(channel, name=f"{title}.{channel.name}") if _repeats(channel, found) else channel
+        replace(channel, name=f"{title}.{channel.name}")
+        if _is_in_several_sheets(channel, found)
+        else channel
         for title, sheet in found.items()
         for channel in sheet
     ]
@@ -62,25 +64,25 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
 
 def table_texts(path: Path, whole: bool) -> list[str]:
     """The text of each sheet, or unless `whole` of its first rows."""
-    return list(sheets(path, most_rows=None if whole else _FIRST_ROWS).values())
+    return list(sheets(path, max_rows=None if whole else _FIRST_ROWS).values())
 
 
-def _repeats(channel: Channel, found: dict[str, list[Channel]]) -> bool:
+def _is_in_several_sheets(channel: Channel, found: dict[str, list[Channel]]) -> bool:
     return sum(any(c.name == channel.name for c in sheet) for sheet in found.values()) > 1
 
 
-def sheets(path: Path, most_rows: int | None = None) -> dict[str, str]:
+def sheets(path: Path, max_rows: int | None = None) -> dict[str, str]:
     """Each sheet that has something in it, as text with semicolons."""
     raw = content(path)
     parts = _xml_parts(raw)
     unsaved = _unsaved_values(parts.values())
     # Calamine would read a whole sheet to give its first rows.
-    fast = most_rows is None and not unsaved and _has_plain_cells(parts)
+    fast = max_rows is None and not unsaved and _has_plain_cells(parts)
     del parts
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         found = _calamine_sheets(raw) if fast else _openpyxl_sheets(raw, unsaved)
-        texts = {title: _delimited(islice(rows, most_rows), len(raw)) for title, rows in found}
+        texts = {title: _delimited(islice(rows, max_rows), len(raw)) for title, rows in found}
     return {title: text for title, text in texts.items() if text.strip('\n;"')}
 
 
@@ -103,6 +105,7 @@ def _openpyxl_sheets(raw: bytes, unsaved: tuple[int | None, ...]) -> Iterator[tu
 
 
 def _cells(row: Any, sources: Any, unsaved: tuple[int | None, ...]) -> list[str]:
+    """A row's cells as text. `sources` is the same row with formulas in place of values."""
     cells = [_as_shown(cell) for cell in row]
     for at, (cell, source) in enumerate(zip(row, sources, strict=False)):
         if source.data_type == "f" and cell.data_type == "n" and cell.value in unsaved:
@@ -111,7 +114,7 @@ def _cells(row: Any, sources: Any, unsaved: tuple[int | None, ...]) -> list[str]
 
 
 def _delimited(rows: Rows, packed: int) -> str:
-    """Rows of one width, so that a cell beside the table is in a column of its own."""
+    """The rows as text, all of one width, so that a note beside the table gets a column."""
     text = io.StringIO()
     writer = csv.writer(text, delimiter=";", lineterminator="\n")
     widths = []
@@ -154,13 +157,15 @@ def _has_plain_cells(parts: dict[str, bytes]) -> bool:
     styles = re.sub(rb"(?s)<cellStyleXfs.*</cellStyleXfs>", b"", parts.get("xl/styles.xml", b""))
     sheets_xml = [xml for name, xml in parts.items() if name.startswith("xl/worksheets/")]
     return (
-        bool(sheets_xml) and not _TELLING_FORMAT.search(styles) and all(map(_is_plain, sheets_xml))
+        bool(sheets_xml)
+        and not _MEANINGFUL_FORMAT.search(styles)
+        and all(map(_is_plain, sheets_xml))
     )
 
 
 def _is_plain(sheet_xml: bytes) -> bool:
     """Whether a sheet is free of errors and of dates written as text, and is filled densely."""
-    if any(mark in sheet_xml for mark in (b' t="e"', b' t="d"', b" r='")):
+    if any(sign in sheet_xml for sign in (b' t="e"', b' t="d"', b" r='")):
         return False
     columns = set(re.findall(rb' r="([A-Z]+)', sheet_xml))
     last_row = re.compile(rb' r="[A-Z]*(\d+)').match(sheet_xml, sheet_xml.rfind(b' r="'))
@@ -197,6 +202,7 @@ def _as_shown(cell: Any) -> str:
 
 
 def _text(value: Any) -> str:
+    """A cell's value as a CSV file would have it."""
     if isinstance(value, float):
         text = str(value).removesuffix(".0")
         # A trailing zero keeps 1.234 from looking like a thousand beside text with decimal commas.

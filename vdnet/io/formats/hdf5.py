@@ -21,8 +21,11 @@ from vdnet.io.names import Label
 from vdnet.io.units import Unit
 
 _RATE_WITH_UNIT = re.compile(r"(\d+(?:\.\d*)?) ?(k?Hz)?", re.IGNORECASE)
-# A factor and an offset, as netCDF and as Neurodata Without Borders (NWB) name them.
-_SCALES = (("scale_factor", "add_offset"), ("conversion", "offset"))
+_FACTORS = ("scale_factor", "conversion")
+"""What stored values are multiplied by, in netCDF and in Neurodata Without Borders (NWB)."""
+_UNCLEAR_FACTORS = {"gain", "adcgain", "scale", "scaling", "lsb"}
+"""No convention says whether these multiply or divide, so whole numbers with one stay counts."""
+_START_TIMES = {"starttime", "startingtime", "t0"}
 
 
 def channels(path: Path, fs: float | None) -> list[Channel]:
@@ -41,18 +44,37 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
 
 
 def _variables(place: tuple[str, ...], item: Any) -> Iterator[Variable]:
+    """A group's attributes, or a dataset's arrays with the attributes that describe them."""
     attributes = _attributes(item, place)
     if isinstance(item, h5py.Group):
         yield from attributes
-    elif isinstance(item, h5py.Dataset) and item.shape is not None:
-        scope, name = place[:-1], place[-1]
-        if item.shape == ():  # NWB keeps a signal's rate on the scalar `starting_time` beside it.
-            yield from (replace(v, scope=scope) for v in attributes if v.label.is_rate)
-        units = (v.value for v in attributes if v.label.key in UNIT_NAMES)
-        unit = next((text for text in units if isinstance(text, str)), "")
-        read = partial(_values, item)
-        for variable in walk({name: Deferred.if_large(item.shape, item.dtype, read)}, scope):
-            yield replace(variable, unit=variable.unit or unit, attributes=attributes)
+    if not isinstance(item, h5py.Dataset) or item.shape is None:
+        return
+    scope, name = place[:-1], place[-1]
+    if name == "starting_time" and item.shape == ():  # NWB keeps a signal's rate on this scalar.
+        rates = (v for v in attributes if v.label.is_rate)
+        yield from (replace(rate, scope=scope, start_s=float(item[()])) for rate in rates)
+    array = Deferred.if_large(item.shape, item.dtype, partial(_values, item))
+    variables = list(walk({name: array}, scope))
+    for variable, unit in zip(variables, _units(item, variables, attributes), strict=True):
+        yield replace(variable, unit=variable.unit or unit, attributes=attributes)
+
+
+def _units(
+    dataset: h5py.Dataset, variables: list[Variable], attributes: tuple[Variable, ...]
+) -> list[str]:
+    """The unit of each of a dataset's variables, of which a table has one for each field."""
+    stated = next((v.value for v in attributes if v.label.key in UNIT_NAMES), "")
+    if dataset.dtype.names and isinstance(stated, list) and len(stated) == len(variables):
+        return stated
+    unit = stated if isinstance(stated, str) else ""
+    if dataset.dtype.names:
+        return ["" if v.label.is_time and not Unit.of(unit).seconds else unit for v in variables]
+    has_scale = any(factor in dataset.attrs for factor in _FACTORS)
+    has_unclear_scale = any(v.label.key in _UNCLEAR_FACTORS for v in attributes)
+    if dataset.dtype.kind in "iu" and has_unclear_scale and not has_scale:
+        unit = "counts"
+    return [unit] * len(variables)
 
 
 def _attributes(item: Any, place: tuple[str, ...]) -> tuple[Variable, ...]:
@@ -65,11 +87,21 @@ def _attributes(item: Any, place: tuple[str, ...]) -> tuple[Variable, ...]:
             value = float(rate[1]) * (Unit.of(rate[2] or "Hz").hertz or 1.0)
         values[name] = value
     found = with_rates(list(walk(values, place)), interval_unit="s")
-    return tuple(v for v in found if not v.is_numbers or v.value.ndim == 0)
+    found = [v for v in found if not v.is_numbers or v.value.ndim == 0]
+    start_s = _start_s(found)
+    return tuple(replace(v, start_s=start_s) if v.label.is_rate else v for v in found)
+
+
+def _start_s(attributes: list[Variable]) -> float:
+    """The time of the first sample, if an attribute gives it as a number."""
+    for attribute in attributes:
+        if attribute.is_numbers and attribute.label.key in _START_TIMES:
+            return float(attribute.value) * (attribute.label.unit.seconds or 1.0)
+    return 0.0
 
 
 def _decoded(value: Any) -> Any:
-    """HDF5's texts of any kind as Python's."""
+    """The value with any kind of HDF5 text turned into a string or a list of strings."""
     if isinstance(value, bytes):
         return decode(value)
     if isinstance(value, np.ndarray) and value.dtype.kind in "OS":
@@ -79,12 +111,15 @@ def _decoded(value: Any) -> Any:
 
 
 def _values(dataset: h5py.Dataset) -> Any:
+    """A dataset's values, scaled, and with NaN for those that it marks as missing."""
     values, attributes = _decoded(dataset[()]), dataset.attrs
     if dataset.dtype.kind not in "iuf":
         return values
-    if "_FillValue" in attributes:
-        values = np.where(values == attributes["_FillValue"], np.nan, values)
-    for factor, offset in _SCALES:
-        if factor in attributes:
-            values = values * np.float64(attributes[factor]) + attributes.get(offset, 0)
-    return values
+    for name in ("_FillValue", "missing_value"):
+        if name in attributes:
+            values = np.where(np.isin(values, attributes[name]), np.nan, values)
+    for name in _FACTORS:
+        if name in attributes:
+            values = values * np.float64(attributes[name])
+    offset = attributes.get("offset" if "conversion" in attributes else "add_offset")
+    return values if offset is None else values + np.float64(offset)

@@ -8,10 +8,10 @@ from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
 
+from vdnet.io.blocks import join_in_one_unit
 from vdnet.io.channels import Channel, Signal
 from vdnet.io.encoding import decode
 from vdnet.io.files import Unreadable, content
-from vdnet.io.pieces import join_pieces
 from vdnet.io.tables.labchart_header import fields
 from vdnet.io.tables.signal_table import table_channels
 
@@ -25,7 +25,11 @@ _SAME_START_S = 1.0
 
 @dataclass(frozen=True)
 class _Part:
-    """A channel in one block. `dated_s` is when that began by the wall clock, if it says."""
+    """A channel in one block.
+
+    `dated_s` is when the block began by the wall clock, if it says. If it `restarts`, its times
+    count from the start of the block.
+    """
 
     channel: Channel
     dated_s: float | None
@@ -62,7 +66,7 @@ def _dated(part: _Part) -> Signal:
 
 
 def _joined(first: _Part, parts: list[_Part]) -> Signal:
-    """Blocks by their dates, on the clock of the first. A time column leaves out the pauses."""
+    """A channel's blocks, placed by their dates, since the time column leaves out the pauses."""
     opening = _dated(first)
     start_s = opening.start_s
     pieces = []
@@ -76,4 +80,4 @@ def _joined(first: _Part, parts: list[_Part]) -> Signal:
             )
         placed_s = round(start_s + part.dated_s - first.dated_s, 4)
         pieces.append((part.channel.unit, replace(signal, start_s=placed_s)))
-    return replace(join_pieces(pieces), zero_time=opening.zero_time)
+    return replace(join_in_one_unit(pieces), zero_time=opening.zero_time)

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from vdnet.io.blocks import join_in_one_unit
 from vdnet.io.channels import Channel, Signal
 from vdnet.io.files import Unreadable
-from vdnet.io.pieces import join_pieces
 from vdnet.io.time_grid import check_duration
 from vdnet.recording import Floats
 
@@ -62,7 +62,7 @@ class _Export:
                 "them were. Export it again, or export one block."
             )
         pieces = [(self.unit(row, block), self._block(row, block)) for block in self.blocks(row)]
-        return replace(join_pieces(pieces), zero_time=self._zero_time())
+        return replace(join_in_one_unit(pieces), zero_time=self._zero_time())
 
     def _block(self, row: int, block: int) -> Signal:
         def entry(name: str, default: float = 0.0) -> float:

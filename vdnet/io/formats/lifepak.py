@@ -14,10 +14,10 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
 
 from vdnet.errors import warn
+from vdnet.io.blocks import join_in_one_unit
 from vdnet.io.channels import Channel, Signal
 from vdnet.io.encoding import decode
 from vdnet.io.files import Unreadable, check_samples, content, head
-from vdnet.io.pieces import join_pieces
 from vdnet.io.tables.cells import is_missing
 from vdnet.io.time_grid import check_duration
 from vdnet.io.units import Unit
@@ -27,7 +27,7 @@ _MAX_DEPTH = 50
 _OFFSET = re.compile(r"(-)?(?:(\d+)\.)?(\d+):(\d\d):(\d\d(?:[.,]\d+)?)")
 _PIECE_CHARACTERS = 1024**2
 _CLOCKS_AGREE_S = 1.0
-_MOST_GARBLED = 0.05
+_MAX_GARBLED_SHARE = 0.05
 
 Block = dict[str, str]
 """The text of each element in one `Waveforms`, and under "<element> unit" its unit."""
@@ -59,6 +59,7 @@ def is_recording(path: Path) -> bool:
 
 
 def _blocks(text: str) -> dict[str, list[Block]]:
+    """Each channel's blocks of samples, by the channel's name."""
     found: dict[str, list[Block]] = defaultdict(list)
     name, depth = "", 0
     block: Block = {}
@@ -94,7 +95,7 @@ def _unit(block: Block) -> str:
 
 
 def _signal(blocks: list[Block], where: str) -> Signal:
-    return join_pieces([(_unit(block), _block(block, where)) for block in blocks])
+    return join_in_one_unit([(_unit(block), _block(block, where)) for block in blocks])
 
 
 def _block(block: Block, where: str) -> Signal:
@@ -117,7 +118,7 @@ def _block(block: Block, where: str) -> Signal:
     if fs > 0:
         check_duration(count / fs)
     samples, garbled = _samples(data)
-    if len(garbled) > max(1, _MOST_GARBLED * count):
+    if len(garbled) > max(1, _MAX_GARBLED_SHARE * count):
         raise Unreadable(f"{name} is full of text such as '{garbled[0][:20]}'. Export it again.")
     if garbled:
         warn(f"{where}: {len(garbled)} samples of {name} are no numbers, and count as lost.")
@@ -134,6 +135,7 @@ def _block(block: Block, where: str) -> Signal:
 
 
 def _seconds(text: str) -> float | None:
+    """A time such as `1.02:03:04.5`, with its days first, in seconds."""
     if not (found := _OFFSET.fullmatch(text)):
         return None
     parts = [_number(part or "0") for part in found.groups()[1:]]

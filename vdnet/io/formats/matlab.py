@@ -22,7 +22,7 @@ from vdnet.io.formats import labchart_matlab
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15
-_HANDLE_MARK = 0xDD000000
+_HANDLE_SIGNATURE = 0xDD000000
 _ANY_CLASS = "class"
 _PLAIN_CLASS = re.compile(r"|double|single|u?int\d+|logical|char|cell|struct|canonical empty")
 
@@ -53,14 +53,17 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
 
 
 def _tidy(value: Any, place: str, objects: dict[str, str], sort: bool) -> Any:
-    """Mark objects, which arrive as their handles. Sort what pymatreader leaves unordered."""
+    """The value with `Opaque` for each object, and if `sort` with the fields of structs sorted.
+
+    pymatreader gives objects as their handles, and the fields of version 7.3 in no fixed order.
+    """
     if place in objects:
         return Opaque(objects[place])
     if isinstance(value, list):
         return [_tidy(item, f"{place}/", objects, sort) for item in value]
     if not isinstance(value, dict):
         handle = isinstance(value, np.ndarray) and value.dtype == np.uint32 and value.size > 4
-        return Opaque(_ANY_CLASS) if handle and value.flat[0] == _HANDLE_MARK else value
+        return Opaque(_ANY_CLASS) if handle and value.flat[0] == _HANDLE_SIGNATURE else value
     if kind := _class(value):
         return Opaque(kind)
     keys = sorted(value, key=_in_number_order) if sort else value

@@ -82,7 +82,10 @@ def _name(field: pa.Field) -> str:
 
 
 def _printable(column: pa.Array) -> pa.Array:
-    """Durations as seconds, and a missing number as NaN, which a lone column needs to keep it."""
+    """A column with durations as seconds, and with NaN for a missing number.
+
+    In a table of one column, an empty cell would be a blank line.
+    """
     if pa.types.is_duration(column.type):
         nanoseconds = column.cast(pa.duration("ns")).cast(pa.int64())
         column = pc.divide(nanoseconds.cast(pa.float64(), safe=False), 1e9)
@@ -106,7 +109,7 @@ def _stated_fs(schema: pa.Schema) -> float | None:
 
 
 def _check_length(file: pq.ParquetFile, fs: float | None) -> None:
-    """Hold the file to the limit of duration by its footer, before any row is decoded."""
+    """Refuse a file whose footer shows it to be too long, before any row is decoded."""
     schema, rows = file.schema_arrow, file.metadata.num_rows
     times = [
         field

@@ -17,7 +17,7 @@ from vdnet.io.channels import Channel, Signal
 from vdnet.io.encoding import decode
 from vdnet.io.files import Unreadable, check_samples, check_zip, content
 from vdnet.io.time_grid import check_duration
-from vdnet.io.timebase import Stamps, sampled
+from vdnet.io.timebase import Stamps, evenly_sampled
 from vdnet.io.units import Unit
 from vdnet.recording import Floats
 
@@ -50,18 +50,20 @@ def _signal(channel: Json, zero: datetime | None, where: str) -> Signal:
         time_s += (start - zero).total_seconds()
     if not len(time_s):
         return Signal(np.empty(0), np.nan)
+    if not np.isfinite(time_s).any():
+        raise Unreadable(f"the times or the offset of '{name}' are no numbers. Save it again.")
     check_duration(np.nanmax(time_s) - np.nanmin(time_s))
     values = _array(channel["data"])
     if len(values) != len(time_s):
         raise Unreadable(
             f"'{name}' has {len(values)} samples and {len(time_s)} times. Save it again."
         )
-    signal = sampled(values, Stamps("time_index", "s", time_s), None, where)
+    signal = evenly_sampled(values, Stamps("time_index", "s", time_s), None, where)
     return replace(signal, zero_time=str(zero) if start else "")
 
 
 def _array(saved: str | list[float | None]) -> Floats:
-    """vitabel saves an array of Python objects as a plain list."""
+    """An array from its base64 text, or from the plain list that vitabel saves for objects."""
     if not isinstance(saved, str):
         return np.array(saved, dtype=float)
     packed = base64.b64decode(saved)

@@ -16,12 +16,12 @@ from pathlib import Path
 import numpy as np
 
 from vdnet.errors import warn
+from vdnet.io.blocks import join_in_one_unit
 from vdnet.io.channels import Channel, Signal
 from vdnet.io.encoding import decode
 from vdnet.io.files import Unreadable, content, stored
 from vdnet.io.formats import wfdb_samples
 from vdnet.io.names import Label
-from vdnet.io.pieces import join_pieces
 from vdnet.io.time_grid import check_duration
 from vdnet.io.timebase import same_rate
 from vdnet.recording import MIN_FS_HZ, Ints
@@ -42,7 +42,7 @@ _GAP = "~"
 
 
 @dataclass(frozen=True)
-class _Spec:
+class _SignalLine:
     """A signal's line in a header. A `gain` of 0 means that it is not calibrated."""
 
     file: str
@@ -58,7 +58,7 @@ class _Spec:
     name: str
 
     @classmethod
-    def parse(cls, line: str, place: int) -> _Spec:
+    def parse(cls, line: str, place: int) -> _SignalLine:
         found = _SIGNAL.fullmatch(line)
         numbers = [int(number) for number in (found["numbers"] or "").split()] if found else []
         # Numbers where the name should start are fields that did not parse.
@@ -85,10 +85,15 @@ class _Spec:
 
 @dataclass(frozen=True)
 class Header:
-    """`lines` describe the signals, or in a multi-segment record the segments.
+    """A WFDB header file.
 
-    `fs` counts frames, and `frames` is 0 where the header leaves the length open.
-    `zero_time` is its base time and date, as in `Recording`.
+    Attributes:
+        path: The file.
+        segmented: Whether the record is made of segments, each with a header of its own.
+        fs: The frames a second, if stated.
+        frames: The record's length, or 0 where the header leaves it open.
+        lines: The lines that describe the signals, or the segments.
+        zero_time: Its base time and date, as in `Recording`.
     """
 
     path: Path
@@ -100,6 +105,7 @@ class Header:
 
     @classmethod
     def read(cls, path: Path) -> Header:
+        """Parse the header in a file."""
         lines = [line.strip() for line in decode(content(path)).split("\n")]
         lines = [line for line in lines if line and not line.startswith("#")]
         record = _RECORD.fullmatch(lines[0]) if lines else None
@@ -134,6 +140,7 @@ class Header:
         ]
 
     def beside(self, name: str) -> Path:
+        """The file of that name in the folder of the header."""
         if Path(name).name != name:
             raise Unreadable(f"it refers to '{name}' in another folder. Keep a record together.")
         return stored(self.path.parent / name)
@@ -221,6 +228,7 @@ def _real(text: str | None) -> float:
 
 
 def _checked(segment: Header, frames: int, fs: float) -> Header:
+    """A segment's header, if it has the length and rate that its record gives for it."""
     if segment.segmented:
         fault = "has segments of its own"
     elif segment.frames not in (0, frames):
@@ -238,20 +246,21 @@ def _joined(pieces: list[tuple[float, Channel]], zero_time: str) -> Signal:
             f"a segment has several signals with the same name, '{pieces[0][1].name}', and only "
             "names tell which goes on in the next. Rename one, or read the segments one by one."
         )
-    joined = join_pieces([(c.unit, replace(c.load(), start_s=at_s)) for at_s, c in pieces])
+    joined = join_in_one_unit([(c.unit, replace(c.load(), start_s=at_s)) for at_s, c in pieces])
     return replace(joined, zero_time=zero_time)
 
 
 def _segment(header: Header, fs: float) -> list[Channel]:
+    """The signals of a record that has no segments, or of one segment."""
     check_duration(header.frames / fs)
-    specs = [_Spec.parse(line, at) for at, line in enumerate(header.lines, start=1)]
+    specs = [_SignalLine.parse(line, at) for at, line in enumerate(header.lines, start=1)]
     return [
         Channel(spec.name, spec.unit, partial(_signal, header, specs, at, fs))
         for at, spec in enumerate(specs)
     ]
 
 
-def _signal(header: Header, specs: list[_Spec], place: int, fs: float) -> Signal:
+def _signal(header: Header, specs: list[_SignalLine], place: int, fs: float) -> Signal:
     spec = specs[place]
     if spec.form == wfdb_samples.NULL or spec.file == _GAP:
         return Signal(np.empty(0), fs)
@@ -271,7 +280,7 @@ def _signal(header: Header, specs: list[_Spec], place: int, fs: float) -> Signal
     return Signal(samples, fs * spec.per_frame, zero_time=header.zero_time)
 
 
-def _counts(header: Header, specs: list[_Spec], place: int) -> Ints:
+def _counts(header: Header, specs: list[_SignalLine], place: int) -> Ints:
     """A signal's samples as stored, with those that its skew puts past the record's end."""
     spec = specs[place]
     group = [other for other in specs if other.file == spec.file]

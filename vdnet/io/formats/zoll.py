@@ -15,11 +15,11 @@ from typing import Any
 
 import numpy as np
 
+from vdnet.io.blocks import join_blocks
 from vdnet.io.channels import Channel, Signal
 from vdnet.io.encoding import decode
 from vdnet.io.files import Unreadable, content, head
 from vdnet.io.formats.zoll_clock import JITTER_S, Stamp, frame_starts
-from vdnet.io.pieces import join_blocks
 
 _IMPEDANCE, _CO2 = 23, 15
 _NAMES = {_IMPEDANCE: "Pads Impedance", _CO2: "CO2 mmHg, Waveform"}
@@ -45,8 +45,8 @@ def is_recording(path: Path) -> bool:
     return '"ZOLL"' in decode(head(path))
 
 
-def _many(value: Any) -> list[Any]:
-    """The export stems from XML, so a list of one may come as the item itself."""
+def _as_list(value: Any) -> list[Any]:
+    """The value as a list. The export stems from XML, so a list of one may be a bare item."""
     return value if isinstance(value, list) else [] if value is None else [value]
 
 
@@ -64,9 +64,9 @@ def _wave_records(path: Path) -> list[Json]:
         )
     return [
         record
-        for case in _many(export["ZOLL"].get("FullDisclosure"))
-        for entry in _many(case.get("FullDisclosureRecord"))
-        for record in _many(entry.get("ContinWaveRec"))
+        for case in _as_list(export["ZOLL"].get("FullDisclosure"))
+        for entry in _as_list(case.get("FullDisclosureRecord"))
+        for record in _as_list(entry.get("ContinWaveRec"))
     ]
 
 
@@ -74,8 +74,8 @@ def _compact(item: Json) -> Json:
     """Turn samples into arrays as they are parsed: as Python numbers they take far more room."""
     if "UnpackedSamples" in item:
         try:
-            samples = np.array(_many(item["UnpackedSamples"]), dtype=float).reshape(-1)
-            status = np.array(_many(item.pop("SampleStatus", None)), dtype=float).reshape(-1)
+            samples = np.array(_as_list(item["UnpackedSamples"]), dtype=float).reshape(-1)
+            status = np.array(_as_list(item.pop("SampleStatus", None)), dtype=float).reshape(-1)
         except (TypeError, ValueError, OverflowError):
             return item | {"UnpackedSamples": None}
         samples[np.flatnonzero(status[: len(samples)])] = np.nan
@@ -96,7 +96,7 @@ def _stamp(header: Json) -> Stamp:
 
 
 def _waves(record: Json) -> list[Json]:
-    return [wave["WaveRec"] for wave in _many(record.get("Waveform")) if "WaveRec" in wave]
+    return [wave["WaveRec"] for wave in _as_list(record.get("Waveform")) if "WaveRec" in wave]
 
 
 def _length_s(wave: Json) -> float:
@@ -113,6 +113,7 @@ def _channel(kind: int, waves: list[tuple[float, Json]], frame_s: float) -> Chan
 
 
 def _signal(waves: list[tuple[float, Json]], step: float, frame_s: float) -> Signal:
+    """One waveform from its frames. `step` is what one count is worth."""
     blocks = []
     for start_s, wave in sorted(waves, key=lambda pair: pair[0]):
         samples = wave.get("UnpackedSamples", ())

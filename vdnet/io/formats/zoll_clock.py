@@ -28,42 +28,58 @@ def frame_starts(stamps: Sequence[Stamp], frame_s: float, where: str) -> list[fl
     if len({stamp.wall_s for stamp in stamps if not math.isnan(stamp.wall_s)}) < 2:
         stamps = [Stamp(stamp.timer_s, stamp.elapsed_s, math.nan) for stamp in stamps]
     starts_s = [stamp.timer_s for stamp in stamps[:1]]
-    offset_s = 0.0
-    jumps, wall_jumps = [], []
+    offset_s = 0.0  # What is added to the timer since its last jump.
+    timer_jumps, wall_jumps_s = [], []
     for at in range(1, len(stamps)):
         last, now = stamps[at - 1], stamps[at]
         step_s = _true_step_s(last, now, frame_s)
-        if step_s is not None:
-            steady = at == 1 < len(stamps) - 1 and _true_step_s(now, stamps[2], frame_s) is None
-            if steady and now.timer_s >= step_s:  # Only the very first stamp is wrong.
-                starts_s[0] = now.timer_s - step_s
-            else:
-                before_s, offset_s = offset_s, starts_s[-1] + step_s - now.timer_s
-                offset_s = 0.0 if before_s and abs(offset_s) < _WALL_CLOCK_S else offset_s
-            jumps.append((starts_s[-1] + step_s, now.timer_s < last.timer_s))
-        elif not _agree(now.timer_s - last.timer_s, now.wall_s - last.wall_s, unknown=True):
-            wall_jumps.append(now.timer_s + offset_s)
-        stamped = step_s is None or math.isfinite(offset_s)
-        starts_s.append(now.timer_s + offset_s if stamped else starts_s[-1] + (step_s or 0))
-    for at_s, back in jumps[:1]:
-        again = " and later" if len(jumps) > 1 else ""
-        warn(
-            f"{where}: the timer {'restarts' if back else 'jumps'} at {at_s:.0f} s"
-            f"{again}; times go on from there, to within the second of "
-            "the device's wall clock."
-        )
-    for at_s in wall_jumps[:1]:
-        warn(f"{where}: the device's wall clock jumps at {at_s:.0f} s; times follow its timer.")
-    # A stamp that is off by less than the wall clock can show is put between its neighbours.
-    for at in range(1, len(starts_s) - 1):
-        before_s, middle_s, after_s = starts_s[at - 1 : at + 2]
-        off_s = abs(middle_s - before_s - frame_s)
-        if abs(after_s - before_s - 2 * frame_s) <= JITTER_S < off_s < frame_s - JITTER_S:
-            starts_s[at] = before_s + frame_s
+        if step_s is None:
+            starts_s.append(now.timer_s + offset_s)
+            if not _agree(now.timer_s - last.timer_s, now.wall_s - last.wall_s, unknown=True):
+                wall_jumps_s.append(starts_s[-1])
+            continue
+        is_second_of_many = at == 1 and len(stamps) > 2
+        steady_after = is_second_of_many and _true_step_s(now, stamps[2], frame_s) is None
+        if steady_after and now.timer_s >= step_s:  # Only the very first stamp is wrong.
+            starts_s[0] = now.timer_s - step_s
+        else:
+            new_offset_s = starts_s[-1] + step_s - now.timer_s
+            timer_is_back = offset_s != 0 and abs(new_offset_s) < _WALL_CLOCK_S
+            offset_s = 0.0 if timer_is_back else new_offset_s
+        expected_s = starts_s[-1] + step_s
+        timer_jumps.append((expected_s, "restarts" if now.timer_s < last.timer_s else "jumps"))
+        starts_s.append(now.timer_s + offset_s if math.isfinite(offset_s) else expected_s)
+    _warn_of_jumps(timer_jumps, wall_jumps_s, where)
+    _mend_single_starts(starts_s, frame_s)
     return starts_s
 
 
+def _warn_of_jumps(
+    timer_jumps: list[tuple[float, str]], wall_jumps_s: list[float], where: str
+) -> None:
+    if timer_jumps:
+        at_s, verb = timer_jumps[0]
+        again = " and later" if len(timer_jumps) > 1 else ""
+        warn(
+            f"{where}: the timer {verb} at {at_s:.0f} s{again}; times go on from there, to within "
+            "the second of the device's wall clock."
+        )
+    if wall_jumps_s:
+        at_s = wall_jumps_s[0]
+        warn(f"{where}: the device's wall clock jumps at {at_s:.0f} s; times follow its timer.")
+
+
+def _mend_single_starts(starts_s: list[float], frame_s: float) -> None:
+    """Put a start between its neighbours if it is off by less than the wall clock can show."""
+    for at in range(1, len(starts_s) - 1):
+        before_s, middle_s, after_s = starts_s[at - 1 : at + 2]
+        neighbours_agree = abs(after_s - before_s - 2 * frame_s) <= JITTER_S
+        if neighbours_agree and JITTER_S < abs(middle_s - before_s - frame_s) < frame_s - JITTER_S:
+            starts_s[at] = before_s + frame_s
+
+
 def _agree(one_s: float, other_s: float, *, unknown: bool = False) -> bool:
+    """Whether two clocks show the same time to have passed, or `unknown` if either is NaN."""
     if math.isnan(one_s + other_s):
         return unknown
     return abs(one_s - other_s) <= _WALL_CLOCK_S + _DRIFT * abs(other_s)

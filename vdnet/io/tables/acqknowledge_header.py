@@ -14,14 +14,16 @@ name and unit. Then a row numbers the columns, and another counts their samples:
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 from vdnet.io.encoding import SPACES, split_line
 from vdnet.io.files import Unreadable
+from vdnet.io.tables.cells import BadCell, parse_numbers
 from vdnet.io.time_grid import check_duration
 from vdnet.io.units import Unit
 
-_MOST_TITLES = 12
+_MAX_TITLES = 12
 _PADDING = ' \t,;"'
 _INTERVAL = re.compile(r"([\d.,]+(?:e[-+]?\d+)? ?[^\W\d]+)/sample", re.IGNORECASE)
 _CHANNELS = re.compile(r"(\d+) channels?", re.IGNORECASE)
@@ -30,7 +32,10 @@ _COLUMN = re.compile(r"CH ?\d+", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class AcqKnowledgeHeader:
-    """`names`, `units` and `counts` have an entry for each column. A count of 0 is not stated."""
+    """What such a header says, and how many `lines` it takes.
+
+    `names`, `units` and `counts` have an entry for each column. A count of 0 is not stated.
+    """
 
     lines: int
     fs: float
@@ -42,9 +47,7 @@ class AcqKnowledgeHeader:
 def parse(lines: list[str]) -> AcqKnowledgeHeader | None:
     """The header that these lines start with, or None if they do not come from AcqKnowledge."""
     texts = [line.strip(_PADDING) for line in lines]
-    first = next(
-        (at for at, text in enumerate(texts[:_MOST_TITLES]) if _INTERVAL.match(text)), None
-    )
+    first = next((at for at, text in enumerate(texts[:_MAX_TITLES]) if _INTERVAL.match(text)), None)
     if first is None or len(texts) < first + 2:
         return None
     interval, stated = _INTERVAL.match(texts[first]), _CHANNELS.fullmatch(texts[first + 1])
@@ -53,31 +56,47 @@ def parse(lines: list[str]) -> AcqKnowledgeHeader | None:
     count = int(stated[1])
     end = first + 2 + 2 * count
     names, units = texts[first + 2 : end : 2], texts[first + 3 : end : 2]
-    columns_line, counts_line = [*lines[end : end + 2], "", ""][:2]
+    columns_line = lines[end] if end < len(lines) else ""
     delimiter = next((mark for mark in "\t;," if mark in columns_line), SPACES)
     columns = [cell.strip() for cell in split_line(columns_line, delimiter) if cell.strip()]
     time_units = [cell for cell in columns if not _COLUMN.fullmatch(cell)]
     step_s = Unit.of(interval[1]).seconds
-    timed = time_units == columns[:1] and len(columns) > 1 and Unit.of(columns[0]).seconds
-    if not step_s or len(columns) - len(time_units) != count or (time_units and not timed):
+    has_time_column = time_units == columns[:1] and len(columns) > 1 and Unit.of(columns[0]).seconds
+    if (
+        not step_s
+        or len(columns) - len(time_units) != count
+        or (time_units and not has_time_column)
+    ):
         raise Unreadable(
             f"its AcqKnowledge header does not give a time between samples, and a name, a unit and "
             f"a column for each of its {count} channels. Export it again."
         )
-    counts = _counts(counts_line, delimiter, count)
+    numbers_at = next((at for at in range(end + 1, len(lines)) if re.search(r"\d", lines[at])), 0)
+    counts = _counts(lines[numbers_at:], delimiter, count) if numbers_at else []
     check_duration(max(counts, default=0) * step_s)
     return AcqKnowledgeHeader(
-        lines=end + (2 if counts else 1),
+        lines=(numbers_at if counts else end) + 1,
         fs=round(1 / step_s, 9),
-        names=("Time", *names) if timed else tuple(names),
+        names=("Time", *names) if has_time_column else tuple(names),
         units=(*time_units, *units),
-        counts=(0, *counts) if timed and counts else tuple(counts),
+        counts=(0, *counts) if has_time_column and counts else tuple(counts),
     )
 
 
-def _counts(line: str, delimiter: str, channels: int) -> list[int]:
-    """Each channel's number of samples, or nothing if this line is a row of samples already."""
-    cells = [cell.strip() for cell in split_line(line.replace(" samples", ""), delimiter)]
-    counts = [cell for cell in cells if cell]
-    whole = len(counts) == channels and all(count.isdecimal() for count in counts)
-    return [int(count) for count in counts] if whole else []
+def _counts(lines: list[str], delimiter: str, channels: int) -> list[int]:
+    """Each channel's number of samples from the first line, unless that holds samples already."""
+    cells = [cell.strip() for cell in split_line(lines[0].replace(" samples", ""), delimiter)]
+    numbers = [_whole_number(cell) for cell in cells if cell]
+    counts = [number for number in numbers if number is not None]
+    rows_below = sum(bool(re.search(r"\d", line)) for line in lines[1:])
+    is_plausible = len(counts) == len(numbers) == channels and max(counts) > rows_below / 2
+    return counts if is_plausible else []
+
+
+def _whole_number(cell: str) -> int | None:
+    """A count, also as a spreadsheet saves it: `1500.0`, `1,500`, `1.500` or `1.5E+03`."""
+    for mark in ".,":
+        with suppress(BadCell):
+            if (number := parse_numbers([cell], mark)[0]).is_integer() and number >= 0:
+                return int(number)
+    return None

@@ -54,19 +54,27 @@ def clean(cell: str) -> str:
 
 
 def is_missing(cell: str) -> bool:
+    """Whether the cell stands for a lost sample."""
     return cell.lower() in _MISSING or is_failed_formula(cell)
 
 
+def is_comment(line: str) -> bool:
+    """Whether a line is a remark, which `#N/A` at the start of a row is not."""
+    return line.startswith(("#", "%", "//")) and not is_missing(re.split(r"[,;\t]", line)[0])
+
+
 def is_failed_formula(cell: str) -> bool:
+    """Whether the cell is a spreadsheet's error, such as `#DIV/0!`."""
     return bool(_FAILED_FORMULA.fullmatch(cell))
 
 
 def is_clock(cell: str) -> bool:
+    """Whether the cell is a date and time, a time of day, or a time with its unit."""
     return bool(CLOCK.fullmatch(_bare(cell))) or duration_s(cell) is not None
 
 
 def duration_s(cell: str) -> float | None:
-    """A time with its unit, as MATLAB writes those of a timetable: `0.008 sec`."""
+    """The seconds in a time with its unit, as MATLAB writes `0.008 sec`, or else None."""
     number = _NUMBER.match(cell) if _DURATION.fullmatch(cell) else None
     unit_s = Unit.of(cell[number.end() :]).seconds if number else None
     return float(number[0].replace(",", ".")) * unit_s if number and unit_s else None
@@ -104,12 +112,14 @@ def parse_numbers(cells: Sequence[str], mark: str | None) -> Floats:
 
 
 def _bare(cell: str) -> str:
+    """A cell without a percent sign, brackets and spaces between its thousands."""
     if cell.endswith("%"):
         cell = cell[:-1].rstrip() or cell
     return _SPACED_THOUSANDS.sub("", cell.strip("'[]")).replace("−", "-")
 
 
 def _proven_mark(cell: str) -> str | None:
+    """The decimal mark, if the cell is a number under just one of the two."""
     fits = [
         mark
         for mark, other in _OTHER_MARK.items()

@@ -17,19 +17,23 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _DAY_S = 86400.0
 _HOUR_S = 3600.0
 _NO_CYCLE = 0.0
+"""A clock's cycle is the time after which it starts again. One with a date never does."""
 _DURATION = -1.0
-"""In place of a cycle, marks a time that is a length, and so keeps its value."""
-_MOST_SHAPES = 40
+"""The cycle of a time that is a length, such as `0.008 sec`, and so keeps its value."""
+_MAX_SHAPES = 40
 _PLAIN_DURATION = re.compile(r" *(\d+(?:\.\d+)?) ?[a-z]+ *")
 _ZERO = ord("0")
 
 
 class Clock:
-    """Reads a column of clock times as seconds, in order, through midnight and changes of date.
+    """A reader of one column of clock times, which carries on through midnight and new dates.
 
-    With `from_first`, dates and times of day count from the first row. Times that start in the
-    first hour and have no date are elapsed time, and keep their value. `zero_time` is the cell
-    that times count from, or "" for elapsed time.
+    Args:
+        from_first: Whether dates and times of day count from the first row. Times that start in
+            the first hour and have no date are elapsed time, and always keep their value.
+
+    Attributes:
+        zero_time: The cell that times count from, or "" for elapsed time.
     """
 
     def __init__(self, *, from_first: bool) -> None:
@@ -41,11 +45,12 @@ class Clock:
         self._days: dict[str, int] = {}
 
     def parse(self, cells: Sequence[str]) -> Floats:
+        """The next cells of the column as seconds, NaN where missing."""
         read = [self._read(cell, row) for row, cell in enumerate(cells)]
-        return self._run_on(*np.array(read, dtype=float).reshape(-1, 2).T.copy(), cells)
+        return self._unwrap(*np.array(read, dtype=float).reshape(-1, 2).T.copy(), cells)
 
     def parse_ascii(self, cells: NDArray[np.bytes_]) -> Floats | None:
-        """`parse` for whole arrays, or None if the cells need a closer look.
+        """The same as `parse` but faster, or None if the cells need a closer look.
 
         Cells of one shape have their digits in the same places. Of these, only the seconds change
         from row to row, so the rest is parsed once a minute. A cell's size is a multiple of 8.
@@ -53,18 +58,19 @@ class Clock:
         letters = np.ascontiguousarray(cells).view(np.uint8).reshape(len(cells), -1)
         if letters[:, -1].any():
             return None
-        shapes = (letters | (letters - _ZERO < 10).view(np.uint8) * np.uint8(255)).view(np.uint64)
+        digit_mask = (letters - _ZERO < 10).view(np.uint8) * np.uint8(255)
+        shapes = (letters | digit_mask).view(np.uint64)
         time_s, cycle_s = np.empty((2, len(cells)))
-        left = np.ones(len(cells), dtype=bool)
-        for _ in range(_MOST_SHAPES):
-            alike = ~_differ(shapes, shapes[np.argmax(left)])
+        unread = np.ones(len(cells), dtype=bool)
+        for _ in range(_MAX_SHAPES):
+            alike = ~_differ(shapes, shapes[np.argmax(unread)])
             rows = slice(None) if alike.all() else alike
             try:
                 time_s[rows], cycle_s[rows] = self._read_alike(letters[rows].copy())
             except BadCell:
                 return None
-            if not (left := left & ~alike).any():
-                return self._run_on(time_s, cycle_s, cells)
+            if not (unread := unread & ~alike).any():
+                return self._unwrap(time_s, cycle_s, cells)
         return None
 
     def time_of_day(self, time_s: float) -> str:
@@ -76,6 +82,7 @@ class Clock:
         return f"{moment.time()}{'Z' if found['zone'] else ''}"
 
     def _read_alike(self, letters: NDArray[np.uint8]) -> tuple[Floats, Floats]:
+        """What `_read` gives, for many cells of one shape. It overwrites their seconds with 0."""
         count = np.zeros(len(letters), dtype=np.int64)
         places, step_s = _seconds_digits(_text(letters[0]))
         for place in places:
@@ -102,21 +109,24 @@ class Clock:
         return np.nan, _DURATION
 
     def _seconds(self, found: re.Match[str], row: int) -> tuple[float, float]:
+        """What `_read` gives, for a cell that matches `CLOCK`."""
         hours, minutes = int(found["h"] or 0), int(found["m"])
         seconds = float(found["s"].replace(",", ".").replace(":", "."))
         if _ends_in_minutes(found):
             hours, minutes, seconds = minutes, int(seconds), 0.0
         if found["half"]:
-            hours = hours % 12 + 12 * (found["half"].lower() == "pm")
+            hours = hours % 12 + (12 if found["half"].lower() == "pm" else 0)
         if found["zone"]:
             hours -= int(found["zone"])
             minutes -= int(found["zone"][0] + (found["zone_m"] or "0"))
         day = found["date"] or found["date_after"]
         days = self._day(day, row) if day else int(found["days"] or 0)
-        cycle_s = _NO_CYCLE if day else _DAY_S if found["h"] or found["half"] else _HOUR_S
-        return days * _DAY_S + hours * _HOUR_S + minutes * 60 + seconds, cycle_s
+        time_s = days * _DAY_S + hours * _HOUR_S + minutes * 60 + seconds
+        if day:
+            return time_s, _NO_CYCLE
+        return time_s, (_DAY_S if found["h"] or found["half"] else _HOUR_S)
 
-    def _run_on(
+    def _unwrap(
         self, time_s: Floats, cycle_s: Floats, cells: Sequence[str] | NDArray[np.bytes_]
     ) -> Floats:
         """Count from the first row, and carry on where a clock starts again."""
@@ -139,9 +149,9 @@ class Clock:
         return time_s
 
     def _day(self, text: str, row: int) -> int:
-        """Days since the first date. Of day-month and month-day, the one that moves least."""
+        """The days since the first date. Of day-month and month-day, the one that moves least."""
         if text not in self._days:
-            first, now = _readings(next(iter(self._days), text)), _readings(text)
+            first, now = _day_numbers(next(iter(self._days), text)), _day_numbers(text)
             moves = [now[order] - first[order] for order in now if order in first]
             if not moves:
                 raise BadCell(f"'{text}' is not a date like the others. Correct it", row)
@@ -154,7 +164,7 @@ def _text(letters: NDArray[np.uint8]) -> str:
 
 
 def _differ(words: NDArray[np.uint64], others: NDArray[np.uint64]) -> NDArray[np.bool_]:
-    """`(words != others).any(axis=1)`, which is slow for short rows."""
+    """Which rows differ. It is `(words != others).any(axis=1)`, but faster for short rows."""
     differ = words[:, 0] != others[..., 0]
     for place in range(1, words.shape[1]):
         differ |= words[:, place] != others[..., place]
@@ -180,7 +190,7 @@ def _seconds_digits(cell: str) -> tuple[list[int], float]:
     return places, unit_s / 10 ** (len(places) - whole)
 
 
-def _readings(text: str) -> dict[str, int]:
+def _day_numbers(text: str) -> dict[str, int]:
     """The day number of a date under each order of its parts that gives a real day."""
     parts = [
         str(_MONTHS.index(part) + 1) if part in _MONTHS else part

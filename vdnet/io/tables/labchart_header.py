@@ -24,7 +24,10 @@ def fields(lines: list[str]) -> dict[str, list[str]]:
 
 
 def as_rows(lines: list[str]) -> list[str]:
-    """The same number of lines, with such a header turned into a rate, names and units."""
+    """The lines with such a header rewritten as a title, a row of names and a row of units.
+
+    The number of lines stays the same, so that errors give the right line.
+    """
     keyed = fields(lines)
     if "ChannelTitle" not in keyed or len(keyed) == len(lines):
         return lines

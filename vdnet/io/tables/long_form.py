@@ -14,6 +14,7 @@ _CHANNEL = {"channel", "chan", "ch", "kanal", "sensor", "channelid", "channelno"
 _SIGNAL = {"signal", "variable", "parameter", "name", "channelname", "signalname"}
 """Headers that may stand above names, but above numbers mean samples."""
 _SOURCE = {"patient", "subject", "id", "patientid", "subjectid", "device"}
+"""Headers above the names or the numbers of those whom the rows come from."""
 
 Column = Sequence[str]
 
@@ -26,19 +27,14 @@ def name_column(headers: Sequence[Label], columns: Sequence[Column]) -> int | No
         for header, column in zip(headers, columns, strict=True)
     )
     for place, (header, column) in enumerate(zip(headers, columns, strict=True)):
-        words = set(column)
-        if not words or len(words) > max(1, len(column) / 4) or any(map(is_missing, words)):
+        if len(columns) < 2 or not _holds_names(header, column):
             continue
-        numbered = header.key in _CHANNEL | _SOURCE and all(word.isdigit() for word in words)
-        if len(columns) < 2 or (any(map(is_value, words)) and not numbered):
-            continue
-        if _holds_units(header, column):
-            continue
-        labels = [Label.of(word) for word in words]
-        named = header.key in _CHANNEL | _SIGNAL or any(map(_is_waveform, labels))
+        labels = [Label.of(word) for word in set(column)]
+        names_signals = header.key in _CHANNEL | _SIGNAL or any(x.is_waveform for x in labels)
+        if names_signals and not has_impedance:
+            return place
         take_turns = sum(a != b for a, b in pairwise(column)) > len(column) / 2
-        shared = take_turns and (times_repeat or any(label.is_other_signal for label in labels))
-        if shared or (named and not has_impedance):
+        if take_turns and (times_repeat or any(label.is_other_signal for label in labels)):
             return place
     return None
 
@@ -59,5 +55,11 @@ def _holds_units(header: Label, column: Column) -> bool:
     return named or (bool(words) and all(Unit.of(word).is_known for word in words))
 
 
-def _is_waveform(label: Label) -> bool:
-    return bool(label.impedance_rank or label.co2_rank)
+def _holds_names(header: Label, column: Column) -> bool:
+    """Whether every cell is one of a few names, or one of a few numbers that stand for names."""
+    words = set(column)
+    if not words or len(words) > max(1, len(column) / 4) or any(map(is_missing, words)):
+        return False
+    if header.key in _CHANNEL | _SOURCE and all(word.isdigit() for word in words):
+        return True
+    return not any(map(is_value, words)) and not _holds_units(header, column)

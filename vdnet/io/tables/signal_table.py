@@ -14,14 +14,14 @@ from vdnet.errors import warn
 from vdnet.io.channels import Channel
 from vdnet.io.encoding import decode_pieces, split_line
 from vdnet.io.files import Unreadable, check_samples, chunks
-from vdnet.io.tables.cells import clean, is_missing, is_value
-from vdnet.io.tables.header import Layout, find_layout, first_text, is_comment, upright
-from vdnet.io.tables.roles import Columns, column_labels, long_table_channels
+from vdnet.io.tables.cells import clean, is_comment, is_missing, is_value
+from vdnet.io.tables.layout import Layout, find_layout, table_start, transposed_if_wide
+from vdnet.io.tables.roles import ColumnRoles, column_labels, long_table_channels
 from vdnet.io.tables.rows import RowParser, blocks
 from vdnet.recording import Floats
 
 _FOOTER_LINES = 10
-_MOST_KEPT_VALUES = 40_000_000
+_MAX_KEPT_VALUES = 40_000_000
 """Of a larger table only times and impedance stay in memory. The rest is read again if wanted."""
 
 Pieces = Callable[[], Iterator[str]]
@@ -48,24 +48,7 @@ def text_channels(
     """The signals of a table whose text comes in pieces."""
     parser, parts = _parse(pieces, layout_of, where)
     layout = parser.layout
-    needed = {*layout.clocks, *parser.words} | {
-        at
-        for at, label in enumerate(column_labels(layout))
-        if label.is_time or label.impedance_rank or layout.name_column is not None
-    }
-    kept = {at: array("d") for at in range(len(layout.names))}
-    filled, rows = np.zeros(len(kept), dtype=np.int64), 0
-    start: Floats = np.empty((0, len(kept)))
-    for part in parts:
-        rows += len(part)
-        check_samples(rows * len(filled))
-        start = start if len(start) else part
-        if rows * len(kept) > _MOST_KEPT_VALUES:
-            kept = {at: values for at, values in kept.items() if at in needed}
-        for at, column in enumerate(part.T):
-            filled[at] += len(column) - np.count_nonzero(np.isnan(column))
-            if at in kept:
-                kept[at].frombytes(column.tobytes())
+    kept, first_block, filled, rows = _collect(parser, parts)
     if not rows:
         raise Unreadable("it has a header but no samples. Export the whole recording.")
     if parser.blank_lines:
@@ -74,7 +57,7 @@ def text_channels(
             "If they are only spacing, remove them: each makes later times one sample late."
         )
 
-    def whole(place: int) -> Floats:
+    def read_column(place: int) -> Floats:
         values = kept.get(place)
         if values is None:
             values = array("d")
@@ -85,9 +68,41 @@ def text_channels(
     if (missing := max(layout.stated_counts, default=0) - rows) > 0:
         warn(f"{where}: it lacks {missing} of the samples that its header counts.")
     if layout.name_column is not None:
-        return long_table_channels(parser, layout.name_column, whole, fs, where)
-    starts = [whole(at) if at in kept else start[:, at] for at in range(len(filled))]
-    return Columns(parser, starts, filled.tolist(), fs).channels(whole, where)
+        return long_table_channels(parser, layout.name_column, read_column, fs, where)
+    starts = [read_column(at) if at in kept else first_block[:, at] for at in range(len(filled))]
+    return ColumnRoles(parser, starts, filled, fs).channels(read_column, where)
+
+
+def _collect(
+    parser: RowParser, parts: Iterator[Floats]
+) -> tuple[dict[int, array[float]], Floats, list[int], int]:
+    """Go through all blocks of rows.
+
+    Returns:
+        The columns that are kept in memory, the first block, how many numbers each column has,
+        and the number of rows.
+    """
+    layout = parser.layout
+    needed = {*layout.clocks, *parser.words}
+    for at, label in enumerate(column_labels(layout)):
+        if label.is_time or label.impedance_rank or layout.name_column is not None:
+            needed.add(at)
+    width, rows = len(layout.names), 0
+    kept = {at: array("d") for at in range(width)}
+    filled = [0] * width
+    first_block: Floats = np.empty((0, width))
+    for part in parts:
+        rows += len(part)
+        check_samples(rows * width)
+        if not len(first_block):
+            first_block = part
+        if rows * len(kept) > _MAX_KEPT_VALUES:
+            kept = {at: values for at, values in kept.items() if at in needed}
+        for at, column in enumerate(part.T):
+            filled[at] += len(column) - int(np.count_nonzero(np.isnan(column)))
+            if at in kept:
+                kept[at].frombytes(column.tobytes())
+    return kept, first_block, filled, rows
 
 
 def _parse(
@@ -95,7 +110,7 @@ def _parse(
 ) -> tuple[RowParser, Iterator[Floats]]:
     """A table's parser, and the blocks of rows that it gives. Without `where`, nothing warns."""
     rest = pieces()
-    text = upright(first_text(rest))
+    text = transposed_if_wide(table_start(rest))
     layout = layout_of(text)
     start = 0
     for _ in range(layout.skipped_lines):
@@ -106,7 +121,7 @@ def _parse(
 
 
 def _without_footer(layout: Layout, where: str | None, text: str) -> str:
-    """Drop closing remarks and totals under the samples, and a last line that was cut short."""
+    """The text without closing remarks and totals, and without a last line that was cut short."""
     end = len(text)
     for _ in range(_FOOTER_LINES):
         stop = end
@@ -116,12 +131,14 @@ def _without_footer(layout: Layout, where: str | None, text: str) -> str:
         line = text[begin:stop][:1000]
         cells = [clean(cell) for cell in split_line(line, layout.delimiter)]
         above = text[text.rfind("\n", 0, max(begin - 1, 0)) + 1 : begin][:1000]
-        top = split_line(text[:1000].lstrip("\n"), layout.delimiter)
-        if not cells or not begin or not top or line.count('"') % 2:
+        first_row = split_line(text[:1000].lstrip("\n"), layout.delimiter)
+        if not cells or not begin or not first_row or line.count('"') % 2:
             break
-        remark = is_value(clean(top[0])) and not (is_value(cells[0]) or is_missing(cells[0]))
-        cut = stop == len(text) and len(cells) < len(split_line(above, layout.delimiter))
-        if not (remark or cut):
+        is_remark = is_value(clean(first_row[0])) and not (
+            is_value(cells[0]) or is_missing(cells[0])
+        )
+        is_cut_short = stop == len(text) and len(cells) < len(split_line(above, layout.delimiter))
+        if not (is_remark or is_cut_short):
             break
         if where and not is_comment(line):
             warn(f"{where}: left out '{line[:40]}' at the end, which is no row of samples.")

@@ -10,11 +10,11 @@ from typing import IO
 
 import numpy as np
 
-from vdnet.io.channels import choose_impedance, no_rate
+from vdnet.io.channels import choose_impedance, no_rate_error
 from vdnet.io.encoding import decoder, is_text, plain_lines
 from vdnet.io.files import Unreadable, reading
-from vdnet.io.tables.header import SAMPLE_LINES, find_layout
-from vdnet.io.tables.roles import Columns
+from vdnet.io.tables.layout import SAMPLE_LINES, find_layout
+from vdnet.io.tables.roles import ColumnRoles
 from vdnet.io.tables.rows import LONGEST_LINE, RowParser
 from vdnet.io.time_grid import check_duration, check_forwards, fit_timing
 from vdnet.io.timebase import Stamps, check_rate
@@ -25,7 +25,7 @@ NAME = "standard input"
 _READ_BYTES = 64 * 1024
 _LAYOUT_ROWS = 40
 _WARM_UP_S = 5.0
-_MOST_WARM_UP_ROWS = 100_000
+_MAX_WARM_UP_ROWS = 100_000
 _LAG_S = 0.12
 """How far the samples may run ahead of their stamps before rows are dropped."""
 _BACKWARDS_S = 1.0
@@ -40,6 +40,12 @@ def read_stream(
 
     The first 40 rows settle the dialect and the first 5 s of time stamps the rate; nothing is
     held back after that. Gaps in time come as NaN.
+
+    Args:
+        stream: The bytes of the table.
+        fs: The sampling rate in Hz. It is needed only where the table has no times and no rate.
+        channel: The name or number of the impedance, where the names leave it unclear.
+        invert: Whether to turn over the impedance.
     """
     fs = None if fs is None else checked_fs(fs, NAME)
     pieces = _pieces(stream, fs, channel, -1.0 if invert else 1.0)
@@ -57,7 +63,7 @@ def _pieces(
     texts = _whole_lines(stream)
     parser, first = _start(texts)
     _check_one_signal(parser)
-    columns = Columns(parser, list(first.T), np.sum(~np.isnan(first), axis=0).tolist(), fs)
+    columns = ColumnRoles(parser, list(first.T), np.sum(~np.isnan(first), axis=0).tolist(), fs)
     channels = columns.channels(first.T.__getitem__, NAME)
     chosen = choose_impedance(channels, wanted)
     place = columns.signals[channels.index(chosen)]
@@ -66,24 +72,25 @@ def _pieces(
     scale = chosen.label.unit.ohms
 
     def parsed() -> Iterator[Floats]:
+        """Blocks of rows with two columns: the stamp, if there is one, and the impedance."""
         for rows in chain([first], map(parser.parse, texts)):
             if faults := [fault for at, fault in parser.faults.items() if at in (place, time)]:
                 raise Unreadable(faults[0])
             _check_one_signal(parser)
             yield rows[:, [place if time is None else time, place]]
 
-    if columns.fs is None and (stamps is None or stamps.counts):
-        raise no_rate()
+    if columns.fs is None and (stamps is None or stamps.is_counter):
+        raise no_rate_error()
     if stamps is None:
         rate, start_s = columns.fs or 0.0, 0.0
         samples = (rows[:, 1] for rows in parsed())
     else:
-        origin = np.nanmin(stamps.values) if stamps.counts else 0.0
+        origin = np.nanmin(stamps.values) if stamps.is_counter else 0.0
         blocks = (rows - [origin, 0.0] for rows in parsed())
-        held = _warm_up(blocks, stamps, columns.fs)
-        grid = _Grid(*held)
+        first_rows, unit_s = _warm_up(blocks, stamps, columns.fs)
+        grid = _Grid(first_rows, unit_s)
         rate, start_s = grid.fs, grid.start_s
-        samples = (part for rows in chain([held[0]], blocks) for part in grid.place(rows))
+        samples = (part for rows in chain([first_rows], blocks) for part in grid.place(rows))
     check_rate(rate, fs)
     count = 0
     for part in samples:
@@ -146,21 +153,24 @@ def _start(texts: Iterator[str]) -> tuple[RowParser, Floats]:
 
 def _warm_up(blocks: Iterator[Floats], stamps: Stamps, fs: float | None) -> tuple[Floats, float]:
     """Rows of stamp and value that span enough time to show the rate, and the stamps' unit."""
-    held = np.empty((0, 2))
+    collected = np.empty((0, 2))
     unit_s = None
     for rows in blocks:
-        held = np.concatenate([held, rows])
-        if len(np.unique(known := held[~np.isnan(held[:, 0]), 0])) > 3:
+        collected = np.concatenate([collected, rows])
+        if len(np.unique(known := collected[~np.isnan(collected[:, 0]), 0])) > 3:
             unit_s = unit_s or replace(stamps, values=known).unit_s(fs)
             if np.ptp(known) * unit_s > _WARM_UP_S:
                 break
-        if len(held) > _MOST_WARM_UP_ROWS:
+        if len(collected) > _MAX_WARM_UP_ROWS:
             break
-    return held, unit_s or replace(stamps, values=held[:, 0]).unit_s(fs)
+    return collected, unit_s or replace(stamps, values=collected[:, 0]).unit_s(fs)
 
 
 class _Grid:
-    """Keeps rows one sample apart while their stamps agree, and otherwise follows the stamps."""
+    """An even grid that keeps rows one sample apart while their stamps agree.
+
+    Where a stamp is late, lost samples are put in. Where it is early, its row is dropped.
+    """
 
     def __init__(self, rows: Floats, unit_s: float) -> None:
         self._unit_s = unit_s
@@ -171,33 +181,36 @@ class _Grid:
         timing = fit_timing(time_s)
         self.fs, self.start_s = timing.fs, timing.start_s
         noise = np.abs((time_s - self.start_s) * self.fs - timing.places).max()
-        self._ahead = 0.75 + 1.5 * noise
-        self._behind = max(_LAG_S * self.fs, 1.0) + 1.5 * noise
+        self._late_samples = 0.75 + 1.5 * noise
+        self._early_samples = max(_LAG_S * self.fs, 1.0) + 1.5 * noise
         self._count = 0
         self._latest_s = self.start_s
 
     def place(self, rows: Floats) -> Iterator[Floats]:
+        """The next samples of the grid, for rows of stamp and value."""
         rows = rows[~np.isnan(rows).all(axis=1)]
         time_s, values = rows[:, 0] * self._unit_s, rows[:, 1]
         known_s = np.r_[self._latest_s, time_s[~np.isnan(time_s)]]
         check_forwards(known_s, _BACKWARDS_S)
         self._latest_s = known_s.max()
-        due = (time_s - self.start_s) * self.fs
+        stamped_places = (time_s - self.start_s) * self.fs
         while len(values):
-            early = due - (self._count + np.arange(len(values)))
-            off = np.flatnonzero((early > self._ahead) | (early < -self._behind))
+            lateness = stamped_places - (self._count + np.arange(len(values)))
+            off = np.flatnonzero(
+                (lateness > self._late_samples) | (lateness < -self._early_samples)
+            )
             agree = off[0] if len(off) else len(values)
             yield values[:agree]
             self._count += agree
-            if len(off) and early[agree] > 0:
-                yield from self._gap(float(early[agree]))
+            if len(off) and lateness[agree] > 0:
+                yield from self._gap(float(lateness[agree]))
             elif len(off):
                 agree += 1
-            due, values = due[agree:], values[agree:]
+            stamped_places, values = stamped_places[agree:], values[agree:]
 
     def _gap(self, samples: float) -> Iterator[Floats]:
         check_duration(samples / self.fs)
-        lost, most = round(samples), round(_PIECE_S * self.fs)
+        lost, piece_length = round(samples), round(_PIECE_S * self.fs)
         self._count += lost
-        for first in range(0, lost, most):
-            yield np.full(min(most, lost - first), np.nan)
+        for first in range(0, lost, piece_length):
+            yield np.full(min(piece_length, lost - first), np.nan)

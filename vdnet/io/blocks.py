@@ -15,28 +15,31 @@ from vdnet.io.units import Unit
 from vdnet.recording import Floats
 
 _OVERLAP_S = 2.0
-"""Pieces that overlap by less than this are taken to be stamped roughly."""
+"""Blocks that overlap by less than this are taken to be stamped roughly."""
 
 
-def join_pieces(pieces: Sequence[tuple[str, Signal]]) -> Signal:
-    """`join_blocks` for pieces that each declare a unit. The result is in that of the first."""
-    first = Unit.of(pieces[0][0]) if pieces else Unit()
+def join_in_one_unit(blocks_with_units: Sequence[tuple[str, Signal]]) -> Signal:
+    """One signal from pairs of a unit and a block, converted to the unit of the first."""
+    first = Unit.of(blocks_with_units[0][0]) if blocks_with_units else Unit()
     blocks = []
-    for declared, piece in pieces:
+    for declared, block in blocks_with_units:
         unit = Unit.of(declared)
         convertible = (unit.ohms and first.ohms) or (unit.mmhg and first.mmhg)
         if not convertible and unit.text.casefold() != first.text.casefold():
             raise Unreadable(
                 f"a signal changes its unit from '{first.text}' to '{unit.text}' at "
-                f"{piece.start_s:.10g} s. Export the two parts one by one."
+                f"{block.start_s:.10g} s. Export the two parts one by one."
             )
         factor = (unit.ohms or unit.mmhg or 1.0) / (first.ohms or first.mmhg or 1.0)
-        blocks.append(piece if factor == 1 else replace(piece, samples=piece.samples * factor))
+        blocks.append(block if factor == 1 else replace(block, samples=block.samples * factor))
     return join_blocks(blocks)
 
 
 def join_blocks(blocks: Sequence[Signal], jitter_s: float = 0.0) -> Signal:
-    """One signal from pieces. A piece within `jitter_s` of the end of the last follows on it."""
+    """One signal from blocks, each at its start time, with NaN between them.
+
+    A block that starts within `jitter_s` of the end of the one before follows on it directly.
+    """
     blocks = sorted((block for block in blocks if len(block.samples)), key=lambda b: b.start_s)
     if not blocks:
         return Signal(np.empty(0), np.nan)
@@ -67,6 +70,7 @@ def join_blocks(blocks: Sequence[Signal], jitter_s: float = 0.0) -> Signal:
 
 
 def _check_repeat(placed: Floats, values: Floats, fs: float, start_s: float) -> None:
+    """Refuse a block that overlaps what is `placed` already, unless it only repeats that."""
     if np.sum(np.abs(placed - values) > 0) > _OVERLAP_S * fs:
         raise Unreadable(
             f"it has two different signals for the time from {start_s:.10g} s. If it holds "
