@@ -2,10 +2,10 @@
 
     python scripts/scale.py --hours 1000
 
-It benchmarks `forest` and `cnn`, with training cut short, once with local workers and once on a
-cluster on this machine's loopback address. It prints the peak memory of each main process, the
+It benchmarks `forest` and `cnn`, in two folds with training cut short, once with local workers and
+once on a cluster on the loopback address. It prints the peak memory of each main process, the
 largest message that any process of the cluster sent, and whether the two tables are equal.
-Linux only.
+It needs Linux, about 15 GB of temporary disk and an hour of CPU time.
 """
 
 from __future__ import annotations
@@ -54,7 +54,9 @@ def run_here(patients: int, out: str, scheduler: str | None) -> None:
     if scheduler:
         measure_messages()
     settings = {"cohort": {"name": "paper", "patients": patients}}
-    result = vdnet.benchmark(models=MODELS, settings=settings, out=out, scheduler=scheduler, jobs=2)
+    result = vdnet.benchmark(
+        models=MODELS, settings=settings, folds=2, out=out, scheduler=scheduler, jobs=2
+    )
     figures = {
         "hours": result.summary["data"]["minutes"] / 60,
         "memory_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6,

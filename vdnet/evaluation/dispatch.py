@@ -15,7 +15,7 @@ from vdnet.evaluation.array_store import ByReference, StoredList, release_pages
 from vdnet.evaluation.code.fingerprint import VDNET, Code, ModelCode, digest_of
 from vdnet.evaluation.code.imported import observing
 from vdnet.evaluation.code.modules import vdnet_digest
-from vdnet.evaluation.code.watch import Owner
+from vdnet.evaluation.code.watch import Uses
 from vdnet.evaluation.config import Config
 from vdnet.evaluation.entries import Entry
 from vdnet.evaluation.fitting import Fit, FoldTask, Split, run_fold
@@ -26,6 +26,8 @@ from vdnet.workers import Failure, Parcels, run_on_cluster, run_tasks, worker_nu
 
 Shared = tuple[Config, list[Prepared], list[Prepared]]
 """The config, the cases and the external cases, without their live minutes."""
+_uses_by_model: dict[str, Uses] = {}
+"""A model's folds share one record in a process, since a library may keep what the first read."""
 
 
 @dataclass(frozen=True)
@@ -43,15 +45,14 @@ class _Task:
     """One fold, for another process.
 
     Attributes:
-        owner: The record that the model's folds share, since a library may keep what the first
-            of them read.
+        model_key: The same for all the folds of one model.
         minutes: The live minutes of each test case, if the fold scores them.
         detector_files: Settings, each with the content of the file that it names.
     """
 
     plan: Plan
     split: Split
-    owner: Owner
+    model_key: str
     minutes: Sequence[Any]
     detector_files: Sequence[tuple[str, bytes]] = ()
 
@@ -59,9 +60,9 @@ class _Task:
 def _task(plan: Plan, split: Split, cases: list[Prepared], external: list[Prepared]) -> _Task:
     test = seen_by(plan.name, split.test_cases(cases, external)) if split.foremost else []
     minutes = [case.minutes for case in test]
-    owner = "model", digest_of(plan.name, plan.entry, plan.code.known.record())
+    key = digest_of(plan.name, plan.entry, plan.code.known.sources, plan.code.known.paths)
     sent = replace(plan, entry=portable(plan.name, plan.entry), code=replace(plan.code, start=None))
-    return _Task(sent, split, owner, minutes if any(minutes) else [])
+    return _Task(sent, split, key, minutes if any(minutes) else [])
 
 
 @contextmanager
@@ -82,13 +83,12 @@ def _run(shared: Shared, task: _Task) -> tuple[Fit, Code]:
     if task.minutes:
         bare = seen_by(plan.name, task.split.test_cases(cases, external))
         test = [replace(case, minutes=m) for case, m in zip(bare, task.minutes, strict=True)]
-    with observing():
-        device = training_on(plan.device, worker_number())
-        with observing(task.owner), _entry_here(task) as entry, device:
-            fit = run_fold(shared, FoldTask(plan.name, entry, task.split, test))
-        used = plan.code.observed(task.owner)
+    uses = _uses_by_model.setdefault(task.model_key, Uses())
+    uses.files = {path: then for path, then in uses.files.items() if Path(path).exists()}
+    with observing(uses), _entry_here(task) as entry, training_on(plan.device, worker_number()):
+        fit = run_fold(shared, FoldTask(plan.name, entry, task.split, test))
     release_pages()
-    return fit, used
+    return fit, plan.code.observed(uses)
 
 
 def _run_locally(shared: ByReference[Shared], task: _Task) -> tuple[Fit, Code]:
@@ -99,7 +99,8 @@ def _run_remotely(parcels: Parcels, sent: tuple[Config, _Task]) -> tuple[Fit, Co
     """`_run` on a machine that may have other code."""
     (config, task), (cases, external, minutes, detector_files) = sent, parcels
     code = replace(task.plan.code.known, files={})
-    other = code.edited() if vdnet_digest() == code.sources[VDNET] else [VDNET]
+    with observing():
+        other = code.edited() if vdnet_digest() == code.sources[VDNET] else [VDNET]
     if other:
         raise VdnetError(f"a worker has another version of {other[0]}, or none. Copy it there.")
     task = replace(task, minutes=minutes, detector_files=detector_files)

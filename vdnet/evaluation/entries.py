@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from vdnet.errors import VdnetError
-from vdnet.evaluation.code.fingerprint import model_code
 from vdnet.evaluation.code.imported import observing
 from vdnet.evaluation.code.modules import file_digest, file_of
 from vdnet.evaluation.code.values import Content
@@ -149,7 +148,6 @@ class Resolver:
                 entry[setting] = self._locate(name, entry[setting])
         if "depends_on" in options(name, entry):
             entry["depends_on"] = self._declared_files(name, entry["depends_on"])
-        model_code(name, entry)  # Brings the modules that a notebook imported up to date.
         model = build(name, entry)
         if isinstance(model, Classifier) and isinstance(class_of(name, entry), type):
             entry |= as_data(model.describe())

@@ -12,7 +12,8 @@ import numpy as np
 
 from vdnet.errors import VdnetError, warn
 from vdnet.evaluation.cache import FoldCache
-from vdnet.evaluation.code.fingerprint import Code, ModelCode, model_code
+from vdnet.evaluation.code.fingerprint import DEFINITION, Code, ModelCode, definition_of, model_code
+from vdnet.evaluation.code.values import Content
 from vdnet.evaluation.config import Config
 from vdnet.evaluation.dispatch import Plan, run_folds
 from vdnet.evaluation.fitting import Fit, Split, breaths_by_family
@@ -100,11 +101,15 @@ def whole_split(cases: list[Prepared], config: Config) -> Split:
 
 def _checked(code: Code, plan: Plan) -> Code:
     """The code of a new fold, marked if it is not what this process has."""
-    changed = code.edited() or code.other_versions() or plan.code.known.edited()
-    if changed and not code.incomplete_because:
+    if code.incomplete_because:
+        return code
+    if changed := code.edited() or code.other_versions() or plan.code.known.edited():
         why = f"{changed[0]} was edited during the run, or a worker has another version"
-        return replace(code, incomplete_because=why)
-    return code
+    elif definition_of(plan.name, plan.entry, Content()) != plan.code.key()[DEFINITION]:
+        why = "a global value that it uses was changed during the run"
+    else:
+        return code
+    return replace(code, incomplete_because=why)
 
 
 def _warn_unsaved(name: str, code: Code) -> None:

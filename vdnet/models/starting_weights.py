@@ -20,7 +20,6 @@ from vdnet.resources import detector_path
 if TYPE_CHECKING:
     import onnx
 
-SHIPPED = "shipped"
 _PREFIX = "vdnet.weights/"
 
 

@@ -8,7 +8,6 @@ from typing import Any, Literal
 from vdnet.errors import VdnetError, warn
 from vdnet.evaluation import run_folder
 from vdnet.evaluation.array_store import release_pages
-from vdnet.evaluation.code.imported import observing
 from vdnet.evaluation.config import Config, class_folders, load_config
 from vdnet.evaluation.dispatch import Plan
 from vdnet.evaluation.entries import Selection
@@ -100,7 +99,7 @@ def benchmark(
     study = Study(chosen, source, folded=True)
     test_study = None if test is None else Study(chosen, source.with_data(test))
     _check_services(wandb, scheduler, keeps_files=bool(out))
-    with observing(), RunOutput(out, overwrite) as output:
+    with RunOutput(out, overwrite) as output:
         plans = plan_models(chosen, scheduler)
         output.open([study, test_study] if test_study else [study], config, plans)
         screened, external = _prepare(study, test_study, plans, output.signals, jobs, progress)

@@ -152,20 +152,20 @@ def export(
     _find_classes(finished)
     with observing():
         name = model or _best_exportable(summary, config)
-        alone = config.model_copy(update={"models": {name: config.models[name]}, "device": device})
-        code = model_code(name, config.models[name])
-        checked_classifier(name, alone, saving=out is not None)
-        study = Study(alone, _source(finished, data))
-        inputs = [*study.files(), *code.inputs(), *run_folder.written_files(finished.folder)]
-        with claim_file(out or None, overwrite, inputs):
-            screened = study.prepare(jobs, progress)
-            if screened.digest != finished.run.data["digest"]:
-                raise VdnetError(
-                    "The data has changed since the run, so its scores no longer describe it. "
-                    "Benchmark it again, or use `vdnet train`."
-                )
-            score = _score(finished, name, bool(model), code)
-            detector = fit_detector(name, alone, study.dataset, screened.cases, score, inputs)
-            if out:
-                detector.save(out, overwrite=overwrite)
+    alone = config.model_copy(update={"models": {name: config.models[name]}, "device": device})
+    code = model_code(name, config.models[name])
+    checked_classifier(name, alone, saving=out is not None)
+    study = Study(alone, _source(finished, data))
+    inputs = [*study.files(), *code.inputs(), *run_folder.written_files(finished.folder)]
+    with claim_file(out or None, overwrite, inputs):
+        screened = study.prepare(jobs, progress)
+        if screened.digest != finished.run.data["digest"]:
+            raise VdnetError(
+                "The data has changed since the run, so its scores no longer describe it. "
+                "Benchmark it again, or use `vdnet train`."
+            )
+        score = _score(finished, name, bool(model), code)
+        detector = fit_detector(name, alone, study.dataset, screened.cases, score, inputs)
+        if out:
+            detector.save(out, overwrite=overwrite)
     return detector

@@ -103,7 +103,7 @@ def fit_detector(
             "breaths, so there is nothing to tell apart. Add recordings, or check the references."
         )
     entry = config.models[name]
-    with one_core(), training_on(config.device):
+    with observing(), one_core(), training_on(config.device):
         trained, choice = fit_entry(name, entry, cases, config, config.seed)
     model, start = trained.classifier, start_of(trained.classifier)
     provenance = {
@@ -187,7 +187,7 @@ def train(
     )
     modules = model_code(name, chosen.models[name]).inputs()
     inputs = [*study.files(), *config_files(config), *modules]
-    with observing(), claim_file(out or None, overwrite, inputs):
+    with claim_file(out or None, overwrite, inputs):
         checked_classifier(name, chosen, saving=out is not None)
         cases = study.prepare(jobs, progress).cases
         detector = fit_detector(name, chosen, study.dataset, cases, inputs=inputs)

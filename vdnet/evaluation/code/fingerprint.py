@@ -5,13 +5,11 @@ from __future__ import annotations
 import json
 import os
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from vdnet.errors import VdnetError
-from vdnet.evaluation.code import watch
 from vdnet.evaluation.code.imported import imported, observing
 from vdnet.evaluation.code.modules import (
     CORE_LIBRARIES,
@@ -27,7 +25,7 @@ from vdnet.evaluation.code.modules import (
     with_packages,
 )
 from vdnet.evaluation.code.values import Content
-from vdnet.evaluation.code.watch import Owner, Uses
+from vdnet.evaluation.code.watch import Uses
 from vdnet.models.held import restored
 from vdnet.models.protocol import Rule
 from vdnet.models.registry import build, classes_of, is_users, kind_key, options
@@ -85,15 +83,14 @@ class Code:
         """The user's modules and files that are different here and now."""
         changed = [path for path, then in self.files.items() if file_digest(path) != then]
         reads_whole_paths = any(map(os.path.isabs, self.files))
-        with observing():
-            for name in self.modules():
-                spec = find(name)
-                path = spec.origin if spec else self.paths.get(name)
-                # A module that has moved may read the files beside it, and not those recorded.
-                moved = reads_whole_paths and path != self.paths.get(name)
-                patched = not self.incomplete_because and file_of(name) and imported(name).problem
-                if moved or patched or (file_digest(path) if path else "") != self.sources[name]:
-                    changed.append(name)
+        for name in self.modules():
+            spec = find(name)
+            path = spec.origin if spec else self.paths.get(name)
+            # A module that has moved may read the files beside it, and not those recorded.
+            moved = reads_whole_paths and path != self.paths.get(name)
+            patched = not self.incomplete_because and file_of(name) and imported(name).problem
+            if moved or patched or (file_digest(path) if path else "") != self.sources[name]:
+                changed.append(name)
         return sorted(changed)
 
     def other_versions(self) -> list[str]:
@@ -113,14 +110,12 @@ class ModelCode:
     Attributes:
         known: What its classes and objects need to be imported.
         modules: The modules that those come from.
-        functions: Their functions that have no file.
         depends_on: The files and folders that its entry declares, or None if it has no such key.
         start: The detector file that it starts from.
     """
 
     known: Code
     modules: frozenset[str]
-    functions: frozenset[Owner]
     depends_on: list[str] | None
     start: Start | None = None
 
@@ -139,9 +134,9 @@ class ModelCode:
         paths = [Path(path) for path in (*self.known.paths.values(), *self.known.files)]
         return [*paths, self.start.path] if self.start else paths
 
-    def observed(self, owner: Owner) -> Code:
-        """All that the model has used in this process, where its folds run under `owner`."""
-        return _follow(self.modules, [*self.functions, owner], self.depends_on)
+    def observed(self, fold: Uses) -> Code:
+        """All that a fold depends on, given what it was seen to use."""
+        return _follow([Uses(set(self.modules)), fold], self.depends_on)
 
 
 def digest_of(*parts: Any) -> str:
@@ -150,34 +145,34 @@ def digest_of(*parts: Any) -> str:
     return digest(text.encode())
 
 
+def definition_of(name: str, entry: Mapping[str, Any], content: Content) -> str:
+    """A digest of an entry's classes and objects. Plain settings are left to the config."""
+    settings = restored({key: value for key, value in entry.items() if key != kind_key(entry)})
+    objects: list[Any] = []
+    json.dumps(settings, default=objects.append, skipkeys=True)
+    for value in settings.values():  # As in `loss: __main__.focal`.
+        if isinstance(value, str) and value.startswith(("__main__.", "__main__:")):
+            objects.append(getattr(sys.modules["__main__"], value[len("__main__.") :], None))
+    return content.digest((*classes_of(name, entry), objects))
+
+
 def model_code(name: str, entry: Mapping[str, Any]) -> ModelCode:
     """What is known of the code behind a config's entry without fitting it."""
+    content = Content()
     with observing():
-        settings = restored({key: value for key, value in entry.items() if key != kind_key(entry)})
-        objects: list[Any] = []  # Plain settings are left to the config.
-        json.dumps(settings, default=objects.append, skipkeys=True)
-        for value in settings.values():  # As in `loss: __main__.focal`.
-            if isinstance(value, str) and value.startswith(("__main__.", "__main__:")):
-                objects.append(getattr(sys.modules["__main__"], value[len("__main__.") :], None))
-        content = Content()
-        definition = content.digest((*classes_of(name, entry), objects))
-        for cached in content.caches:  # So that what they hold is read again, under the watch.
-            cached.cache_clear()
-        modules, functions = frozenset(content.modules), frozenset(content.functions)
-        depends_on = options(name, entry).get("depends_on")
-        seen = _follow(modules, functions, depends_on)
-        model, sources = build(name, entry), {VDNET: vdnet_digest(), DEFINITION: definition}
+        sources = {VDNET: vdnet_digest(), DEFINITION: definition_of(name, entry, content)}
+        model, depends_on = build(name, entry), options(name, entry).get("depends_on")
+    seen = _follow([Uses(content.modules)], depends_on)
     if start := start_of(model):
         sources[START] = file_digest(start.path)
     if isinstance(model, Rule) and is_users(entry) and depends_on is None:
         content.problems.append(f"a rule runs before the folds, unwatched. {_DECLARE}")
     known = Code(sources, {}, incomplete_because=next(iter(content.problems), None)) | seen
-    return ModelCode(known, modules, functions, depends_on, start)
+    return ModelCode(known, frozenset(content.modules), depends_on, start)
 
 
-def _follow(modules: Iterable[str], owners: Iterable[Owner], depends_on: list[str] | None) -> Code:
-    """Gather some modules and what some owners used, and in turn what those were seen to use."""
-    seen = [Uses(set(modules)), *(watch.uses[owner] for owner in owners)]
+def _follow(seen: list[Uses], depends_on: list[str] | None) -> Code:
+    """Gather what was seen, and in turn what each of the user's modules in it was seen to use."""
     declared = [file for path in depends_on or () for file in files_under(Path(path))]
     files = {str(file): file_digest(file) for file in declared}
     code, met = Code({}, core_versions(), dict(files)), {"__main__", ""}
@@ -192,14 +187,10 @@ def _follow(modules: Iterable[str], owners: Iterable[Owner], depends_on: list[st
         for name in names:
             if file_of(name):
                 record = imported(name)
-                if record.error:
-                    raise VdnetError(
-                        f"{record.file} was edited and cannot be imported: {record.error!r}"
-                    )
-                record.depends_on |= files
-                code.sources[name], code.paths[name] = record.digest, record.file
+                record.declared |= files
+                code.sources[name], code.paths[name] = record.digest, record.spec.origin
                 problems.append(record.problem if record.digest else f"{name} cannot be read")
-                seen += record.uses()
+                seen.append(record.uses)
             else:
                 problems.append(_add_other_module(code, name))
     if depends_on is None and (unseen := met & _READ_IN_C):

@@ -75,16 +75,12 @@ def is_users_file(path: str) -> bool:
     return not (installed or place.is_relative_to(_STANDARD) or place.is_relative_to(_VDNET))
 
 
-def users_file(namespace: dict[str, object]) -> str | None:
-    """The file of the module with these globals, if it is the user's and can be imported."""
-    file = namespace.get("__file__")
-    importable = namespace.get("__spec__") and namespace.get("__name__") != "__main__"
-    return file if importable and isinstance(file, str) and is_users_file(file) else None
-
-
 def file_of(module: str) -> str | None:
-    """`users_file` of an imported module, by its name."""
-    return users_file(getattr(sys.modules.get(module), "__dict__", {}))
+    """The file of an imported module, if it is the user's and could be imported again."""
+    names = getattr(sys.modules.get(module), "__dict__", {})
+    file = names.get("__file__")
+    importable = module != "__main__" and getattr(names.get("__spec__"), "name", None) == module
+    return file if importable and isinstance(file, str) and is_users_file(file) else None
 
 
 def with_packages(modules: Iterable[str]) -> set[str]:

@@ -17,11 +17,11 @@ from types import (
     ModuleType,
 )
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 
 from vdnet.evaluation.code.modules import digest, file_of
-from vdnet.evaluation.code.watch import Owner, function_owner
 
 _PLAIN = (type(None), type(...), bool, int, float, complex, str)
 _CACHED = type(cache(print))
@@ -33,6 +33,14 @@ _BOOKKEEPING = {
     *("__dict__", "__weakref__", "__doc__", "__annotations__", "__slotnames__", "__firstlineno__"),
     *("_abc_impl", "__abstractmethods__", "__dataclass_fields__", "__dataclass_params__"),
 }
+_caches: WeakSet[Any] = WeakSet()
+"""The user's functions with a `functools` cache that have been met in any digest."""
+
+
+def clear_caches() -> None:
+    """Make the user's cached functions read their files again, so that a watch can see them."""
+    for function in _caches:
+        function.cache_clear()
 
 
 def _has_file(module: str) -> bool:
@@ -49,15 +57,11 @@ class Content:
 
     Attributes:
         modules: The modules that the values come from or refer to.
-        functions: The functions among them that have no file.
-        caches: Those that `functools.cache` has wrapped.
         problems: Why the digests may miss something.
     """
 
     def __init__(self, inside: str | None = None) -> None:
         self.modules: set[str] = set()
-        self.functions: set[Owner] = set()
-        self.caches: list[Any] = []
         self.problems: list[str] = []
         self._inside = inside
         self._met: dict[int, tuple[int, Any]] = {}
@@ -109,7 +113,7 @@ class Content:
         if wrapped := getattr(value, "__dict__", {}).get("__wrapped__"):  # As by cache or numba.
             home = getattr(wrapped, "__module__", None) or "builtins"
             if isinstance(value, _CACHED) and (file_of(home) or not _has_file(home)):
-                self.caches.append(value)
+                _caches.add(value)
             return [wrapped]
         if type(value).__module__ == "torch" and hasattr(value, "detach"):
             return [value.detach().cpu().numpy()]
@@ -139,8 +143,7 @@ class Content:
         if _has_file(home := names.get("__name__", "")):
             self.modules.add(home)
             return parts
-        self.functions.update(map(function_owner, _nested(code)))
-        return parts + [(key, names[key]) for key in _global_names(code) if key in names]
+        return parts + [(key, names[key]) for key in sorted(_global_names(code)) if key in names]
 
     def _members(self, kind: type) -> Iterator[tuple[str, Any]]:
         for name in sorted(vars(kind).keys() - _BOOKKEEPING):
@@ -165,25 +168,17 @@ class Content:
         return True
 
 
-def global_values(module: ModuleType) -> tuple[dict[str, str], list[Any]]:
-    """A digest of each of a module's global values, and its functions that have a cache."""
-    digests, caches = {}, []
-    for name, value in list(vars(module).items()):
-        if not name.startswith("__") and not isinstance(value, _NOT_ITS_STATE):
-            content = Content(module.__name__)
-            digests[name] = content.digest(value)
-            caches += content.caches
-    return digests, caches
+def global_values(module: ModuleType) -> dict[str, str]:
+    """A digest of each of a module's global values."""
+    return {
+        name: Content(module.__name__).digest(value)
+        for name, value in list(vars(module).items())
+        if not name.startswith("__") and not isinstance(value, _NOT_ITS_STATE)
+    }
 
 
-def _nested(code: CodeType) -> Iterator[CodeType]:
-    """The code, and that of every function and class in it."""
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _nested(constant)
-
-
-def _global_names(code: CodeType) -> list[str]:
-    steps = (step for part in _nested(code) for step in dis.get_instructions(part))
-    return sorted({step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")})
+def _global_names(code: CodeType) -> set[str]:
+    """The global names that some code refers to, with the functions and classes inside it."""
+    steps = dis.get_instructions(code)
+    names = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+    return names.union(*(_global_names(c) for c in code.co_consts if isinstance(c, CodeType)))
