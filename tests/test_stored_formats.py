@@ -4,6 +4,8 @@ They hold simulated patients: a dataset, a run on it, the detector that the run 
 that detector found. Format 2 has a small network, its config and what it found in the same data.
 """
 
+import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -43,3 +45,17 @@ def test_the_run_folder_with_its_config_and_manifest_still_exports():
     f1 = (2 * counts["tp"] / (2 * counts["tp"] + counts["fp"] + counts["fn"])).mean()
     assert detector.provenance["cross_validation"]["f1"] == round(f1, 4)
     assert load_config(run / "config.yaml").frontend == read_run(run).config.frontend
+
+
+def test_a_stress_folder_of_release_0_2_is_replaced_only_when_asked_and_loses_no_field(tmp_path):
+    old = FIXTURES.with_name("stress-0.2.0")
+    new = shutil.copytree(old, tmp_path / "stress")
+    given = FIXTURES / "data", FIXTURES.with_name("format-2") / "detector.onnx"
+    with pytest.raises(vdnet.VdnetError, match="overwrite"):
+        vdnet.stress(*given, out=new, perturb="noise=0.5")
+    result = vdnet.stress(*given, out=new, perturb="noise=0.5", overwrite=True)
+    assert json.loads((old / "summary.json").read_bytes()).keys() <= result.summary.keys()
+    for table in old.glob("*.csv"):
+        assert set(pd.read_csv(table)) <= set(pd.read_csv(new / table.name))
+    before, after = (pd.read_csv(each / "patients.csv") for each in (old, new))
+    pd.testing.assert_frame_equal(after[before.columns], before)
