@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import os
 import shutil
 import sys
 from pathlib import Path
@@ -173,16 +174,13 @@ def test_a_notebooks_classes(save):
         del sys.modules["__main__"].Mine, sys.modules["__main__"].Other
 
 
-def test_a_module_edited_after_a_notebook_imported_it(save):
-    save(source("self.p = 0.9"), "mine.py")
-    kind = (module := importlib.import_module("mine")).Mine
-    save(source("self.p = 0.25"), "mine.py")
-    with pytest.warns(VdnetWarning, match=r"mine\.Mine, as imported here, differs"):
-        assert run({"mine": kind}) == (0.9, 0)
-    importlib.reload(module)
-    assert [run({"mine": kind}), run({"mine": kind})] == [(0.25, 0), (0.25, 2)]
+def test_a_module_edited_after_a_notebook_imported_it(save, monkeypatch):
+    monkeypatch.setattr(sys, "dont_write_bytecode", False)
+    file = save(source("self.p = 0.9"), "mine.py")
+    kind = importlib.import_module("mine").Mine
     save(source("self.p = 0.2"), "mine.py")
-    assert run({"mine": kind}) == (0.2, 0)
+    os.utime(file, (file.stat().st_mtime + 5,) * 2)
+    assert [run({"mine": kind}), run({"mine": kind})] == [(0.2, 0), (0.2, 2)]
     save("class Mine(", "mine.py")
     with pytest.raises(VdnetError, match=r"mine\.py was edited and cannot be imported"):
         run({"mine": kind})

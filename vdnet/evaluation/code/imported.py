@@ -11,12 +11,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
-from importlib.util import module_from_spec
+from importlib.util import cache_from_source, module_from_spec
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from vdnet.errors import VdnetError
-from vdnet.evaluation.code.modules import file_digest, find, is_users_file
+from vdnet.evaluation.code.modules import file_digest, file_of, find, is_users_file
 from vdnet.evaluation.code.values import clear_caches, global_values
 from vdnet.evaluation.code.watch import Uses, watching
 
@@ -107,10 +108,10 @@ def observing(uses: Uses | None = None) -> Iterator[None]:
 
 def imported(name: str) -> Imported:
     """The record of one of the user's modules, which must be in `sys.modules`."""
-    module, record = sys.modules[name], _imported.get(name)
-    if record is None or not record.is_current():
+    module = sys.modules[name]
+    if name not in _imported or not _imported[name].is_current():
         _run_copy(module)
-    elif record.is_outdated:
+    if _imported[name].is_outdated:
         try:
             _run(module)  # In place, so that a notebook's name for it stays right.
         except (Exception, SystemExit) as error:
@@ -150,7 +151,18 @@ def _run_copy(module: ModuleType) -> None:
         _run(copy)
     except (Exception, SystemExit) as error:
         _imported[spec.name].problem = f"{spec.name} cannot be imported again ({error!r})"
-    _imported[spec.name].check_values()
+    record = _imported[spec.name]
+    record.check_values()
+    if record.problem and any(map(_was_edited_since_import, {spec.name, *record.uses.modules})):
+        record.is_outdated = True
+
+
+def _was_edited_since_import(name: str) -> bool:
+    """Python's import brings the cached bytecode up to date, so a later edit shows against it."""
+    if file := file_of(name):
+        with suppress(OSError):
+            return Path(file).stat().st_mtime > Path(cache_from_source(file)).stat().st_mtime
+    return False
 
 
 def _import_edits() -> None:
