@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from vdnet.dataset import ORIGIN_COLUMN, Case, Dataset, Source
-from vdnet.datasets.reference_checks import check_breathing
+from vdnet.datasets.reference_checks import why_not_breaths
 from vdnet.datasets.wall_clock import share_inside
 from vdnet.errors import VdnetError, warn
 from vdnet.recording import Floats, Recording, Reference, as_samples, merge_spans
@@ -133,10 +133,8 @@ def _checked_reference(reference: Reference, recording: Recording, where: str) -
         warn(f"{where}: {repeats} breaths are listed twice, and count once.")
     checked = replace(reference, unscored_s=_spans(reference.unscored_s), **columns)
     checked = checked.select(in_order)
-    try:
-        check_breathing(checked)
-    except VdnetError as error:
-        raise VdnetError(f"the reference cannot be used, as {error}") from error
+    if fault := why_not_breaths(checked):
+        raise VdnetError(f"the reference cannot be used, as {fault}")
     return checked
 
 

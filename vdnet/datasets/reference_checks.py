@@ -27,7 +27,7 @@ def check_breathing(reference: Reference, path: Path, vouched_for: bool) -> None
 
     If the user has `vouched_for` the marks, as for a rat's or for stacked breaths, it only warns.
     """
-    if not (fault := _why_not_breaths(reference)):
+    if not (fault := why_not_breaths(reference)):
         return
     if not vouched_for:
         raise Unreadable(
@@ -37,7 +37,7 @@ def check_breathing(reference: Reference, path: Path, vouched_for: bool) -> None
     warn(f"{path}: {fault}")
 
 
-def _why_not_breaths(reference: Reference) -> str:
+def why_not_breaths(reference: Reference) -> str:
     is_known = unbroken(reference.peak_s, reference.unscored_s)
     intervals_s = np.diff(reference.peak_s)[is_known]
     if len(intervals_s) + 1 < _LEAST_MARKS:
