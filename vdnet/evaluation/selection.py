@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -25,7 +26,7 @@ class FeatureSelection:
 
     scores: pd.DataFrame
     probability: pd.DataFrame
-    data: dict[str, object]
+    data: dict[str, Any]
 
     def to_frame(self) -> pd.DataFrame:
         """F1 for each number of features, and the feature that gains most by that step."""
@@ -60,7 +61,7 @@ def select(
     cases: list[Prepared],
     splits: list[Split],
     settings: ForestSettings,
-    data: dict[str, object],
+    data: dict[str, Any],
     jobs: int | None,
     progress: bool,
 ) -> FeatureSelection:
@@ -83,7 +84,7 @@ def _scores_by_size(rows: list[tuple[object, ...]]) -> pd.DataFrame:
     by_repeat = scores(counts, keys).groupby(["features", "repeat"]).mean()
     table = []
     for size, repeats in by_repeat.groupby("features"):
-        row: dict[str, object] = {"features": size}
+        row: dict[str, Any] = {"features": size}
         for score in SCORES:
             for statistic, value in spread(repeats[score], 10, 90).items():
                 row[f"{score}_{statistic}"] = value

@@ -13,7 +13,7 @@ from vdnet.evaluation.phases import MIN_PAUSE_S
 from vdnet.evaluation.search import Range, Search
 from vdnet.evaluation.statistics import ALPHA, RESAMPLES
 from vdnet.evaluation.summary import Summary, has_classifier
-from vdnet.evaluation.tables import WHOLE_SIGNAL
+from vdnet.evaluation.tables import RULE, WHOLE_SIGNAL
 from vdnet.evaluation.words import counted, series
 from vdnet.frontend.settings import FrontEnd
 from vdnet.models.held import shown
@@ -21,7 +21,7 @@ from vdnet.models.networks.hyperparameters import OwnNetworkSettings, OwnSignalS
 from vdnet.models.protocol import Classifier
 from vdnet.models.registry import build, kind_key, options
 from vdnet.report.breakdown import phase_table, volume_table, whose_compressions
-from vdnet.report.wording import reference_sentences
+from vdnet.report.wording import duration, reference_sentences
 from vdnet.resources import SHIPPED_DETECTORS
 from vdnet.version import __version__
 
@@ -242,6 +242,8 @@ def _models(config: Config, summary: Summary, frontend: FrontEnd) -> Iterator[st
             yield _WHOLE_SIGNAL
         elif "candidates" in model:
             yield from _other_front_end(config.frontend_of(name), frontend)
+        if model["kind"] != RULE and model["train_s"]:
+            yield f"One training took {duration(model['train_s'])} of CPU time."
         if model["saw_the_data"]:
             yield (
                 "Its file had been trained on some of these patients, so it was compared with no "
@@ -308,7 +310,9 @@ def _scoring(summary: Summary) -> Iterator[str]:
         f"{LATE_S:g} s after the onset of expiration, or within {PEAK_TOLERANCE_S:g} s of a "
         "reference that marks only peaks."
     )
-    yield "Each breath could be detected once; one that was never a candidate counted as missed."
+    yield "Each breath could be detected once."
+    if has_classifier(summary):
+        yield "A breath that was never a candidate counted as missed."
     yield (
         "Sensitivity, positive predictive value and their harmonic mean, F1, were computed for "
         "each patient and then averaged."

@@ -73,10 +73,13 @@ def number(value: float | None, form: str = ".3f") -> str:
     return "–" if value is None else format(value, form.replace(".", "z."))
 
 
-def _seconds(value: float | None) -> str:
-    if not value:
+def duration(seconds: float | None) -> str:
+    """A time in the unit that suits it, or a dash for none."""
+    if not seconds:
         return "–"
-    return f"{value * 1000:.0f} ms" if value < 1 else f"{value:.0f} s"
+    if seconds < 1:
+        return f"{seconds * 1000:.0f} ms"
+    return f"{seconds:.0f} s" if seconds < 600 else f"{seconds / 60:.0f} min"
 
 
 def _size(size_bytes: float | None) -> str:
@@ -108,8 +111,8 @@ def comparison_table(summary: Summary) -> Table:
             short_name(summary, name),
             *accuracy(model),
             *_comparison(summary, name),
-            _seconds(model["train_s"]),
-            _seconds(model["detect_s_per_hour"]),
+            duration(model["train_s"]),
+            duration(model["detect_s_per_hour"]),
             _size(model["size_bytes"]),
         ]
         for name, model in summary["models"].items()
