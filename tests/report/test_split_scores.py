@@ -13,6 +13,7 @@ from vdnet.cpr import phases
 from vdnet.dataset import Agreement, Case
 from vdnet.evaluation.breakdown import phase_counts, volume_counts
 from vdnet.evaluation.phases import Phases
+from vdnet.evaluation.summary import _errors_in_better_half
 from vdnet.recording import Reference
 from vdnet.resources import detector_path
 from vdnet.simulate.cohort import simulated_cohort
@@ -128,6 +129,7 @@ def test_assisted_labels_and_the_annotators_agreement_are_reported(logged, tmp_p
     for text in (" ".join(repr(result).split()), text_of(result)):
         assert "1 of 1 patient were assisted" in text and "1 unsettled disagreement." in text
         assert "agreed with an F1 of 0.961" in text and "0.12 s apart" in text
+        assert "corrected the same draft" in text
     assert "in the capnogram, then labelled with a detector" in text_of(result)
 
 
@@ -144,3 +146,8 @@ def test_a_review_names_its_models(logged, tmp_path):
     for key, name in (("detector", "ventilations"), ("pause_model", "pauses")):
         assert re.fullmatch(rf"{name}\.onnx \(SHA-256 [0-9a-f]{{12}}\)", summary[key])
         assert summary[key] in page
+
+
+def test_minutes_of_equal_quality_share_their_errors():
+    minutes = pd.DataFrame({"quality": [0.25, 0.25, 0.25, 0.1], "errors": [6, 0, 3, 3]})
+    assert _errors_in_better_half(minutes) == 0.5

@@ -85,11 +85,15 @@ def _episode_rate(episodes: pd.DataFrame) -> Summary | None:
 
 
 def _errors_in_better_half(minutes: pd.DataFrame) -> float | None:
-    """The share of all errors that lies in the half of minutes with the higher quality score."""
+    """The share of all errors that lies in the half of minutes with the higher quality score.
+
+    Minutes with equal scores share their errors, so a score that never varies gives a half.
+    """
     if not minutes["errors"].sum():
         return None
-    better = minutes["quality"].rank(ascending=False) <= (len(minutes) + 1) / 2
-    return minutes["errors"][better].sum() / minutes["errors"].sum()
+    errors = minutes.groupby("quality")["errors"].transform("mean")
+    better = minutes["quality"].rank(ascending=False, method="first") <= (len(minutes) + 1) / 2
+    return errors[better].sum() / minutes["errors"].sum()
 
 
 def _model(tables: Tables, name: str, minutes: float) -> Summary:

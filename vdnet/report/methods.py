@@ -83,6 +83,8 @@ _TUNED = "a tuned number of"
 def _value(value: Any) -> str:
     if isinstance(value, bool):
         return "on" if value else "off"
+    if isinstance(value, float):
+        return f"{value:.10g}"
     if isinstance(value, dict):
         return f"({', '.join(f'{key} {_value(item)}' for key, item in value.items())})"
     return " + ".join(map(_value, value)) if isinstance(value, list) else shown(value)

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from vdnet.evaluation.screening import cautions
 from vdnet.evaluation.statistics import ALPHA, least_patients
 from vdnet.evaluation.summary import Summary, grid_winners, has_classifier
+from vdnet.evaluation.tables import WHOLE_SIGNAL
 from vdnet.evaluation.words import counted, series
-from vdnet.recording import FLOW_LOG
+from vdnet.recording import FLOW_LOG, MARK_SOURCES
 
 Table = tuple[list[str], list[list[str]]]
 """A header and its rows."""
@@ -157,7 +158,10 @@ def agreement(summary: Summary) -> str:
     )
     if found["timing_error_s"] is not None:
         text += f", and their marks lay a mean of {found['timing_error_s']:.2f} s apart"
-    return text + "."
+    origins = summary["references"]["patients_by_origin"]
+    if any(origin.startswith(MARK_SOURCES) for origin in origins):
+        return f"{text}. They agree more where they corrected the same draft."
+    return f"{text}."
 
 
 def _origin(origin: str, simulated: bool) -> str:
@@ -256,10 +260,11 @@ def _cross_validation_remarks(summary: Summary) -> Iterator[str]:
 
 def _model_remarks(name: str, model: Summary) -> Iterator[str]:
     if found := model.get("candidates"):
-        yield (
-            f"{name} has candidates of its own, with Se {number(found['se'])} and "
-            f"PPV {number(found['ppv'])}."
-        )
+        scores = f"Se {number(found['se'])} and PPV {number(found['ppv'])}"
+        if model["kind"] == WHOLE_SIGNAL:
+            yield f"{name} reads the whole signal. All peaks of its output would give {scores}."
+        else:
+            yield f"{name} has candidates of its own, with {scores}."
     if figures := model["diagnostics"]:
         named = (f"{key.replace('_', ' ')} {number(value)}" for key, value in figures.items())
         gloss = " (auc: area under the ROC curve, 1 at best)" if "auc_mean" in figures else ""
