@@ -151,3 +151,9 @@ def test_a_review_names_its_models(logged, tmp_path):
 def test_minutes_of_equal_quality_share_their_errors():
     minutes = pd.DataFrame({"quality": [0.25, 0.25, 0.25, 0.1], "errors": [6, 0, 3, 3]})
     assert _errors_in_better_half(minutes) == 0.5
+
+
+def test_unscored_minutes_do_not_pass_for_minutes_without_errors(logged, tmp_path):
+    case = with_reference(logged, unscored_s=np.array([[0.0, 50.0]]))
+    vdnet.evaluate([case], out=tmp_path, **QUIET)
+    assert pd.read_csv(tmp_path / "tables/minutes.csv")["end_s"].tolist() == [120]

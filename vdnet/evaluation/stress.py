@@ -139,8 +139,8 @@ def _scorable(case: Case) -> Case | None:
     reference = reference.select(inside(reference.peak_s, np.array(span_s)))
     scored_s = recording.duration_s - covered_s(reference.unscored_s, *span_s)
     if scored_s < LEAST_SCORED_S and inside(reference.peak_s, reference.unscored_s).all():
-        reason = reference.unaligned_because or "Its usable signal has no reference."
-        warn(f"Left out: an interval of {whole.name}. {reason}")
+        reason = reference.unaligned_because or "its usable signal has no reference"
+        warn(f"Left out: an interval of patient {case.patient}, because {reason}.")
         return None
     return Case(case.patient, recording, reference)
 

@@ -19,7 +19,7 @@ from vdnet.evaluation.metrics import COUNTS, count, scores
 from vdnet.evaluation.prepare import Prepared
 from vdnet.evaluation.stretches import Stretch
 from vdnet.models.held import shown
-from vdnet.recording import Floats, Ventilations
+from vdnet.recording import Floats, Ventilations, covered_s
 
 Fits = Mapping[str, Mapping[Split, Fit]]
 """Each model's fit on each split."""
@@ -62,7 +62,7 @@ class Tables:
         predictions: Every candidate of a test patient, and each rule's detections.
         episodes: The true and the detected rate of each whole case.
         rates: The true and the detected rate of each live reading, in the first repeat.
-        minutes: Each minute's signal quality and errors, in the first repeat.
+        minutes: The signal quality and errors of each mostly scored minute, in the first repeat.
         tested: Which fold tested each patient.
         fits: Each fit's threshold and costs, and its kind of model.
         curves: The losses during training.
@@ -149,9 +149,11 @@ def _case_rows(
     if split.repeat == 0 and findings.waveform is not None:
         wrong_s = np.sort(np.concatenate(errors_s(peak_s, case)))
         for reading in findings.read_minutes(case.whole.span_s):
-            first, last = np.searchsorted(wrong_s, [reading.time_s - MINUTE_S, reading.time_s])
-            minute = reading.time_s, reading.quality, last - first
-            yield "minutes", (name, case.patient, case.number, *minute)
+            span_s = reading.time_s - MINUTE_S, reading.time_s
+            if covered_s(case.whole.unusable_s, *span_s) <= MINUTE_S / 2:
+                first, last = np.searchsorted(wrong_s, span_s)
+                minute = reading.time_s, reading.quality, last - first
+                yield "minutes", (name, case.patient, case.number, *minute)
 
 
 def _kind(fit: Fit) -> str:
