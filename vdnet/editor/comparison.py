@@ -54,7 +54,7 @@ class Comparison:
         )
         settled = self.joint.checked and not open_spans
         origin = join_origins(whole.origin, "settled" if settled else "")
-        names = " and ".join(labels.annotator or "unnamed" for labels in self.annotators)
+        names = " and ".join(labels.who for labels in self.annotators)
         return replace(whole.to_reference(), origin=origin, annotator=names)
 
 

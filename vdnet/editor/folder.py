@@ -28,7 +28,7 @@ import numpy as np
 from vdnet.datasets.agreement import read_counts, write_counts
 from vdnet.datasets.references import read_origin, unscored_path, write_reference
 from vdnet.editor.comparison import compare
-from vdnet.editor.labels import Labels, join_origins
+from vdnet.editor.labels import UNNAMED, Labels, join_origins
 from vdnet.errors import VdnetError
 from vdnet.evaluation.matching import match
 from vdnet.io.files import reading
@@ -136,7 +136,7 @@ class LabelFolder:
     def refuse_third_annotator(self, name: str, role: Role) -> None:
         if role.settling or self.labels_path(name, role).is_file():
             return
-        names = [labels.annotator or "an unnamed annotator" for labels in self.annotators(name)]
+        names = [labels.who for labels in self.annotators(name)]
         if len(names) == 2:
             raise VdnetError(
                 f"{' and '.join(names)} have labelled this recording, and it takes two annotators. "
@@ -193,7 +193,7 @@ class LabelFolder:
         for name in names:
             annotators, file_name = self.annotators(name), self.reference_path(name).name
             counts.pop(file_name, None)
-            if not annotators or self.is_from_elsewhere(name):
+            if not annotators:
                 continue
             if len(annotators) == 1:
                 reference = annotators[0].to_reference()
@@ -202,9 +202,10 @@ class LabelFolder:
                 reference = comparison.to_reference()
                 if comparison.counts.marked_by_both or comparison.counts.marked_by_one:
                     counts[file_name] = comparison.counts
-            reference = _with_volumes(reference, self.flow_log(name))
-            write_reference(self.reference_path(name), reference, listed=False)
-            self._note_as_written(name)
+            if not self.is_from_elsewhere(name):
+                reference = _with_volumes(reference, self.flow_log(name))
+                write_reference(self.reference_path(name), reference, listed=False)
+                self._note_as_written(name)
         write_counts(self.path, counts)
 
     def write_unlabelled(self, name: str, recording: Recording) -> None:
@@ -245,7 +246,7 @@ class LabelFolder:
 
 def _folder_name(annotator: str) -> str:
     """A name that is safe on any file system, and the same however it is capitalised."""
-    return quote(annotator.casefold() or "unnamed", safe="").replace(".", "%2E")
+    return quote(annotator.casefold() or UNNAMED, safe="").replace(".", "%2E")
 
 
 def _digest(path: Path) -> str:

@@ -15,6 +15,7 @@ Span = tuple[float, float]
 Breath = tuple[float | None, float]
 """The inspiration onset, if it is marked, and the peak."""
 
+UNNAMED = "unnamed"
 _STEP_ORDER = ("detector", "flow log", "capnogram", "editor", "assisted", "blind", "settled")
 
 
@@ -80,6 +81,11 @@ class Labels(Settings):
             delay=round(delay_s, 3),
             origin=reference.origin,
         )
+
+    @property
+    def who(self) -> str:
+        """The annotator's name for display. It also works with --annotator."""
+        return self.annotator or UNNAMED
 
     @property
     def peak_s(self) -> Floats:

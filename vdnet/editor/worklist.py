@@ -18,7 +18,7 @@ from vdnet.editor.folder import LabelFolder, Role
 from vdnet.editor.labels import Labels, join_origins
 from vdnet.editor.page import span_of
 from vdnet.errors import VdnetError, warn
-from vdnet.io.reader import SignalFile
+from vdnet.io.reader import read
 from vdnet.recording import Recording, Reference, without
 
 
@@ -95,9 +95,7 @@ class Worklist:
     def draft(self, name: str) -> Draft:
         """Read a recording, and find what its labels would start as. This writes nothing."""
         row = self.rows[name]
-        how = row.reading
-        file = SignalFile.open(row.recording, how.fs)
-        recording = file.recording(how.channel, how.co2_channel, how.invert)
+        recording = read(row.recording, **vars(row.reading))
         delay: float | str = self.delay if row.delay_s is None else row.delay_s
         earlier = None
         saved = self.folder.labels(name, self.role)
@@ -170,7 +168,7 @@ class Worklist:
         comparison = compare(annotators[0], annotators[1], self.folder.decisions(name))
         whole_s = np.array([comparison.joint.span])
         return comparison.joint, {
-            "names": [labels.annotator or "unnamed" for labels in annotators],
+            "names": [labels.who for labels in annotators],
             "marks": [labels.to_reference().peak_s for labels in annotators],
             "disagreements": comparison.disagreements,
             "unchecked": without(whole_s, comparison.checked_by_either_s),
@@ -178,7 +176,4 @@ class Worklist:
 
 
 def _shares(annotators: Sequence[Labels]) -> str:
-    return ", ".join(
-        f"{labels.annotator or 'unnamed'} {int(100 * labels.checked_share)}%"
-        for labels in annotators
-    )
+    return ", ".join(f"{labels.who} {int(100 * labels.checked_share)}%" for labels in annotators)

@@ -14,7 +14,7 @@ from vdnet.editor.folder import LabelFolder, Role
 from vdnet.editor.page import render_offline_editor
 from vdnet.editor.worklist import Worklist
 from vdnet.errors import VdnetError, warn
-from vdnet.io.reader import SignalFile
+from vdnet.io.reader import read
 from vdnet.progress import track
 from vdnet.workers import Failure, run_tasks
 from vdnet.workflows.annotate import Request
@@ -63,6 +63,8 @@ def open_worklist(
             f"No recording in {out} has the labels of two annotators. Each runs vdnet label with "
             "their own --annotator NAME first."
         )
+    if not role.settling:
+        _warn_if_new(role, folder, entries)
     rows = {entry.name: entry.row for entry in entries}
     return Worklist(folder, role, rows, detector, request.rule, request.delay)
 
@@ -79,6 +81,18 @@ def _checked_name(annotator: str) -> str:
     if not name.isprintable() or len(name.casefold().encode()) > _LONGEST_NAME_BYTES:
         raise VdnetError("Give --annotator a short name, with no tabs or line breaks.")
     return name
+
+
+def _warn_if_new(role: Role, folder: LabelFolder, entries: list[Entry]) -> None:
+    """A name that is mistyped or forgotten would turn one person into two annotators."""
+    if folder.labels_path("", role).parent.is_dir():
+        return
+    others = {labels.who for entry in entries for labels in folder.annotators(entry.name)}
+    if others:
+        warn(
+            "You are a new annotator here, and start afresh. To go on with the labels of "
+            f"{' or '.join(sorted(others))}, give that name with --annotator."
+        )
 
 
 def _take_in(entries: list[Entry], folder: LabelFolder, jobs: int | None) -> list[Entry]:
@@ -103,9 +117,7 @@ def _take_in(entries: list[Entry], folder: LabelFolder, jobs: int | None) -> lis
 
 
 def _take_in_one(folder: LabelFolder, entry: Entry) -> None:
-    how = entry.row.reading
-    file = SignalFile.open(entry.row.recording, how.fs)
-    recording = file.recording(how.channel, how.co2_channel, how.invert)
+    recording = read(entry.row.recording, **vars(entry.row.reading))
     entry.store_flow_log(folder, recording)
     if not folder.reference_path(entry.name).is_file():
         folder.write_unlabelled(entry.name, recording)
