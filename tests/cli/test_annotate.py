@@ -1,6 +1,8 @@
+import io
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -93,3 +95,19 @@ def test_a_folder_becomes_a_dataset_and_keeps_its_corrections(cli, case, tmp_pat
     (out / "b-breaths.csv").write_text(corrected)
     assert "it is kept" in cli(*words, "--overwrite").err
     assert (out / "b-breaths.csv").read_text() == corrected
+
+
+def test_a_flow_log_is_put_on_the_recordings_clock(cli, tmp_path):
+    assert cli("simulate", "--cohort", "paris", "--patients", 2, "--out", tmp_path).status == 0
+    right, other = pd.read_csv(tmp_path / "true-offsets.csv").itertuples()
+    words = ("annotate", tmp_path / right.recording, "--reference")
+    given = cli(*words, tmp_path / right.reference, "--offset", right.offset_s)
+    fitted = cli(*words, tmp_path / right.reference)
+    given, fitted = (pd.read_csv(io.StringIO(outcome.out)) for outcome in (given, fitted))
+    assert len(given) > 10
+    assert_allclose(fitted.inspiration_s, given.inspiration_s, atol=0.5)
+    assert fitted.expired_ml.equals(given.expired_ml)
+
+    refused = cli(*words, tmp_path / other.reference, "--plot", tmp_path / "fit.svg")
+    assert (refused.status, refused.out, "--offset" in refused.err) == (2, "", True)
+    assert (tmp_path / "fit.svg").is_file()

@@ -9,12 +9,13 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from vdnet import VdnetError
+from vdnet import VdnetError, VdnetWarning
 from vdnet.datasets.opening import open_dataset
 
 pytestmark = pytest.mark.filterwarnings("ignore::vdnet.VdnetWarning")
 
 RELEASED = Path(__file__).parent.parent / "fixtures" / "labels-0.2.0"
+"""Made by that release from simulated signals. Its editor saved a and b; the names are typed in."""
 
 
 def references(folder):
@@ -137,6 +138,19 @@ def test_a_namesake_from_another_folder_is_another_patient(serve, exports, label
     assert {name: len(each) for name, each in references(labels).items()} == {"b": 1, "b-2": 0}
 
 
+def test_labels_that_the_manifest_has_lost_are_not_taken_over_in_silence(serve, exports, labels):
+    serve(exports / "b.csv").save(breaths=peaks(10), checked=[[0, 90]])
+    (labels / "dataset.csv").unlink()
+    with pytest.warns(VdnetWarning, match="takes over the labels"):
+        assert serve(exports / "b.csv").data()["start"]["breaths"] == peaks(10)
+
+
+def test_a_forgotten_name_is_pointed_out(serve, exports):
+    serve(exports, "Ann").save(checked=[[0, 90]])
+    with pytest.warns(VdnetWarning, match="labels of Ann"):
+        serve(exports)
+
+
 def test_a_source_manifest_gives_its_patients_but_not_its_breaths(serve, exports, labels):
     (exports / "truth.csv").write_text("peak_s\n10\n20\n")
     (exports / "dataset.csv").write_text(
@@ -177,6 +191,10 @@ def test_a_flow_log_is_shown_and_its_volumes_are_kept(serve, exports, labels, tm
     reference = references(labels)["b"]
     assert reference.origin == "flow log + blind"
     assert_allclose(reference.expired_ml, [400, np.nan, 350])
+
+    log.write_text("peak_s\n10\n20\n")
+    with pytest.raises(VdnetError, match="as the flow log"):
+        serve(exports / "c.csv", flow_log=log)
 
 
 def test_a_label_folder_of_release_0_2_0_opens_whole(cli, serve, tmp_path):

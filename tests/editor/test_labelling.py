@@ -15,6 +15,7 @@ from vdnet.datasets.opening import open_dataset
 pytestmark = pytest.mark.filterwarnings("ignore::vdnet.VdnetWarning")
 
 MARKUP = "<img src=x onerror=alert(1)>"
+HELD_M = {"key": "m", "repeat": True, "bubbles": True}
 
 
 def wait_until(browser, words):
@@ -31,7 +32,7 @@ def test_two_annotators_label_and_settle_a_folder(cli, browser, serve, exports, 
     for annotator, times_s in marks_s.items():
         browser.open(serve(exports, annotator).address)
         browser.driver.find_element("link text", "a.csv").click()
-        assert browser.run("return canvas.getBoundingClientRect().bottom <= innerHeight")
+        assert 570 < browser.run("return canvas.getBoundingClientRect().bottom") < 650
         assert browser.run("return page.lanes.length") == 3
         browser.press("mm")
         wait_until(browser, "Saved")
@@ -70,6 +71,7 @@ def test_going_to_a_time_and_what_counts_as_looked_at(browser, serve, exports):
     browser.press("g", "0:50\n")
     assert np.mean(browser.run("return view")) == pytest.approx(50)
     browser.press("m")
+    browser.run("document.body.dispatchEvent(new KeyboardEvent('keydown', arguments[0]))", HELD_M)
     assert browser.run("return labels.state.checked") == [[37.25, 62.75]]
     assert browser.run("return view[1]") == 90
     wait_until(browser, "Saved")

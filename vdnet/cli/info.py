@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -161,7 +161,7 @@ def _dataset_lines(dataset: Dataset) -> Iterator[str]:
         rows.append(("References", _some([f"{origin} ({n})" for origin, n in origins.items()])))
     rows += [(why, f"{len(names)} ({_some(names)})") for why, names in left_out.items()]
     if dataset.agreement is not None:
-        rows += _agreement_rows(dataset.agreement)
+        rows += _agreement_rows(dataset.agreement, origins)
     for name, values in groups.items():
         counts = [f"{value} ({len(patients)})" for value, patients in sorted(values.items())]
         rows.append((f"By {name}", _some(counts)))
@@ -172,13 +172,17 @@ def _dataset_lines(dataset: Dataset) -> Iterator[str]:
     yield from _aligned(rows)
 
 
-def _agreement_rows(agreement: Agreement) -> Iterator[tuple[str, str]]:
+def _agreement_rows(agreement: Agreement, origins: Iterable[str]) -> Iterator[tuple[str, str]]:
+    from vdnet.recording import MARK_SOURCES
+
     recordings = (
         "1 recording" if agreement.recordings == 1 else f"{agreement.recordings} recordings"
     )
     yield "Agreement", f"F1 {agreement.f1:.3f} between two annotators, on {recordings}"
     if agreement.f1 > 0:
         yield "Timing error", f"{agreement.timing_error_s:.3f} s between their marks, on average"
+    if any(origin.startswith(MARK_SOURCES) for origin in origins):
+        yield "", "Both look better where the annotators corrected the same draft."
     if agreement.unsettled:
         yield "Unsettled", f"{agreement.unsettled}, not scored until `vdnet label --compare`"
 

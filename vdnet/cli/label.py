@@ -67,8 +67,8 @@ def command(
 
     if out is None:
         out = source if source and LabelFolder(source).is_in_use() else Path("labels")
-    if source is None and not out.is_dir():
-        raise VdnetError(f"There is no label folder {out} yet. Name a recording, or their folder.")
+    if (source is None or compare) and not out.is_dir():
+        raise VdnetError(f"There is no label folder {out}. Start one with: vdnet label FOLDER")
     worklist = open_worklist(
         as_folder(source or out),
         out,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import math
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -112,10 +113,15 @@ def co2_trace(capnogram: Capnogram | None, span_s: Span) -> dict[str, Any] | Non
     return {**trace, **covers, "limits": limits, "unit": capnogram.unit or "no unit"}
 
 
-def render(package: str, template: str, timeline: dict[str, Any], **values: Any) -> str:
-    """A page from the templates of `package`, which may include the timeline's."""
+@cache
+def _templates(package: str) -> Environment:
     loader = ChoiceLoader([PackageLoader(package), PackageLoader("vdnet.timeline")])
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
     environment.filters |= {"clock": clock, "duration": duration}
-    page = environment.get_template(template)
+    return environment
+
+
+def render(package: str, template: str, timeline: dict[str, Any], **values: Any) -> str:
+    """A page from the templates of `package`, which may include the timeline's."""
+    page = _templates(package).get_template(template)
     return page.render(timeline=plain(timeline), version=__version__, **values)

@@ -58,6 +58,10 @@ def open_worklist(
         entries = _take_in(entries, folder, jobs)
         add_to_manifest([entry for entry in entries if entry.is_new], out)
         folder.publish(entry.name for entry in entries)
+    if flow_log and all(
+        folder.flow_log(each.name) is None for each in entries if each.flow_log_row
+    ):
+        raise VdnetError(f"Cannot use {flow_log} as the flow log of {source}.")
     if role.settling and not any(len(folder.annotators(each.name)) == 2 for each in entries):
         raise VdnetError(
             f"No recording in {out} has the labels of two annotators. Each runs vdnet label with "

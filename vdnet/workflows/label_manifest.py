@@ -7,7 +7,7 @@ import csv
 import io
 import os
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 
@@ -119,24 +119,42 @@ def plan_entries(
         if (name := _name_of(rows, out))
     ]
     top = source if source.is_dir() else source.parent
-    place_of = dict(zip(found, places(list(found.values()), top), strict=True))
-    # A file joins the patient of its subfolder, whatever the manifest has come to call that one.
-    patients = {
-        place.parts[0]: listed[identity][0].patient
-        for identity, place in place_of.items()
-        if identity in listed and len(place.parts) > 1
-    }
-    taken = {row.reference.name for rows in listed.values() for row in rows if row.reference}
-    new = [identity for identity in found if identity not in listed]
-    names = _free_names([place_of[identity] for identity in new], taken)
-    for identity, name in zip(new, names, strict=True):
-        patient = _patient(place_of[identity], name, patients, taken)
+    for identity, name, patient in _name_new_recordings(found, listed, top):
+        if LabelFolder(out).has_reference(name):
+            warn(
+                f"{found[identity]} takes over the labels in {out / name}{REFERENCE_SUFFIX}, which "
+                "the manifest does not list. Check that they are this recording's."
+            )
         rows = given.get(identity) or [Interval(patient, found[identity], None, how)]
         entries.append(Entry(name, rows, True, new_flow_log(identity, name), credit))
     return entries
 
 
+def _name_new_recordings(
+    found: dict[Path, Path], listed: dict[Path, list[Interval]], top: Path
+) -> Iterator[tuple[Path, str, str]]:
+    """Each recording that is not listed yet, with the name of its labels and of its patient."""
+    place_of = dict(zip(found, places(list(found.values()), top), strict=True))
+    # A file joins the patient of its subfolder, whatever the manifest has come to call that one.
+    subfolder_patients = {
+        place.parts[0]: listed[identity][0].patient
+        for identity, place in place_of.items()
+        if identity in listed and len(place.parts) > 1
+    }
+    taken = {row.reference.name for rows in listed.values() for row in rows if row.reference}
+    new = {identity: place for identity, place in place_of.items() if identity not in listed}
+    names = _free_names(list(new.values()), taken)
+    for (identity, place), name in zip(new.items(), names, strict=True):
+        if len(place.parts) > 1:
+            patient = subfolder_patients.get(place.parts[0], place.parts[0])
+        else:
+            stem = plain_name(Path(place)).stem
+            patient = name if stem + REFERENCE_SUFFIX in taken else stem
+        yield identity, name, patient
+
+
 def _identity(path: Path) -> Path:
+    """One path for all the ways to name a recording, also inside an archive."""
     return lasting_path(locate(path)).resolve()
 
 
@@ -196,14 +214,6 @@ def _free_names(files: Sequence[PurePosixPath], taken_files: set[str]) -> list[s
         taken.add(name.casefold())
         names.append(name)
     return names
-
-
-def _patient(place: PurePosixPath, name: str, by_subfolder: dict[str, str], taken: set[str]) -> str:
-    """The top subfolder's patient, or else one that is named after the file."""
-    if len(place.parts) > 1:
-        return by_subfolder.get(place.parts[0], place.parts[0])
-    stem = plain_name(Path(place)).stem
-    return name if stem + REFERENCE_SUFFIX in taken else stem
 
 
 def add_to_manifest(entries: Sequence[Entry], out: Path) -> None:

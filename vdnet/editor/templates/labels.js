@@ -44,9 +44,9 @@ function withDelay(state, delay) {
   const by = fromCo2(state) ? state.delay - delay : 0;
   const moved = (time) => (time === null ? null : time + by);
   // A stretch that runs to an end of the recording goes on doing so.
-  const held = (time) => (time > data.span[0] + 0.002 && time < data.span[1] - 0.002 ? time + by : time);
+  const movedEdge = (time) => (time > data.span[0] + 0.002 && time < data.span[1] - 0.002 ? time + by : time);
   const breaths = state.breaths.map((breath) => breath.map(moved));
-  return { ...state, delay: ms(delay), breaths, unscored: state.unscored.map((span) => span.map(held)) };
+  return { ...state, delay: ms(delay), breaths, unscored: state.unscored.map((span) => span.map(movedEdge)) };
 }
 
 // A new breath gets an inspiration of the usual length, if the others have one.

@@ -43,11 +43,12 @@ const decisions = {
 addCommands(decisions);
 Object.assign(keys, { y: decisions.yes, x: decisions.no, c: decisions.unsure });
 
-// The first lane gets a row of marks for each annotator.
+// The first lane gets a row of marks for each annotator, and a line at the disagreement in hand.
 const [firstLane] = page.lanes, drawPlaces = firstLane.over;
 firstLane.strip = 12 + 2 * ROW;
-firstLane.over = (sheet, top) => {
+firstLane.over = (sheet, top, height) => {
   drawPlaces(sheet, top);
+  if (places.some(([time]) => time === visited)) sheet.marks([visited], "chosen", top, height);
   ["first", "second"].forEach((ink, who) => {
     const shownMarks = marks[who].map((time) => around(time, (4 * length()) / sheet.width));
     sheet.spans(shownMarks, ink, top + 12 + who * ROW, ROW - 2);

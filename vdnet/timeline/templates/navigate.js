@@ -132,7 +132,8 @@ document.addEventListener("keydown", (event) => {
   const action = keys[command ? `Ctrl+${event.shiftKey ? "Shift+" : ""}${key}` : key];
   if (!action || (event.altKey && key.length > 1) || (event.target.matches("input") && key !== "s")) return;
   event.preventDefault();
-  action();
+  // A letter that is held down must not pass minutes as looked at, or decide what was never seen.
+  if (!(event.repeat && !command && /^[a-z]$/.test(key))) action();
 });
 
 for (const link of document.querySelectorAll("[data-from]")) {
