@@ -222,7 +222,7 @@ def _check_one_run(table: Records, time_s: Floats) -> None:
     """Refuse lists that were pasted under each other, and a monitor whose clock was reset."""
     firsts = np.r_[0, np.flatnonzero(np.diff(time_s) < 0) + 1]
     lengths = np.diff(firsts, append=len(time_s))
-    if len(firsts) < 2 or min(np.median(lengths), sorted(lengths)[-2]) < _LEAST_RUN:
+    if len(firsts) < 2 or np.median(lengths) < _LEAST_RUN or np.sort(lengths)[-2] < _LEAST_RUN:
         return
     if interleave(np.repeat(firsts, lengths), time_s):
         raise Unreadable(

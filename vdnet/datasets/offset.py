@@ -146,7 +146,7 @@ def _weights(log: Reference) -> Floats:
     """How much each breath counts. One that leaks out moves no chest, and says nothing."""
     if log.tidal_ml is None or not (log.tidal_ml > 0).any():
         return np.ones(len(log))
-    return np.sqrt(np.nan_to_num(log.tidal_ml, nan=np.nanmedian(log.tidal_ml)))
+    return np.sqrt(np.nan_to_num(log.tidal_ml, nan=float(np.nanmedian(log.tidal_ml))))
 
 
 def _best_drift(slope: Floats, phases: Floats, weights: Floats) -> float:
