@@ -185,7 +185,7 @@ def _in_step(peaks: Floats, times: Floats) -> bool:
     peaks, times = peaks[known], times[known]
     if len(peaks) < 2:
         return False
-    same_breaths = np.ptp(times - peaks) < min(_ONE_BREATH_S, np.ptp(peaks) / 2)
+    same_breaths = np.ptp(times - peaks) < min(_ONE_BREATH_S, float(np.ptp(peaks)) / 2)
     fs = times[-1] / peaks[-1]
     are_samples = (
         fs >= MIN_FS_HZ and (times % 1 == 0).all() and np.allclose(times / peaks, fs, 0.02)
