@@ -18,6 +18,7 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 
@@ -247,6 +248,25 @@ def dates() -> Iterator[Figure]:
     yield ratio("reading a 2 h CSV: date stamps / numeric times", times, "<=", 2)
 
 
+def workbook() -> Iterator[Figure]:
+    import openpyxl
+
+    with tempfile.TemporaryDirectory() as folder:
+        path, book = Path(folder, "hour.xlsx"), openpyxl.Workbook(write_only=True)
+        sheet = book.create_sheet()
+        sheet.append(["time_s", "impedance"])
+        for row, value in enumerate(np.resize(signal(10), 3600 * FS).round(4).tolist()):
+            sheet.append([row / FS, value])
+        book.save(path)
+
+        def list_cells() -> None:
+            with closing(openpyxl.load_workbook(path, read_only=True)) as opened:
+                list(opened.active.values)
+
+        times = seconds(partial(vdnet.read, path), list_cells, rounds=1, warm=False)
+    yield ratio("an hour of xlsx: vdnet.read / listing its cells with openpyxl", times, "<=", 0.5)
+
+
 def day() -> Iterator[Figure]:
     """The system's own record of the peak, which sampling could miss."""
     with tempfile.TemporaryDirectory() as folder:
@@ -261,7 +281,7 @@ def day() -> Iterator[Figure]:
 
 CHECKS = {
     check.__name__: check
-    for check in (detect, busy, scaling, lightning, start, jobs, memory, dates, day)
+    for check in (detect, busy, scaling, lightning, start, jobs, memory, dates, workbook, day)
 }
 
 
