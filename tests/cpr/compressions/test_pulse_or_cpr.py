@@ -52,6 +52,11 @@ def test_ohms_settle_a_rhythm_that_stands_alone(find, seconds):
     assert len(cpr.times_s) > seconds
 
 
+def test_a_pulse_in_milliohms_that_are_declared_as_ohms_is_no_compressions(find):
+    pulse = clip(60, 0.15, "ohm")
+    assert not len(find(vdnet.Recording(1000 * pulse.impedance, 100, unit="ohm")).times_s)
+
+
 def test_without_ohms_a_middling_rhythm_is_left_open():
     with pytest.warns(vdnet.VdnetWarning, match="Cannot tell a pulse from compressions"):
         summary = vdnet.review(clip(40, 0.12, "", breath=0)).summary()

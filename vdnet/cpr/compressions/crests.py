@@ -34,17 +34,12 @@ _DOUBLED_PER_MIN = 150
 _REACH_S = 1.0
 _MARGIN_S = 3.0
 _SERIES_GAP_S = 1.5
-_SAME_S = 0.15
-"""Two runs can reach the same crest."""
-_MIN_SPACING = 0.55
-"""Of the period."""
 _MIN_HEIGHT = 0.22
 _MIN_SWING = 0.3
 """Both of the swing of the compressions nearby."""
 _EDGE_S = 2.0
 _SKEW_WEIGHT = 0.5
 _UPWARD_PRIOR = 0.3
-_VOTE_S = 300.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +59,6 @@ class _Crests:
 class _Run:
     """Successive windows with compressions, read in both directions."""
 
-    middle_s: float
     up: _Crests
     down: _Crests
     upward_vote: float
@@ -123,12 +117,7 @@ def _read(smooth: Floats, period: Floats, core: slice, start_s: float) -> _Crest
     sure = (height > _MIN_HEIGHT * usual) & (swing > _MIN_SWING * usual)
     flanked = np.r_[False, sure[:-1]] & np.r_[sure[1:], False]
     flanked |= (peaks >= core.start + reach) & (peaks < core.stop - reach)
-    kept: list[int] = []
-    for i in np.flatnonzero(sure | flanked & (swing > _MIN_SWING * usual)).tolist():
-        if not kept or peaks[i] - peaks[kept[-1]] >= _MIN_SPACING * period[peaks[i]]:
-            kept.append(i)
-        elif swing[i] > swing[kept[-1]]:
-            kept[-1] = i
+    kept = sure | flanked & (swing > _MIN_SWING * usual)
     times_s = start_s + between_samples(level, peaks[kept]) / FS_HZ
     return _Crests(times_s, height[kept] / usual[kept])
 
@@ -158,15 +147,15 @@ def _read_run(stretch: Stretch, first: int, last: int, repeats_per_min: Floats |
         if FS_HZ < edge < len(signal) - FS_HZ:
             edge_s = start_s + edge / FS_HZ
             vote += up.count_near(edge_s, inward) - down.count_near(edge_s, inward)
-    return _Run(stretch.start_s + (first + last) / 2, up, down, vote)
+    return _Run(up, down, vote)
 
 
 def place_compressions(
     windows: Windows, pause_probability: Floats, *, notches: bool = False
 ) -> Floats:
-    """The time of full depth of each compression. Series near each other vote on its direction.
+    """The time of full depth of each compression. All series vote on its direction.
 
-    Heeding `notches` came with the size rule, so older pause models go without.
+    With `notches`, a notched crest counts once. Pause models without the size rule leave it off.
     """
     found = []
     for stretch in windows.stretches:
@@ -177,12 +166,10 @@ def place_compressions(
             if last - first >= _MIN_WINDOWS and probability[first:last].min() < _CONVINCING:
                 repeats = windows.rhythm.rate_per_min[stretch.rows][first:last] if notches else None
                 found.append(_read_run(stretch, first, last, repeats))
-    votes, middles_s = np.array([(r.upward_vote, r.middle_s) for r in found]).reshape(-1, 2).T
+    upward = _UPWARD_PRIOR + sum(run.upward_vote for run in found) >= 0
     chosen: list[Floats] = [np.empty(0)]
     for run in found:
-        upward = _UPWARD_PRIOR + votes @ np.exp(-np.abs(middles_s - run.middle_s) / _VOTE_S)
-        times_s = (run.up if upward >= 0 else run.down).times_s
+        times_s = (run.up if upward else run.down).times_s
         series = split_series(times_s, _SERIES_GAP_S)
         chosen += [times_s[index] for index in series if len(index) >= MIN_SERIES]
-    times_s = np.sort(np.concatenate(chosen))
-    return times_s[np.diff(times_s, prepend=-np.inf) > _SAME_S]
+    return np.sort(np.concatenate(chosen))

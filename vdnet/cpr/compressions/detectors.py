@@ -19,7 +19,7 @@ from vdnet.frontend.faults import Faults
 from vdnet.recording import Bools, Floats, merge_spans, no_spans, without
 from vdnet.settings import unknown
 
-_LEAST_DOUBT_S = 2.9
+_SHORTEST_SPAN_S = 2.9
 
 
 class Compressions(NamedTuple):
@@ -44,7 +44,7 @@ CompressionDetector = Callable[[Faults], Compressions]
 def _spans(windows: Windows, chosen: Bools, less_s: Floats) -> Floats:
     spans_s = merge_spans(windows.centre_s[chosen, None] + np.array([-0.501, 0.501]))
     spans_s = without(spans_s, merge_spans(np.r_[less_s, windows.unusable_s]))
-    return spans_s[spans_s[:, 1] - spans_s[:, 0] >= _LEAST_DOUBT_S]
+    return spans_s[spans_s[:, 1] - spans_s[:, 0] >= _SHORTEST_SPAN_S]
 
 
 def from_windows(windows: Windows, pause_probability: Floats, size_rule: bool) -> Compressions:

@@ -26,13 +26,12 @@ _SOME_LIKENESS, _CLEAR_LIKENESS = 0.7, 0.84
 """These five are set by the real pulses of bedside recordings, which are seldom large or even."""
 _COMPRESSION_TO_NOISE = 30.0
 _PULSE_TO_COMPRESSION = 0.4
-_HARMONIC_TO_BREATH = 0.3
-"""Fast breaths have harmonics up to this size among the rates of compressions."""
+_COMPRESSION_TO_SLOW_WAVES = 0.6
+"""Smaller, a rhythm may be a harmonic of fast breaths."""
 _BREATHING_PER_MIN = 62.0
 _RATES_PER_MIN = (70.0, 170.0)
 """Slower, it may still be breathing; faster, a tremor or interference."""
 _LASTING_WINDOWS = 7
-_NEARBY_S = 61
 _ABRUPT = 0.25
 
 
@@ -59,12 +58,6 @@ def _lasting(windows: Windows, found: Bools) -> Bools:
     return kept
 
 
-def _breath_size(windows: Windows) -> Floats:
-    """That nearby, or that of the whole recording, so that an apnoea magnifies no pulse."""
-    slow = windows.rhythm.slow
-    return np.maximum(median_filter(slow, _NEARBY_S, mode="mirror"), np.percentile(slow, 70))
-
-
 def _by_size(windows: Windows, in_ohms: bool) -> tuple[Bools, Bools]:
     """Which windows have a rhythm that could be compressions, and which one that plainly is."""
     rate_per_min, likeness, swing, slow, noise = windows.rhythm
@@ -72,11 +65,11 @@ def _by_size(windows: Windows, in_ohms: bool) -> tuple[Bools, Bools]:
     plain = (rate_per_min >= _RATES_PER_MIN[0]) & (rate_per_min <= _RATES_PER_MIN[1])
     even = likeness >= (_EVEN_LIKENESS if in_ohms else _CLEAR_LIKENESS)
     if in_ohms:
-        possible &= swing >= np.maximum(PULSE_OHM, _HARMONIC_TO_BREATH * slow)
+        possible &= swing >= PULSE_OHM
         plain &= swing >= np.where(even, EVEN_COMPRESSION_OHM, COMPRESSION_OHM)
-        plain &= swing >= 2 * _HARMONIC_TO_BREATH * slow
+        plain &= swing >= _COMPRESSION_TO_SLOW_WAVES * slow
     else:
-        breath = _breath_size(windows)
+        breath = np.percentile(slow, 70)  # Of all windows, so that an apnoea magnifies no pulse.
         possible &= swing >= np.where(even, _EVEN_PULSE_TO_BREATH, _PULSE_TO_BREATH) * breath
         plain &= even & (swing >= _COMPRESSION_TO_BREATH * breath)
         plain &= swing >= _COMPRESSION_TO_NOISE * noise
