@@ -12,7 +12,7 @@ from vdnet.cpr.pauses import series_spans
 from vdnet.dataset import Case
 from vdnet.evaluation.code.modules import vdnet_digest
 from vdnet.evaluation.phases import Phases
-from vdnet.evaluation.shelf import SignalCache
+from vdnet.evaluation.signal_cache import SignalCache
 from vdnet.frontend.faults import find_faults
 from vdnet.recording import Recording, no_spans
 from vdnet.resources import shipped

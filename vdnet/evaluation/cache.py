@@ -48,7 +48,7 @@ class FoldCache:
         self._data, self._external = _data_key(cases), _data_key(external)
 
     def _name(self, plan: Plan, split: Split) -> str:
-        data = [self._data, self._external] if split.foremost else [self._data]
+        data = [self._data, self._external] if split.is_scored_live else [self._data]
         model = plan.entry, plan.code.key(), plan.device
         return f"{digest_of(data, self._settings, model, asdict(split))}.npz"
 

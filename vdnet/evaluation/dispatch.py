@@ -58,7 +58,7 @@ class _Task:
 
 
 def _task(plan: Plan, split: Split, cases: list[Prepared], external: list[Prepared]) -> _Task:
-    test = seen_by(plan.name, split.test_cases(cases, external)) if split.foremost else []
+    test = seen_by(plan.name, split.test_cases(cases, external)) if split.is_scored_live else []
     minutes = [case.minutes for case in test]
     key = digest_of(plan.name, plan.entry, plan.code.known.sources, plan.code.known.paths)
     sent = replace(plan, entry=portable(plan.name, plan.entry), code=replace(plan.code, start=None))

@@ -55,7 +55,7 @@ class Split:
     size: int | None = None
 
     @property
-    def foremost(self) -> bool:
+    def is_scored_live(self) -> bool:
         """Whether it is of the first repeat and whole, and so is also scored live."""
         return self.repeat == 0 and self.size is None
 
@@ -143,23 +143,23 @@ def _new_classifier(name: str, entry: Entry, seed: int) -> Classifier:
     return model
 
 
-def _fit(model: Classifier, train: list[Prepared], held: list[Prepared], seed: int) -> None:
+def _fit(model: Classifier, train: list[Prepared], validation: list[Prepared], seed: int) -> None:
     data: Any = partial(examples, inputs=model.inputs)
     if reads_whole_signal(model.inputs):
         data = signal_models.labelled_signals
     with _seeded(seed):
-        model.fit(data(train), data(held) if held else None, seed)
+        model.fit(data(train), data(validation) if validation else None, seed)
     if model.uses_validation or model.history:
         gc.collect()  # A trainer's reference cycles hold on to its training data.
 
 
-def _calibration(model: Classifier, held: list[Prepared]) -> tuple[Platt | None, float]:
+def _calibration(model: Classifier, cases: list[Prepared]) -> tuple[Platt | None, float]:
     """The calibration and the threshold that the validation patients give, if they can."""
     if reads_whole_signal(model.inputs):
-        validation = signal_models.peak_examples(model.predict, held)
+        validation = signal_models.peak_examples(model.predict, cases)
         raw = validation.inputs["score"]
     else:
-        validation = examples(held, model.inputs)
+        validation = examples(cases, model.inputs)
         raw = checked_scores(model, validation.inputs)
     if not 0 < validation.labels.sum() < len(validation):
         return None, MAJORITY
@@ -180,11 +180,13 @@ def fit_classifier(
     calibrate = config.calibrate and model._calibrated
     share = config.validation_share if model.uses_validation or calibrate else 0.0
     families = hold_out(sorted({case.family for case in cases}), share, seed)
-    held = [case for case in cases if case.family in families]
-    _fit(model, [case for case in cases if case.family not in families], held, seed)
-    with _seeded(seed):
-        platt, threshold = _calibration(model, held) if calibrate and held else (None, MAJORITY)
-    if held and not model.uses_validation:
+    validation = [case for case in cases if case.family in families]
+    _fit(model, [case for case in cases if case.family not in families], validation, seed)
+    platt, threshold = None, MAJORITY
+    if calibrate and validation:
+        with _seeded(seed):
+            platt, threshold = _calibration(model, validation)
+    if validation and not model.uses_validation:
         model = new_model()
         _fit(model, cases, [], seed)
     return Trained(model, platt, threshold)
@@ -196,11 +198,11 @@ def _inner_f1(
     """The mean F1 of a cross-validation among training patients. Every trial gets the same one."""
     breaths, rows = breaths_by_family(cases), []
     new_model = partial(_new_classifier, name, entry, seed)
-    for held in make_folds(breaths, min(folds, len(breaths)), seed):
+    for tested in make_folds(breaths, min(folds, len(breaths)), seed):
         trained = fit_classifier(
-            new_model, [c for c in cases if c.family not in held], config, seed
+            new_model, [c for c in cases if c.family not in tested], config, seed
         )
-        for case in (case for case in cases if case.family in held):
+        for case in (case for case in cases if case.family in tested):
             fit = apply(
                 trained.predict, trained.classifier.inputs, trained.threshold, [case], False
             )
@@ -320,7 +322,7 @@ def run_fold(shared: tuple[Config, list[Prepared], list[Prepared]], task: FoldTa
     with _seeded(split.seed):
         if isinstance(build(name, entry), Rule):
             return _fit_rule(name, train, test)
-        others = seen_by(name, external) if split.test and split.foremost else []
+        others = seen_by(name, external) if split.test and split.is_scored_live else []
         return _fit_and_test(task, config, train, test, others)
 
 
@@ -337,7 +339,7 @@ def _fit_and_test(
     model = trained.classifier
     train_s = 0.0 if isinstance(model, Fixed) else time.process_time() - began
     judge = partial(apply, trained.predict, model.inputs, trained.threshold)
-    fit = judge(test, live=config.rate_feedback and split.foremost)
+    fit = judge(test, live=config.rate_feedback and split.is_scored_live)
     if external:
         other = judge(external, live=False)
         fit = replace(fit, external_probability=other.probability, external_peaks=other.peaks)

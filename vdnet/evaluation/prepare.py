@@ -15,7 +15,7 @@ from vdnet.evaluation.array_store import ArrayStore
 from vdnet.evaluation.marks import Marks, mark
 from vdnet.evaluation.matching import match
 from vdnet.evaluation.phases import Phases
-from vdnet.evaluation.shelf import SignalCache
+from vdnet.evaluation.signal_cache import SignalCache
 from vdnet.evaluation.stretches import Analyser, Needs, Stretch
 from vdnet.evaluation.volumes import too_small
 from vdnet.frontend.polarity import looks_inverted
@@ -195,7 +195,7 @@ def _prepare_source(
             analysed = case.recording
             analysers = [Analyser(analysed, n, cache) for n in (needs, *needs.others.values())]
             if len(case.reference) and looks_inverted(analysed):
-                inverted.append(analysed.name)
+                inverted.append(f"{analysed.name} of patient {case.patient}")
         main, *others = (
             _cut(case, (number, position), each, needs, marks[labelled]) for each in analysers
         )
@@ -231,7 +231,8 @@ def prepare(
         inverted += result[1]
     if inverted and not dataset.simulated:
         warn(
-            f"{len(inverted)} recordings look upside down, as {min(inverted)} does. "
+            f"{min(inverted)} looks upside down"
+            f"{f', and so do {len(inverted) - 1} more' if inverted[1:] else ''}. "
             "Breaths should go upward; if they go downward in all, use --invert."
         )
     cases = sorted(store.load(), key=lambda case: case.place)

@@ -15,7 +15,7 @@ from vdnet.detector.minutes import LiveFrontEnd, Minutes
 from vdnet.detector.quality import MINUTE_S
 from vdnet.detector.waveform import coarse_waveform_of
 from vdnet.evaluation.phases import Phases
-from vdnet.evaluation.shelf import Kept, SignalCache
+from vdnet.evaluation.signal_cache import Kept, SignalCache
 from vdnet.features.inputs import Input, Rows, WholeSignal
 from vdnet.features.whole_signal import History, averaged
 from vdnet.frontend.analysis import Analysis, analyse

@@ -244,7 +244,7 @@ def external_f1(external: list[Prepared], fits: Fits) -> pd.DataFrame:
     """F1 on the external patients under each fit of the first repeat, each counted as a repeat."""
     rows = []
     for name, split, fit in _each_fit(fits):
-        if split.foremost and split.test:
+        if split.is_scored_live and split.test:
             counted = patient_counts(name, fit, external, external=True)
             rows += [(name, split.fold, 0, *row) for row in counted]
     return by_family(pd.DataFrame(rows, columns=[*_FIT, "patient", "family", *COUNTS]))

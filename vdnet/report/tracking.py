@@ -131,7 +131,7 @@ class Tracker:
             run.log({f"{section}/{key}": value for key, value in figures.items()})
             for metric in ("curves/*", *_LOSSES) if fit.history else ():
                 run.define_metric(metric, step_metric="step")
-            for point in fit.history if split.foremost else ():
+            for point in fit.history if split.is_scored_live else ():
                 losses = {f"curves/{k}-{split.fold}": point[k] for k in _LOSSES if k in point}
                 run.log({"step": point.get("step"), **losses})
 

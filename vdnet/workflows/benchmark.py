@@ -21,7 +21,7 @@ from vdnet.evaluation.harness import (
     whole_split,
 )
 from vdnet.evaluation.screening import Screened, cautions, check_apart, prior_exposure
-from vdnet.evaluation.shelf import SignalCache
+from vdnet.evaluation.signal_cache import SignalCache
 from vdnet.evaluation.summary import Summary, summarise
 from vdnet.evaluation.tables import Tables, external_f1, tabulate
 from vdnet.io.reader import Reading

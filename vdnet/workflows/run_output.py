@@ -15,7 +15,7 @@ from vdnet.evaluation.config import config_files
 from vdnet.evaluation.dispatch import Plan
 from vdnet.evaluation.fitting import Split
 from vdnet.evaluation.screening import listed
-from vdnet.evaluation.shelf import SignalCache
+from vdnet.evaluation.signal_cache import SignalCache
 from vdnet.models.registry import is_users
 from vdnet.storage import Busy, TemporaryFolder, claim_folder
 from vdnet.workflows.study import Study, Where

@@ -21,7 +21,7 @@ from vdnet.evaluation.folds import check_fold_count
 from vdnet.evaluation.prepare import prepare
 from vdnet.evaluation.screening import Screened, screen
 from vdnet.evaluation.search import possible_models
-from vdnet.evaluation.shelf import SignalCache
+from vdnet.evaluation.signal_cache import SignalCache
 from vdnet.evaluation.stretches import Needs, inputs_of
 from vdnet.features.inputs import Input
 from vdnet.frontend.settings import FrontEnd
