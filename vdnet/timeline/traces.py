@@ -90,8 +90,8 @@ def flow_log_trace(log: Reference, span_s: Span) -> dict[str, Any]:
     onset_s = log.peak_s - 1 if log.inspiration_s is None else log.inspiration_s
     volumes = np.ones(len(log)) if log.tidal_ml is None else log.tidal_ml
     bars = np.zeros(len(time_s))
-    edges = np.searchsorted(time_s, np.c_[onset_s, log.peak_s])
-    for (first, last), volume in zip(edges, volumes, strict=True):
+    firsts, lasts = time_s.searchsorted(onset_s), time_s.searchsorted(log.peak_s)
+    for first, last, volume in zip(firsts, lasts, volumes, strict=True):
         bars[first:last] = volume
     trace = _trace(span_s, bars, _FLOW_LOG_HZ, span_s[0], _FLOW_LOG_HZ, log.unscored_s)
     unit = "no volumes" if log.tidal_ml is None else "ml"

@@ -233,7 +233,7 @@ def add_to_manifest(entries: Sequence[Entry], out: Path) -> None:
 
 
 def _cells(row: Interval, name: str, out: Path) -> dict[str, str | float]:
-    cells = {
+    cells: dict[str, str | float | None] = {
         "patient": row.patient,
         "recording": _relative(row.recording, out),
         "reference": name + REFERENCE_SUFFIX,
@@ -243,7 +243,7 @@ def _cells(row: Interval, name: str, out: Path) -> dict[str, str | float]:
         "channel": row.reading.channel,
         "co2_channel": row.reading.co2_channel,
         "delay_s": row.delay_s,
-        "compressions": row.compressions and _relative(row.compressions, out),
+        "compressions": _relative(row.compressions, out) if row.compressions else None,
     }
     return {column: cell for column, cell in cells.items() if cell is not None} | {**row.groups}
 
