@@ -108,7 +108,8 @@ def test_a_notebook_gets_tables_and_pictures(run, monkeypatch):
     monkeypatch.setenv("FORCE_COLOR", "1")
     assert "\x1b" not in repr(run)
     page = run._repr_html_()
-    assert verdict(run.summary) in page and page.count("<tr") == len(MODELS) + 2
+    rows = [table.count("<tr") for table in page.split("<table")[1:]]
+    assert verdict(run.summary) in page and rows == [len(MODELS) + 2, len(MODELS) + 1]
     assert run.plot("calibration")._repr_png_().startswith(b"\x89PNG")
     with pytest.raises(vdnet.VdnetError, match="nothing to draw"):
         run.plot("training-patients")
