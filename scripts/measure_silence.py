@@ -2,8 +2,11 @@
 
     .venv/bin/python scripts/measure_silence.py [FILE.onnx | shipped-unet] [--live | --stress]
 
+The last columns count the wrong minutes again, with one rule for "cannot tell" taken away.
+
 VDNET_DATA names the folder of real recordings. Nothing here is fitted. The shipped detectors
-trained on BIDMC, so the rows that start from it flatter them.
+trained on BIDMC, so the rows that start from it flatter them. A detector from
+`train_shipped.py --held-out` has not seen "half of BIDMC".
 """
 
 from __future__ import annotations
@@ -12,29 +15,39 @@ import argparse
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from itertools import islice, product
+from itertools import cycle, product
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 from measure_detector import APNOEA_S, DATA, LIFEPAK, PISTON_S, ZOLL, recording
-from shipped_data import icu_files
+from shipped_data import HALF_OF_BIDMC, icu_files, split_bidmc
 
 import vdnet
 from vdnet.dataset import Case
 from vdnet.datasets.opening import open_dataset
+from vdnet.detector import quality
 from vdnet.evaluation.stress import true_minute
 from vdnet.evaluation.stress_tables import judge_minutes
 from vdnet.frontend.filters import zero_phase
 from vdnet.recording import Floats, Recording, Reference, inside
 from vdnet.simulate import artefacts
 from vdnet.simulate.cohort import simulated_cohort
+from vdnet.simulate.library import Library
 from vdnet.simulate.noise import FS_HZ
+from vdnet.simulate.perturbations import PERTURBATIONS
 
 SEED = 11
 """No detector was trained on this seed's patients, and no rule was chosen on them."""
 ZOLL_BREATH = 100
 """The size of a breath in the counts of the ZOLL export."""
 LIFEPAK_BREATH_OHM = 0.3
+RULES_OFF = {
+    "no_silence_rule": {"_MIN_GAP_S": np.inf},
+    "no_doubt_rule": {"_MAX_ERRORS_PER_BREATH": np.inf},
+    "no_pulse_rule": {"_PULSE_PER_MIN": np.inf},
+}
+"""The values in `quality.py` that turn each rule off."""
 
 
 def cut(whole: Recording, start_s: float, end_s: float) -> Recording:
@@ -52,8 +65,21 @@ def bidmc() -> Iterator[Case]:
     return open_dataset(DATA / "bidmc").cases()
 
 
+def half_of_bidmc() -> list[Case]:
+    return list(split_bidmc(HALF_OF_BIDMC)[1].cases())
+
+
+def disturbed(cases: list[Case], repeats: int = 3) -> Iterator[Case]:
+    """Every step of the stress test, each on the next few of the cases."""
+    rng, turns = np.random.default_rng(SEED), cycle(cases)
+    library = Library.read(icu_files(training=False))
+    for perturbation in PERTURBATIONS.values():
+        for severity in perturbation.severities * repeats:
+            yield perturbation.apply(rng, next(turns), severity, library)
+
+
 def bidmc_played_at(*rates_per_min: float) -> Iterator[Case]:
-    for case, rate in product(islice(bidmc(), 0, None, 5), rates_per_min):
+    for case, rate in product(half_of_bidmc()[::2], rates_per_min):
         peak_s, signal = case.reference.peak_s, case.recording
         speed = rate * np.median(np.diff(peak_s)) / 60
         yield Case(case.patient, replace(signal, fs=signal.fs * speed), Reference(peak_s / speed))
@@ -94,8 +120,10 @@ def simulated(cohort: str, patients: int = 60) -> Iterator[Case]:
 
 TRIALS: dict[str, Callable[[], Iterable[Case]]] = {
     "BIDMC": bidmc,
-    "BIDMC played at 4 to 9/min": lambda: bidmc_played_at(4, 6, 9),
-    "BIDMC played at 40 to 60/min": lambda: bidmc_played_at(40, 46, 52, 60),
+    "half of BIDMC": half_of_bidmc,
+    "half of BIDMC, simulated stress": lambda: disturbed(half_of_bidmc()),
+    "half of BIDMC at 4 to 9/min": lambda: bidmc_played_at(4, 6, 9),
+    "half of BIDMC at 40 to 60/min": lambda: bidmc_played_at(40, 46, 52, 60),
     "ZOLL spans": zoll_spans,
     "ZOLL spans, simulated noise": lambda: under_noise(zoll_spans(), ZOLL_BREATH),
     "LIFEPAK apnoea": lambda: [Case("lifepak", recording(LIFEPAK), steady(0, *APNOEA_S))],
@@ -109,23 +137,19 @@ TRIALS: dict[str, Callable[[], Iterable[Case]]] = {
 }
 
 
-def readings(detector: vdnet.Detector, signal: Recording, live: bool) -> list[vdnet.RateReading]:
-    if not live:
-        return detector.detect(signal).rates()
-    monitor = vdnet.RateMonitor(signal.fs, detector, start_s=signal.start_s, unit=signal.unit)
-    return monitor.push(signal.impedance)
-
-
-def count_minutes(detector: vdnet.Detector, cases: Iterable[Case], live: bool) -> dict[str, int]:
-    """The minutes of some cases, by the verdicts that docs/stress.md defines."""
-    minutes = judge_minutes(
+def judged(readings: Iterable[tuple[Case, list[vdnet.RateReading]]]) -> pd.DataFrame:
+    """Each minute that has a reference, with the verdicts that docs/stress.md defines."""
+    return judge_minutes(
         [
             truth | {"rate_per_min": reading.rate_per_min}
-            for case in cases
-            for reading in readings(detector, case.recording, live)
+            for case, minutes in readings
+            for reading in minutes
             if (truth := true_minute(case.reference, reading.time_s))
         ]
     )
+
+
+def count_minutes(minutes: pd.DataFrame) -> dict[str, int]:
     apnoea = minutes[minutes["true_breaths"] == 0]
     return {
         "minutes": len(minutes),
@@ -135,10 +159,35 @@ def count_minutes(detector: vdnet.Detector, cases: Iterable[Case], live: bool) -
     }
 
 
+def measure_live(detector: vdnet.Detector, cases: Iterable[Case]) -> dict[str, int]:
+    def readings(signal: Recording) -> list[vdnet.RateReading]:
+        monitor = vdnet.RateMonitor(signal.fs, detector, start_s=signal.start_s, unit=signal.unit)
+        return monitor.push(signal.impedance)
+
+    return count_minutes(judged((case, readings(case.recording)) for case in cases))
+
+
+def measure_in_hindsight(detector: vdnet.Detector, cases: Iterable[Case]) -> dict[str, int]:
+    detections = [(case, detector.detect(case.recording)) for case in cases]
+
+    def minutes() -> pd.DataFrame:
+        return judged((case, found.rates()) for case, found in detections)
+
+    counts = count_minutes(minutes())
+    for name, values in RULES_OFF.items():
+        with patch.multiple(quality, **values):
+            counts[name] = minutes()["wrong"].sum()
+    return counts
+
+
 def stress_unseen(detector: vdnet.Detector) -> None:
-    """The whole sweep, on patients and real artefacts that no shipped detector trained on."""
-    unseen = {"ZOLL spans": zoll_spans(), "simulated 'paper' cohort": simulated("paper", 10)}
-    for name, cases in unseen.items():
+    """The whole sweep, with real artefacts that no shipped detector trained on."""
+    groups = {
+        "ZOLL spans": zoll_spans(),
+        "simulated 'paper' cohort": simulated("paper", 10),
+        "half of BIDMC": half_of_bidmc(),
+    }
+    for name, cases in groups.items():
         result = vdnet.stress(list(cases), detector, artefacts=icu_files(training=False))
         print(f"{name}, {result.totals['minutes'].iloc[0]} disturbed minutes\n{result}\n")
 
@@ -155,9 +204,8 @@ def main() -> None:
     if arguments.stress:
         stress_unseen(detector)
         return
-    rows = {
-        name: count_minutes(detector, cases(), arguments.live) for name, cases in TRIALS.items()
-    }
+    measure = measure_live if arguments.live else measure_in_hindsight
+    rows = {name: measure(detector, cases()) for name, cases in TRIALS.items()}
     print(pd.DataFrame(rows).T.to_string())
 
 
