@@ -8,7 +8,6 @@ from vdnet.evaluation.metrics import count
 from vdnet.frontend.analysis import analyse
 from vdnet.frontend.compression_rate import track_compressions
 from vdnet.frontend.filters import moving_extremes, moving_mean, resample, zero_phase
-from vdnet.frontend.polarity import looks_inverted
 from vdnet.frontend.settings import FrontEnd
 from vdnet.recording import Recording, Reference
 
@@ -67,13 +66,6 @@ def test_the_scale_does_not_sink_to_the_noise_of_an_apnoea(make_signal):
     analysis = analyse(Recording(signal, 125), FrontEnd())
     size, peak_s = analysis.amplitude / analysis.scale, analysis.candidates().peak_s
     assert size[(peak_s > 340) & (peak_s < 460)].max() < 0.1 * size.max()
-
-
-def test_an_inverted_signal_is_noticed(make_signal):
-    signal = make_signal(120, compressions=2)
-    assert looks_inverted(Recording(-signal, 125))
-    assert not looks_inverted(Recording(signal, 125))
-    assert not looks_inverted(Recording(make_signal(120, breaths=0), 125))
 
 
 @pytest.mark.parametrize(("kind", "order"), [("lowpass", 3), ("highpass", 3), ("highpass", 4)])

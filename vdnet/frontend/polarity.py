@@ -1,39 +1,88 @@
-"""Whether a recording looks upside down."""
+"""Whether a recording looks upside down.
+
+A small convolutional network scores windows of the raw signal, so the answer is the same for every
+detector. `scripts/train_polarity.py` trains it, with flipped copies as the other class.
+"""
+
+from functools import cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
 
 from vdnet.errors import warn
-from vdnet.frontend.analysis import Analysis, analyse
-from vdnet.frontend.settings import TRACE_FS_HZ, FrontEnd
-from vdnet.recording import Recording
+from vdnet.recording import Floats, Recording
+from vdnet.resources import shipped
 
-_BLOCK_S = 30
-_MIN_BLOCKS = 2
-_SKEW_LIMIT = -0.5
+WEIGHTS_FILE = "polarity.npz"
+STRIDE = 2
+"""Of every convolution."""
+_WINDOW_S = 30
+_FEWEST_WINDOWS, _MOST_WINDOWS = 2, 16
+_FS_HZ = 10
+_BREATHS_HZ = (0.04, 1.0)
+_FASTER_GAIN = 5
+"""The ripple of the pulse is small beside a breath, and its shape shows the direction too."""
+_WARNING_ODDS = 2
 
 
-def dips_downward(analysis: Analysis) -> bool:
-    """Breaths are brief rises from a resting level, so a waveform of brief dips is inverted.
+def sample_windows(recording: Recording) -> Floats:
+    """Windows spread evenly over a recording, shaped (window, channel, sample).
 
-    Fast breathing is nearly symmetric, and cannot be judged either way.
+    The channels are the band of breaths and all that is faster, both relative to that band's mean
+    size. Windows with a gap or with no change are left out.
     """
-    width, waveform = _BLOCK_S * TRACE_FS_HZ, analysis.traces[0]
-    blocks = waveform[: len(waveform) // width * width].reshape(-1, width).astype(float)
-    blocks = blocks[(blocks != 0).all(axis=1)]
-    if len(blocks) < _MIN_BLOCKS:
+    length, total = round(_WINDOW_S * recording.fs), len(recording.impedance)
+    # Each sample of a window is the mean of the recording's samples from one edge to the next.
+    edges = np.round(np.arange(_WINDOW_S * _FS_HZ) * recording.fs / _FS_HZ).astype(int)
+    edges = np.minimum(edges, length - 1)
+    rows = []
+    for first in np.linspace(0, total - length, min(total // length, _MOST_WINDOWS)).astype(int):
+        samples = recording.impedance[first : first + length]
+        known = np.isfinite(samples)
+        sums = np.add.reduceat(np.where(known, samples, 0), edges)
+        counts = np.add.reduceat(known, edges, dtype=int)
+        if counts.all() and np.ptp(samples[known]):
+            rows.append(sums / counts)
+    means = np.reshape(rows, (-1, len(edges)))
+    # The cosine transform filters every window at once, as if its ends were mirrored.
+    spectrum = fft.dct(means - means.mean(axis=1, keepdims=True))
+    hz = np.arange(means.shape[1]) / (2 * _WINDOW_S)
+    drift, slow = (1 / (1 + (hz / edge_hz) ** 8) for edge_hz in _BREATHS_HZ)
+    channels = fft.idct(spectrum[:, None] * [slow - drift, _FASTER_GAIN * (1 - slow)])
+    size = np.abs(channels[:, :1]).mean(axis=2, keepdims=True)
+    return np.arcsinh(channels / np.maximum(size, np.finfo(float).tiny)).astype(np.float32)
+
+
+def _score(windows: Floats, weights: list[Floats]) -> Floats:
+    *convolutions, output = weights
+    for kernel, bias in zip(convolutions[::2], convolutions[1::2], strict=True):
+        patches = sliding_window_view(windows, kernel.shape[2], axis=2)[:, :, ::STRIDE]
+        summed = np.tensordot(patches, kernel, axes=([1, 3], [1, 2])) + bias
+        windows = np.maximum(summed, 0).transpose(0, 2, 1)
+    return windows.mean(axis=2) @ output[0]
+
+
+def judged_inverted(windows: Floats, weights: list[Floats]) -> bool:
+    """Whether a network finds a recording's windows clearly more upright when they are flipped.
+
+    `weights` are a kernel and a bias for each convolution, and then those of the output layer.
+    """
+    if len(windows) < _FEWEST_WINDOWS:
         return False
-    blocks = blocks - blocks.mean(axis=1, keepdims=True)
-    blocks /= blocks.std(axis=1, keepdims=True)
-    return bool(np.median((blocks * blocks * blocks).mean(axis=1)) < _SKEW_LIMIT)
+    flipped, unchanged = _score(np.concatenate([-windows, windows]), weights).reshape(2, -1)
+    return bool((flipped - unchanged).mean() > np.log(_WARNING_ODDS))
 
 
-def warn_of_inversion(name: str, analysis: Analysis) -> None:
-    if dips_downward(analysis):
-        warn(f"{name} looks upside down: breaths should go upward. If so, use --invert.")
+@cache
+def _shipped_weights() -> list[Floats]:
+    with np.load(shipped("checkpoints") / WEIGHTS_FILE) as stored:
+        return list(stored.values())
 
 
 def looks_inverted(recording: Recording) -> bool:
-    return dips_downward(analyse(recording, FrontEnd()))
+    """Whether breaths seem to go downward. Where nothing shows the direction, the answer is no."""
+    return judged_inverted(sample_windows(recording), _shipped_weights())
 
 
 def warn_if_inverted(recording: Recording) -> None:
