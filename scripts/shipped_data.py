@@ -13,11 +13,12 @@ from numpy.random import Generator
 
 from vdnet.dataset import Case, Dataset, Source
 from vdnet.datasets.opening import open_dataset
+from vdnet.recording import Recording, Reference
 from vdnet.simulate.cohort import simulated_cohort
 from vdnet.simulate.library import Library
-from vdnet.simulate.noise import log_uniform
+from vdnet.simulate.noise import FS_HZ, coloured, log_uniform
 from vdnet.simulate.overlay import with_compressions
-from vdnet.simulate.perturbations import perturb, with_apnoea
+from vdnet.simulate.perturbations import add_compressions, perturb, with_apnoea
 from vdnet.simulate.tempo import played_at, smooth_case
 
 DATA = Path(os.environ.get("VDNET_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
@@ -118,11 +119,25 @@ def _smooth(patient: str, library: Library, key: tuple[int, int]) -> list[Case]:
     return [_disturb(library, 0.5, rng, smooth_case(rng, patient, breathing=rng.random() < 0.55))]
 
 
-def training_data(without: Collection[int] = ()) -> Dataset:
+def _noise_alone(patient: str, library: Library, key: tuple[int, int]) -> list[Case]:
+    """Five minutes of noise of any colour and with no breath, often under compressions."""
+    rng = np.random.default_rng(key)
+    low_hz, high_hz = log_uniform(rng, 0.005, 0.1), log_uniform(rng, 1, 25)
+    noise = coloured(rng, round(300 * FS_HZ), low_hz, high_hz, slope=max(0, rng.uniform(-0.5, 2)))
+    recording = Recording(log_uniform(rng, 0.01, 1) * noise, FS_HZ, name=patient, unit="ohm")
+    case = Case(patient, recording, Reference(np.empty(0)))
+    if rng.random() < 0.5:
+        donors = library if rng.random() < 0.5 else None
+        case = add_compressions(rng, case, donors, size=log_uniform(rng, 1, 20))
+    return [case]
+
+
+def training_data(without: Collection[int] = (), noise_draws: int = 0) -> Dataset:
     """The shipped detectors' training set. Each recording is made when it is loaded.
 
     Args:
         without: Numbers of BIDMC records, such as `HALF_OF_BIDMC`. Their patients are left out.
+        noise_draws: How many recordings of noise alone each simulated group gets.
     """
     (bidmc, _), library = split_bidmc(without), Library.read(icu_files(training=True))
     seeds = iter(range(SEED, SEED + 1000))
@@ -151,10 +166,15 @@ def training_data(without: Collection[int] = ()) -> Dataset:
         sources += with_compressions(bidmc, next(seeds)).sources
     for _ in range(DISTURBED_COPIES):
         sources += changed(bidmc, partial(_retime_and_disturb, library))
+    for _ in range(noise_draws):
+        seed = next(seeds)
+        for number, group in enumerate(groups):
+            sources.append(Source((group,), partial(_noise_alone, group, library, (seed, number))))
+    noise = f"{noise_draws} of noise alone, " if noise_draws else ""
     description = (
         f"{GROUPS} groups of simulated patients, each with "
         f"{COHORT_DRAWS['mixed'] + DISTURBED_MIXED_DRAWS} of the 'mixed' cohort, "
-        f"{COHORT_DRAWS['varied']} of 'varied', {COHORT_DRAWS['apnoea']} in apnoea and "
+        f"{COHORT_DRAWS['varied']} of 'varied', {noise}{COHORT_DRAWS['apnoea']} in apnoea and "
         f"{SMOOTH_DRAWS} with smooth breaths or drift alone; and {len(bidmc.patients)} real BIDMC "
         "patients (intensive care, no CPR), once as recorded and "
         f"{DISTURBED_COPIES + OVERLAID_COPIES} times at other speeds or with simulated "

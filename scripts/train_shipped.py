@@ -37,8 +37,10 @@ FILES = {"cnn": "ventilations.onnx", "unet": "unet.onnx"}
 SETTINGS: dict[str, dict[str, Any]] = {
     # Real CPR is unlike any of these patients, so dropout and stretch are above their defaults.
     "cnn": {"dropout": 0.1, "stretch": 0.15, "blanking": 0, "epochs": 14},
-    "unet": {},
+    "unet": {"epochs": 24},
 }
+NOISE_DRAWS = {"cnn": 0, "unet": 5}
+"""The unet may put a breath anywhere, so it needs more examples of noise than a classifier does."""
 STRESSED_PATIENTS = 20
 LIMITS = (
     "Two real CPR recordings, one human and one from a pig, are no clinical validation. They were "
@@ -55,7 +57,7 @@ def train(model: str, without: Collection[int] = ()) -> TrainedDetector:
     """Fit `model` on the training data, less the patients of the BIDMC records `without`."""
     settings = {f"models.{model}.{name}": value for name, value in SETTINGS[model].items()}
     config = load_config(settings=settings, models=[model], seed=SEED)
-    dataset = training_data(without)
+    dataset = training_data(without, NOISE_DRAWS[model])
     needs = Needs.of({model: build(model, config.models[model])}, config.frontend)
     cases = prepare(dataset, needs, jobs=1, progress=True)
     detector = fit_detector(model, config, dataset, cases, "see docs/results.md")
