@@ -22,15 +22,15 @@ import numpy as np
 import pandas as pd
 
 import vdnet
-from vdnet.capnogram import RULES
 from vdnet.cpr.compressions.detectors import DETECTORS, compression_detector
 from vdnet.cpr.compressions.emd_peaks import Thresholds, compression_fluctuations, pick_compressions
 from vdnet.cpr.pauses import find_pauses
 from vdnet.cpr.rates import compression_intervals
 from vdnet.cpr.training.scores import Tally, count_matches, rate_scores
-from vdnet.evaluation.matching import match
 from vdnet.frontend.faults import find_faults
 from vdnet.recording import Floats, covered_s, inside, no_spans
+from vdnet.references.capnogram import RULES
+from vdnet.scoring.matching import match
 from vdnet.simulate.cohort import simulated_cohort
 
 DATA = Path(os.environ.get("VDNET_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))

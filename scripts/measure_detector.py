@@ -25,12 +25,12 @@ from shipped_data import DATA, HALF_OF_BIDMC, split_bidmc
 
 import vdnet
 from vdnet.dataset import Case
-from vdnet.evaluation.matching import match_events
-from vdnet.evaluation.metrics import COUNTS, count, scores
-from vdnet.evaluation.stretches import rule_peaks
 from vdnet.frontend.filters import resample, zero_phase
+from vdnet.harness.data.stretches import rule_peaks
 from vdnet.models.lowpass import Lowpass
 from vdnet.recording import Floats, Recording, Reference, inside, runs
+from vdnet.scoring.matching import match_events
+from vdnet.scoring.metrics import COUNTS, count, scores
 from vdnet.simulate.tempo import played_at
 from vdnet.storage import plain
 

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 import vdnet
-from vdnet.datasets.offset import fit_offset
-from vdnet.datasets.references import read_reference
 from vdnet.recording import Recording, Reference, inside
+from vdnet.references.files import read_reference
+from vdnet.references.offset import fit_offset
 from vdnet.simulate.cohort import simulated_cohort
 from vdnet.simulate.flow_log import LoggedArrest, logged_arrest
 

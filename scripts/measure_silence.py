@@ -27,15 +27,15 @@ import vdnet
 from vdnet.dataset import Case
 from vdnet.datasets.opening import open_dataset
 from vdnet.detector import quality
-from vdnet.evaluation.stress import true_minute
-from vdnet.evaluation.stress_tables import judge_minutes
 from vdnet.frontend.filters import zero_phase
 from vdnet.recording import Floats, Recording, Reference, inside
 from vdnet.simulate import artefacts
 from vdnet.simulate.cohort import simulated_cohort
 from vdnet.simulate.library import Library
 from vdnet.simulate.noise import FS_HZ
-from vdnet.simulate.perturbations import PERTURBATIONS
+from vdnet.stress_test.perturbations import PERTURBATIONS
+from vdnet.stress_test.sweep import true_minute
+from vdnet.stress_test.tables import judge_minutes
 
 SEED = 11
 """No detector was trained on this seed's patients, and no rule was chosen on them."""

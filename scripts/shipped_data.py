@@ -17,9 +17,9 @@ from vdnet.recording import Recording, Reference
 from vdnet.simulate.cohort import simulated_cohort
 from vdnet.simulate.library import Library
 from vdnet.simulate.noise import FS_HZ, coloured, log_uniform
-from vdnet.simulate.overlay import with_compressions
-from vdnet.simulate.perturbations import add_compressions, perturb, with_apnoea
 from vdnet.simulate.tempo import played_at, smooth_case
+from vdnet.stress_test.overlay import with_compressions
+from vdnet.stress_test.perturbations import add_compressions, perturb, with_apnoea
 
 DATA = Path(os.environ.get("VDNET_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 SEED = 2020

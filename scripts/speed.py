@@ -28,11 +28,11 @@ from measure_detector import DATA, ZOLL
 from threadpoolctl import ThreadpoolController
 
 import vdnet
-from vdnet.evaluation.config import load_config
-from vdnet.evaluation.fitting import examples
-from vdnet.evaluation.prepare import prepare
-from vdnet.evaluation.stretches import Needs
 from vdnet.frontend.filters import resample
+from vdnet.harness.config import load_config
+from vdnet.harness.data.prepare import prepare
+from vdnet.harness.data.stretches import Needs
+from vdnet.harness.fitting import examples
 from vdnet.models.cnn import Cnn
 from vdnet.models.registry import build
 from vdnet.resources import SHIPPED_DETECTORS

@@ -22,15 +22,15 @@ from shipped_data import DATA, HALF_OF_BIDMC, SEED, icu_files, split_bidmc, trai
 
 import vdnet
 from vdnet.detector.card import model_card
-from vdnet.evaluation.config import load_config
-from vdnet.evaluation.marks import MARKS_KEY, mark, to_record
-from vdnet.evaluation.prepare import prepare
-from vdnet.evaluation.stress_tables import HOLDS_F1, HOLDS_WRONG_SHARE
-from vdnet.evaluation.stretches import Needs
+from vdnet.harness.config import load_config
+from vdnet.harness.data.fingerprints import MARKS_KEY, mark, to_record
+from vdnet.harness.data.prepare import prepare
+from vdnet.harness.data.stretches import Needs
 from vdnet.models.registry import build
 from vdnet.resources import shipped
-from vdnet.simulate.perturbations import PERTURBATIONS
 from vdnet.storage import write_text
+from vdnet.stress_test.perturbations import PERTURBATIONS
+from vdnet.stress_test.tables import HOLDS_F1, HOLDS_WRONG_SHARE
 from vdnet.workflows.train import TrainedDetector, fit_detector
 
 FILES = {"cnn": "ventilations.onnx", "unet": "unet.onnx"}

@@ -16,7 +16,7 @@ import typer
 
 import vdnet
 from vdnet.cli import application
-from vdnet.evaluation import config
+from vdnet.harness import config
 from vdnet.simulate.cohort import simulated_cohort
 from vdnet.simulate.folder import write_dataset
 

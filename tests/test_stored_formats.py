@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 
 import vdnet
-from vdnet.evaluation.config import load_config
-from vdnet.evaluation.run_folder import read_run
+from vdnet.harness.config import load_config
+from vdnet.harness.store.run_folder import read_run
 
 FIXTURES = Path(__file__).parent / "fixtures/format-1"
 

@@ -1,6 +1,5 @@
 # The public API.
 
-from .capnogram import annotate as annotate
 from .cpr.cases import review as review
 from .dataset import Case as Case
 from .detector.detection import Detection as Detection
@@ -22,6 +21,7 @@ from .recording import Capnogram as Capnogram
 from .recording import Recording as Recording
 from .recording import Reference as Reference
 from .recording import Ventilations as Ventilations
+from .references.capnogram import annotate as annotate
 from .simulate.cohort import simulated_cases as simulated_cases
 from .version import __version__ as __version__
 from .workflows.benchmark import benchmark as benchmark

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from vdnet import Recording, Reference, VdnetError, VdnetWarning
 from vdnet.datasets.opening import open_dataset
-from vdnet.datasets.references import read_reference, write_reference
+from vdnet.references.files import read_reference, write_reference
 
 pytestmark = pytest.mark.filterwarnings("error::vdnet.VdnetWarning")
 

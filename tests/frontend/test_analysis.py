@@ -3,13 +3,13 @@ import pytest
 from scipy.ndimage import grey_opening, uniform_filter1d
 from scipy.signal import butter, sosfiltfilt
 
-from vdnet.evaluation.config import load_config
-from vdnet.evaluation.metrics import count
 from vdnet.frontend.analysis import analyse
 from vdnet.frontend.compression_rate import track_compressions
 from vdnet.frontend.filters import moving_extremes, moving_mean, resample, zero_phase
 from vdnet.frontend.settings import FrontEnd
+from vdnet.harness.config import load_config
 from vdnet.recording import Recording, Reference
+from vdnet.scoring.metrics import count
 
 PAPER = load_config("paper", models=["lowpass"]).frontend
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from vdnet.evaluation.config import load_config
 from vdnet.frontend.filters import zero_phase
 from vdnet.frontend.greedy import find_candidates
+from vdnet.harness.config import load_config
 
 PAPER = load_config("paper", models=["lowpass"]).frontend
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import vdnet
-from vdnet.evaluation.config import load_config
-from vdnet.evaluation.screening import Screened
+from vdnet.harness.config import load_config
+from vdnet.harness.data.screening import Screened
 from vdnet.report.tracking import Tracker
 from vdnet.report.wording import verdict
 

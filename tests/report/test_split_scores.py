@@ -11,11 +11,11 @@ import pytest
 import vdnet
 from vdnet.cpr import phases
 from vdnet.dataset import Agreement, Case
-from vdnet.evaluation.breakdown import phase_counts, volume_counts
-from vdnet.evaluation.phases import Phases
-from vdnet.evaluation.summary import _errors_in_better_half
+from vdnet.harness.results.summary import _errors_in_better_half
 from vdnet.recording import Reference
 from vdnet.resources import detector_path
+from vdnet.scoring.breakdown import phase_counts, volume_counts
+from vdnet.scoring.phases import Phases
 from vdnet.simulate.cohort import simulated_cohort
 from vdnet.workflows.study import DataRef
 

@@ -6,8 +6,8 @@ import pytest
 from vdnet.dataset import Case
 from vdnet.recording import Recording, Reference
 from vdnet.simulate.breathing import below
-from vdnet.simulate.perturbations import perturb, with_apnoea
 from vdnet.simulate.tempo import _smooth_volume, played_at, smooth_case
+from vdnet.stress_test.perturbations import perturb, with_apnoea
 
 FS = 125
 

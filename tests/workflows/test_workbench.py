@@ -14,10 +14,10 @@ from sklearn.preprocessing import StandardScaler
 
 import vdnet
 from vdnet import VdnetError, VdnetWarning
-from vdnet.evaluation import stretches
-from vdnet.evaluation.config import load_config
-from vdnet.evaluation.fitting import FoldTask, run_fold
-from vdnet.evaluation.harness import make_splits, smaller_splits
+from vdnet.harness.config import load_config
+from vdnet.harness.cross_validation import make_splits, smaller_splits
+from vdnet.harness.data import stretches
+from vdnet.harness.fitting import FoldTask, run_fold
 from vdnet.models.starting_weights import Start
 from vdnet.report.figures import training_patients
 from vdnet.report.page import FIGURES
@@ -216,7 +216,7 @@ def test_a_rerun_with_another_model_skips_the_front_end_and_scores_the_same(
 ):
     monkeypatch.chdir(tmp_path)
     calls, find_faults = [], stretches.find_faults
-    for user in ("frontend.analysis", "evaluation.stretches"):
+    for user in ("frontend.analysis", "harness.data.stretches"):
         monkeypatch.setattr(
             f"vdnet.{user}.find_faults", lambda each: calls.append(1) or find_faults(each)
         )

@@ -12,8 +12,8 @@ from vdnet.cli import options
 from vdnet.errors import VdnetError
 
 if TYPE_CHECKING:
+    from vdnet.labelling.manifest import Entry
     from vdnet.workers import Failure
-    from vdnet.workflows.label_manifest import Entry
 
 Delay = Annotated[str, Option(metavar="S|auto", help="Seconds by which the CO2 is late.")]
 Rule = Annotated[
@@ -57,9 +57,9 @@ def command(
     **reading: Any,
 ) -> None:
     """Make a reference from the capnogram or a flow log, and an offline page to correct it in."""
-    from vdnet.datasets.references import unscored_path
     from vdnet.io.folder import as_folder
     from vdnet.io.reader import Reading
+    from vdnet.references.files import unscored_path
     from vdnet.workflows.annotate import Request, annotate_file, annotate_folder
 
     request = Request(Reading(**reading), rule, delay, model, offset)
@@ -92,7 +92,7 @@ def command(
 
 
 def _report_folder(results: list[tuple[Entry, Failure | None]], out: Path) -> None:
-    from vdnet.workflows.folders import report_failures
+    from vdnet.datasets.folders import report_failures
 
     done = [entry for entry, failure in results if failure is None]
     failed = [

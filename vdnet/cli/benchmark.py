@@ -60,7 +60,7 @@ def command(
     **reading: Any,
 ) -> None:
     """Compare the models on the same patient-wise folds. Repeat the command to resume it."""
-    from vdnet.evaluation.config import parse_assignments
+    from vdnet.harness.config import parse_assignments
     from vdnet.report.terminal import show
     from vdnet.workflows.benchmark import benchmark
 

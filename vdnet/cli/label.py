@@ -57,11 +57,11 @@ def command(
     import threading
     import webbrowser
 
-    from vdnet.editor.folder import LabelFolder, Role
-    from vdnet.editor.server import open_server
     from vdnet.errors import VdnetError
     from vdnet.io.folder import as_folder
     from vdnet.io.reader import Reading
+    from vdnet.labelling.folder import LabelFolder, Role
+    from vdnet.labelling.server import open_server
     from vdnet.workflows.annotate import Request
     from vdnet.workflows.label import open_worklist, warm_up
 

@@ -51,11 +51,11 @@ def command(
     """Write an offline report of a resuscitation; for a folder, also one row for each case."""
     from vdnet.cpr.headlines import headlines, sources, trial_headlines
     from vdnet.cpr.manifest import Entry, manifest_columns
+    from vdnet.datasets.folders import report_failures
     from vdnet.io.folder import as_folder
     from vdnet.io.reader import Reading
     from vdnet.timeline.clock import parse_span, parse_time
     from vdnet.workers import Failure
-    from vdnet.workflows.folders import report_failures
     from vdnet.workflows.review import CASES_FILE, Request, review_file, review_many
 
     start_s, end_s, airway_s = (None if t is None else parse_time(t) for t in (start, end, airway))

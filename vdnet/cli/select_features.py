@@ -23,7 +23,7 @@ def command(
     **reading: Any,
 ) -> None:
     """Eliminate the forest's features one by one, inside each training fold."""
-    from vdnet.evaluation.config import parse_assignments
+    from vdnet.harness.config import parse_assignments
     from vdnet.workflows.select_features import select_features
 
     selection = select_features(

@@ -22,7 +22,7 @@ def command(
     **reading: Any,
 ) -> None:
     """Train one model on all the data, and write it as a detector file."""
-    from vdnet.evaluation.config import parse_assignments
+    from vdnet.harness.config import parse_assignments
     from vdnet.workflows.train import train
 
     detector = train(

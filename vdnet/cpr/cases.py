@@ -10,19 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from vdnet.capnogram import annotate
 from vdnet.cpr.compressions.detectors import compression_detector
 from vdnet.cpr.notes import notes_on
 from vdnet.cpr.page.review_folder import FILES, write_review
 from vdnet.cpr.rates import VENTILATION_GUIDELINE_PER_MIN
 from vdnet.cpr.review import Review
 from vdnet.datasets.manifest import CAPNOGRAM
-from vdnet.datasets.references import read_reference
 from vdnet.detector.detector import Detector, as_detector
 from vdnet.errors import VdnetError, warn
 from vdnet.frontend.faults import MIN_SEGMENT_S, find_faults
 from vdnet.io import read
 from vdnet.recording import Floats, Recording, Reference, covered_s, merge_spans, without
+from vdnet.references.capnogram import annotate
+from vdnet.references.files import read_reference
 from vdnet.storage import claim_folder
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from vdnet.cpr import trials
 from vdnet.cpr.rates import COMPRESSION_GUIDELINE_PER_MIN
-from vdnet.evaluation.words import counted
 from vdnet.timeline.clock import clock, duration
+from vdnet.words import counted
 
 UNKNOWN = "cannot tell"
 

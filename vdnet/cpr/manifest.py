@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from vdnet.datasets.lists import Records, read_records
 from vdnet.datasets.manifest import CAPNOGRAM, Files
 from vdnet.errors import VdnetError
 from vdnet.io.files import Unreadable, reading
@@ -18,6 +17,7 @@ from vdnet.io.names import Label
 from vdnet.io.reader import Reading
 from vdnet.io.table_files import table_starts
 from vdnet.recording import merge_spans, without
+from vdnet.references.lists import Records, read_records
 from vdnet.storage import unprotect_text
 from vdnet.timeline.clock import parse_span, parse_time
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vdnet.evaluation.phases import MIN_PAUSE_S
 from vdnet.recording import Bools, Floats, Ints, merge_spans, without
+from vdnet.scoring.phases import MIN_PAUSE_S
 
 VENTILATION_PAUSE_S = (3.0, 15.0)
 KINDS = ("short", "ventilation", "long")

@@ -10,12 +10,12 @@ from vdnet.cpr.compressions import detectors
 from vdnet.cpr.compressions.pause_model import SHIPPED_FILE
 from vdnet.cpr.pauses import series_spans
 from vdnet.dataset import Case
-from vdnet.evaluation.code.modules import vdnet_digest
-from vdnet.evaluation.phases import Phases
-from vdnet.evaluation.signal_cache import SignalCache
 from vdnet.frontend.faults import find_faults
+from vdnet.harness.data.signal_cache import SignalCache
+from vdnet.harness.dependencies.modules import vdnet_digest
 from vdnet.recording import Recording, no_spans
 from vdnet.resources import shipped
+from vdnet.scoring.phases import Phases
 
 
 def find_phases(cases: Sequence[Case], saved: SignalCache) -> list[Phases]:

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from vdnet.dataset import Agreement
-from vdnet.datasets.lists import read_records
 from vdnet.io.files import Unreadable, reading
 from vdnet.io.names import Label
+from vdnet.references.lists import read_records
 from vdnet.storage import unprotect_text, write_csv
 
 AGREEMENT_FILE = "agreement.csv"

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from vdnet.dataset import ORIGIN_COLUMN, Case, Dataset, Source
-from vdnet.datasets.reference_checks import why_not_breaths
-from vdnet.datasets.wall_clock import share_inside
 from vdnet.errors import VdnetError, warn
 from vdnet.recording import Floats, Recording, Reference, as_samples, merge_spans
+from vdnet.references.checks import why_not_breaths
+from vdnet.references.wall_clock import share_inside
 
 _EXAMPLE = "vdnet.Case(patient, vdnet.Recording(impedance, fs), vdnet.Reference(peak_s))"
 

@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from vdnet.dataset import Case, Source
-from vdnet.datasets.groups import Wanted
-from vdnet.datasets.references import AUTO, Offset, UnknownOffset, read_compressions, read_reference
 from vdnet.errors import VdnetError, warn
 from vdnet.io.reader import Reading, SignalFile
 from vdnet.recording import Recording, Reference
+from vdnet.references.files import AUTO, Offset, UnknownOffset, read_compressions, read_reference
+from vdnet.references.groups import Wanted
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Interval:
             UnknownOffset: If a log's clock cannot be set against the recording's.
         """
         if self.reference is None:
-            from vdnet.capnogram import annotate
+            from vdnet.references.capnogram import annotate
 
             return annotate(recording, delay_s="auto" if self.delay_s is None else self.delay_s)
         cells = {**self.groups, "patient": self.patient, "recording": self.recording.name}

@@ -13,8 +13,6 @@ import numpy as np
 
 from vdnet.dataset import ORIGIN_COLUMN
 from vdnet.datasets.intervals import Interval
-from vdnet.datasets.lists import Records, read_records
-from vdnet.datasets.references import AUTO, Offset
 from vdnet.errors import VdnetError, warn
 from vdnet.io.archives import enclosing_archive
 from vdnet.io.files import Unreadable, reading
@@ -23,6 +21,8 @@ from vdnet.io.names import Label
 from vdnet.io.reader import Reading
 from vdnet.io.table_files import names_manifest, table_starts
 from vdnet.recording import MAX_FS_HZ, MIN_FS_HZ, Floats
+from vdnet.references.files import AUTO, Offset
+from vdnet.references.lists import Records, read_records
 from vdnet.storage import unprotect_text
 
 FORMAT = 1

@@ -12,7 +12,6 @@ from vdnet.datasets import bidmc, paris
 from vdnet.datasets.agreement import read_agreement
 from vdnet.datasets.intervals import Interval, sources
 from vdnet.datasets.manifest import read_manifest
-from vdnet.datasets.references import AUTO, Offset, checked_offset
 from vdnet.errors import VdnetError, warn
 from vdnet.io import find_recordings
 from vdnet.io.archives import unpacked
@@ -21,6 +20,7 @@ from vdnet.io.folder import recursive_hint
 from vdnet.io.formats.wfdb_record import Header
 from vdnet.io.reader import Reading, SignalFile
 from vdnet.progress import track
+from vdnet.references.files import AUTO, Offset, checked_offset
 
 MANIFEST_NAMES = ("dataset.csv", "dataset.tsv", "dataset.xlsx")
 

@@ -36,7 +36,7 @@ _TRAINED_BY = {
     "signal_network": "vdnet.models.own_network.OwnSignalNetwork",
 }
 """The keys that name a user's code, and the model that a plain torch module becomes under each."""
-_FIXED = "vdnet.evaluation.fixed.Fixed"
+_FIXED = "vdnet.harness.fixed.Fixed"
 
 _added: list[str] = []
 """The folders that `look_in` has put on the import path."""

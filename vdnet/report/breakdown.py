@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from vdnet.evaluation.phases import COMPRESSIONS, PAUSES, UNCLEAR
-from vdnet.evaluation.summary import Summary
-from vdnet.evaluation.volumes import NOT_MEASURED
-from vdnet.evaluation.words import counted
+from vdnet.harness.results.summary import Summary
 from vdnet.report.wording import SCORE_TITLES, Table, number, short_name
+from vdnet.scoring.phases import COMPRESSIONS, PAUSES, UNCLEAR
+from vdnet.scoring.volumes import NOT_MEASURED
+from vdnet.words import counted
 
 
 def _indexed(rows: list[Summary], column: str) -> dict[tuple[str, str], Summary]:

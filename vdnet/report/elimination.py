@@ -4,7 +4,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from vdnet.evaluation.selection import FeatureSelection
+from vdnet.harness.selection import FeatureSelection
 from vdnet.report.drawing import COLOURS, as_svg, single, style
 from vdnet.storage import write_text
 

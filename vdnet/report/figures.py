@@ -10,8 +10,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from vdnet.evaluation.summary import Summary, patient_f1
-from vdnet.evaluation.tables import Tables
+from vdnet.harness.results.summary import Summary, patient_f1
+from vdnet.harness.results.tables import Tables
 from vdnet.picture import Picture
 from vdnet.recording import Reference
 from vdnet.report.drawing import COLOURS, WIDTH_IN, colours, panels, single

@@ -6,16 +6,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from vdnet.detector.detector import load_detector
-from vdnet.evaluation.config import Config
-from vdnet.evaluation.entries import Entry
-from vdnet.evaluation.matching import LATE_S, PEAK_TOLERANCE_S
-from vdnet.evaluation.phases import MIN_PAUSE_S
-from vdnet.evaluation.search import Range, Search
-from vdnet.evaluation.statistics import ALPHA, RESAMPLES
-from vdnet.evaluation.summary import Summary, has_classifier
-from vdnet.evaluation.tables import RULE, WHOLE_SIGNAL
-from vdnet.evaluation.words import counted, series
 from vdnet.frontend.settings import FrontEnd
+from vdnet.harness.config import Config
+from vdnet.harness.entries import Entry
+from vdnet.harness.results.summary import Summary, has_classifier
+from vdnet.harness.results.tables import RULE, WHOLE_SIGNAL
+from vdnet.harness.search import Range, Search
 from vdnet.models.held import shown
 from vdnet.models.networks.hyperparameters import OwnNetworkSettings, OwnSignalSettings
 from vdnet.models.protocol import Classifier
@@ -23,7 +19,11 @@ from vdnet.models.registry import build, kind_key, options
 from vdnet.report.breakdown import phase_table, volume_table, whose_compressions
 from vdnet.report.wording import duration, reference_sentences
 from vdnet.resources import SHIPPED_DETECTORS
+from vdnet.scoring.matching import LATE_S, PEAK_TOLERANCE_S
+from vdnet.scoring.phases import MIN_PAUSE_S
+from vdnet.scoring.statistics import ALPHA, RESAMPLES
 from vdnet.version import __version__
+from vdnet.words import counted, series
 
 _KINDS = {
     "forest": (

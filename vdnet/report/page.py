@@ -8,10 +8,10 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from vdnet.evaluation.config import Config
-from vdnet.evaluation.summary import Summary
-from vdnet.evaluation.tables import Tables
 from vdnet.frontend.settings import FrontEnd
+from vdnet.harness.config import Config
+from vdnet.harness.results.summary import Summary
+from vdnet.harness.results.tables import Tables
 from vdnet.report import breakdown, figures, variants, wording
 from vdnet.report.drawing import as_svg, style
 from vdnet.report.methods import methods, model_words

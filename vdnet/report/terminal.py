@@ -10,12 +10,12 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from vdnet.evaluation.summary import Summary
-from vdnet.evaluation.words import counted
+from vdnet.harness.results.summary import Summary
 from vdnet.report import breakdown, variants, wording
+from vdnet.words import counted
 
 if TYPE_CHECKING:
-    from vdnet.evaluation.selection import FeatureSelection
+    from vdnet.harness.selection import FeatureSelection
 
 _WIDTH = 120
 

@@ -13,12 +13,12 @@ from typing import Any, Literal
 import pandas as pd
 
 from vdnet.errors import warn
-from vdnet.evaluation.config import Config
-from vdnet.evaluation.fitting import Fit, Split
-from vdnet.evaluation.metrics import COUNTS, scores
-from vdnet.evaluation.screening import Screened
-from vdnet.evaluation.summary import Summary
-from vdnet.evaluation.tables import patient_counts
+from vdnet.harness.config import Config
+from vdnet.harness.data.screening import Screened
+from vdnet.harness.fitting import Fit, Split
+from vdnet.harness.results.summary import Summary
+from vdnet.harness.results.tables import patient_counts
+from vdnet.scoring.metrics import COUNTS, scores
 from vdnet.storage import without_paths
 from vdnet.workers import environment
 

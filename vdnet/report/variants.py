@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from vdnet.evaluation.summary import Summary
+from vdnet.harness.results.summary import Summary
 from vdnet.report.wording import Table, number
 
 

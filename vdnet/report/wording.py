@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from vdnet.evaluation.screening import cautions
-from vdnet.evaluation.statistics import ALPHA, least_patients
-from vdnet.evaluation.summary import Summary, grid_winners, has_classifier
-from vdnet.evaluation.tables import WHOLE_SIGNAL
-from vdnet.evaluation.words import counted, series
+from vdnet.harness.data.screening import cautions
+from vdnet.harness.results.summary import Summary, grid_winners, has_classifier
+from vdnet.harness.results.tables import WHOLE_SIGNAL
 from vdnet.recording import FLOW_LOG, MARK_SOURCES
+from vdnet.scoring.statistics import ALPHA, least_patients
+from vdnet.words import counted, series
 
 Table = tuple[list[str], list[list[str]]]
 """A header and its rows."""

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vdnet.capnogram.clear_delay import clear_delay_s
 from vdnet.dataset import Dataset
-from vdnet.evaluation.prepare import Prepared, seen_by
-from vdnet.evaluation.tables import Tables, errors_s
+from vdnet.harness.data.prepare import Prepared, seen_by
+from vdnet.harness.results.tables import Tables, errors_s
 from vdnet.recording import FLOW_LOG, Floats, Recording, Reference, inside, merge_spans
+from vdnet.references.capnogram.clear_delay import clear_delay_s
 
 SHOWN = 4
 SPAN_S = 40.0

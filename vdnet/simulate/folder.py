@@ -7,9 +7,9 @@ import numpy as np
 import wfdb
 
 from vdnet.dataset import CREDIT_FILE, Case, Dataset
-from vdnet.datasets.references import write_reference
 from vdnet.progress import track
 from vdnet.recording import Floats, Recording
+from vdnet.references.files import write_reference
 from vdnet.storage import atomic_folder, write_csv, write_text
 
 WRITES = ("dataset.csv", CREDIT_FILE, "[0-9][0-9][0-9][0-9]*-*")

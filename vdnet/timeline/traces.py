@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
-from vdnet.capnogram.usable import usable_stretches
 from vdnet.detector.detection import Detection
 from vdnet.frontend.faults import find_faults
 from vdnet.frontend.filters import zero_phase
 from vdnet.recording import Capnogram, Floats, Recording, Reference, inside, no_spans
+from vdnet.references.capnogram.usable import usable_stretches
 from vdnet.storage import plain
 from vdnet.timeline.clock import clock, duration
 from vdnet.version import __version__

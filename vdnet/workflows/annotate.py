@@ -6,27 +6,27 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from vdnet.capnogram.reference import check_options
 from vdnet.datasets.opening import find_manifest
-from vdnet.datasets.references import (
+from vdnet.detector.detector import as_detector
+from vdnet.errors import VdnetError, warn
+from vdnet.io.files import plain_name
+from vdnet.io.reader import NoCapnogram, Reading, SignalFile
+from vdnet.labelling.draft import Draft, make_draft
+from vdnet.labelling.folder import REFERENCE_SUFFIX, LabelFolder
+from vdnet.labelling.manifest import MANIFEST, Entry, add_to_manifest, plan_entries
+from vdnet.labelling.page import render_offline_editor
+from vdnet.progress import track
+from vdnet.recording import FLOW_LOG, LABELLING_STEPS, MARK_SOURCES, Capnogram, Recording, Reference
+from vdnet.references.capnogram.reference import check_options
+from vdnet.references.files import (
     align_reference,
     read_origin,
     read_reference,
     unscored_path,
     write_reference,
 )
-from vdnet.detector.detector import as_detector
-from vdnet.editor.draft import Draft, make_draft
-from vdnet.editor.folder import REFERENCE_SUFFIX, LabelFolder
-from vdnet.editor.page import render_offline_editor
-from vdnet.errors import VdnetError, warn
-from vdnet.io.files import plain_name
-from vdnet.io.reader import NoCapnogram, Reading, SignalFile
-from vdnet.progress import track
-from vdnet.recording import FLOW_LOG, LABELLING_STEPS, MARK_SOURCES, Capnogram, Recording, Reference
 from vdnet.storage import claim_file, claim_folder, refuse_inputs, write_text
 from vdnet.workers import Failure, run_tasks
-from vdnet.workflows.label_manifest import MANIFEST, Entry, add_to_manifest, plan_entries
 
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -179,7 +179,7 @@ def _draft_from_signals(
     else:
         draft = make_draft(source, request.rule, request.delay)
     if plot is not None:
-        from vdnet.capnogram.plot import plot_reference
+        from vdnet.references.capnogram.plot import plot_reference
 
         plot_reference(plot, source, draft.reference, draft.delay_s, path.name)
     return draft

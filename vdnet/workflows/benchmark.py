@@ -6,13 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from vdnet.errors import VdnetError, warn
-from vdnet.evaluation import run_folder
-from vdnet.evaluation.array_store import release_pages
-from vdnet.evaluation.config import Config, class_folders, load_config
-from vdnet.evaluation.dispatch import Plan
-from vdnet.evaluation.entries import Selection
-from vdnet.evaluation.fitting import Split
-from vdnet.evaluation.harness import (
+from vdnet.harness.config import Config, class_folders, load_config
+from vdnet.harness.cross_validation import (
     Outcome,
     cross_validate,
     make_splits,
@@ -20,10 +15,15 @@ from vdnet.evaluation.harness import (
     smaller_splits,
     whole_split,
 )
-from vdnet.evaluation.screening import Screened, cautions, check_apart, prior_exposure
-from vdnet.evaluation.signal_cache import SignalCache
-from vdnet.evaluation.summary import Summary, summarise
-from vdnet.evaluation.tables import Tables, external_f1, tabulate
+from vdnet.harness.data.array_store import release_pages
+from vdnet.harness.data.screening import Screened, cautions, check_apart, prior_exposure
+from vdnet.harness.data.signal_cache import SignalCache
+from vdnet.harness.dispatch import Plan
+from vdnet.harness.entries import Selection
+from vdnet.harness.fitting import Split
+from vdnet.harness.results.summary import Summary, summarise
+from vdnet.harness.results.tables import Tables, external_f1, tabulate
+from vdnet.harness.store import run_folder
 from vdnet.io.reader import Reading
 from vdnet.models.devices import Device
 from vdnet.models.registry import is_users

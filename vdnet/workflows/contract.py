@@ -12,12 +12,12 @@ import numpy as np
 
 from vdnet.detector.file import ModelFile, open_model, write_model
 from vdnet.errors import VdnetError
-from vdnet.evaluation import signal_models
-from vdnet.evaluation.fitting import examples
-from vdnet.evaluation.prepare import Prepared, prepare
-from vdnet.evaluation.stretches import Needs
 from vdnet.features.inputs import Arrays, reads_whole_signal
 from vdnet.frontend.settings import FrontEnd
+from vdnet.harness import signal_models
+from vdnet.harness.data.prepare import Prepared, prepare
+from vdnet.harness.data.stretches import Needs
+from vdnet.harness.fitting import examples
 from vdnet.models.calibration import Trained
 from vdnet.models.network import check_network
 from vdnet.models.protocol import Classifier, Examples, Rule

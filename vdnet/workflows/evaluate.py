@@ -11,15 +11,15 @@ from typing import Any
 from vdnet.cpr.phases import find_phases
 from vdnet.detector.detector import Detector, as_detector
 from vdnet.errors import VdnetError, warn
-from vdnet.evaluation.fitting import Split, apply
-from vdnet.evaluation.marks import may_have_seen
-from vdnet.evaluation.prepare import prepare
-from vdnet.evaluation.run_folder import WRITES, clear_results
-from vdnet.evaluation.screening import Screened, cautions, screen, seen_in_training
-from vdnet.evaluation.stretches import Needs
-from vdnet.evaluation.summary import Summary, summarise
-from vdnet.evaluation.tables import Tables, tabulate
 from vdnet.frontend.settings import FrontEnd
+from vdnet.harness.data.fingerprints import may_have_seen
+from vdnet.harness.data.prepare import prepare
+from vdnet.harness.data.screening import Screened, cautions, screen, seen_in_training
+from vdnet.harness.data.stretches import Needs
+from vdnet.harness.fitting import Split, apply
+from vdnet.harness.results.summary import Summary, summarise
+from vdnet.harness.results.tables import Tables, tabulate
+from vdnet.harness.store.run_folder import WRITES, clear_results
 from vdnet.io.reader import Reading
 from vdnet.storage import claim_folder
 from vdnet.workers import one_core

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from vdnet.errors import VdnetError, warn
-from vdnet.evaluation import run_folder
-from vdnet.evaluation.code.fingerprint import Code, ModelCode, model_code
-from vdnet.evaluation.code.imported import observing
-from vdnet.evaluation.config import Config
-from vdnet.evaluation.screening import listed
-from vdnet.evaluation.summary import Summary, grid_winners
+from vdnet.harness.config import Config
+from vdnet.harness.data.screening import listed
+from vdnet.harness.dependencies.imported import observing
+from vdnet.harness.dependencies.model_code import Code, ModelCode, model_code
+from vdnet.harness.results.summary import Summary, grid_winners
+from vdnet.harness.store import run_folder
 from vdnet.models.devices import Device
 from vdnet.models.protocol import Classifier
 from vdnet.models.registry import build, is_users, look_in

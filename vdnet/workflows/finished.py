@@ -8,9 +8,9 @@ from pathlib import Path
 from weakref import WeakKeyDictionary
 
 from vdnet.errors import VdnetError
-from vdnet.evaluation import run_folder
-from vdnet.evaluation.code.fingerprint import Code
-from vdnet.evaluation.summary import Summary
+from vdnet.harness.dependencies.model_code import Code
+from vdnet.harness.results.summary import Summary
+from vdnet.harness.store import run_folder
 from vdnet.workflows.result import Result
 from vdnet.workflows.study import DataRef, Where
 

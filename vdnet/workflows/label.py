@@ -8,17 +8,17 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from vdnet.capnogram.reference import check_options
 from vdnet.detector.detector import as_detector
-from vdnet.editor.folder import LabelFolder, Role
-from vdnet.editor.page import render_offline_editor
-from vdnet.editor.worklist import Worklist
 from vdnet.errors import VdnetError, warn
 from vdnet.io.reader import read
+from vdnet.labelling.folder import LabelFolder, Role
+from vdnet.labelling.manifest import Entry, add_to_manifest, plan_entries
+from vdnet.labelling.page import render_offline_editor
+from vdnet.labelling.worklist import Worklist
 from vdnet.progress import track
+from vdnet.references.capnogram.reference import check_options
 from vdnet.workers import Failure, run_tasks
 from vdnet.workflows.annotate import Request
-from vdnet.workflows.label_manifest import Entry, add_to_manifest, plan_entries
 
 _LONGEST_NAME_BYTES = 80
 

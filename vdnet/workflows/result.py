@@ -10,12 +10,12 @@ import pandas as pd
 
 from vdnet.dataset import Dataset
 from vdnet.errors import VdnetError
-from vdnet.evaluation.config import Config
-from vdnet.evaluation.prepare import Prepared
-from vdnet.evaluation.run_folder import write_results
-from vdnet.evaluation.summary import Summary
-from vdnet.evaluation.tables import Tables
 from vdnet.frontend.settings import FrontEnd
+from vdnet.harness.config import Config
+from vdnet.harness.data.prepare import Prepared
+from vdnet.harness.results.summary import Summary
+from vdnet.harness.results.tables import Tables
+from vdnet.harness.store.run_folder import write_results
 from vdnet.report.terminal import as_text
 from vdnet.settings import unknown
 

@@ -6,11 +6,11 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from vdnet.capnogram import annotate
 from vdnet.cpr.cases import check_options, review
 from vdnet.cpr.compressions.detectors import compression_detector
 from vdnet.cpr.manifest import Entry, manifest_columns, read_entries
 from vdnet.cpr.page.review_folder import FILES
+from vdnet.datasets.folders import output_names, places, recordings_in
 from vdnet.datasets.manifest import CAPNOGRAM
 from vdnet.datasets.opening import MANIFEST_NAMES
 from vdnet.detector.detector import as_detector
@@ -18,9 +18,9 @@ from vdnet.errors import VdnetError, warn
 from vdnet.io import read
 from vdnet.progress import track
 from vdnet.recording import Reference
+from vdnet.references.capnogram import annotate
 from vdnet.storage import claim_folder, write_csv
 from vdnet.workers import Failure, run_tasks
-from vdnet.workflows.folders import output_names, places, recordings_in
 
 CASES_FILE = "cases.csv"
 

@@ -8,14 +8,14 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import TracebackType
 
-from vdnet.evaluation import run_folder
-from vdnet.evaluation.code.fingerprint import digest_of
-from vdnet.evaluation.code.modules import core_versions, vdnet_digest
-from vdnet.evaluation.config import config_files
-from vdnet.evaluation.dispatch import Plan
-from vdnet.evaluation.fitting import Split
-from vdnet.evaluation.screening import listed
-from vdnet.evaluation.signal_cache import SignalCache
+from vdnet.harness.config import config_files
+from vdnet.harness.data.screening import listed
+from vdnet.harness.data.signal_cache import SignalCache
+from vdnet.harness.dependencies.model_code import digest_of
+from vdnet.harness.dependencies.modules import core_versions, vdnet_digest
+from vdnet.harness.dispatch import Plan
+from vdnet.harness.fitting import Split
+from vdnet.harness.store import run_folder
 from vdnet.models.registry import is_users
 from vdnet.storage import Busy, TemporaryFolder, claim_folder
 from vdnet.workflows.study import Study, Where

@@ -10,11 +10,11 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from vdnet.errors import VdnetError
-from vdnet.evaluation.config import config_files, load_config
-from vdnet.evaluation.harness import make_splits
-from vdnet.evaluation.run_folder import versions
-from vdnet.evaluation.selection import FeatureSelection, select
-from vdnet.evaluation.summary import FORMAT
+from vdnet.harness.config import config_files, load_config
+from vdnet.harness.cross_validation import make_splits
+from vdnet.harness.results.summary import FORMAT
+from vdnet.harness.selection import FeatureSelection, select
+from vdnet.harness.store.run_folder import versions
 from vdnet.io.reader import Reading
 from vdnet.models.forest import Forest
 from vdnet.models.registry import build

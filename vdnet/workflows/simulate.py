@@ -10,16 +10,16 @@ from vdnet.dataset import Dataset
 from vdnet.datasets.manifest import read_manifest
 from vdnet.datasets.opening import find_manifest, open_dataset
 from vdnet.errors import VdnetError
-from vdnet.evaluation.config import Cohort
+from vdnet.harness.config import Cohort
 from vdnet.io import find_recordings
 from vdnet.io.archives import unpacked
 from vdnet.io.reader import Reading
 from vdnet.simulate.cohort import simulated_cohort
 from vdnet.simulate.folder import WRITES, write_dataset
-from vdnet.simulate.overlay import first_patients, perturbed, with_compressions
 from vdnet.simulate.paris import write_paris_folder
-from vdnet.simulate.perturbations import parse_severities
 from vdnet.storage import claim_folder, is_empty, refuse_inputs
+from vdnet.stress_test.overlay import first_patients, perturbed, with_compressions
+from vdnet.stress_test.perturbations import parse_severities
 from vdnet.workflows.artefacts import artefact_files, open_library
 
 PARIS = "paris"

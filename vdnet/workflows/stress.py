@@ -13,18 +13,12 @@ import pandas as pd
 from vdnet.dataset import Dataset, Source
 from vdnet.detector.detector import Detector, as_detector
 from vdnet.errors import VdnetError
-from vdnet.evaluation.marks import mark, may_have_seen, recognise
-from vdnet.evaluation.screening import cautions, describe_references
-from vdnet.evaluation.stress import BASELINE, UNDISTURBED, StressedCase, Sweep, stress_source
-from vdnet.evaluation.stress_tables import StressTables, tabulate_stress
-from vdnet.evaluation.words import counted
+from vdnet.harness.data.fingerprints import mark, may_have_seen, recognise
+from vdnet.harness.data.screening import cautions, describe_references
 from vdnet.io.reader import Reading
 from vdnet.progress import track
-from vdnet.report.stress import as_html, as_text
 from vdnet.simulate.library import Library
 from vdnet.simulate.noise import FS_HZ
-from vdnet.simulate.overlay import first_patients
-from vdnet.simulate.perturbations import PERTURBATIONS, parse_severities
 from vdnet.storage import (
     atomic_folder,
     claim_folder,
@@ -34,7 +28,13 @@ from vdnet.storage import (
     write_json,
     write_text,
 )
+from vdnet.stress_test.overlay import first_patients
+from vdnet.stress_test.page import as_html, as_text
+from vdnet.stress_test.perturbations import PERTURBATIONS, parse_severities
+from vdnet.stress_test.sweep import BASELINE, UNDISTURBED, StressedCase, Sweep, stress_source
+from vdnet.stress_test.tables import StressTables, tabulate_stress
 from vdnet.version import __version__
+from vdnet.words import counted
 from vdnet.workers import Failure, run_tasks
 from vdnet.workflows.artefacts import Places, artefact_files, open_library
 from vdnet.workflows.study import Data, DataRef, Where

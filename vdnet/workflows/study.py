@@ -13,20 +13,20 @@ from vdnet.dataset import CREDIT_FILE, Case, Dataset, Source
 from vdnet.datasets.in_memory import dataset_of
 from vdnet.datasets.intervals import Interval
 from vdnet.datasets.opening import MANIFEST_NAMES, open_dataset
-from vdnet.datasets.reference_notes import unscored_path
 from vdnet.errors import VdnetError
-from vdnet.evaluation.array_store import release_pages
-from vdnet.evaluation.config import Config
-from vdnet.evaluation.folds import check_fold_count
-from vdnet.evaluation.prepare import prepare
-from vdnet.evaluation.screening import Screened, screen
-from vdnet.evaluation.search import possible_models
-from vdnet.evaluation.signal_cache import SignalCache
-from vdnet.evaluation.stretches import Needs, inputs_of
 from vdnet.features.inputs import Input
 from vdnet.frontend.settings import FrontEnd
+from vdnet.harness.config import Config
+from vdnet.harness.data.array_store import release_pages
+from vdnet.harness.data.prepare import prepare
+from vdnet.harness.data.screening import Screened, screen
+from vdnet.harness.data.signal_cache import SignalCache
+from vdnet.harness.data.stretches import Needs, inputs_of
+from vdnet.harness.folds import check_fold_count
+from vdnet.harness.search import possible_models
 from vdnet.io.reader import Reading
 from vdnet.models.protocol import Rule
+from vdnet.references.notes import unscored_path
 from vdnet.simulate.cohort import simulated_cohort
 
 Where = str | Path

@@ -14,18 +14,18 @@ from vdnet.detector.detector import TASK, Detector
 from vdnet.detector.file import write_model
 from vdnet.detector.pipeline import Header, Pipeline
 from vdnet.errors import VdnetError
-from vdnet.evaluation.code.fingerprint import model_code
-from vdnet.evaluation.code.imported import observing
-from vdnet.evaluation.config import Config, config_files, load_config
-from vdnet.evaluation.entries import as_data
-from vdnet.evaluation.fitting import fit_entry
-from vdnet.evaluation.fixed import Fixed
-from vdnet.evaluation.prepare import Prepared, describe_data
-from vdnet.evaluation.run_folder import versions
-from vdnet.evaluation.screening import listed, training_marks
-from vdnet.evaluation.search import Choice, Search
-from vdnet.evaluation.signal_models import sample_inputs
 from vdnet.features.inputs import Arrays, reads_whole_signal, stack
+from vdnet.harness.config import Config, config_files, load_config
+from vdnet.harness.data.prepare import Prepared, describe_data
+from vdnet.harness.data.screening import listed, training_marks
+from vdnet.harness.dependencies.imported import observing
+from vdnet.harness.dependencies.model_code import model_code
+from vdnet.harness.entries import as_data
+from vdnet.harness.fitting import fit_entry
+from vdnet.harness.fixed import Fixed
+from vdnet.harness.search import Choice, Search
+from vdnet.harness.signal_models import sample_inputs
+from vdnet.harness.store.run_folder import versions
 from vdnet.io.reader import Reading
 from vdnet.models.calibration import Trained
 from vdnet.models.devices import Device, require, training_on, uses_device

@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from vdnet import VdnetError, VdnetWarning, read
-from vdnet.datasets.references import read_reference
 from vdnet.io import find_recordings
+from vdnet.references.files import read_reference
 
 pytestmark = pytest.mark.filterwarnings("error::vdnet.VdnetWarning")
 

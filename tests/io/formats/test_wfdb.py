@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from vdnet import Recording, VdnetError, VdnetWarning, read
 from vdnet.datasets.opening import open_dataset
-from vdnet.datasets.references import read_reference
 from vdnet.io import find_recordings
+from vdnet.references.files import read_reference
 
 pytestmark = pytest.mark.filterwarnings("error::vdnet.VdnetWarning")
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from vdnet.capnogram.clear_delay import clear_delay_s
-from vdnet.capnogram.reference import MAX_DELAY_S
 from vdnet.cpr.headlines import headlines, sources, trial_headlines
 from vdnet.cpr.rates import COMPRESSION_GUIDELINE_PER_MIN, VENTILATION_GUIDELINE_PER_MIN
 from vdnet.cpr.review import Review
 from vdnet.recording import Floats, covered_s
+from vdnet.references.capnogram.clear_delay import clear_delay_s
+from vdnet.references.capnogram.reference import MAX_DELAY_S
 from vdnet.timeline.clock import clock, duration
 from vdnet.timeline.traces import co2_trace, impedance_traces, packed, render
 

@@ -12,8 +12,8 @@ from vdnet.cpr.compressions.seconds import FEATURES, Windows, cut_windows
 from vdnet.cpr.training.scores import Labelled, Tally, summarise, tally_patients, window_scores
 from vdnet.dataset import Dataset, Source
 from vdnet.errors import VdnetError, warn
-from vdnet.evaluation.folds import fold_seed, make_folds
 from vdnet.frontend.faults import find_faults
+from vdnet.harness.folds import fold_seed, make_folds
 from vdnet.models.forest import ForestSettings, eliminate
 from vdnet.models.protocol import Examples
 from vdnet.progress import track

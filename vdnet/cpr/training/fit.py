@@ -17,8 +17,8 @@ from vdnet.dataset import Dataset
 from vdnet.datasets.opening import open_dataset
 from vdnet.detector.file import write_model
 from vdnet.errors import VdnetError
-from vdnet.evaluation.folds import check_fold_count
-from vdnet.evaluation.run_folder import versions
+from vdnet.harness.folds import check_fold_count
+from vdnet.harness.store.run_folder import versions
 from vdnet.io.reader import Reading
 from vdnet.models.forest import ForestSettings, fit_forest
 from vdnet.settings import unknown

@@ -13,8 +13,8 @@ from vdnet.cpr.compressions.crests import THRESHOLD
 from vdnet.cpr.compressions.detectors import from_windows
 from vdnet.cpr.compressions.seconds import Windows
 from vdnet.cpr.pauses import VENTILATION_PAUSE_S, find_pauses, series_spans
-from vdnet.evaluation.matching import match_events
 from vdnet.recording import Bools, Floats, inside, merge_spans
+from vdnet.scoring.matching import match_events
 
 COMPRESSION_TOLERANCE_S = 0.25
 _HALF_CYCLE_S = 0.25

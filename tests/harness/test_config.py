@@ -1,0 +1,81 @@
+import pytest
+
+from vdnet import VdnetError
+from vdnet.harness.config import load_config, parse_assignments
+from vdnet.resources import shipped
+
+
+@pytest.mark.parametrize("path", sorted(shipped("configs").glob("*.yaml")), ids=lambda p: p.stem)
+def test_a_resolved_config_loads_as_itself(path, tmp_path):
+    config = load_config(path.stem)
+    (tmp_path / "again.yaml").write_text(config.to_yaml(), encoding="utf-8")
+    assert load_config(tmp_path / "again.yaml") == config
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-16-le", "utf-8-sig"])
+def test_a_config_in_any_encoding(save, encoding):
+    path = save("# Größe\r\nfolds: 3\r\nmodels: {Größe: {model: lowpass}}", "c.yaml", encoding)
+    assert (load_config(path).folds, list(load_config(path).models)) == (3, ["Größe"])
+
+
+def test_the_published_protocol():
+    config = load_config("paper")
+    assert (config.folds, config.repeats, config.calibrate) == (10, 20, False)
+    forest = config.models["forest"]
+    assert (forest["keep_features"], forest["trees"], forest["ranking_trees"]) == (6, 100, None)
+
+
+def test_extends_variants_grids_and_assignments(tmp_path):
+    (tmp_path / "base.yaml").write_text("extends: paper\nfolds: 3\nmodels: {cnn: {width: 8}}")
+    (tmp_path / "mine.yaml").write_text(
+        "extends: base.yaml\nmodels:\n  cnn:\n  few: {model: forest, grid: {trees: [5, 10]}}"
+    )
+    changes = parse_assignments(["frontend.lms_step=0.2", "models.few.min_leaf=3"])
+    config = load_config(tmp_path / "mine.yaml", changes, ["cnn", "few"], repeats=2, seed=None)
+    assert (config.folds, config.repeats, config.frontend.fs_hz) == (3, 2, 50)
+    assert (config.frontend.lms_step, config.models["cnn"]["width"]) == (0.2, 8)
+    assert list(config.models) == ["cnn", "few[trees=5]", "few[trees=10]"]
+    assert config.models["few[trees=10]"]["min_leaf"] == 3
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("fold: 3", "unknown key 'fold'. Did you mean 'folds'"),
+        ("frontend: {lms_stp: 1}", "Did you mean 'lms_step'"),
+        ("frontend: {lms_step: 0.5}", "diverges"),
+        ("models: {cnn: {widht: 3}}", "Did you mean 'width'"),
+        ("models: {lowpass: {order: 3}}", "Model 'lowpass'"),
+        ("models: {cnnn: {}}", "unknown model 'cnnn'"),
+        ("models: {a: {class: no.such.Thing}}", "cannot import"),
+        ("models: {a: {class: pathlib.Path}}", "neither"),
+        ("models: {forest: {grid: {trees: 3}}}", "a list"),
+        ("models: {}", "at least one model"),
+        ("baseline: forrest", "unknown baseline"),
+        ("folds: 1", "greater than or equal to 2"),
+        ("format: 3", "newer"),
+        ("extends: bad.yaml", "extends itself"),
+        ("extends: nothing", "unknown config"),
+        ("a: [", "YAML"),
+        ("- 1", "key: value"),
+    ],
+)
+def test_a_bad_config_is_explained(tmp_path, text, message):
+    (tmp_path / "bad.yaml").write_text(text)
+    with pytest.raises(VdnetError, match=message):
+        load_config(tmp_path / "bad.yaml")
+
+
+@pytest.mark.parametrize(
+    ("text", "present"),
+    [("format: 1", False), ("format: 1\nextends: default", False), ("extends: default", True)],
+)
+def test_a_config_keeps_the_front_end_of_its_format(save, text, present):
+    config = load_config(save(text, "mine.yaml"), models=["forest"])
+    assert config.frontend.fast_breaths == config.frontend.robust_scale == present
+    assert load_config(save(config.to_yaml(), "again.yaml")).frontend == config.frontend
+
+
+def test_a_config_without_a_format_is_of_format_1_and_says_so(save):
+    with pytest.warns(UserWarning, match="format: 2"):
+        assert not load_config(save("folds: 3", "mine.yaml")).frontend.fast_breaths

@@ -1,1 +1,0 @@
-"""Scoring detectors, and the harness that compares them."""

@@ -1,0 +1,1 @@
+"""The benchmark's harness: configs, patient-wise folds, fitting and searches."""

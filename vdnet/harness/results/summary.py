@@ -1,0 +1,242 @@
+"""The figures of `summary.json`, from the tables."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import asdict
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vdnet.harness.entries import grid_of
+from vdnet.harness.results.tables import CLASSIFIER, Tables, by_family
+from vdnet.scoring.breakdown import by_phase, by_volume
+from vdnet.scoring.metrics import SCORES, scores, spread
+from vdnet.scoring.statistics import Comparison, Contest, least_patients
+from vdnet.storage import plain
+
+FORMAT = 1
+F1_LEVELS = (0.95, 0.98)
+_MAX_SUBGROUPS = 20
+Summary = dict[str, Any]
+
+
+def patient_f1(tables: Tables) -> pd.DataFrame:
+    """Patients by models: F1, averaged over repeats."""
+    f1 = scores(tables.patients, ["model", "repeat", "patient"])["f1"]
+    return f1.groupby(["patient", "model"]).mean().unstack()
+
+
+def has_classifier(summary: Summary) -> bool:
+    """Whether any model judged a front end's candidates."""
+    return any(model["kind"] == CLASSIFIER for model in summary["models"].values())
+
+
+def grid_winners(summary: Summary) -> dict[str, int]:
+    """The best variant of each grid, with the number of variants that it was picked from."""
+    grids: dict[str, list[str]] = {}
+    for name in summary["models"]:
+        if grid := grid_of(name):
+            grids.setdefault(grid, []).append(name)
+    return {names[0]: len(names) for names in grids.values() if len(names) > 1}
+
+
+def _accuracy(counts: pd.DataFrame) -> Summary:
+    each = scores(counts, ["repeat", "patient"])
+    repeats, patients = each.groupby("repeat").mean(), each.groupby("patient").median()
+    return {
+        **repeats.mean().to_dict(),
+        "over_repeats": {name: spread(repeats[name], 10, 90) for name in SCORES},
+        "over_patients": {name: spread(patients[name], 25, 75) for name in SCORES},
+        "share_of_patients_above_f1": {
+            level: (patients["f1"] > level).mean() for level in F1_LEVELS
+        },
+    }
+
+
+def _rate_feedback(rates: pd.DataFrame) -> Summary | None:
+    if rates.empty:
+        return None
+    truth = rates["reference_per_min"]
+    error = rates["rate_per_min"].astype(float) - truth
+    limits = spread(error, 5, 95)
+    return {
+        "windows": len(rates),
+        "withheld_share": error.isna().mean(),
+        "error_per_min": spread(error, 10, 90),
+        "relative_error": spread(error[truth > 0] / truth[truth > 0], 10, 90),
+        "bias_per_min": error.mean(),
+        "limits_of_agreement_90": {"low": limits["p5"], "high": limits["p95"]},
+    }
+
+
+def _episode_rate(episodes: pd.DataFrame) -> Summary | None:
+    if episodes.empty:
+        return None
+    error = episodes["rate_per_min"] - episodes["reference_per_min"]
+    return {
+        "episodes": episodes["interval"].nunique(),
+        "mean_error_per_min": error.abs().mean(),
+        "sd_per_min": error.abs().std(),
+        "bias_per_min": error.mean(),
+    }
+
+
+def _errors_in_better_half(minutes: pd.DataFrame) -> float | None:
+    """The share of all errors that lies in the half of minutes with the higher quality score.
+
+    Minutes with equal scores share their errors, so a score that never varies gives a half.
+    """
+    if not minutes["errors"].sum():
+        return None
+    errors = minutes.groupby("quality")["errors"].transform("mean")
+    better = minutes["quality"].rank(ascending=False, method="first") <= (len(minutes) + 1) / 2
+    return errors[better].sum() / minutes["errors"].sum()
+
+
+def _model(tables: Tables, name: str, minutes: float) -> Summary:
+    def rows_of(table: pd.DataFrame) -> pd.DataFrame:
+        return table[table["model"] == name]
+
+    false_breaths = rows_of(tables.intervals).groupby("repeat")["fp"].sum().mean()
+    costs = rows_of(tables.fits)[["train_s", "detect_s_per_hour", "size_bytes"]].median()
+    diagnostics = rows_of(tables.diagnostics).groupby("name", sort=False)["value"].mean()
+    return {
+        **_accuracy(rows_of(tables.patients)),
+        "kind": rows_of(tables.fits)["kind"].iloc[0],
+        "false_breaths": false_breaths,
+        "false_per_min": false_breaths / minutes if minutes else None,
+        "episode_rate": _episode_rate(rows_of(tables.episodes)),
+        **costs.to_dict(),
+        "rate_feedback": _rate_feedback(rows_of(tables.rates)),
+        "errors_in_better_half": _errors_in_better_half(rows_of(tables.minutes)),
+        "diagnostics": diagnostics.to_dict(),
+    }
+
+
+def _subgroups(tables: Tables) -> list[Summary]:
+    sizes = tables.groups.groupby("column")["value"].transform("nunique")
+    counts = tables.intervals.merge(tables.groups[sizes.between(2, _MAX_SUBGROUPS)], on="interval")
+    keys = ["column", "value", "model"]
+    means = scores(counts, [*keys, "repeat", "patient"]).groupby(keys).mean()
+    means.insert(0, "patients", counts.groupby(keys)["patient"].nunique())
+    return means.reset_index().to_dict("records")
+
+
+def _by_size(tables: Tables, ranked: list[str], seed: int) -> list[Summary]:
+    """Each model's scores at each number of training patients, None being all, and the gain in F1
+    from the number before."""
+    whole = tables.patients.merge(tables.tested).assign(training_patients=np.inf)
+    counts, rows = pd.concat([tables.sizes, whole]), []
+    for name in ranked:
+        # The sizes are compared with each other as if they were models.
+        of_model = counts[counts["model"] == name]
+        of_model = of_model.assign(model=of_model["training_patients"].astype(float))
+        fits = by_family(of_model)
+        means = scores(of_model, ["model", "repeat", "patient"]).groupby("model").mean()
+        sizes: list[Any] = [None, *means.index]
+        for before, size in pairwise(sizes):
+            number = int(size) if np.isfinite(size) else None
+            rows.append({"model": name, "training_patients": number, **means.loc[size]})
+            if before is not None:
+                pair = fits[[before, size]]
+                gain = Contest(pair.groupby("patient").mean(), pair).compare(before, seed)[size]
+                rows[-1] |= {"gain": gain.difference, "gain_low": gain.low, "gain_high": gain.high}
+    return rows
+
+
+def _searches(choices: pd.DataFrame) -> dict[str, list[Summary]]:
+    found: dict[str, list[Summary]] = {}
+    for (name, repeat, fold), rows in choices.groupby(["model", "repeat", "fold"]):
+        chosen = dict(zip(rows["setting"], rows["value"], strict=True))
+        row = {"repeat": repeat, "fold": fold, "inner_f1": rows["inner_f1"].iloc[0]}
+        found.setdefault(name, []).append(row | {"chosen": chosen})
+    return found
+
+
+def _contest(
+    tables: Tables, ranked: list[str], baseline: str, seed: int, other_fits: pd.DataFrame | None
+) -> tuple[Summary, dict[str, Comparison]]:
+    """The verdicts among the `ranked` models, and each one's comparison with the baseline.
+
+    The baseline was named beforehand, so its comparisons need a milder correction than those with
+    the best model. Where a pair of models has both, the comparison with the baseline decides.
+    """
+    if not ranked:
+        nobody = {"best": None, "baseline": None}
+        return nobody | {"level_with_best": [], "too_few_patients": False}, {}
+    best, *rest = ranked
+    fits = by_family(tables.patients.merge(tables.tested))
+    f1, one_fit = fits[sorted(ranked)].groupby("patient").mean(), other_fits is not None
+    contest = Contest(f1, other_fits if one_fit else fits, one_fit=one_fit)
+    rivals = contest.compare(best, seed, chosen=True)
+    beaten = {name for name in rest if rivals[name].verdict == "worse"}
+    if baseline in ranked:
+        comparisons = contest.compare(baseline, seed)
+        verdicts = {name: found.verdict for name, found in comparisons.items()}
+        if baseline == best:
+            beaten = {name for name in rest if verdicts[name] == "worse"}
+        elif verdicts[best] == "better":
+            beaten.add(baseline)
+        else:
+            beaten.discard(baseline)
+    else:
+        baseline, comparisons = best, rivals
+    return {
+        "best": best,
+        "level_with_best": [name for name in rest if name not in beaten],
+        "too_few_patients": bool(rest) and len(f1) < least_patients(len(rest)),
+        "baseline": baseline,
+    }, comparisons
+
+
+def summarise(
+    tables: Tables,
+    data: Mapping[str, Any],
+    baseline: str,
+    seed: int,
+    other_fits: pd.DataFrame | None = None,
+    saw_the_data: Collection[str] = (),
+) -> Summary:
+    """The content of `summary.json`, with the models in order from best to worst.
+
+    Args:
+        tables: The results of the run.
+        data: The description of the data that was scored.
+        baseline: The model to compare with. If it is not in the run, the best takes its place.
+        seed: The seed of the bootstrap.
+        other_fits: Where one fit scored everyone, the F1 of other fits on the same patients, to
+            show how much fits differ.
+        saw_the_data: The models whose detector files were trained on some of these patients. They
+            come last, and are in no comparison.
+    """
+    means = patient_f1(tables).mean()
+    ranked = sorted(means.index, key=lambda n: (n in saw_the_data, -np.round(means[n], 12), n))
+    fair = [name for name in ranked if name not in saw_the_data]
+    verdicts, comparisons = _contest(tables, fair, baseline, seed, other_fits)
+    models = {name: _model(tables, name, data["minutes"]) for name in ranked}
+    for name, found in comparisons.items():
+        models[name]["against_baseline"] = {**asdict(found), "verdict": found.verdict}
+    for name in ranked:
+        models[name]["saw_the_data"] = name in saw_the_data
+    for name, counts in tables.own_candidates.groupby("model"):
+        models[name]["candidates"] = scores(counts, ["patient"]).mean().to_dict()
+    return plain(
+        {
+            "format": FORMAT,
+            "patients": data["patients"],
+            "ventilations": data["ventilations"],
+            "simulated": data["simulated"],
+            **verdicts,
+            "data": dict(data),
+            "candidates": scores(tables.candidates, ["patient"]).mean().to_dict(),
+            "models": models,
+            "by_phase": by_phase(tables.phases, ranked),
+            "by_volume": by_volume(tables.volumes, ranked),
+            "subgroups": _subgroups(tables),
+            "searches": _searches(tables.choices),
+            "by_training_patients": [] if tables.sizes.empty else _by_size(tables, ranked, seed),
+        }
+    )

@@ -1,0 +1,293 @@
+"""Fold results as long-form tables, which all statistics and reports read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vdnet.detector.live import LiveReader
+from vdnet.detector.quality import MINUTE_S, Findings, median_rate
+from vdnet.harness.data.prepare import Prepared
+from vdnet.harness.data.stretches import Stretch
+from vdnet.harness.fitting import Fit, Split, peaks_at
+from vdnet.models.held import shown
+from vdnet.recording import Floats, Ventilations, covered_s
+from vdnet.scoring.breakdown import phase_counts, volume_counts
+from vdnet.scoring.matching import match
+from vdnet.scoring.metrics import COUNTS, count, scores
+
+Fits = Mapping[str, Mapping[Split, Fit]]
+"""Each model's fit on each split."""
+Row = tuple[Any, ...]
+
+CLASSIFIER, WHOLE_SIGNAL, RULE = "classifier", "whole signal", "rule"
+"""The kinds of model. Only a classifier judges the candidates of a front end."""
+
+_FIT = ["model", "repeat", "fold"]
+_CASE = ["model", "repeat", "patient", "interval"]
+_CURVE = ["step", "train_loss", "validation_loss"]
+_COLUMNS = {
+    "intervals": [*_CASE, *COUNTS],
+    "phases": [*_CASE, "phase", *COUNTS],
+    "volumes": [*_CASE, "volume_ml", "tp", "fn"],
+    "episodes": [*_CASE, "reference_per_min", "rate_per_min"],
+    "rates": ["model", "patient", "interval", "time_s", "reference_per_min", "rate_per_min"],
+    "minutes": ["model", "patient", "interval", "end_s", "quality", "errors"],
+    "tested": ["repeat", "fold", "patient", "family"],
+    "fits": [*_FIT, "threshold", "train_s", "detect_s_per_hour", "size_bytes", "kind"],
+    "curves": [*_FIT, *_CURVE],
+    "diagnostics": [*_FIT, "name", "value"],
+    "choices": [*_FIT, "setting", "value", "inner_f1"],
+    "own_candidates": ["model", "patient", *COUNTS],
+    "sizes": ["model", "training_patients", "repeat", "fold", "patient", "family", *COUNTS],
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """The results of a run. In every table, `interval` is the number of the dataset's case.
+
+    Attributes:
+        intervals: The counts of true, false and missed breaths in each case.
+        phases: The same counts, split by the phase of CPR.
+        volumes: The breaths found and missed in each range of tidal volume.
+        candidates: The counts if every shared candidate were accepted.
+        own_candidates: The same for each model that does not use the shared candidates.
+        groups: Each case's subgroups.
+        predictions: Every candidate of a test patient, and each rule's detections.
+        episodes: The true and the detected rate of each whole case.
+        rates: The true and the detected rate of each live reading, in the first repeat.
+        minutes: The signal quality and errors of each mostly scored minute, in the first repeat.
+        tested: Which fold tested each patient.
+        fits: Each fit's threshold and costs, and its kind of model.
+        curves: The losses during training.
+        diagnostics: The figures that a model reports about itself.
+        choices: What each fold's search chose.
+        sizes: The counts after training on fewer patients.
+    """
+
+    intervals: pd.DataFrame
+    phases: pd.DataFrame
+    volumes: pd.DataFrame
+    candidates: pd.DataFrame
+    own_candidates: pd.DataFrame
+    groups: pd.DataFrame
+    predictions: pd.DataFrame
+    episodes: pd.DataFrame
+    rates: pd.DataFrame
+    minutes: pd.DataFrame
+    tested: pd.DataFrame
+    fits: pd.DataFrame
+    curves: pd.DataFrame
+    diagnostics: pd.DataFrame
+    choices: pd.DataFrame
+    sizes: pd.DataFrame
+
+    @property
+    def patients(self) -> pd.DataFrame:
+        keys = ["model", "repeat", "patient"]
+        return self.intervals.groupby(keys)[COUNTS].sum().reset_index()
+
+
+def _each_fit(fits: Fits) -> Iterator[tuple[str, Split, Fit]]:
+    for name, by_split in fits.items():
+        for split, fit in by_split.items():
+            yield name, split, fit
+
+
+def _findings(
+    name: str, fit: Fit, stretches: list[Stretch], probability: Floats | None
+) -> Iterator[Findings]:
+    """For each stretch, the peaks that the model considered and those that it accepted."""
+    if fit.rule_setting is not None:
+        for stretch in stretches:
+            peak_s = peaks_at(stretch, name, fit.rule_setting)
+            ones = np.ones(len(peak_s))
+            peaks = Ventilations(peak_s, peak_s, peak_s, ones, ones)
+            yield Findings(peaks, ones > 0, stretch.unusable_s, None)
+    elif probability is not None:
+        edges = np.cumsum([0, *(len(stretch.candidates) for stretch in stretches)])
+        for stretch, (first, last) in zip(stretches, pairwise(edges), strict=True):
+            part = probability[first:last]
+            candidates = replace(stretch.candidates, probability=part)
+            yield Findings(candidates, part >= fit.threshold, stretch.unusable_s, stretch.signal)
+
+
+def errors_s(peak_s: Floats, case: Prepared) -> tuple[Floats, Floats]:
+    """The times of the false detections and of the missed breaths."""
+    matched = match(peak_s, case.reference)
+    return peak_s[matched < 0], np.delete(case.reference.peak_s, matched[matched >= 0])
+
+
+def _episode_rates(peak_s: Floats, case: Prepared) -> tuple[float, float] | None:
+    """The true and the detected rate of Alonso et al. 2014, section 3.5, if there is a true one."""
+    truth, found = (
+        median_rate(times_s, case.whole.unusable_s) if len(times_s) > 1 else None
+        for times_s in (case.reference.peak_s, peak_s)
+    )
+    return None if truth is None else (truth, found or 0.0)
+
+
+def _case_rows(
+    name: str, split: Split, case: Prepared, findings: Findings
+) -> Iterator[tuple[str, Row]]:
+    """The rows that one test case adds, each with the name of its table."""
+    key, peak_s = (name, split.repeat, case.patient, case.number), findings.breaths.peak_s
+    yield "tested", (split.repeat, split.fold, case.patient, case.family)
+    yield "intervals", (*key, *count(peak_s, case.reference))
+    for phase in phase_counts(peak_s, case.reference, case.phases):
+        yield "phases", (*key, *phase)
+    for volume in volume_counts(peak_s, case.reference):
+        yield "volumes", (*key, *volume)
+    if rates := _episode_rates(peak_s, case):
+        yield "episodes", (*key, *rates)
+    if split.repeat == 0 and findings.waveform is not None:
+        wrong_s = np.sort(np.concatenate(errors_s(peak_s, case)))
+        for reading in findings.read_minutes(case.whole.span_s):
+            span_s = reading.time_s - MINUTE_S, reading.time_s
+            if covered_s(case.whole.unusable_s, *span_s) <= MINUTE_S / 2:
+                first, last = np.searchsorted(wrong_s, span_s)
+                minute = reading.time_s, reading.quality, last - first
+                yield "minutes", (name, case.patient, case.number, *minute)
+
+
+def _kind(fit: Fit) -> str:
+    if fit.rule_setting is not None:
+        return RULE
+    return CLASSIFIER if fit.peaks is None else WHOLE_SIGNAL
+
+
+def _fit_rows(name: str, split: Split, fit: Fit) -> Iterator[tuple[str, Row]]:
+    """The rows that describe a fit itself, each with the name of its table."""
+    key = name, split.repeat, split.fold
+    costs = fit.train_s, fit.detect_s_per_hour, fit.size_bytes
+    yield "fits", (*key, fit.threshold, *costs, _kind(fit))
+    for setting, value in fit.chosen.items():
+        yield "choices", (*key, setting, shown(value), fit.inner_f1)
+    for point in fit.history:
+        yield "curves", (*key, *map(point.get, _CURVE))
+    for figure in fit.diagnostics.items():
+        yield "diagnostics", (*key, *figure)
+
+
+def _live_rate_rows(name: str, fit: Fit, cases: list[Prepared]) -> Iterator[Row]:
+    """What a monitor would have shown after each minute that has a true rate.
+
+    A case's minutes may be on disk, so only those of one case are held at a time.
+    """
+    probability = fit.live_probability
+    for case in cases:
+        minutes = list(case.minutes)
+        if fit.rule_setting is not None:
+            minutes = [(minute, truth) for minute, truth in minutes if name in minute.rules]
+        stretches, reader = [minute for minute, _ in minutes], LiveReader()
+        found = _findings(name, fit, stretches, probability)
+        for (minute, truth), findings in zip(minutes, found, strict=False):
+            end_s = minute.span_s[1]
+            rate = reader.read(end_s, findings).rate_per_min
+            if truth is not None:
+                yield name, case.patient, case.number, end_s, truth, rate
+        if probability is not None:
+            probability = probability[sum(len(minute.candidates) for minute in stretches) :]
+
+
+def _predictions(
+    name: str, split: Split, cases: list[Prepared], found: list[Findings]
+) -> pd.DataFrame:
+    parts = [
+        {
+            "interval": np.full(len(findings.candidates), case.number, np.int32),
+            "peak_s": findings.candidates.peak_s,
+            "label": match(findings.candidates.peak_s, case.reference) >= 0,
+            "probability": findings.candidates.probability,
+            "accepted": findings.accepted,
+        }
+        for case, findings in zip(cases, found, strict=True)
+    ]
+    columns = {column: np.concatenate([part[column] for part in parts]) for column in parts[0]}
+    return pd.DataFrame({"model": name, "repeat": split.repeat, "fold": split.fold, **columns})
+
+
+def _with_names(predictions: pd.DataFrame, cases: list[Prepared]) -> pd.DataFrame:
+    """Add each prediction's patient and recording, as categories to save memory."""
+    named = predictions.astype({"model": "category"})
+    position = np.searchsorted([case.number for case in cases], named["interval"])
+    for place, column in enumerate(("patient", "recording"), start=len(_FIT)):
+        names = pd.Categorical([getattr(case, column) for case in cases])
+        named.insert(place, column, names[position])
+    return named
+
+
+def _candidate_counts(cases: list[Prepared]) -> list[Row]:
+    return [(case.patient, *count(case.whole.candidates.peak_s, case.reference)) for case in cases]
+
+
+def patient_counts(
+    name: str, fit: Fit, cases: list[Prepared], *, external: bool = False
+) -> Iterator[Row]:
+    """Each case's patient and family, and `COUNTS`.
+
+    The cases are those that the fit tested, or with `external` those of the second dataset.
+    """
+    stretches = [case.whole for case in fit.cases(name, cases, external=external)]
+    probability = fit.external_probability if external else fit.probability
+    for case, findings in zip(cases, _findings(name, fit, stretches, probability), strict=True):
+        yield case.patient, case.family, *count(findings.breaths.peak_s, case.reference)
+
+
+def external_f1(external: list[Prepared], fits: Fits) -> pd.DataFrame:
+    """F1 on the external patients under each fit of the first repeat, each counted as a repeat."""
+    rows = []
+    for name, split, fit in _each_fit(fits):
+        if split.is_scored_live and split.test:
+            counted = patient_counts(name, fit, external, external=True)
+            rows += [(name, split.fold, 0, *row) for row in counted]
+    return by_family(pd.DataFrame(rows, columns=[*_FIT, "patient", "family", *COUNTS]))
+
+
+def by_family(counts: pd.DataFrame) -> pd.DataFrame:
+    """F1 with a column a model, for each repeat, fold and patient.
+
+    Patients who share a recording are a family, and count as one patient here.
+    """
+    f1 = scores(counts, ["repeat", "fold", "family", "model", "patient"])["f1"]
+    f1 = f1.groupby(["repeat", "fold", "family", "model"]).mean().unstack()
+    return f1.rename_axis(["repeat", "fold", "patient"])
+
+
+def tabulate(cases: list[Prepared], fits: Fits) -> Tables:
+    """Score each fit on those of `cases` that its split tests."""
+    rows: dict[str, list[Row]] = {table: [] for table in _COLUMNS}
+    predictions = []
+    for name, split, fit in _each_fit(fits):
+        test = split.test_cases(cases, cases)
+        if split.size:
+            counted = patient_counts(name, fit, test)
+            rows["sizes"] += [(name, split.size, split.repeat, split.fold, *row) for row in counted]
+            continue
+        shares_candidates = name not in cases[0].views and fit.peaks is None
+        viewed = fit.cases(name, test)
+        found = list(_findings(name, fit, [case.whole for case in viewed], fit.probability))
+        predictions.append(_predictions(name, split, test, found))
+        for table, row in _fit_rows(name, split, fit):
+            rows[table].append(row)
+        for case, findings in zip(test, found, strict=True):
+            for table, row in _case_rows(name, split, case, findings):
+                rows[table].append(row)
+        if split.repeat == 0:
+            rows["rates"] += _live_rate_rows(name, fit, viewed)
+            if not shares_candidates:
+                rows["own_candidates"] += [(name, *row) for row in _candidate_counts(viewed)]
+    rows["tested"] = list(dict.fromkeys(rows["tested"]))
+    groups = [(case.number, *group) for case in cases for group in case.groups.items()]
+    return Tables(
+        candidates=pd.DataFrame(_candidate_counts(cases), columns=["patient", *COUNTS]),
+        groups=pd.DataFrame(groups, columns=["interval", "column", "value"]),
+        predictions=_with_names(pd.concat(predictions, ignore_index=True), cases),
+        **{table: pd.DataFrame(rows[table], columns=names) for table, names in _COLUMNS.items()},
+    )

@@ -1,0 +1,1 @@
+"""The run folder, and the folds that a later run reuses from it."""

@@ -1,0 +1,75 @@
+"""Finished folds on disk, each with a record of everything that decided its result."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+
+from vdnet.harness.config import Config
+from vdnet.harness.data.prepare import Prepared, data_digest
+from vdnet.harness.dependencies.model_code import Code, digest_of
+from vdnet.harness.dispatch import Plan
+from vdnet.harness.fitting import Fit, Split
+from vdnet.storage import atomic, plain
+
+_NOT_DECIDING = {
+    "format",
+    "seed",
+    "folds",
+    "repeats",
+    "baseline",
+    "cohort",
+    "device",
+    "models",
+    "training_patients",
+}
+"""These reach a fold through its data, its split and its plan, or not at all."""
+
+
+def _data_key(cases: list[Prepared]) -> str:
+    return digest_of(data_digest(cases), [(case.unit, case.family) for case in cases])
+
+
+class FoldCache:
+    """The saved folds of a run. With no folder it holds nothing.
+
+    A fold's file is named by what is known before it runs. What it was then seen to use is kept
+    inside, and must be unchanged as well.
+    """
+
+    def __init__(
+        self, folder: Path | None, config: Config, cases: list[Prepared], external: list[Prepared]
+    ) -> None:
+        self._folder = folder
+        self._settings = config.model_dump(mode="json", exclude=_NOT_DECIDING)
+        self._data, self._external = _data_key(cases), _data_key(external)
+
+    def _name(self, plan: Plan, split: Split) -> str:
+        data = [self._data, self._external] if split.is_scored_live else [self._data]
+        model = plan.entry, plan.code.key(), plan.device
+        return f"{digest_of(data, self._settings, model, asdict(split))}.npz"
+
+    def load(self, plan: Plan, split: Split) -> tuple[Fit, Code] | None:
+        """The saved fold with what it used. None if there is none, or it is damaged or outdated."""
+        if self._folder is None or plan.code.known.incomplete_because:
+            return None
+        try:
+            with np.load(self._folder / self._name(plan, split)) as saved:
+                record = json.loads(str(saved["record"]))
+                fit = Fit(**{name: saved[name] for name in record["arrays"]}, **record["values"])
+                used = Code.from_record(record["code"])
+        except Exception:  # Damage can raise the errors of zipfile, zlib, NumPy's parser or JSON.
+            return None
+        return None if used.edited() or used.other_versions() else (fit, used)
+
+    def save(self, plan: Plan, split: Split, fit: Fit, used: Code) -> None:
+        if self._folder is None:
+            return
+        arrays = {name: value for name, value in vars(fit).items() if isinstance(value, np.ndarray)}
+        values = {name: value for name, value in vars(fit).items() if name not in arrays}
+        record = {"arrays": list(arrays), "values": plain(values), "code": used.record()}
+        with atomic(self._folder / self._name(plan, split)) as scratch:
+            np.savez_compressed(scratch, record=json.dumps(record), **arrays)  # type: ignore[arg-type]

@@ -1,0 +1,71 @@
+"""The labels that the editor starts from, and the opinions that it shows beside them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vdnet.detector.detection import Detection, unclear
+from vdnet.errors import warn
+from vdnet.recording import Capnogram, Recording, Reference, inside, merge_spans
+from vdnet.references.capnogram.reference import find_breaths, settle_delay, undelayed
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """Everything that the editor knows about one recording.
+
+    Args:
+        source: The recording, or its CO2 where it has no impedance.
+        reference: The labels to start from.
+        delay_s: How late the CO2 is.
+        co2_breaths: The capnogram's breaths, on its own late clock.
+        flow_log: A flow monitor's breaths, on the recording's clock.
+        detection: What a detector found. It is None in blind labelling.
+    """
+
+    source: Recording | Capnogram
+    reference: Reference
+    delay_s: float
+    co2_breaths: Reference | None
+    flow_log: Reference | None
+    detection: Detection | None
+
+
+def make_draft(
+    source: Recording | Capnogram,
+    rule: str,
+    delay: float | str,
+    *,
+    earlier: Reference | None = None,
+    flow_log: Reference | None = None,
+    detection: Detection | None = None,
+) -> Draft:
+    """Start from the first that there is: earlier labels, flow log, CO2, detection, or nothing."""
+    co2_breaths, delay_s = None, 0.0
+    if isinstance(source, Capnogram) or source.capnogram is not None:
+        co2_breaths = find_breaths(source, rule)
+        delay_s = settle_delay(source, co2_breaths, delay)
+    if earlier is not None:
+        reference = earlier
+    elif flow_log is not None:
+        reference = flow_log
+    elif co2_breaths is not None and (len(co2_breaths) or detection is None):
+        reference = undelayed(co2_breaths, delay_s, source)
+    elif detection is not None:
+        warn(
+            f"{detection.recording.name} has no CO2 that shows breaths, so its labels start as "
+            "the detector's. Until they are corrected, they cannot test a detector."
+        )
+        reference = _from_detector(detection)
+    else:
+        reference = Reference(np.empty(0))
+    return Draft(source, reference, delay_s, co2_breaths, flow_log, detection)
+
+
+def _from_detector(detection: Detection) -> Reference:
+    """The detector's breaths. Time in which it cannot tell is unscored, and so is no apnoea."""
+    unscored_s = merge_spans(np.r_[detection.unusable_s, unclear(detection)])
+    breaths = Reference(detection.peak_s, detection.start_s, unscored_s, "detector")
+    return breaths.select(~inside(breaths.peak_s, unscored_s))

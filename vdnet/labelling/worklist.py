@@ -1,0 +1,179 @@
+"""The recordings that one person has to label or settle: how far each is, and its editor."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vdnet.datasets.intervals import Interval
+from vdnet.detector.detector import Detector
+from vdnet.errors import VdnetError, warn
+from vdnet.io.reader import read
+from vdnet.labelling.comparison import compare
+from vdnet.labelling.draft import Draft, make_draft
+from vdnet.labelling.folder import LabelFolder, Role
+from vdnet.labelling.labels import Labels, join_origins
+from vdnet.labelling.page import span_of
+from vdnet.recording import Recording, Reference, without
+from vdnet.references.files import read_reference
+
+
+@dataclass(frozen=True)
+class Progress:
+    """A row of the worklist. `share` is how much has been looked at or settled, from 0 to 1."""
+
+    share: float
+    status: str
+    others: str = ""
+
+    @property
+    def done(self) -> bool:
+        return self.share >= 1
+
+
+@dataclass(frozen=True)
+class Worklist:
+    """The work of one role in a label folder.
+
+    Args:
+        folder: Where the labels are.
+        role: Who is labelling, and how.
+        rows: A manifest row for each recording, by the name of its labels.
+        detector: The detector that assists. It is None in blind labelling.
+        rule: How breaths are found in the CO2.
+        delay: How late the CO2 is, for rows that do not say.
+    """
+
+    folder: LabelFolder
+    role: Role
+    rows: dict[str, Interval]
+    detector: Detector | None
+    rule: str
+    delay: str
+
+    def title(self, name: str) -> str:
+        """The recording's file name, with its folder where another recording has the same."""
+        path = self.rows[name].recording
+        namesakes = sum(row.recording.name == path.name for row in self.rows.values())
+        return str(Path(*path.parts[-2:])) if namesakes > 1 else path.name
+
+    def progress(self, name: str) -> Progress:
+        try:
+            annotators = self.folder.annotators(name)
+            if self.role.settling:
+                return self._settling_progress(name, annotators)
+            return self._labelling_progress(name, annotators)
+        except VdnetError as error:
+            return Progress(0, str(error))
+
+    def _labelling_progress(self, name: str, annotators: list[Labels]) -> Progress:
+        labels = self.folder.labels(name, self.role)
+        others = _shares([other for other in annotators if other != labels])
+        if labels is not None:
+            share = labels.checked_share
+            return Progress(share, "Done" if share >= 1 else "In progress", others)
+        if self.folder.holds_finished_work(name):
+            return Progress(1, "Done, outside vdnet label")
+        return Progress(0, "Not started", others)
+
+    def _settling_progress(self, name: str, annotators: list[Labels]) -> Progress:
+        others = _shares(annotators)
+        if len(annotators) < 2:
+            return Progress(0, "Needs two annotators", others)
+        counts = compare(annotators[0], annotators[1], self.folder.decisions(name)).counts
+        if counts.unsettled:
+            share = 1 - counts.unsettled / counts.marked_by_one
+            return Progress(share, f"{counts.unsettled} of {counts.marked_by_one} open", others)
+        if counts.marked_by_one:
+            return Progress(1, "Settled", others)
+        return Progress(1, "No disagreements" if counts.marked_by_both else "No breaths", others)
+
+    def draft(self, name: str) -> Draft:
+        """Read a recording, and find what its labels would start as. This writes nothing."""
+        row = self.rows[name]
+        recording = read(row.recording, **vars(row.reading))
+        delay: float | str = self.delay if row.delay_s is None else row.delay_s
+        earlier = None
+        saved = self.folder.labels(name, self.role)
+        if saved is not None:
+            earlier, delay = saved.to_reference(), saved.delay
+        elif not self.folder.annotators(name):
+            earlier = self._reference_from_elsewhere(name, recording)
+        return make_draft(
+            recording,
+            self.rule,
+            delay,
+            earlier=earlier,
+            flow_log=self.folder.flow_log(name),
+            detection=None if self.detector is None else self.detector.detect(recording),
+        )
+
+    def _reference_from_elsewhere(self, name: str, recording: Recording) -> Reference | None:
+        if not self.folder.has_reference(name):
+            return None
+        reference = read_reference(self.folder.reference_path(name), recording)
+        return None if reference.origin == "detector" and self.detector is None else reference
+
+    def open(self, name: str) -> tuple[Draft, Labels, dict[str, Any]]:
+        """A recording's signals, the labels to edit, and what else the page's script needs."""
+        self.folder.refuse_third_annotator(name, self.role)
+        # Taken first, so that a save in the meantime makes this page outdated, not the save.
+        extra: dict[str, Any] = {"revision": self.folder.revision(name, self.role)}
+        annotators = self.folder.annotators(name)
+        draft = self.draft(name)
+        if self.role.settling:
+            labels, extra["comparison"] = self._to_settle(name, annotators)
+        else:
+            labels = self.folder.labels(name, self.role) or self._first_labels(name, draft)
+        if not np.allclose(labels.span, span_of(draft), atol=1, rtol=0):
+            raise VdnetError(
+                f"The labels of {name} are for {labels.span[0]:g} to {labels.span[1]:g} s, which "
+                "is not the time that its recording covers. Check its row in the manifest."
+            )
+        if self.detector is not None:
+            self.folder.note_assistance(name, self.role)
+        elif labels.origin.startswith("detector"):
+            raise VdnetError(
+                "These labels started as a detector's breaths, so blind labelling cannot show "
+                "them. Add --assisted to go on with them, or label afresh with another --out."
+            )
+        if annotators and self.folder.is_from_elsewhere(name):
+            warn(
+                f"{self.folder.reference_path(name).name} was changed outside vdnet label, and "
+                "this page does not show that. Your next edit moves it to the folder `replaced`."
+            )
+        return draft, labels, extra
+
+    def _first_labels(self, name: str, draft: Draft) -> Labels:
+        reference, span = draft.reference, span_of(draft)
+        if self.folder.holds_finished_work(name):
+            # Someone has been through these, and nothing shows that they did so blind.
+            origin = join_origins(reference.origin, "" if reference.edited else "editor")
+            labels = Labels.from_reference(reference, span, draft.delay_s)
+            return labels.model_copy(update={"checked": [span], "origin": origin})
+        if reference.origin == "capnogram" and not len(reference):  # As good as no CO2.
+            reference = Reference(np.empty(0))
+        return Labels.from_reference(reference, span, draft.delay_s)
+
+    def _to_settle(self, name: str, annotators: Sequence[Labels]) -> tuple[Labels, dict[str, Any]]:
+        if len(annotators) < 2:
+            raise VdnetError(
+                "This recording needs the labels of two annotators before it can be settled. "
+                "Each runs vdnet label with their own --annotator NAME."
+            )
+        comparison = compare(annotators[0], annotators[1], self.folder.decisions(name))
+        whole_s = np.array([comparison.joint.span])
+        return comparison.joint, {
+            "names": [labels.who for labels in annotators],
+            "marks": [labels.to_reference().peak_s for labels in annotators],
+            "disagreements": comparison.disagreements,
+            "unchecked": without(whole_s, comparison.checked_by_either_s),
+        }
+
+
+def _shares(annotators: Sequence[Labels]) -> str:
+    return ", ".join(f"{labels.who} {int(100 * labels.checked_share)}%" for labels in annotators)

@@ -1,0 +1,1 @@
+"""Detections against references: matching, metrics and statistics. No models and no files."""

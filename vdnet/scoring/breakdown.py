@@ -1,0 +1,86 @@
+"""Scores split as the field reports them: by the phase of CPR, and by tidal volume."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vdnet.recording import Bools, Floats, Reference
+from vdnet.scoring.matching import match
+from vdnet.scoring.metrics import COUNTS, scores
+from vdnet.scoring.phases import PHASES, Phases
+from vdnet.scoring.volumes import RANGES, volume_ranges
+
+
+def _outcomes(peak_s: Floats, reference: Reference) -> tuple[Bools, Floats]:
+    """Which true breaths were found, and the times of the false detections."""
+    matched = match(peak_s, reference)
+    return np.isin(np.arange(len(reference)), matched), peak_s[matched < 0]
+
+
+def phase_counts(
+    peak_s: Floats, reference: Reference, phases: Phases | None
+) -> Iterator[tuple[str, int, int, int]]:
+    """Each phase's name with its `COUNTS`, which add up to those of the whole case.
+
+    A true breath belongs to the phase in which the reference has its peak, so every model is
+    scored on the same breaths. A false detection belongs to the phase in which it lies.
+    """
+    if phases is None:
+        return
+    found, false_s = _outcomes(peak_s, reference)
+    of_breaths, of_false = phases.at(reference.peak_s), phases.at(false_s)
+    for phase in PHASES:
+        hits, false = found[of_breaths == phase], int((of_false == phase).sum())
+        if len(hits) or false:
+            yield phase, int(hits.sum()), false, int((~hits).sum())
+
+
+def volume_counts(peak_s: Floats, reference: Reference) -> Iterator[tuple[str, int, int]]:
+    """Each range of tidal volume, with its breaths that were found and those that were missed."""
+    if reference.tidal_ml is None:
+        return
+    found, _ = _outcomes(peak_s, reference)
+    ranges = volume_ranges(reference.tidal_ml)
+    for name in RANGES:
+        if len(hits := found[ranges == name]):
+            yield name, int(hits.sum()), int((~hits).sum())
+
+
+def _pooled(
+    counts: pd.DataFrame, column: str, models: Sequence[str], order: Sequence[str]
+) -> pd.DataFrame:
+    """For each model and each value of `column`, scores over all its breaths and repeats together.
+
+    Means over patients would be ruled by those who have only a breath or two there.
+    """
+    keys = ["model", column]
+    counts = counts.astype(dict.fromkeys(COUNTS, int))
+    with_breaths = counts[counts["tp"] + counts["fn"] > 0]
+    first_repeat = with_breaths[with_breaths["repeat"] == 0].groupby(keys)
+    table = scores(counts, keys).assign(
+        patients=first_repeat["patient"].nunique(),
+        breaths=first_repeat["tp"].sum() + first_repeat["fn"].sum(),
+    )
+    sizes = ["patients", "breaths"]
+    table[sizes] = table[sizes].fillna(0).astype(int)
+    ordered = [(model, part) for model in models for part in order if (model, part) in table.index]
+    return table.loc[ordered, [*sizes, "se", "ppv", "f1"]].reset_index()
+
+
+def by_phase(counts: pd.DataFrame, models: Sequence[str]) -> list[dict[str, Any]]:
+    """The rows of the summary's `by_phase`, from the table `phases`."""
+    if counts.empty:
+        return []
+    return _pooled(counts, "phase", models, PHASES).to_dict("records")
+
+
+def by_volume(counts: pd.DataFrame, models: Sequence[str]) -> list[dict[str, Any]]:
+    """The rows of the summary's `by_volume`. False detections have no volume, so it has no PPV."""
+    if counts.empty:
+        return []
+    table = _pooled(counts.assign(fp=0), "volume_ml", models, RANGES)
+    return table.drop(columns=["ppv", "f1"]).to_dict("records")

@@ -1,0 +1,99 @@
+"""Real datasets with simulated disturbances added."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from numpy.random import Generator
+from scipy.signal import butter, sosfiltfilt
+
+from vdnet.dataset import ORIGIN_COLUMN, Case, Dataset, Source
+from vdnet.errors import VdnetError, warn
+from vdnet.recording import Floats, inside
+from vdnet.simulate import scenes
+from vdnet.simulate.compressions import TECHNIQUES
+from vdnet.simulate.device import resample
+from vdnet.simulate.library import Library
+from vdnet.simulate.noise import FS_HZ
+from vdnet.stress_test.perturbations import perturb
+
+
+def first_patients(dataset: Dataset, count: int | None) -> Dataset:
+    """The recordings of the first `count` patients by name, or of all."""
+    if count is not None and count < 1:
+        raise VdnetError(f"patients must be at least 1, not {count}.")
+    if count and count > len(dataset.patients):
+        warn(f"The dataset has only {len(dataset.patients)} patients, and no new ones are made.")
+    kept = set(dataset.patients[:count])
+    return replace(dataset, sources=tuple(s for s in dataset.sources if kept & set(s.patients)))
+
+
+def perturbed(
+    dataset: Dataset,
+    seed: int,
+    severities: Mapping[str, Sequence[float]],
+    library: Library | None = None,
+) -> Dataset:
+    """Every case with every kind of `severities`, each at one of them drawn at random."""
+    origin = f"simulated {', '.join(severities)} added to {dataset.description}"
+    sources = tuple(
+        replace(source, load=partial(_perturb, source, origin, (seed, number), severities, library))
+        for number, source in enumerate(dataset.sources)
+    )
+    return replace(dataset, description=origin, sources=sources, simulated=True)
+
+
+def _perturb(
+    source: Source,
+    origin: str,
+    key: tuple[int, int],
+    severities: Mapping[str, Sequence[float]],
+    library: Library | None,
+) -> list[Case]:
+    rng, cases = np.random.default_rng(key), []
+    for case in source.load():
+        drawn = {kind: float(rng.choice(severities[kind])) for kind in sorted(severities)}
+        harder = perturb(rng, case, drawn, library)
+        groups = {ORIGIN_COLUMN: origin} | {kind: f"{value:g}" for kind, value in drawn.items()}
+        cases.append(_finished(harder, harder.recording.impedance.copy(), groups))
+    return cases
+
+
+def _finished(case: Case, impedance: Floats, groups: Mapping[str, str]) -> Case:
+    """Time without a reference is blanked, so that it stays unscored without the capnogram."""
+    recording = replace(case.recording, impedance=impedance, capnogram=None)
+    times_s = recording.start_s + np.arange(len(impedance)) / recording.fs
+    recording.impedance[inside(times_s, case.reference.unscored_s)] = np.nan
+    return replace(case, recording=recording, groups={**case.groups, **groups})
+
+
+def with_compressions(dataset: Dataset, seed: int) -> Dataset:
+    """The same patients and references, with simulated compressions and motion added."""
+    origin = f"simulated compressions added to {dataset.description}"
+    sources = tuple(
+        Source(source.patients, partial(_overlay, source, origin, (seed, number)))
+        for number, source in enumerate(dataset.sources)
+    )
+    return Dataset(origin, sources, simulated=True, credit=dataset.credit)
+
+
+def _overlay(source: Source, origin: str, key: tuple[int, int]) -> list[Case]:
+    rng = np.random.default_rng(key)
+    return [_overlay_case(rng, case, origin) for case in source.load()]
+
+
+def _overlay_case(rng: Generator, case: Case, origin: str) -> Case:
+    recording = case.recording
+    known = recording.impedance[np.isfinite(recording.impedance)]
+    if len(known) < 10 * recording.fs:
+        raise VdnetError(f"{recording.name} has under 10 s of signal to add compressions to.")
+    band = butter(2, [0.05, 1.0], "bandpass", fs=recording.fs, output="sos")
+    breath = float(np.ptp(np.percentile(sosfiltfilt(band, known), [3, 97])))
+    technique = str(rng.choice(list(TECHNIQUES)))
+    bout = scenes.any_bout(rng, technique, 0, recording.duration_s, by_30=rng.random() < 0.35)
+    still = np.zeros(int((recording.duration_s + 1) * FS_HZ))
+    added, compressions_s = scenes.disturbances(rng, scenes.any_body(rng, breath), [bout], still)
+    impedance = recording.impedance + resample(added, recording.fs)[: len(recording.impedance)]
+    case = replace(case, compressions_s=compressions_s + recording.start_s)
+    return _finished(case, impedance, {ORIGIN_COLUMN: origin, "technique": technique})

@@ -1,0 +1,178 @@
+"""A stress test in words, as curves, and as one page that works offline."""
+
+from __future__ import annotations
+
+import base64
+import io
+from collections.abc import Mapping
+from itertools import groupby
+from typing import Any
+
+import pandas as pd
+from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from vdnet.report.drawing import as_svg, colours, style
+from vdnet.report.wording import reference_sentences
+from vdnet.stress_test import tables as rules
+from vdnet.stress_test.perturbations import PERTURBATIONS
+from vdnet.stress_test.sweep import BASELINE, UNDISTURBED
+from vdnet.stress_test.tables import StressTables
+from vdnet.words import counted
+
+Summary = Mapping[str, Any]
+Grid = list[list[str]]
+
+MEASURES = {
+    "f1": "F1",
+    "wrong_share": "Wrong with confidence",
+    "cannot_tell_share": "Cannot tell",
+    "false_apnoea_share": "False apnoea",
+}
+DEFINITIONS = (
+    "Wrong with confidence: minutes that were given a rate, off by more than both "
+    f"{rules.WRONG_PER_MIN:g} a minute and {rules.WRONG_SHARE:.0%}.",
+    "Cannot tell: minutes that were given no rate.",
+    f"False apnoea: of the minutes with {rules.BREATHING_BREATHS} or more true breaths, those "
+    "that read as 0 or 1.",
+    f"A detector holds where F1 is at least {rules.HOLDS_F1:g} and at most "
+    f"{rules.HOLDS_WRONG_SHARE:.0%} of the minutes are wrong with confidence.",
+)
+
+
+def _scope(summary: Summary) -> list[str]:
+    """The sentences that say what was tested on what."""
+    data, artefacts = summary["data"], summary["artefacts"]
+    people = counted(data["patients"], "patient")
+    lines = [f"Simulated disturbances on {people}. Data: {data['description']}."]
+    lines += reference_sentences(summary)
+    if artefacts:
+        lines.append(f"Real artefacts: {artefacts}.")
+    return lines + [f"'{name}' is {label}." for name, label in summary["detectors"].items()]
+
+
+def _overview(tables: StressTables) -> Grid:
+    clean = tables.curves[tables.curves["kind"] == UNDISTURBED]
+    grid = [["Detector", "Recordings", *MEASURES.values()]]
+    for label, table in (("disturbed", tables.totals), ("as they are", clean)):
+        for row in table.to_dict("records"):
+            shares = ("-" if pd.isna(row[n]) else f"{row[n]:.1%}" for n in list(MEASURES)[1:])
+            grid.append([row["model"], label, f"{row['f1']:.3f}", *shares])
+    return grid
+
+
+def _span(low: float, high: float) -> str:
+    return f"{low:g} to {high:g}" if high > low else f"{low:g}"
+
+
+def _where_it_holds(steps: pd.DataFrame) -> str:
+    """The severities at which a detector holds, with neighbours joined."""
+    spans = []
+    for holds, run in groupby(steps.to_dict("records"), lambda step: step["holds"]):
+        severities = [step["severity"] for step in run]
+        if holds:
+            spans.append(_span(severities[0], severities[-1]))
+    return ", ".join(spans) or "nowhere"
+
+
+def _failing(tables: StressTables) -> dict[str, str]:
+    """For each detector that does not hold on the recordings as they are, a sentence on why."""
+    clean = tables.curves[tables.curves["kind"] == UNDISTURBED]
+    sentences = {}
+    for row in clean[~clean["holds"]].to_dict("records"):
+        reasons = []
+        if not row["f1"] >= rules.HOLDS_F1:
+            reasons.append(f"F1 is {row['f1']:.3f}")
+        if row["wrong_share"] > rules.HOLDS_WRONG_SHARE:
+            reasons.append(f"it is wrong in {row['wrong']} of {row['minutes']} minutes")
+        sentences[row["model"]] = (
+            f"'{row['model']}' already fails on the undisturbed recordings: "
+            f"{' and '.join(reasons)}. So no range is given for it."
+        )
+    return sentences
+
+
+def _ranges(tables: StressTables) -> Grid:
+    failing = _failing(tables)
+    grid = [["Disturbance", "Tried", *(f"{model} holds" for model in tables.totals["model"])]]
+    disturbed = tables.curves[tables.curves["kind"] != UNDISTURBED]
+    for kind, steps in disturbed.groupby("kind", sort=False):
+        tried = _span(steps["severity"].min(), steps["severity"].max())
+        cells = [
+            "fails undisturbed" if model in failing else _where_it_holds(curve)
+            for model, curve in steps.groupby("model", sort=False)
+        ]
+        grid.append([str(kind), f"{tried} ({PERTURBATIONS[str(kind)].unit})", *cells])
+    return grid
+
+
+def as_text(tables: StressTables, summary: Summary) -> str:
+    """The two tables, for a terminal."""
+    buffer = io.StringIO()
+    console = Console(file=buffer, markup=False, emoji=False, width=100, force_jupyter=False)
+    console.print(*_scope(summary), *summary["cautions"], "", sep="\n")
+    for header, *rows in (_overview(tables), _ranges(tables)):
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
+        for title in header:
+            table.add_column(title, overflow="fold")
+        for row in rows:
+            table.add_row(*row)
+        console.print(table, "")
+    console.print(*_failing(tables).values(), *DEFINITIONS, sep="\n")
+    return buffer.getvalue().rstrip()
+
+
+def _curves(curves: pd.DataFrame, kind: str) -> Figure:
+    """A panel for each measure. The undisturbed recordings stand apart, at the left."""
+    figure = Figure(figsize=(11, 2.7))
+    steps = curves[curves["kind"].isin([UNDISTURBED, kind])]
+    labels = [UNDISTURBED, *(f"{each:g}" for each in steps["severity"].dropna().unique())]
+    palette = colours(list(steps["model"].unique())) | {BASELINE: "0.45"}
+    for axes, (name, title) in zip(figure.subplots(1, 4), MEASURES.items(), strict=True):
+        for model, curve in steps.groupby("model", sort=False):
+            values, is_baseline = curve[name].to_numpy(), model == BASELINE
+            look: dict[str, Any] = {"color": palette[str(model)], "clip_on": False, "markersize": 4}
+            look |= {"marker": "s" if is_baseline else "o", "zorder": 3 if is_baseline else 4}
+            axes.plot(0, values[0], **look)
+            axes.plot(range(1, len(values)), values[1:], ls="--" if is_baseline else "-", **look)
+        axes.set_title(title, loc="left")
+        axes.set_xticks(range(len(labels)), labels, fontsize=8.5 if len(labels) < 8 else 7)
+        axes.set(xlim=(-0.4, len(labels) - 0.6), ylim=(0, 1), xlabel=PERTURBATIONS[kind].unit)
+        axes.grid(axis="y", color="0.92")
+        if name != "f1":
+            axes.yaxis.set_major_formatter(PercentFormatter(1))
+    models = [str(model) for model in steps["model"].unique()]
+    figure.legend(axes.lines[1::2], models, loc="outside right center")
+    figure.suptitle(f"{kind}, simulated", x=0.003, ha="left", fontsize=10.5, fontweight="bold")
+    return figure
+
+
+def as_html(tables: StressTables, summary: Summary, *, whole_page: bool) -> str:
+    """The page, or its content alone for a notebook."""
+    with style():
+        drawn = {
+            kind: as_svg(_curves(tables.curves, kind), False) for kind in summary["severities"]
+        }
+    environment = Environment(
+        loader=ChoiceLoader([PackageLoader("vdnet.stress_test"), PackageLoader("vdnet.report")]),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+    )
+    return environment.get_template("stress.html").render(
+        whole_page=whole_page,
+        summary=summary,
+        scope=_scope(summary),
+        overview=_overview(tables),
+        ranges=_ranges(tables),
+        failing=_failing(tables).values(),
+        definitions=DEFINITIONS,
+        figures=[
+            (kind, PERTURBATIONS[kind].what, base64.b64encode(svg.encode()).decode())
+            for kind, svg in drawn.items()
+        ],
+    )

@@ -1,0 +1,85 @@
+"""From the rows of a stress test to its curves and totals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from vdnet.scoring.metrics import COUNTS, scores
+from vdnet.stress_test.sweep import UNDISTURBED, Row
+
+WRONG_PER_MIN = 2.0
+WRONG_SHARE = 0.2
+"""A rate is wrong when it is further from the truth than both of these."""
+BREATHING_BREATHS = 6
+APNOEA_BELOW_PER_MIN = 1.5
+"""A rate under this reads as 0 or 1."""
+HOLDS_F1 = 0.9
+HOLDS_WRONG_SHARE = 0.05
+
+_STEP = ["model", "kind", "severity"]
+_MINUTE = [
+    *_STEP,
+    *("patient", "recording", "end_s", "true_breaths", "true_rate_per_min"),
+    *("true_rate_low_per_min", "true_rate_high_per_min", "rate_per_min", "quality"),
+]
+_SHARES = {"wrong": "minutes", "cannot_tell": "minutes", "false_apnoea": "breathing_minutes"}
+
+
+@dataclass(frozen=True, eq=False)
+class StressTables:
+    """`curves` has a row for each model, kind and severity, and `totals` one for each model."""
+
+    curves: pd.DataFrame
+    totals: pd.DataFrame
+    patients: pd.DataFrame
+    minutes: pd.DataFrame
+
+
+def judge_minutes(rows: Sequence[Row]) -> pd.DataFrame:
+    """The minutes as a table, with the columns `wrong`, `cannot_tell` and `false_apnoea`."""
+    minutes = pd.DataFrame(rows, columns=_MINUTE)
+    minutes = minutes.astype(dict.fromkeys(["severity", *_MINUTE[5:]], float))
+    rate = minutes["rate_per_min"]
+    nearest = rate.clip(minutes["true_rate_low_per_min"], minutes["true_rate_high_per_min"])
+    breathing = minutes["true_breaths"] >= BREATHING_BREATHS
+    return minutes.assign(
+        wrong=(rate - nearest).abs() > (WRONG_SHARE * nearest).clip(lower=WRONG_PER_MIN),
+        cannot_tell=rate.isna(),
+        false_apnoea=breathing & (rate < APNOEA_BELOW_PER_MIN),
+    )
+
+
+def _with_minutes(table: pd.DataFrame, minutes: pd.DataFrame) -> pd.DataFrame:
+    """Add the counts and the shares of the minutes that belong to each row."""
+    counted = minutes.assign(
+        minutes=1, breathing_minutes=minutes["true_breaths"] >= BREATHING_BREATHS
+    )
+    names = ["minutes", "breathing_minutes", *_SHARES]
+    sums = counted.groupby(list(table.index.names))[names].sum()
+    table = table.join(sums.reindex(table.index, fill_value=0).astype(int))
+    shares = {f"{name}_share": table[name] / table[of] for name, of in _SHARES.items()}
+    return table.assign(**shares).reset_index()
+
+
+def tabulate_stress(counts: Sequence[Row], minute_rows: Sequence[Row]) -> StressTables:
+    """Build the tables from the rows that `stress_source` gives.
+
+    Scores are each patient's, then averaged. Shares are of all patients' minutes together.
+    """
+    # Grouping would drop the undisturbed rows, whose severity is NaN.
+    cases, minutes = pd.DataFrame(counts).fillna({"severity": -1}), judge_minutes(minute_rows)
+    by = [*_STEP, "patient"]
+    patients = cases.groupby(by, sort=False)[COUNTS].sum().join(scores(cases, by)).reset_index()
+    steps = patients.groupby(_STEP, sort=False)[["se", "ppv", "f1"]].mean()
+    curves = _with_minutes(steps, minutes.fillna({"severity": -1}))
+    disturbed = curves[curves["kind"] != UNDISTURBED].groupby("model", sort=False)
+    totals = _with_minutes(
+        disturbed[["se", "ppv", "f1"]].mean(), minutes[minutes["kind"] != UNDISTURBED]
+    )
+    curves["holds"] = (curves["f1"] >= HOLDS_F1) & ~(curves["wrong_share"] > HOLDS_WRONG_SHARE)
+    for table in (curves, patients):
+        table["severity"] = table["severity"].mask(table["kind"] == UNDISTURBED)
+    return StressTables(curves, totals, patients, minutes)
