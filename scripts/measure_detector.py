@@ -32,7 +32,7 @@ from vdnet.recording import Floats, Recording, Reference, inside, runs
 from vdnet.scoring.matching import match_events
 from vdnet.scoring.metrics import COUNTS, count, scores
 from vdnet.simulate.tempo import played_at
-from vdnet.storage import plain
+from vdnet.storage import as_json_types
 
 ZOLL = "zoll/arrest-excerpt.json.bz2"
 LIFEPAK = "lifepak/LP15_Continuous_Waveform.xml.gz"
@@ -95,7 +95,7 @@ def lifepak(detector: vdnet.Detector) -> dict[str, Any]:
 
 
 def measure_real(detector: vdnet.Detector) -> dict[str, Any]:
-    return plain({"zoll": zoll(detector), "lifepak": lifepak(detector)})
+    return as_json_types({"zoll": zoll(detector), "lifepak": lifepak(detector)})
 
 
 def resampled(signal: Recording, fs: float) -> Recording:
@@ -193,7 +193,9 @@ def main() -> None:
     results["changed_share"] = {n: changed_share(detector, recording(n)) for n in (ZOLL, LIFEPAK)}
     results["false_per_5_min_simulated"] = false_per_5_min(detector)
     results["half_of_bidmc"] = harder_bidmc(detector)
-    print(yaml.safe_dump(plain(results), sort_keys=False, default_flow_style=None, width=100))
+    print(
+        yaml.safe_dump(as_json_types(results), sort_keys=False, default_flow_style=None, width=100)
+    )
 
 
 if __name__ == "__main__":

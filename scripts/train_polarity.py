@@ -24,8 +24,8 @@ from vdnet.dataset import Case
 from vdnet.frontend.polarity import STRIDE, WEIGHTS_FILE, judged_inverted, sample_windows
 from vdnet.models.networks.training import one_thread
 from vdnet.recording import Floats, Recording
-from vdnet.resources import shipped
-from vdnet.simulate.breathing import below, bridged
+from vdnet.resources import shipped_folder
+from vdnet.simulate.breathing import bridged, low_passed
 from vdnet.simulate.scenes import DOWNWARD_SHARE
 
 SHARES = {"bidmc": 0.3, "bidmc, disturbed": 0.2, "icu": 0.25, "simulated": 0.25}
@@ -62,7 +62,7 @@ def _with_copies(rng: Generator, kind: str, patient: str, signal: Recording) -> 
 def _compressions_go_up(case: Case) -> bool:
     if case.compressions_s is None or not len(case.compressions_s):
         return False
-    fast = bridged(case.recording) - below(case.recording, 0.7)
+    fast = bridged(case.recording) - low_passed(case.recording, 0.7)
     at_full_depth = fast.take((case.compressions_s * case.recording.fs).astype(int), mode="clip")
     return bool(at_full_depth.mean() > 0)
 
@@ -139,7 +139,7 @@ def cross_validate(every: list[Example]) -> pd.DataFrame:
 
 def main() -> None:
     every = list(examples())
-    np.savez(shipped("checkpoints") / WEIGHTS_FILE, *fit(every))
+    np.savez(shipped_folder("checkpoints") / WEIGHTS_FILE, *fit(every))
     print(cross_validate(every))
 
 

@@ -23,11 +23,11 @@ from shipped_data import DATA, HALF_OF_BIDMC, SEED, icu_files, split_bidmc, trai
 import vdnet
 from vdnet.detector.card import model_card
 from vdnet.harness.config import load_config
-from vdnet.harness.data.fingerprints import MARKS_KEY, mark, to_record
+from vdnet.harness.data.fingerprints import FINGERPRINTS_KEY, fingerprint_of, to_record
 from vdnet.harness.data.prepare import prepare
 from vdnet.harness.data.stretches import Needs
 from vdnet.models.registry import build
-from vdnet.resources import shipped
+from vdnet.resources import shipped_folder
 from vdnet.storage import write_text
 from vdnet.stress_test.perturbations import PERTURBATIONS
 from vdnet.stress_test.tables import HOLDS_F1, HOLDS_WRONG_SHARE
@@ -62,8 +62,10 @@ def train(model: str, without: Collection[int] = ()) -> TrainedDetector:
     cases = prepare(dataset, needs, jobs=1, progress=True)
     detector = fit_detector(model, config, dataset, cases, "see docs/results.md")
     # Among thousands of simulated recordings, the real ones get too few marks to know an excerpt.
-    real = (mark(case.recording, case.reference) for case in split_bidmc(without)[0].cases())
-    detector.provenance[MARKS_KEY] = to_record(real, detector.provenance[MARKS_KEY])
+    real = (
+        fingerprint_of(case.recording, case.reference) for case in split_bidmc(without)[0].cases()
+    )
+    detector.provenance[FINGERPRINTS_KEY] = to_record(real, detector.provenance[FINGERPRINTS_KEY])
     return detector
 
 
@@ -111,7 +113,7 @@ def main() -> None:
     if given.held_out:
         train(given.model, HALF_OF_BIDMC).save(given.held_out)
     else:
-        ship(train(given.model), shipped("checkpoints") / FILES[given.model])
+        ship(train(given.model), shipped_folder("checkpoints") / FILES[given.model])
 
 
 if __name__ == "__main__":

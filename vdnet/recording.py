@@ -314,7 +314,7 @@ def unbroken(times_s: Floats, unusable_s: Floats) -> Bools:
     return np.diff(np.searchsorted(unusable_s.reshape(-1), times_s, side="right")) == 0
 
 
-def without(spans_s: Floats, holes_s: Floats) -> Floats:
+def subtract_spans(spans_s: Floats, holes_s: Floats) -> Floats:
     """The parts of sorted spans, which may touch, that lie outside the merged `holes_s`."""
     edges = holes_s.reshape(-1)
     parts = [no_spans()]

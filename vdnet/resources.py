@@ -7,7 +7,7 @@ SHIPPED_DETECTORS = {"shipped": SHIPPED_DETECTOR, "shipped-unet": "unet.onnx"}
 """The names that stand for a file in `checkpoints`, wherever a detector file is asked for."""
 
 
-def shipped(folder: str) -> Path:
+def shipped_folder(folder: str) -> Path:
     """The folder `configs` or `checkpoints`."""
     package = Path(__file__).parent
     return package / folder if (package / folder).is_dir() else package.parent / folder
@@ -19,5 +19,5 @@ def detector_path(given: str | Path) -> Path:
     A file that is really called `shipped` wins, as long as it is there.
     """
     if str(given) in SHIPPED_DETECTORS and not Path(given).is_file():
-        return shipped("checkpoints") / SHIPPED_DETECTORS[str(given)]
+        return shipped_folder("checkpoints") / SHIPPED_DETECTORS[str(given)]
     return Path(given)

@@ -20,7 +20,7 @@ class Settings(BaseModel):
     def _known_keys(cls, values: Any) -> Any:
         for key in values if isinstance(values, dict) else ():
             if key not in cls.model_fields:
-                raise ValueError(unknown("key", str(key), list(cls.model_fields)))
+                raise ValueError(unknown_name_message("key", str(key), list(cls.model_fields)))
         return values
 
     @classmethod
@@ -36,7 +36,7 @@ class Settings(BaseModel):
             raise VdnetError(f"{where}: {'; '.join(faults)}") from error
 
 
-def unknown(kind: str, name: str, known: list[str]) -> str:
+def unknown_name_message(kind: str, name: str, known: list[str]) -> str:
     """Say that `name` is not among `known`, and suggest the nearest."""
     close = get_close_matches(name, known, n=1)
     hint = f" Did you mean '{close[0]}'?" if close else ""

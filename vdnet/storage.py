@@ -294,17 +294,17 @@ def write_text(path: Path | None, text: str) -> None:
 
 def write_json(path: Path, content: Any) -> None:
     """Write strict JSON, in which a number that is not finite becomes null."""
-    write_text(path, json.dumps(plain(content), indent=2, ensure_ascii=False) + "\n")
+    write_text(path, json.dumps(as_json_types(content), indent=2, ensure_ascii=False) + "\n")
 
 
-def plain(value: Any) -> Any:
+def as_json_types(value: Any) -> Any:
     """Nested containers and NumPy values as the types that JSON has."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): as_json_types(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [as_json_types(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -350,5 +350,5 @@ def _csv_parts(frame: pd.DataFrame) -> Iterator[str]:
 def _cell(value: Any) -> Any:
     if isinstance(value, str):
         return protect_text(value)
-    value = plain(value)
+    value = as_json_types(value)
     return f"{value:.13g}" if isinstance(value, float) else value

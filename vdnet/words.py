@@ -8,6 +8,6 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
-def series(names: Sequence[str]) -> str:
+def join_with_and(names: Sequence[str]) -> str:
     """The names as in "a, b and c"."""
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

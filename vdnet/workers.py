@@ -60,7 +60,7 @@ class Failure:
 
 
 @contextmanager
-def environment(**values: str | None) -> Iterator[None]:
+def temporary_environment(**values: str | None) -> Iterator[None]:
     """Set variables for a while; None removes one."""
 
     def put(wanted: dict[str, str | None]) -> None:
@@ -90,7 +90,7 @@ def one_core() -> Iterator[None]:
     torch_threads = torch.get_num_threads() if torch else usual
     variables = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
     try:
-        with environment(**variables), pools.limit(limits=1):
+        with temporary_environment(**variables), pools.limit(limits=1):
             if torch:  # It keeps a count of its own, by which it overrules OpenMP.
                 torch.set_num_threads(1)
             yield

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import vdnet
-from vdnet.resources import shipped
+from vdnet.resources import shipped_folder
 from vdnet.simulate.cohort import simulated_cohort
 
 
@@ -90,7 +90,7 @@ def test_start_and_end_only_select(cli, case, tmp_path):
         (["--reference", "capnogram"], "CO2 channel is missing"),
         (["--hyperventilation", 0], "positive"),
         (["--compressions", "forrest"], "Did you mean 'forest'"),
-        (["--pause-model", shipped("checkpoints") / "ventilations.onnx"], "not pauses"),
+        (["--pause-model", shipped_folder("checkpoints") / "ventilations.onnx"], "not pauses"),
         (["--compressions", "emd", "--pause-model", "mine.onnx"], "Leave out --pause-model"),
     ],
 )

@@ -7,7 +7,7 @@ import pytest
 from vdnet.cpr.compressions import window_features
 from vdnet.cpr.compressions.pause_model import PauseModel
 from vdnet.cpr.training import cross_validation as training
-from vdnet.resources import shipped
+from vdnet.resources import shipped_folder
 from vdnet.simulate.cohort import simulated_cohort
 
 QUICK = ("--folds", 2, "--keep-features", 27, "--jobs", 1)
@@ -69,7 +69,7 @@ def test_score_the_shipped_model(cli, manifest, tmp_path):
     cli("train-pauses", manifest, "--score", "shipped", "--json", tmp_path / "s.json", "--jobs", 1)
     scores = json.loads((tmp_path / "s.json").read_text(encoding="utf-8"))
     assert (scores["patients"], scores["pauses"]["se"] > 0.9) == (6, True)
-    assert (shipped("checkpoints") / "pauses.onnx").stat().st_size < 1e6
+    assert (shipped_folder("checkpoints") / "pauses.onnx").stat().st_size < 1e6
 
 
 def test_the_papers_features_alone(cli, manifest, tmp_path):

@@ -13,7 +13,7 @@ from vdnet.cpr.review import Review
 from vdnet.cpr.training.scores import Tally, rate_scores
 from vdnet.detector.detection import Detection
 from vdnet.detector.quality import Findings, RateReading
-from vdnet.recording import no_spans, without
+from vdnet.recording import no_spans, subtract_spans
 
 STILL = Recording(np.zeros(3000), 10)
 
@@ -50,7 +50,7 @@ def test_unusable_time_is_no_pause_and_cuts_one():
 
 def test_spans_that_begin_or_end_in_a_hole():
     spans_s = np.array([[0.0, 2], [2, 3], [3, 10]])
-    assert without(spans_s, np.array([[1.0, 4], [9, 10]])).tolist() == [[0, 1], [4, 9]]
+    assert subtract_spans(spans_s, np.array([[1.0, 4], [9, 10]])).tolist() == [[0, 1], [4, 9]]
 
 
 def test_compression_figures_leave_out_unusable_time():

@@ -14,9 +14,9 @@ import pytest
 import vdnet
 from vdnet import VdnetError
 from vdnet.datasets.opening import open_dataset
-from vdnet.resources import shipped
+from vdnet.resources import shipped_folder
 
-SHIPPED = shipped("checkpoints") / "ventilations.onnx"
+SHIPPED = shipped_folder("checkpoints") / "ventilations.onnx"
 ELSEWHERE = """
 import sys, numpy, vdnet
 from vdnet.datasets.opening import open_dataset

@@ -7,7 +7,7 @@ import pytest
 import vdnet
 from vdnet.datasets.opening import open_dataset
 from vdnet.detector.card import model_card
-from vdnet.resources import shipped
+from vdnet.resources import shipped_folder
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +39,7 @@ def test_it_stays_silent_without_breaths(detector):
 
 
 def test_it_is_small_and_its_card_is_current():
-    path = shipped("checkpoints") / "ventilations.onnx"
+    path = shipped_folder("checkpoints") / "ventilations.onnx"
     assert path.stat().st_size < 1_000_000
     assert path.with_suffix(".txt").read_text(encoding="utf-8") == model_card(path)
 

@@ -2,10 +2,12 @@ import pytest
 
 from vdnet import VdnetError
 from vdnet.harness.config import load_config, parse_assignments
-from vdnet.resources import shipped
+from vdnet.resources import shipped_folder
 
 
-@pytest.mark.parametrize("path", sorted(shipped("configs").glob("*.yaml")), ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "path", sorted(shipped_folder("configs").glob("*.yaml")), ids=lambda p: p.stem
+)
 def test_a_resolved_config_loads_as_itself(path, tmp_path):
     config = load_config(path.stem)
     (tmp_path / "again.yaml").write_text(config.to_yaml(), encoding="utf-8")

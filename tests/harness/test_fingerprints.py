@@ -7,10 +7,10 @@ import soxr
 
 from vdnet import Recording, Reference
 from vdnet.harness.data.fingerprints import (
-    Marks,
+    Fingerprint,
     Patterns,
+    fingerprint_of,
     in_record,
-    mark,
     may_have_seen,
     recognise,
     remember,
@@ -31,7 +31,7 @@ def cases():
 
 @pytest.fixture(scope="module")
 def marks(cases):
-    return [mark(case.recording, case.reference) for case in cases]
+    return [fingerprint_of(case.recording, case.reference) for case in cases]
 
 
 @pytest.mark.parametrize(
@@ -45,14 +45,14 @@ def marks(cases):
     ids=["gain and clock", "rounded", "excerpt", "resampled"],
 )
 def test_a_copy_is_known_and_no_other_recording_is(cases, marks, change):
-    copy = mark(change(cases[0].recording), NO_BREATHS)
+    copy = fingerprint_of(change(cases[0].recording), NO_BREATHS)
     assert same_recordings([*marks, copy]) == [(0, len(marks))]
     assert in_record(to_record(marks[:1]), [copy, *marks[1:]]) == [True] + [False] * len(marks[1:])
 
 
 def test_added_compressions_leave_the_breaths_to_go_by(marks):
     case = next(with_compressions(COHORT, 1).cases())
-    assert in_record(to_record(marks), [mark(case.recording, case.reference)]) == [True]
+    assert in_record(to_record(marks), [fingerprint_of(case.recording, case.reference)]) == [True]
 
 
 def test_steady_rhythms_are_not_taken_for_one_patient(make_signal):
@@ -60,18 +60,20 @@ def test_steady_rhythms_are_not_taken_for_one_patient(make_signal):
     signals = [
         make_signal(300, compressions=2, noise=0) + rng.normal(0, 0.01, 37_500) for _ in "abc"
     ]
-    assert not same_recordings([mark(Recording(signal, 125), even) for signal in signals])
+    assert not same_recordings([fingerprint_of(Recording(signal, 125), even) for signal in signals])
 
 
 def test_a_short_recording_is_known_as_an_exact_copy(make_signal):
     short = make_signal(20)
-    assert same_recordings([mark(Recording(x, 125), NO_BREATHS) for x in (short, -2 * short)])
+    assert same_recordings(
+        [fingerprint_of(Recording(x, 125), NO_BREATHS) for x in (short, -2 * short)]
+    )
 
 
 def test_the_record_of_2500_recordings_is_small_and_can_be_continued(marks):
     rng = np.random.default_rng(0)
     patterns = [Patterns(rng.integers(2**48, size=40), rng.random(40)) for _ in range(2501)]
-    many = [Marks(number, *patterns[number : number + 2]) for number in range(2500)]
+    many = [Fingerprint(number, *patterns[number : number + 2]) for number in range(2500)]
     record = to_record(many)
     assert len(record) < 200_000 and not any(in_record(record, marks))
     assert all(in_record(to_record(marks, record), many + marks))
@@ -85,8 +87,8 @@ def test_a_full_start_takes_no_room_from_new_recordings(marks):
 def test_a_long_recording_gets_marks_all_along():
     hashes = np.random.default_rng(0).integers(2**48, size=6000)
     none = Patterns(hashes[:0], np.empty(0))
-    record = to_record([Marks(0, Patterns(hashes, np.ones(6000)), none)])
-    parts = [Marks(1, Patterns(part, np.ones(20)), none) for part in hashes.reshape(-1, 20)]
+    record = to_record([Fingerprint(0, Patterns(hashes, np.ones(6000)), none)])
+    parts = [Fingerprint(1, Patterns(part, np.ones(20)), none) for part in hashes.reshape(-1, 20)]
     assert all(in_record(record, parts))
 
 

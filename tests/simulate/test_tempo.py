@@ -5,7 +5,7 @@ import pytest
 
 from vdnet.dataset import Case
 from vdnet.recording import Recording, Reference
-from vdnet.simulate.breathing import below
+from vdnet.simulate.breathing import low_passed
 from vdnet.simulate.tempo import _smooth_volume, played_at, smooth_case
 from vdnet.stress_test.perturbations import perturb, with_apnoea
 
@@ -57,5 +57,5 @@ def test_an_apnoea_follows_the_breaths_and_is_quiet(case):
     longer = with_apnoea(np.random.default_rng(0), case, 120)
     assert longer.recording.duration_s == pytest.approx(360, abs=0.1)
     assert np.array_equal(longer.recording.impedance[: 240 * FS], case.recording.impedance)
-    swings = np.ptp(below(longer.recording, 0.7)[240 * FS :].reshape(-1, 4 * FS), axis=1)
+    swings = np.ptp(low_passed(longer.recording, 0.7)[240 * FS :].reshape(-1, 4 * FS), axis=1)
     assert 0 < np.median(swings) < 0.3

@@ -8,7 +8,7 @@ from vdnet import Recording, Reference, VdnetError, VdnetWarning
 from vdnet.cli.stress import KINDS
 from vdnet.dataset import Case
 from vdnet.datasets.opening import open_dataset
-from vdnet.simulate.breathing import below, breath_size
+from vdnet.simulate.breathing import breath_size, low_passed
 from vdnet.simulate.library import Library
 from vdnet.stress_test.perturbations import PERTURBATIONS, parse_severities, perturb
 
@@ -84,7 +84,7 @@ def test_the_reference_follows_the_retimed_breaths(rate, case):
     result = harder(case, breathing_rate=rate)
     recording, marks = result.recording, result.reference
     assert 60 / np.median(np.diff(marks.peak_s)) == pytest.approx(rate)
-    peaks = find_peaks(below(recording, 4.0), prominence=0.8)[0]
+    peaks = find_peaks(low_passed(recording, 4.0), prominence=0.8)[0]
     np.testing.assert_allclose(recording.start_s + peaks / FS, marks.peak_s, atol=0.15)
     rise_s = marks.peak_s - marks.inspiration_s
     assert rise_s.min() > 0.2 and rise_s.max() < 1.51

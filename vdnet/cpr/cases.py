@@ -20,7 +20,7 @@ from vdnet.detector.detector import Detector, as_detector
 from vdnet.errors import VdnetError, warn
 from vdnet.frontend.faults import MIN_SEGMENT_S, find_faults
 from vdnet.io import read
-from vdnet.recording import Floats, Recording, Reference, covered_s, merge_spans, without
+from vdnet.recording import Floats, Recording, Reference, covered_s, merge_spans, subtract_spans
 from vdnet.references.capnogram import annotate
 from vdnet.references.files import read_reference
 from vdnet.storage import claim_folder
@@ -143,7 +143,9 @@ def review(
             compressions,
             float(hyperventilation_above_per_min),
             excluded_s=excluded_s,
-            uncertain_s=without(merge_spans(np.clip(found.uncertain_s, *span_s)), excluded_s),
+            uncertain_s=subtract_spans(
+                merge_spans(np.clip(found.uncertain_s, *span_s)), excluded_s
+            ),
             reference=breaths,
             airway_s=None if airway_s is None else float(airway_s),
             detector=detector._label,

@@ -7,7 +7,7 @@ from typing import Any
 
 from vdnet.cpr import trials
 from vdnet.cpr.rates import COMPRESSION_GUIDELINE_PER_MIN
-from vdnet.timeline.clock import clock, duration
+from vdnet.timeline.clock import format_duration, format_time
 from vdnet.words import counted
 
 UNKNOWN = "cannot tell"
@@ -24,8 +24,8 @@ class Headline:
 
 
 def _longest(label: str, seconds: float, start_s: float, more: str = "") -> Headline:
-    detail = f"from {clock(start_s)}{more}"
-    return Headline(label, duration(seconds), detail, (start_s, start_s + seconds))
+    detail = f"from {format_time(start_s)}{more}"
+    return Headline(label, format_duration(seconds), detail, (start_s, start_s + seconds))
 
 
 def _compressions_seen(summary: dict[str, Any]) -> bool:
@@ -78,7 +78,11 @@ def _ventilations(summary: dict[str, Any]) -> list[Headline]:
         return [Headline(label, UNKNOWN) for label in (rate, fast, longest)]
     sure_s = summary["longest_without_breath_s"]
     at_most_s = summary["longest_without_breath_at_most_s"]
-    up_to = f"; up to {duration(at_most_s)} with unclear signal" if at_most_s > sure_s + 1 else ""
+    up_to = (
+        f"; up to {format_duration(at_most_s)} with unclear signal"
+        if at_most_s > sure_s + 1
+        else ""
+    )
     above = f"above {summary['hyperventilation_above_per_min']:g}/min"
     source = "" if summary["breaths_from"] == "detector" else ", from the reference"
     return [
@@ -91,7 +95,7 @@ def _ventilations(summary: dict[str, Any]) -> list[Headline]:
         if summary["hyperventilation_s"] is None
         else Headline(
             fast,
-            duration(summary["hyperventilation_s"]),
+            format_duration(summary["hyperventilation_s"]),
             f"{summary['hyperventilation_fraction']:.0%} of the time {above}",
         ),
         _longest(longest, sure_s, summary["longest_without_breath_start_s"], up_to),
@@ -104,8 +108,8 @@ def _unusable(summary: dict[str, Any]) -> Headline:
         (summary["compressions_uncertain_s"], "compressions unclear for {}"),
         (summary["excluded_s"], "{} left out on request"),
     )
-    detail = "; ".join(words.format(duration(seconds)) for seconds, words in more if seconds)
-    return Headline("Unusable signal", duration(summary["unusable_s"]), detail)
+    detail = "; ".join(words.format(format_duration(seconds)) for seconds, words in more if seconds)
+    return Headline("Unusable signal", format_duration(summary["unusable_s"]), detail)
 
 
 def headlines(summary: dict[str, Any]) -> list[Headline]:
@@ -141,7 +145,9 @@ def _idris(summary: dict[str, Any]) -> list[Headline]:
     counts = f"{summary['idris_ventilated_pauses']} of {summary['idris_judged_pauses']}"
     return [
         Headline(
-            time, duration(summary["idris_30_2_s"]), outcome if summary["idris_eligible"] else short
+            time,
+            format_duration(summary["idris_30_2_s"]),
+            outcome if summary["idris_eligible"] else short,
         ),
         Headline(held, UNKNOWN)
         if share is None
@@ -155,12 +161,16 @@ def _wang(summary: dict[str, Any]) -> list[Headline]:
     if not summary["wang_epochs"]:
         return [Headline(label, UNKNOWN) for label in labels.values()]
     of = f"of {counted(summary['wang_epochs'], 'epoch')} of {trials.WANG_EPOCH_S:g} s"
-    of += "" if summary["airway_s"] is None else f" from the airway at {clock(summary['airway_s'])}"
+    of += (
+        ""
+        if summary["airway_s"] is None
+        else f" from the airway at {format_time(summary['airway_s'])}"
+    )
     of += "" if summary["wang_eligible"] else "; too little clear signal for the trial"
     return [
         Headline(
             label,
-            duration(60 * summary[f"wang_{kind}ventilation_min"]),
+            format_duration(60 * summary[f"wang_{kind}ventilation_min"]),
             f"{summary[f'wang_{kind}ventilation_fraction']:.0%} {of}",
         )
         for kind, label in labels.items()

@@ -16,7 +16,7 @@ from vdnet.io.files import Unreadable, reading
 from vdnet.io.names import Label
 from vdnet.io.reader import Reading
 from vdnet.io.table_files import table_starts
-from vdnet.recording import merge_spans, without
+from vdnet.recording import merge_spans, subtract_spans
 from vdnet.references.lists import Records, read_records
 from vdnet.storage import unprotect_text
 from vdnet.timeline.clock import parse_span, parse_time
@@ -119,7 +119,7 @@ def _joined(rows: list[Entry]) -> Entry:
     ends_s = np.array([(row.start_s, row.end_s) for row in rows], float)
     kept_s = merge_spans(np.where(np.isnan(ends_s), [-np.inf, np.inf], ends_s))
     first_s, last_s = kept_s[0, 0].item(), kept_s[-1, 1].item()
-    between_s = without(np.array([[first_s, last_s]]), kept_s).tolist()
+    between_s = subtract_spans(np.array([[first_s, last_s]]), kept_s).tolist()
     return replace(
         rows[0],
         **shared,

@@ -12,7 +12,7 @@ from vdnet.cpr.review import Review
 from vdnet.errors import warn
 from vdnet.frontend.polarity import looks_inverted
 from vdnet.recording import Floats, covered_s, inside, merge_spans
-from vdnet.timeline.clock import clock
+from vdnet.timeline.clock import format_time
 
 _LEAST_FS_HZ = 20.0
 _CIRCULATION_S = 60.0
@@ -23,7 +23,7 @@ _MOST_LISTED = 3
 
 def _listed(spans_s: Floats) -> str:
     more = len(spans_s) - _MOST_LISTED
-    text = ", ".join(f"{clock(a)} to {clock(b)}" for a, b in spans_s[:_MOST_LISTED])
+    text = ", ".join(f"{format_time(a)} to {format_time(b)}" for a, b in spans_s[:_MOST_LISTED])
     return f"{text} and {more} more" if more > 0 else text
 
 
@@ -58,7 +58,9 @@ def _circulation(review: Review) -> Iterator[str]:
     paused_s = np.c_[review.pauses.start_s, review.pauses.end_s]
     long_s = [(a, b) for a, b in gaps_s if covered_s(paused_s, a, b) > _CIRCULATION_S]
     if long_s:
-        flags = (f"--exclude {clock(math.ceil(a))}-{clock(math.floor(b))}" for a, b in long_s)
+        flags = (
+            f"--exclude {format_time(math.ceil(a))}-{format_time(math.floor(b))}" for a, b in long_s
+        )
         yield (
             f"There are no compressions at {_listed(np.array(long_s))}. That may be a return of "
             f"circulation, which the figures count as a pause. If so, add {' '.join(flags)}."

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vdnet.recording import Bools, Floats, Ints, merge_spans, without
+from vdnet.recording import Bools, Floats, Ints, merge_spans, subtract_spans
 from vdnet.scoring.phases import MIN_PAUSE_S
 
 VENTILATION_PAUSE_S = (3.0, 15.0)
@@ -56,7 +56,7 @@ def series_spans(compressions_s: Floats) -> Floats:
 def find_pauses(compressions_s: Floats, unusable_s: Floats) -> Pauses:
     """Every usable stretch of `MIN_PAUSE_S` or more between two compressions."""
     intervals = np.column_stack([compressions_s[:-1], compressions_s[1:]])
-    parts = without(intervals[np.diff(compressions_s) >= MIN_PAUSE_S], unusable_s)
+    parts = subtract_spans(intervals[np.diff(compressions_s) >= MIN_PAUSE_S], unusable_s)
     parts = parts[parts[:, 1] - parts[:, 0] >= MIN_PAUSE_S]
     at_compression = np.isin(parts, compressions_s)
     return Pauses(parts[:, 0], parts[:, 1], at_compression[:, 0] & at_compression[:, 1])

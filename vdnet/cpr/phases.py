@@ -14,7 +14,7 @@ from vdnet.frontend.faults import find_faults
 from vdnet.harness.data.signal_cache import SignalCache
 from vdnet.harness.dependencies.modules import vdnet_digest
 from vdnet.recording import Recording, no_spans
-from vdnet.resources import shipped
+from vdnet.resources import shipped_folder
 from vdnet.scoring.phases import Phases
 
 
@@ -54,5 +54,5 @@ def _detector() -> detectors.CompressionDetector:
 
 @cache
 def _detector_digest() -> str:
-    model = (shipped("checkpoints") / SHIPPED_FILE).read_bytes()
+    model = (shipped_folder("checkpoints") / SHIPPED_FILE).read_bytes()
     return vdnet_digest("cpr") + hashlib.sha256(model).hexdigest()

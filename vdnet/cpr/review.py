@@ -14,7 +14,7 @@ from vdnet.cpr import rates, trials
 from vdnet.cpr.headlines import headlines, sources, trial_headlines
 from vdnet.cpr.pauses import VENTILATION_PAUSE_S, Pauses, find_pauses
 from vdnet.cpr.rates import COMPRESSION_GUIDELINE_PER_MIN, share
-from vdnet.detector.detection import Detection, unclear
+from vdnet.detector.detection import Detection, cannot_tell_spans
 from vdnet.recording import (
     Bools,
     Floats,
@@ -24,9 +24,9 @@ from vdnet.recording import (
     inside,
     merge_spans,
     no_spans,
-    without,
+    subtract_spans,
 )
-from vdnet.timeline.clock import clock
+from vdnet.timeline.clock import format_time
 
 FORMAT = 1
 
@@ -69,8 +69,8 @@ class Review:
 
     def __repr__(self) -> str:
         return (
-            f"<Review of {self.detection.recording.name!r}, {clock(self.start_s)} to "
-            f"{clock(self.end_s)}: {len(self.compressions_s)} compressions, "
+            f"<Review of {self.detection.recording.name!r}, {format_time(self.start_s)} to "
+            f"{format_time(self.end_s)}: {len(self.compressions_s)} compressions, "
             f"{len(self.pauses)} pauses, {len(self.ventilations)} breaths>"
         )
 
@@ -85,7 +85,9 @@ class Review:
         return f"<table><caption>{escape(repr(self)[1:-1])}</caption>{rows}</table>{notes}"
 
     def _reviewed(self, spans_s: Floats) -> Floats:
-        return without(merge_spans(np.clip(spans_s, self.start_s, self.end_s)), self.excluded_s)
+        return subtract_spans(
+            merge_spans(np.clip(spans_s, self.start_s, self.end_s)), self.excluded_s
+        )
 
     def covers(self, times_s: Floats) -> Bools:
         """Which times are reviewed."""
@@ -101,8 +103,8 @@ class Review:
     def cannot_tell_s(self) -> Floats:
         """Usable time in which breaths could be neither found nor ruled out."""
         found = self.detection
-        spans_s = unclear(found) if self.reference is None else self.reference.unscored_s
-        return without(self._reviewed(spans_s), found.unusable_s)
+        spans_s = cannot_tell_spans(found) if self.reference is None else self.reference.unscored_s
+        return subtract_spans(self._reviewed(spans_s), found.unusable_s)
 
     @cached_property
     def ventilations(self) -> Ventilations:

@@ -19,7 +19,7 @@ def recordings_in(folder: Path, recursive: bool) -> list[Path]:
     return paths
 
 
-def places(paths: Sequence[Path], folder: Path) -> list[PurePosixPath]:
+def relative_paths(paths: Sequence[Path], folder: Path) -> list[PurePosixPath]:
     """Where each file lies below `folder`; its bare name if it lies elsewhere."""
     top, *files = (Path(os.path.normpath(path.absolute())) for path in (folder, *paths))
     below = (file.relative_to(top if file.is_relative_to(top) else file.parent) for file in files)

@@ -79,19 +79,19 @@ class Detection(Ventilations):
             self.candidates,
             self.accepted,
             self.unusable_s,
-            unclear(self),
+            cannot_tell_spans(self),
         )
         return plot_detection(drawn, None if path is None else Path(path), start_s, end_s)
 
     def __repr__(self) -> str:
         whole = self.recording
-        lost = {"unusable": self.unusable_s, "cannot tell": unclear(self)}
+        lost = {"unusable": self.unusable_s, "cannot tell": cannot_tell_spans(self)}
         lost_s = {name: covered_s(s, whole.start_s, whole.end_s) for name, s in lost.items()}
         notes = "".join(f"; {name}: {seconds:.0f} s" for name, seconds in lost_s.items() if seconds)
         where = f"{whole.duration_s:.0f} s of {whole.name}"
         return f"<Detection: {len(self)} ventilations in {where}{notes}>"
 
 
-def unclear(found: Detection) -> Floats:
+def cannot_tell_spans(found: Detection) -> Floats:
     """The usable time in which a detection cannot tell."""
     return found._findings.unclear_s((found.recording.start_s, found.recording.end_s))

@@ -16,7 +16,7 @@ from vdnet.frontend.faults import MIN_SEGMENT_S
 from vdnet.frontend.polarity import warn_if_inverted
 from vdnet.frontend.settings import from_format_1
 from vdnet.recording import Recording, covered_s
-from vdnet.resources import detector_path, shipped
+from vdnet.resources import detector_path, shipped_folder
 
 TASK = "ventilations"
 
@@ -76,7 +76,7 @@ def load_detector(path: str | Path | None = None) -> Detector:
             `shipped-unet`.
     """
     file = detector_path("shipped" if path is None else path)
-    return _open_shipped(file) if file.parent == shipped("checkpoints") else _open(file)
+    return _open_shipped(file) if file.parent == shipped_folder("checkpoints") else _open(file)
 
 
 def _open(path: Path) -> Detector:

@@ -15,7 +15,7 @@ from vdnet.errors import VdnetError
 from vdnet.features.inputs import Arrays
 from vdnet.models.runtime import open_session
 from vdnet.recording import Floats
-from vdnet.storage import plain, write_bytes
+from vdnet.storage import as_json_types, write_bytes
 from vdnet.version import __version__
 
 if TYPE_CHECKING:
@@ -160,7 +160,9 @@ def write_model(
     model.producer_name, model.producer_version = "vdnet", __version__
     version = 2 if "frontend" in metadata else 3 if "inputs" in metadata else 1
     entries = {"format": version, **metadata, "task": task}  # A cut file lacks the last entry.
-    set_model_props(model, {_PREFIX + key: json.dumps(plain(v)) for key, v in entries.items()})
+    set_model_props(
+        model, {_PREFIX + key: json.dumps(as_json_types(v)) for key, v in entries.items()}
+    )
     content = model.SerializeToString()
     for inputs in (sample, {n: rows[:1] if rows.ndim else rows for n, rows in sample.items()}):
         gap = _largest_gap(_run_unwritten(path, content, inputs), predict(inputs))

@@ -21,8 +21,8 @@ from vdnet.recording import (
     Ventilations,
     covered_s,
     merge_spans,
+    subtract_spans,
     unbroken,
-    without,
 )
 
 MINUTE_S = 60.0
@@ -141,7 +141,7 @@ class Findings:
                 if self.read_minute(last_s, self.breath_size).rate_per_min is None:
                     # Overlap the next minute by a hair, so that rounding leaves no crack.
                     spans_s.append(np.array([first_s, min(last_s + 1e-9, end_s)]))
-        return without(merge_spans(np.reshape(spans_s, (-1, 2))), self.unusable_s)
+        return subtract_spans(merge_spans(np.reshape(spans_s, (-1, 2))), self.unusable_s)
 
     @cached_property
     def _gaps_s(self) -> Floats:

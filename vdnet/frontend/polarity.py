@@ -12,7 +12,7 @@ from scipy import fft
 
 from vdnet.errors import warn
 from vdnet.recording import Floats, Recording
-from vdnet.resources import shipped
+from vdnet.resources import shipped_folder
 
 WEIGHTS_FILE = "polarity.npz"
 STRIDE = 2
@@ -76,7 +76,7 @@ def judged_inverted(windows: Floats, weights: list[Floats]) -> bool:
 
 @cache
 def _shipped_weights() -> list[Floats]:
-    with np.load(shipped("checkpoints") / WEIGHTS_FILE) as stored:
+    with np.load(shipped_folder("checkpoints") / WEIGHTS_FILE) as stored:
         return list(stored.values())
 
 

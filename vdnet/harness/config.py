@@ -16,9 +16,15 @@ from vdnet.frontend.settings import FrontEnd, from_format_1
 from vdnet.harness.entries import Entry, Resolver, Selection, as_entry, by_name
 from vdnet.io.encoding import decode
 from vdnet.models.devices import Device
-from vdnet.models.registry import DEFAULT_MODELS, REGISTRY, is_users, look_in, options
-from vdnet.resources import SHIPPED_DETECTORS, shipped
-from vdnet.settings import Settings, unknown
+from vdnet.models.registry import (
+    DEFAULT_MODELS,
+    REGISTRY,
+    add_import_folders,
+    harness_options,
+    is_user_code,
+)
+from vdnet.resources import SHIPPED_DETECTORS, shipped_folder
+from vdnet.settings import Settings, unknown_name_message
 
 FORMAT = 2
 _NAMED = (*REGISTRY, *SHIPPED_DETECTORS)
@@ -80,7 +86,7 @@ class Config(Settings):
         return tuple(sorted(set(sizes)))
 
     def frontend_of(self, name: str) -> FrontEnd:
-        if (given := options(name, self.models[name]).get("frontend")) is None:
+        if (given := harness_options(name, self.models[name]).get("frontend")) is None:
             return self.frontend
         return FrontEnd.parse(given, f"Model '{name}': frontend")
 
@@ -91,12 +97,12 @@ class Config(Settings):
 
 
 def _locate(name: str | Path, beside: Path) -> Path:
-    known = {path.stem: path for path in sorted(shipped("configs").glob("*.yaml"))}
+    known = {path.stem: path for path in sorted(shipped_folder("configs").glob("*.yaml"))}
     if str(name) in known:
         return known[str(name)]
     if (beside / name).is_file():
         return beside / name
-    raise VdnetError(f"No such file, and {unknown('config', str(name), list(known))}")
+    raise VdnetError(f"No such file, and {unknown_name_message('config', str(name), list(known))}")
 
 
 def config_files(name: str | Path) -> list[Path]:
@@ -110,7 +116,7 @@ def class_folders(name: str | Path) -> list[str]:
     """Where a config's classes may be: beside it, in the working folder, or beside its parents."""
     home, *parents = (str(path.parent) for path in config_files(name))
     folders = dict.fromkeys([home, str(Path.cwd()), *parents])
-    return [folder for folder in folders if folder != str(shipped("configs").resolve())]
+    return [folder for folder in folders if folder != str(shipped_folder("configs").resolve())]
 
 
 def _merge(base: Any, changes: Any) -> Any:
@@ -165,7 +171,7 @@ def _select(entries: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
     known = list(dict.fromkeys([*entries, *_NAMED]))
     for name in names:
         if name not in known:
-            raise VdnetError(unknown("model", name, known))
+            raise VdnetError(unknown_name_message("model", name, known))
     return {name: entries.get(name) for name in names}
 
 
@@ -203,13 +209,15 @@ def load_config(
     ):
         raise VdnetError(f"Config {name}: name at least one model, under `models` or in --models.")
     folders = class_folders(name)
-    if any(map(is_users, chosen.values())):
-        look_in(folders)
+    if any(map(is_user_code, chosen.values())):
+        add_import_folders(folders)
     resolver = Resolver(config.frontend, folders, partial(_frontend_of_config, beside=path.parent))
     for key in changes:  # A slip in --set must not pass because its model is not chosen.
         if key.startswith("models.") and (changed := key.split(".")[1]) not in chosen:
             resolver.variants(changed, entries[changed])
     resolved = {k: v for n, e in chosen.items() for k, v in resolver.variants(str(n), e).items()}
     if config.baseline not in {*entries, *resolved, *_NAMED}:
-        raise VdnetError(f"Config {name}: {unknown('baseline', config.baseline, list(resolved))}")
+        raise VdnetError(
+            f"Config {name}: {unknown_name_message('baseline', config.baseline, list(resolved))}"
+        )
     return config.model_copy(update={"models": resolved})

@@ -13,7 +13,7 @@ from typing import Any
 from vdnet.errors import VdnetError
 from vdnet.harness.config import Config
 from vdnet.harness.data.array_store import ByReference, StoredList, release_pages
-from vdnet.harness.data.prepare import Prepared, seen_by, without_minutes
+from vdnet.harness.data.prepare import Prepared, cases_for_model, without_minutes
 from vdnet.harness.dependencies.imported import observing
 from vdnet.harness.dependencies.model_code import VDNET, Code, ModelCode, digest_of
 from vdnet.harness.dependencies.modules import vdnet_digest
@@ -21,7 +21,7 @@ from vdnet.harness.dependencies.watch import Uses
 from vdnet.harness.entries import Entry
 from vdnet.harness.fitting import Fit, FoldTask, Split, run_fold
 from vdnet.models.devices import Device, training_on
-from vdnet.models.registry import portable
+from vdnet.models.registry import portable_entry
 from vdnet.workers import Failure, Parcels, run_on_cluster, run_tasks, worker_number
 
 Shared = tuple[Config, list[Prepared], list[Prepared]]
@@ -58,10 +58,16 @@ class _Task:
 
 
 def _task(plan: Plan, split: Split, cases: list[Prepared], external: list[Prepared]) -> _Task:
-    test = seen_by(plan.name, split.test_cases(cases, external)) if split.is_scored_live else []
+    test = (
+        cases_for_model(plan.name, split.test_cases(cases, external))
+        if split.is_scored_live
+        else []
+    )
     minutes = [case.minutes for case in test]
     key = digest_of(plan.name, plan.entry, plan.code.known.sources, plan.code.known.paths)
-    sent = replace(plan, entry=portable(plan.name, plan.entry), code=replace(plan.code, start=None))
+    sent = replace(
+        plan, entry=portable_entry(plan.name, plan.entry), code=replace(plan.code, start=None)
+    )
     return _Task(sent, split, key, minutes if any(minutes) else [])
 
 
@@ -81,7 +87,7 @@ def _run(shared: Shared, task: _Task) -> tuple[Fit, Code]:
     """A fold, and all that it used."""
     (_, cases, external), plan, test = shared, task.plan, None
     if task.minutes:
-        bare = seen_by(plan.name, task.split.test_cases(cases, external))
+        bare = cases_for_model(plan.name, task.split.test_cases(cases, external))
         test = [replace(case, minutes=m) for case, m in zip(bare, task.minutes, strict=True)]
     uses = _uses_by_model.setdefault(task.model_key, Uses())
     uses.files = {path: then for path, then in uses.files.items() if Path(path).exists()}

@@ -19,10 +19,18 @@ from vdnet.harness.dependencies.imported import observing
 from vdnet.harness.dependencies.modules import file_digest, file_of
 from vdnet.harness.dependencies.values import Content
 from vdnet.harness.search import possible_models
-from vdnet.models.held import hold, shown
+from vdnet.models.config_objects import display_name, register_object
 from vdnet.models.network import check_network
 from vdnet.models.protocol import Classifier, Model
-from vdnet.models.registry import KINDS, build, class_of, is_module, kind_key, options, with_values
+from vdnet.models.registry import (
+    KINDS,
+    build,
+    class_of,
+    harness_options,
+    is_module,
+    kind_key,
+    with_values,
+)
 from vdnet.models.starting_weights import start_of
 from vdnet.resources import SHIPPED_DETECTORS
 
@@ -47,7 +55,7 @@ def as_data(value: Any) -> Any:
         return type(value)(map(as_data, value))
     if type(value) in _SCALARS:
         return value
-    return hold(value, Content().digest(value) or uuid.uuid4().hex[:16])
+    return register_object(value, Content().digest(value) or uuid.uuid4().hex[:16])
 
 
 def _by_path(kind: Any) -> Any:
@@ -130,7 +138,7 @@ class Resolver:
         variants = {}
         for values in product(*grid.values()):
             point = dict(zip(grid, values, strict=True))
-            label = ";".join(f"{key}={shown(value)}" for key, value in point.items())
+            label = ";".join(f"{key}={display_name(value)}" for key, value in point.items())
             full = f"{name}[{label.replace(', ', '+')}]" if label else name
             while full in variants:  # Objects of one class look alike.
                 full = f"{full[:-1]}']"
@@ -146,7 +154,7 @@ class Resolver:
         for setting in {"init", "detector"} & entry.keys() if key != "class" else ():
             if isinstance(entry[setting], str) and entry[setting] not in SHIPPED_DETECTORS:
                 entry[setting] = self._locate(name, entry[setting])
-        if "depends_on" in options(name, entry):
+        if "depends_on" in harness_options(name, entry):
             entry["depends_on"] = self._declared_files(name, entry["depends_on"])
         model = build(name, entry)
         if isinstance(model, Classifier) and isinstance(class_of(name, entry), type):
@@ -190,7 +198,7 @@ class Resolver:
 
     def _with_front_end(self, name: str, entry: Entry, model: Model) -> Entry:
         """Spell out the model's front end, unless it simply has the config's."""
-        if "frontend" in entry and "frontend" not in options(name, entry):
+        if "frontend" in entry and "frontend" not in harness_options(name, entry):
             return entry
         given, start, key = entry.pop("frontend", None), start_of(model), kind_key(entry)
         published = PUBLISHED.get(entry[key]) if key == "model" else None

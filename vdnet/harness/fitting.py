@@ -23,7 +23,7 @@ from vdnet.errors import VdnetError
 from vdnet.features.inputs import Arrays, Input, reads_whole_signal, stack
 from vdnet.harness import signal_models
 from vdnet.harness.config import Config
-from vdnet.harness.data.prepare import Prepared, seen_by
+from vdnet.harness.data.prepare import Prepared, cases_for_model
 from vdnet.harness.data.stretches import FRONT_END, Stretch
 from vdnet.harness.entries import Entry, as_data
 from vdnet.harness.fixed import Fixed
@@ -90,7 +90,7 @@ class Fit:
 
     def cases(self, name: str, tested: list[Prepared], *, external: bool = False) -> list[Prepared]:
         """The tested cases, with the candidates that the probabilities are of."""
-        cases = seen_by(name, tested)
+        cases = cases_for_model(name, tested)
         whole, live = (self.external_peaks, None) if external else (self.peaks, self.live_peaks)
         return (
             cases if whole is None else signal_models.with_peaks(cases, whole, live, self.threshold)
@@ -317,12 +317,12 @@ class FoldTask(NamedTuple):
 def run_fold(shared: tuple[Config, list[Prepared], list[Prepared]], task: FoldTask) -> Fit:
     """The task that every kind of worker runs."""
     (config, cases, external), (name, entry, split, sent) = shared, task
-    train = seen_by(name, of_patients(cases, split.train))
-    test = sent or seen_by(name, split.test_cases(cases, external))
+    train = cases_for_model(name, of_patients(cases, split.train))
+    test = sent or cases_for_model(name, split.test_cases(cases, external))
     with _seeded(split.seed):
         if isinstance(build(name, entry), Rule):
             return _fit_rule(name, train, test)
-        others = seen_by(name, external) if split.test and split.is_scored_live else []
+        others = cases_for_model(name, external) if split.test and split.is_scored_live else []
         return _fit_and_test(task, config, train, test, others)
 
 

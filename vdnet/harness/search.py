@@ -12,7 +12,7 @@ from pydantic import Field, model_validator
 
 from vdnet.errors import VdnetError, warn
 from vdnet.models.protocol import Classifier, Model
-from vdnet.models.registry import KINDS, build, options, with_values
+from vdnet.models.registry import KINDS, build, harness_options, with_values
 from vdnet.settings import Settings
 
 _SEARCH_SETTINGS = ("trials", "folds")
@@ -68,7 +68,7 @@ class Search(Settings):
     @classmethod
     def of(cls, name: str, entry: Mapping[str, Any]) -> Search | None:
         """The search in a model's entry, or None if it has none."""
-        if (given := options(name, entry).get("search")) is None:
+        if (given := harness_options(name, entry).get("search")) is None:
             return None
         where = f"Model '{name}': search"
         if not isinstance(given, Mapping) or not given.keys() - set(_SEARCH_SETTINGS):

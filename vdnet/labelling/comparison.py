@@ -13,7 +13,7 @@ import numpy as np
 
 from vdnet.datasets.agreement import AgreementCounts
 from vdnet.labelling.labels import Breath, Labels, as_spans, join_origins
-from vdnet.recording import Floats, Reference, inside, merge_spans, without
+from vdnet.recording import Floats, Reference, inside, merge_spans, subtract_spans
 from vdnet.scoring.matching import LATE_S, PEAK_TOLERANCE_S, match_events
 
 
@@ -93,7 +93,7 @@ def compare(first: Labels, second: Labels, decisions: Labels | None = None) -> C
     disagreements.sort(key=lambda disagreement: disagreement[0][1])
 
     # An annotator's "cannot tell" counts only where that annotator has looked.
-    unscored_s = [without(as_spans(each.unscored), each.unchecked_s) for each in annotators]
+    unscored_s = [subtract_spans(as_spans(each.unscored), each.unchecked_s) for each in annotators]
     joint = Labels(
         span=first.span,
         breaths=_in_order(breaths),
@@ -132,8 +132,8 @@ def _overlaid(joint: Labels, decisions: Labels) -> Labels:
     breaths = [breath for breath in joint.breaths if not inside(np.array(breath[1]), decided_s)]
     breaths += [breath for breath in decisions.breaths if inside(np.array(breath[1]), decided_s)]
     unscored_s = np.r_[
-        without(as_spans(joint.unscored), decided_s),
-        without(as_spans(decisions.unscored), decisions.unchecked_s),
+        subtract_spans(as_spans(joint.unscored), decided_s),
+        subtract_spans(as_spans(decisions.unscored), decisions.unchecked_s),
     ]
     return Labels(
         span=joint.span,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vdnet.detector.detection import Detection, unclear
+from vdnet.detector.detection import Detection, cannot_tell_spans
 from vdnet.errors import warn
 from vdnet.recording import Capnogram, Recording, Reference, inside, merge_spans
 from vdnet.references.capnogram.reference import find_breaths, settle_delay, undelayed
@@ -66,6 +66,6 @@ def make_draft(
 
 def _from_detector(detection: Detection) -> Reference:
     """The detector's breaths. Time in which it cannot tell is unscored, and so is no apnoea."""
-    unscored_s = merge_spans(np.r_[detection.unusable_s, unclear(detection)])
+    unscored_s = merge_spans(np.r_[detection.unusable_s, cannot_tell_spans(detection)])
     breaths = Reference(detection.peak_s, detection.start_s, unscored_s, "detector")
     return breaths.select(~inside(breaths.peak_s, unscored_s))

@@ -8,7 +8,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from vdnet.recording import Floats, Reference, merge_spans, without
+from vdnet.recording import Floats, Reference, merge_spans, subtract_spans
 from vdnet.settings import Settings
 
 Span = tuple[float, float]
@@ -94,12 +94,12 @@ class Labels(Settings):
     @property
     def unchecked_s(self) -> Floats:
         """The spans that the person has not looked at."""
-        return without(as_spans([self.span]), as_spans(self.checked))
+        return subtract_spans(as_spans([self.span]), as_spans(self.checked))
 
     @property
     def scored_s(self) -> Floats:
         """The spans in which the person vouches for every breath, and for there being no other."""
-        return without(as_spans(self.checked), as_spans(self.unscored))
+        return subtract_spans(as_spans(self.checked), as_spans(self.unscored))
 
     @property
     def checked_share(self) -> float:
@@ -113,7 +113,7 @@ class Labels(Settings):
         return Reference(
             peak_s,
             None if np.isnan(onset_s).any() else onset_s,
-            without(as_spans([self.span]), self.scored_s),
+            subtract_spans(as_spans([self.span]), self.scored_s),
             self.origin,
             annotator=self.annotator,
         )

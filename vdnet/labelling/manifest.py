@@ -14,7 +14,7 @@ from pathlib import Path, PurePosixPath
 from vdnet.dataset import CREDIT_FILE, ORIGIN_COLUMN
 from vdnet.datasets import paris
 from vdnet.datasets.agreement import AGREEMENT_FILE
-from vdnet.datasets.folders import output_names, places
+from vdnet.datasets.folders import output_names, relative_paths
 from vdnet.datasets.intervals import Interval
 from vdnet.datasets.manifest import COLUMNS, is_manifest, read_manifest
 from vdnet.datasets.opening import MANIFEST_NAMES, find_manifest
@@ -134,7 +134,7 @@ def _name_new_recordings(
     found: dict[Path, Path], listed: dict[Path, list[Interval]], top: Path
 ) -> Iterator[tuple[Path, str, str]]:
     """Each recording that is not listed yet, with the name of its labels and of its patient."""
-    place_of = dict(zip(found, places(list(found.values()), top), strict=True))
+    place_of = dict(zip(found, relative_paths(list(found.values()), top), strict=True))
     # A file joins the patient of its subfolder, whatever the manifest has come to call that one.
     subfolder_patients = {
         place.parts[0]: listed[identity][0].patient

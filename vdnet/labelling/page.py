@@ -13,7 +13,7 @@ from vdnet.labelling.labels import Labels, Span
 from vdnet.recording import Capnogram, Recording
 from vdnet.references.capnogram.reference import MAX_DELAY_S
 from vdnet.scoring.matching import LATE_S
-from vdnet.storage import plain
+from vdnet.storage import as_json_types
 from vdnet.timeline.traces import co2_trace, flow_log_trace, impedance_traces, plain_traces, render
 
 _UNSURE_BETWEEN = (0.2, 0.8)
@@ -68,7 +68,9 @@ def render_offline_editor(draft: Draft, title: str, saves_as: str) -> str:
     labels = Labels.from_reference(draft.reference, span_of(draft), draft.delay_s)
     timeline = _timeline(draft, labels)
     # The browser keeps edits under this key, so that no other recording or draft gets them.
-    identity = json.dumps(plain([timeline.get(key) for key in ("impedance", "co2", "start")]))
+    identity = json.dumps(
+        as_json_types([timeline.get(key) for key in ("impedance", "co2", "start")])
+    )
     timeline |= {"key": hashlib.sha256(identity.encode()).hexdigest(), "savesAs": saves_as}
     timeline["signal"] = _signal_id(draft.source)
     return render("vdnet.labelling", "offline.html", timeline, title=title)

@@ -18,7 +18,7 @@ from vdnet.labelling.draft import Draft, make_draft
 from vdnet.labelling.folder import LabelFolder, Role
 from vdnet.labelling.labels import Labels, join_origins
 from vdnet.labelling.page import span_of
-from vdnet.recording import Recording, Reference, without
+from vdnet.recording import Recording, Reference, subtract_spans
 from vdnet.references.files import read_reference
 
 
@@ -171,7 +171,7 @@ class Worklist:
             "names": [labels.who for labels in annotators],
             "marks": [labels.to_reference().peak_s for labels in annotators],
             "disagreements": comparison.disagreements,
-            "unchecked": without(whole_s, comparison.checked_by_either_s),
+            "unchecked": subtract_spans(whole_s, comparison.checked_by_either_s),
         }
 
 

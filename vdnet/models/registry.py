@@ -10,9 +10,9 @@ from importlib.machinery import PathFinder
 from typing import Any
 
 from vdnet.errors import VdnetError
-from vdnet.models.held import restored
+from vdnet.models.config_objects import with_fresh_objects
 from vdnet.models.protocol import Model
-from vdnet.settings import unknown
+from vdnet.settings import unknown_name_message
 
 REGISTRY = {
     "forest": "vdnet.models.forest.Forest",
@@ -31,18 +31,18 @@ KINDS = ("class", "network", "signal_network", "detector", "model")
 """The keys that say what a model is. The first that an entry has counts."""
 _OPTIONS = ("frontend", "search", "depends_on")
 _TRAINED_BY = {
-    "class": "vdnet.models.own_network.OwnNetwork",
-    "network": "vdnet.models.own_network.OwnNetwork",
-    "signal_network": "vdnet.models.own_network.OwnSignalNetwork",
+    "class": "vdnet.models.user_network.UserNetwork",
+    "network": "vdnet.models.user_network.UserNetwork",
+    "signal_network": "vdnet.models.user_network.UserSignalNetwork",
 }
 """The keys that name a user's code, and the model that a plain torch module becomes under each."""
 _FIXED = "vdnet.harness.fixed.Fixed"
 
 _added: list[str] = []
-"""The folders that `look_in` has put on the import path."""
+"""The folders that `add_import_folders` has put on the import path."""
 
 
-def look_in(folders: Sequence[str]) -> None:
+def add_import_folders(folders: Sequence[str]) -> None:
     """Let classes be imported from these folders: after installed packages, but in place of any
     module of the same name from the folder of an earlier config."""
     earlier = [folder for folder in _added if folder not in folders]
@@ -80,7 +80,7 @@ def kind_key(entry: Mapping[str, Any]) -> str:
     return next((key for key in KINDS if key in entry), "model")
 
 
-def is_users(entry: Any) -> bool:
+def is_user_code(entry: Any) -> bool:
     """Whether the entry names code from outside vdnet."""
     return isinstance(entry, Mapping) and (
         kind_key(entry) in _TRAINED_BY or bool(entry.get("loss"))
@@ -97,9 +97,9 @@ def class_of(name: str, entry: Mapping[str, Any]) -> Any:
     """The class that one of `KINDS`, or else the name, stands for; or the object given for it."""
     key = kind_key(entry)
     try:
-        given = restored(entry.get(key, name))
+        given = with_fresh_objects(entry.get(key, name))
         if key == "model" and str(given) not in REGISTRY:
-            raise VdnetError(unknown("model", str(given), list(REGISTRY)))
+            raise VdnetError(unknown_name_message("model", str(given), list(REGISTRY)))
         path = REGISTRY[given] if key == "model" else _FIXED if key == "detector" else given
         kind = import_class(path) if isinstance(path, str) else path
         if key.endswith("network") and not is_module(kind):
@@ -115,7 +115,7 @@ def classes_of(name: str, entry: Mapping[str, Any]) -> list[Any]:
     return [kind, import_class(_TRAINED_BY[kind_key(entry)])] if is_module(kind) else [kind]
 
 
-def options(name: str, entry: Mapping[str, Any]) -> dict[str, Any]:
+def harness_options(name: str, entry: Mapping[str, Any]) -> dict[str, Any]:
     """The entry's `frontend` and `search`, unless its class has a parameter of that name."""
     found = {key: entry[key] for key in _OPTIONS if key in entry}
     if found and "class" in entry and isinstance(kind := class_of(name, entry), type):
@@ -123,9 +123,9 @@ def options(name: str, entry: Mapping[str, Any]) -> dict[str, Any]:
     return found
 
 
-def portable(name: str, entry: Mapping[str, Any]) -> dict[str, Any]:
+def portable_entry(name: str, entry: Mapping[str, Any]) -> dict[str, Any]:
     """The entry for another process, which has no object or class of a notebook or a script."""
-    entry, key = restored(dict(entry)), kind_key(entry)
+    entry, key = with_fresh_objects(dict(entry)), kind_key(entry)
     by_value = key in _TRAINED_BY and str(entry[key]).startswith(("__main__.", "__main__:"))
     return {**entry, key: class_of(name, entry)} if by_value else dict(entry)
 
@@ -159,9 +159,9 @@ def adapt(kind: Any, settings: Mapping[str, Any], key: str = "class") -> Model:
 def build(name: str, entry: Mapping[str, Any]) -> Model:
     """A new, unfitted model."""
     kind = class_of(name, entry)
-    spent = {"model", kind_key(entry), *options(name, entry)} - {"detector"}
+    spent = {"model", kind_key(entry), *harness_options(name, entry)} - {"detector"}
     try:
-        settings = restored({k: v for k, v in entry.items() if k not in spent})
+        settings = with_fresh_objects({k: v for k, v in entry.items() if k not in spent})
         return adapt(kind, settings, kind_key(entry))
     except (TypeError, ValueError) as error:
         raise VdnetError(f"Model '{name}': {error}") from error

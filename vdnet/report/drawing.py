@@ -61,7 +61,7 @@ def panels(names: Sequence[str], *, share: bool) -> tuple[Figure, dict[str, Axes
     return figure, dict(zip(names, grid, strict=False))
 
 
-def labelled(figure: Figure, simulated: bool) -> Figure:
+def note_if_simulated(figure: Figure, simulated: bool) -> Figure:
     """A figure leaves its report, so it says itself whether its data is simulated."""
     if simulated:
         figure.suptitle("Simulated data", x=0.99, ha="right", fontsize=8, color="0.4")
@@ -69,7 +69,7 @@ def labelled(figure: Figure, simulated: bool) -> Figure:
 
 
 def as_svg(figure: Figure, simulated: bool) -> str:
-    labelled(figure, simulated)
+    note_if_simulated(figure, simulated)
     buffer = io.StringIO()
     figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None, "Creator": "vdnet"})
     return buffer.getvalue()

@@ -12,10 +12,10 @@ from vdnet.harness.entries import Entry
 from vdnet.harness.results.summary import Summary, has_classifier
 from vdnet.harness.results.tables import RULE, WHOLE_SIGNAL
 from vdnet.harness.search import Range, Search
-from vdnet.models.held import shown
-from vdnet.models.networks.hyperparameters import OwnNetworkSettings, OwnSignalSettings
+from vdnet.models.config_objects import display_name
+from vdnet.models.networks.hyperparameters import UserNetworkSettings, UserSignalSettings
 from vdnet.models.protocol import Classifier
-from vdnet.models.registry import build, kind_key, options
+from vdnet.models.registry import build, harness_options, kind_key
 from vdnet.report.breakdown import phase_table, volume_table, whose_compressions
 from vdnet.report.wording import duration, reference_sentences
 from vdnet.resources import SHIPPED_DETECTORS
@@ -23,7 +23,7 @@ from vdnet.scoring.matching import LATE_S, PEAK_TOLERANCE_S
 from vdnet.scoring.phases import MIN_PAUSE_S
 from vdnet.scoring.statistics import ALPHA, RESAMPLES
 from vdnet.version import __version__
-from vdnet.words import counted, series
+from vdnet.words import counted, join_with_and
 
 _KINDS = {
     "forest": (
@@ -87,7 +87,7 @@ def _value(value: Any) -> str:
         return f"{value:.10g}"
     if isinstance(value, dict):
         return f"({', '.join(f'{key} {_value(item)}' for key, item in value.items())})"
-    return " + ".join(map(_value, value)) if isinstance(value, list) else shown(value)
+    return " + ".join(map(_value, value)) if isinstance(value, list) else display_name(value)
 
 
 def _setting(key: str, value: Any) -> str:
@@ -96,7 +96,7 @@ def _setting(key: str, value: Any) -> str:
 
 
 def _settings(values: Entry) -> str:
-    return series([_setting(key, value) for key, value in values.items()])
+    return join_with_and([_setting(key, value) for key, value in values.items()])
 
 
 def _file(given: str) -> str:
@@ -112,7 +112,8 @@ def _searched(search: Search) -> str:
     ]
     return (
         f"in each training fold, {search.trials} trials of a tree-structured Parzen estimator "
-        f"(Optuna) chose its {series(ranges)} by {search.folds}-fold patient-wise cross-validation"
+        f"(Optuna) chose its {join_with_and(ranges)} by {search.folds}-fold "
+        "patient-wise cross-validation"
     )
 
 
@@ -128,14 +129,14 @@ def _model(name: str, entry: Entry, *, brief: bool) -> str:
         template = _KINDS[entry[key]][0 if brief else 1]
         text = template.format(**entry | dict.fromkeys(search.ranges if search else (), _TUNED))
     elif key == "network":
-        usual = OwnNetworkSettings().model_dump(mode="json")
-        text = f"the neural network {shown(entry[key])} on the signal around each candidate"
+        usual = UserNetworkSettings().model_dump(mode="json")
+        text = f"the neural network {display_name(entry[key])} on the signal around each candidate"
     elif key == "signal_network":
-        usual = OwnSignalSettings().model_dump(mode="json")
-        text = f"the neural network {shown(entry[key])} on the whole signal"
+        usual = UserSignalSettings().model_dump(mode="json")
+        text = f"the neural network {display_name(entry[key])} on the whole signal"
     else:
-        text = f"a model of the class {shown(entry[key])}"
-    told = {key, "model", *options(name, entry), *(search.ranges if search else ())}
+        text = f"a model of the class {display_name(entry[key])}"
+    told = {key, "model", *harness_options(name, entry), *(search.ranges if search else ())}
     if key != "class" and entry.get("init"):
         text += f", fine-tuned from {_file(entry['init'])}"
         told.add("init")
@@ -274,7 +275,7 @@ def _cross_validation(config: Config, summary: Summary) -> Iterator[str]:
             uses += ", to calibrate probabilities (Platt scaling) and to set the decision threshold"
         yield f"Of the training patients, {config.validation_share:.0%} were kept back {uses}."
     if config.training_patients:
-        sizes = series([str(size) for size in config.training_patients])
+        sizes = join_with_and([str(size) for size in config.training_patients])
         yield (
             f"Each fold was also trained on nested random subsets of {sizes} of its training "
             "patients."

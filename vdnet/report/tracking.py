@@ -20,7 +20,7 @@ from vdnet.harness.results.summary import Summary
 from vdnet.harness.results.tables import patient_counts
 from vdnet.scoring.metrics import COUNTS, scores
 from vdnet.storage import without_paths
-from vdnet.workers import environment
+from vdnet.workers import temporary_environment
 
 MODES = ("offline", "online")
 _TIMEOUT_S = 30
@@ -87,7 +87,7 @@ class Tracker:
             variables |= {"WANDB_MODE": self._mode, "WANDB_SILENT": "true"}
             variables |= dict.fromkeys(_CALLERS)
         try:
-            with environment(**variables):
+            with temporary_environment(**variables):
                 step()
         except Exception as error:
             self._mode = None

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from vdnet.harness.data.screening import cautions
+from vdnet.harness.data.screening import data_warnings
 from vdnet.harness.results.summary import Summary, grid_winners, has_classifier
 from vdnet.harness.results.tables import WHOLE_SIGNAL
 from vdnet.recording import FLOW_LOG, MARK_SOURCES
 from vdnet.scoring.statistics import ALPHA, least_patients
-from vdnet.words import counted, series
+from vdnet.words import counted, join_with_and
 
 Table = tuple[list[str], list[list[str]]]
 """A header and its rows."""
@@ -193,15 +193,17 @@ def _ranking(summary: Summary, models: Summary, on_data: str) -> str:
     f1 = number(models[best]["f1"])
     baseline_first = sorted(models, key=lambda name: name != baseline)
     if beaten := [name for name in baseline_first if name != best and name not in level]:
-        text = f"{best} beats {series(beaten)}{on_data}, with an F1 of {f1}"
+        text = f"{best} beats {join_with_and(beaten)}{on_data}, with an F1 of {f1}"
     else:
         text = f"{best} has the highest F1{on_data}, {f1}"
-    text += f", but cannot be told apart from {series(level)}." if level else "."
+    text += f", but cannot be told apart from {join_with_and(level)}." if level else "."
     verdicts = {name: models[name].get("against_baseline", {}).get("verdict") for name in models}
     if winners := [name for name in models if verdicts[name] == "better" and name != best]:
-        text += f" {series(winners)} also {'beats' if len(winners) == 1 else 'beat'} {baseline}."
+        text += (
+            f" {join_with_and(winners)} also {'beats' if len(winners) == 1 else 'beat'} {baseline}."
+        )
     if baseline != best and (losers := [name for name in models if verdicts[name] == "worse"]):
-        text += f" {baseline} beats {series(losers)}."
+        text += f" {baseline} beats {join_with_and(losers)}."
     if summary.get("too_few_patients"):
         text += (
             f" The cohort is too small for any verdict: comparing {len(models)} models takes at "
@@ -217,7 +219,7 @@ def verdict(summary: Summary) -> str:
         return "No model is best: each comes from a detector file that was trained on this data."
     on_data = " on simulated data" if summary["simulated"] else ""
     if not summary["ventilations"]:
-        found = series([_false_breaths(summary, name) for name in models])
+        found = join_with_and([_false_breaths(summary, name) for name in models])
         return f"In {summary['data']['minutes']:,.0f} min without any breath, {found}{on_data}."
     if len(models) > 1:
         return _ranking(summary, models, on_data)
@@ -231,7 +233,7 @@ def verdict(summary: Summary) -> str:
 def warnings(summary: Summary) -> list[str]:
     """What limits the scores, and which models failed."""
     failed = [f"{name} failed: {why}" for name, why in summary.get("failed", {}).items()]
-    return cautions(summary, summary["data"]) + failed
+    return data_warnings(summary, summary["data"]) + failed
 
 
 def _needing_repeats(summary: Summary) -> list[str]:
@@ -248,7 +250,8 @@ def _needing_repeats(summary: Summary) -> list[str]:
 def _cross_validation_remarks(summary: Summary) -> Iterator[str]:
     if unsettled := _needing_repeats(summary):
         yield (
-            f"The gap between {summary['baseline']} and {series(unsettled)} could be the luck of "
+            f"The gap between {summary['baseline']} and {join_with_and(unsettled)} could be "
+            "the luck of "
             f"training. More repeats of the cross-validation (--repeats) would tell."
         )
     for name, count in grid_winners(summary).items():

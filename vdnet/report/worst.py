@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vdnet.dataset import Dataset
-from vdnet.harness.data.prepare import Prepared, seen_by
+from vdnet.harness.data.prepare import Prepared, cases_for_model
 from vdnet.harness.results.tables import Tables, errors_s
 from vdnet.recording import FLOW_LOG, Floats, Recording, Reference, inside, merge_spans
 from vdnet.references.capnogram.clear_delay import clear_delay_s
@@ -62,7 +62,7 @@ def worst_errors(
     rows = rows[(rows["model"] == model) & (rows["repeat"] == 0) & rows["accepted"]]
     peaks = {number: part.to_numpy() for number, part in rows.groupby("interval")["peak_s"]}
     stretches = []
-    for case in seen_by(model, cases):
+    for case in cases_for_model(model, cases):
         peak_s = peaks.get(case.number, np.empty(0))
         if len(wrong_s := np.sort(np.concatenate(errors_s(peak_s, case)))):
             stretches.append((*_densest(wrong_s), case, peak_s))

@@ -30,7 +30,7 @@ def bridged(recording: Recording) -> Floats:
     return np.interp(np.arange(len(known)), np.flatnonzero(known), recording.impedance[known])
 
 
-def below(recording: Recording, cutoff_hz: float, order: int = 6) -> Floats:
+def low_passed(recording: Recording, cutoff_hz: float, order: int = 6) -> Floats:
     """What is slower than `cutoff_hz` in the bridged impedance."""
     fs, signal = recording.fs, bridged(recording)
     sections = butter(order, min(cutoff_hz, 0.4 * fs), fs=fs, output="sos")
@@ -53,7 +53,7 @@ def _interval_s(case: Case) -> float | None:
 
 def _breathing(recording: Recording, interval_s: float) -> Floats:
     """Breaths with as many harmonics as fit under the pulse and compressions."""
-    return below(recording, max(np.clip(3.5 / interval_s, 0.9, 1.2), 1.6 / interval_s))
+    return low_passed(recording, max(np.clip(3.5 / interval_s, 0.9, 1.2), 1.6 / interval_s))
 
 
 def breath_size(case: Case) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from vdnet.dataset import ORIGIN_COLUMN, Case, Dataset, Source
 from vdnet.errors import VdnetError
 from vdnet.recording import Recording, Reference
-from vdnet.settings import unknown
+from vdnet.settings import unknown_name_message
 from vdnet.simulate import scenes
 from vdnet.simulate.capnogram import simulate_capnogram
 from vdnet.simulate.varied import varied_patient
@@ -27,7 +27,7 @@ _MARK_ERROR_S = 0.08
 def simulated_cohort(name: str, patients: int, seed: int, *, co2: bool = False) -> Dataset:
     """`patients` patients of the cohort `name`; the impedance is the same with or without CO2."""
     if name not in COHORTS:
-        raise VdnetError(unknown("cohort", name, list(COHORTS)))
+        raise VdnetError(unknown_name_message("cohort", name, list(COHORTS)))
     names = [f"sim{number:04d}" for number in range(1, patients + 1)]
     sources = tuple(
         Source((patient,), partial(_patient, name, patient, (seed, number), co2))

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from vdnet.dataset import Case
 from vdnet.recording import Floats, Recording, Reference
 from vdnet.simulate import scenes
-from vdnet.simulate.breathing import below
+from vdnet.simulate.breathing import low_passed
 from vdnet.simulate.noise import FS_HZ, coloured, drift, log_uniform
 
 SMOOTH_PER_MIN = (3.0, 30.0)
@@ -89,7 +89,7 @@ def played_at(rng: Generator, case: Case, rate_per_min: float) -> Case:
     samples = np.arange(len(recording.impedance))
     impedance = np.interp(source_s * recording.fs, samples, recording.impedance)
     slower = replace(recording, impedance=impedance, fs=FS_HZ, capnogram=None)
-    wave = below(slower, 0.7) - below(slower, 0.03, order=2)
+    wave = low_passed(slower, 0.7) - low_passed(slower, 0.03, order=2)
     reach, longest_rise = (round(s / speed * FS_HZ) for s in (_MARK_ERROR_S, interval_s / 2))
     marks = np.round((peak_s - start_s) / speed * FS_HZ).astype(int)
     tops, onsets = [], []

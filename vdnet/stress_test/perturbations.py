@@ -16,9 +16,9 @@ from scipy.signal.windows import tukey
 from vdnet.dataset import Case
 from vdnet.errors import VdnetError
 from vdnet.recording import Floats, Recording
-from vdnet.settings import unknown
+from vdnet.settings import unknown_name_message
 from vdnet.simulate import artefacts, compressions
-from vdnet.simulate.breathing import below, breath_size, breathing_rate, bridged
+from vdnet.simulate.breathing import breath_size, breathing_rate, bridged, low_passed
 from vdnet.simulate.compressions import TECHNIQUES, Bout
 from vdnet.simulate.device import resample
 from vdnet.simulate.library import Library, Piece
@@ -95,7 +95,7 @@ def add_compressions(
     direction = -1 if rng.random() < 0.2 else 1
     signal = direction * size * gaussian_filter1d(depth, 1.0) * signal
     if mean != 1:
-        signal -= (1 - mean) * below(Recording(signal, FS_HZ), shape.uniform(*_MEAN_BELOW_HZ))
+        signal -= (1 - mean) * low_passed(Recording(signal, FS_HZ), shape.uniform(*_MEAN_BELOW_HZ))
     known_s = np.empty(0) if case.compressions_s is None else case.compressions_s
     return replace(
         _plus(case, signal),
@@ -164,7 +164,7 @@ def gain_steps(rng: Generator, case: Case, severity: float, library: Library | N
     steps_s = rng.uniform(*GAIN_STEP_EVERY_S, count).cumsum() - GAIN_STEP_EVERY_S[0] / 2
     passed = steps_s.searchsorted(np.arange(len(recording.impedance)) / recording.fs)
     gain = np.where((passed + rng.integers(2)) % 2, 1 / severity, 1.0)
-    baseline = below(recording, 0.02, order=2)
+    baseline = low_passed(recording, 0.02, order=2)
     return _with(case, baseline + gain * (recording.impedance - baseline))
 
 
@@ -244,7 +244,7 @@ _COMPRESSION_KEYWORDS = {
 def _parse(text: str) -> tuple[str, Sequence[float]]:
     kind, given, numbers = (part.strip() for part in text.partition("="))
     if kind not in PERTURBATIONS:
-        raise VdnetError(unknown("perturbation", kind, list(PERTURBATIONS)))
+        raise VdnetError(unknown_name_message("perturbation", kind, list(PERTURBATIONS)))
     known = PERTURBATIONS[kind]
     try:
         severities = [float(each) for each in numbers.split(",")] if given else known.severities

@@ -9,7 +9,7 @@ from vdnet.errors import VdnetError
 _TIME = r"-?(?:\d+(?::[0-5]?\d){0,2}(?:\.\d*)?|\.\d+)"
 
 
-def clock(time_s: float, decimals: int = 0) -> str:
+def format_time(time_s: float, decimals: int = 0) -> str:
     """`805` as `13:25`. Minutes run on past 60, as those of a resuscitation do."""
     minutes, seconds = divmod(abs(rounded_s := round(time_s, decimals)), 60)
     width = 2 + decimals + (decimals > 0)
@@ -17,7 +17,7 @@ def clock(time_s: float, decimals: int = 0) -> str:
     return f"{sign}{minutes:.0f}:{seconds:0{width}.{decimals}f}"
 
 
-def duration(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
     """A length of time in words: `12.5 s`, `3 min 20 s` or `1 h 5 min`."""
     if seconds < 59.95:
         return f"{seconds:.1f} s"

@@ -16,8 +16,8 @@ from vdnet.frontend.faults import find_faults
 from vdnet.frontend.filters import zero_phase
 from vdnet.recording import Capnogram, Floats, Recording, Reference, inside, no_spans
 from vdnet.references.capnogram.usable import usable_stretches
-from vdnet.storage import plain
-from vdnet.timeline.clock import clock, duration
+from vdnet.storage import as_json_types
+from vdnet.timeline.clock import format_duration, format_time
 from vdnet.version import __version__
 
 Span = tuple[float, float]
@@ -30,7 +30,7 @@ _FULL_DETAIL_S = 4 * 3600.0
 """A longer timeline is drawn at a third of these rates."""
 
 
-def packed(values: Floats) -> str:
+def as_base64(values: Floats) -> str:
     """Numbers as base64 text of 32-bit floats."""
     return base64.b64encode(np.asarray(values, "<f4").tobytes()).decode("ascii")
 
@@ -47,7 +47,7 @@ def _trace(
     part = part[: len(part) // step * step].reshape(-1, step).mean(axis=1)
     start_s += (first + (step - 1) / 2) / fs
     part[inside(start_s + np.arange(len(part)) * step / fs, blank_s) | np.isinf(part)] = np.nan
-    return {"start": start_s, "fs": fs / step, "values": packed(part)}
+    return {"start": start_s, "fs": fs / step, "values": as_base64(part)}
 
 
 def _recording_trace(
@@ -117,11 +117,11 @@ def co2_trace(capnogram: Capnogram | None, span_s: Span) -> dict[str, Any] | Non
 def _templates(package: str) -> Environment:
     loader = ChoiceLoader([PackageLoader(package), PackageLoader("vdnet.timeline")])
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
-    environment.filters |= {"clock": clock, "duration": duration}
+    environment.filters |= {"clock": format_time, "duration": format_duration}
     return environment
 
 
 def render(package: str, template: str, timeline: dict[str, Any], **values: Any) -> str:
     """A page from the templates of `package`, which may include the timeline's."""
     page = _templates(package).get_template(template)
-    return page.render(timeline=plain(timeline), version=__version__, **values)
+    return page.render(timeline=as_json_types(timeline), version=__version__, **values)

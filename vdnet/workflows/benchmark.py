@@ -16,7 +16,7 @@ from vdnet.harness.cross_validation import (
     whole_split,
 )
 from vdnet.harness.data.array_store import release_pages
-from vdnet.harness.data.screening import Screened, cautions, check_apart, prior_exposure
+from vdnet.harness.data.screening import Screened, check_apart, data_warnings, prior_exposure
 from vdnet.harness.data.signal_cache import SignalCache
 from vdnet.harness.dispatch import Plan
 from vdnet.harness.entries import Selection
@@ -26,28 +26,28 @@ from vdnet.harness.results.tables import Tables, external_f1, tabulate
 from vdnet.harness.store import run_folder
 from vdnet.io.reader import Reading
 from vdnet.models.devices import Device
-from vdnet.models.registry import is_users
+from vdnet.models.registry import is_user_code
 from vdnet.report.tracking import MODES, Tracker
-from vdnet.settings import unknown
+from vdnet.settings import unknown_name_message
 from vdnet.workers import connect
 from vdnet.workflows.finished import FinishedRun, remember
 from vdnet.workflows.result import Result, publish
 from vdnet.workflows.run_output import RunOutput
-from vdnet.workflows.study import Data, DataRef, Study, Where, needs_of
+from vdnet.workflows.study import Data, DataRef, StrPath, Study, needs_of
 
 
 def benchmark(
     data: Data | None = None,
     *,
     models: Selection | None = None,
-    config: Where = "default",
+    config: StrPath = "default",
     settings: Mapping[str, Any] | None = None,
     folds: int | None = None,
     repeats: int | None = None,
     seed: int | None = None,
     patients: Sequence[int] | None = None,
     test: Data | None = None,
-    out: Where | bool | None = None,
+    out: StrPath | bool | None = None,
     overwrite: bool = False,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -128,7 +128,7 @@ def benchmark(
 def _check_services(wandb: str | None, scheduler: str | None, keeps_files: bool) -> None:
     """Stop before any work if logging or the cluster cannot be used."""
     if wandb and wandb not in MODES:
-        raise VdnetError(unknown("wandb mode", wandb, list(MODES)))
+        raise VdnetError(unknown_name_message("wandb mode", wandb, list(MODES)))
     if wandb and not keeps_files:
         raise VdnetError("wandb keeps its files in the run folder: give `out` as well.")
     if scheduler:
@@ -149,7 +149,7 @@ def _prepare(
     if test_study:
         external = test_study.prepare(jobs, progress, training=False, **how)
         check_apart(screened.cases, external.cases)
-    for line in cautions(_exposure(plans, screened), {"patients": screened.data["patients"]}):
+    for line in data_warnings(_exposure(plans, screened), {"patients": screened.data["patients"]}):
         warn(line)
     return screened, external
 
@@ -168,13 +168,13 @@ def _split(config: Config, screened: Screened, external: Screened | None) -> lis
 
 
 def _describe_run(
-    config_name: Where,
+    config_name: StrPath,
     study: Study,
     screened: Screened,
     test_study: Study | None,
     external: Screened | None,
 ) -> run_folder.Run:
-    has_users_code = any(map(is_users, study.config.models.values()))
+    has_users_code = any(map(is_user_code, study.config.models.values()))
     return run_folder.Run(
         study.config,
         study.source.record(screened.digest),

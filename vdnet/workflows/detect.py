@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from pathlib import Path
 
-from vdnet.detector.detection import unclear
+from vdnet.detector.detection import cannot_tell_spans
 from vdnet.detector.detector import Detector, load_detector
 from vdnet.errors import warn
 from vdnet.io import find_recordings
@@ -48,7 +48,7 @@ def _detect_file(shared: tuple[Path | None, Reading, Path | None], path: Path) -
     model, how, plot = shared
     recording = SignalFile.open(path, how.fs).impedance(how.channel, how.invert)
     detection = _detector(model).detect(recording)
-    if unclear_s := covered_s(unclear(detection), recording.start_s, recording.end_s):
+    if unclear_s := covered_s(cannot_tell_spans(detection), recording.start_s, recording.end_s):
         warn(
             f"{recording.name}: for {unclear_s:.0f} s of {recording.duration_s:.0f} s the detector "
             "cannot tell, so few breaths there do not mean apnoea. --plot shows where."

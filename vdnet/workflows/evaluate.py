@@ -14,7 +14,7 @@ from vdnet.errors import VdnetError, warn
 from vdnet.frontend.settings import FrontEnd
 from vdnet.harness.data.fingerprints import may_have_seen
 from vdnet.harness.data.prepare import prepare
-from vdnet.harness.data.screening import Screened, cautions, screen, seen_in_training
+from vdnet.harness.data.screening import Screened, data_warnings, screen, seen_in_training
 from vdnet.harness.data.stretches import Needs
 from vdnet.harness.fitting import Split, apply
 from vdnet.harness.results.summary import Summary, summarise
@@ -24,7 +24,7 @@ from vdnet.io.reader import Reading
 from vdnet.storage import claim_folder
 from vdnet.workers import one_core
 from vdnet.workflows.result import Result, publish
-from vdnet.workflows.study import Data, DataRef, Where
+from vdnet.workflows.study import Data, DataRef, StrPath
 
 
 def _check_min_volume(min_volume_ml: object) -> None:
@@ -41,7 +41,7 @@ def _prior_exposure(detector: Detector, data: Screened) -> dict[str, Any]:
         "seen_in_training": seen,
         "may_have_seen": seen is None and may_have_seen(detector.provenance, data.data),
     }
-    for line in cautions(findings, {"patients": data.data["patients"]}):
+    for line in data_warnings(findings, {"patients": data.data["patients"]}):
         warn(line)
     return findings
 
@@ -59,9 +59,9 @@ def _score(detector: Detector, data: Screened) -> tuple[Tables, Summary]:
 
 def evaluate(
     data: Data,
-    model: Detector | Where | None = None,
+    model: Detector | StrPath | None = None,
     *,
-    out: Where | None = None,
+    out: StrPath | None = None,
     overwrite: bool = False,
     jobs: int | None = None,
     progress: bool = True,

@@ -14,12 +14,12 @@ from vdnet.harness.results.summary import Summary, grid_winners
 from vdnet.harness.store import run_folder
 from vdnet.models.devices import Device
 from vdnet.models.protocol import Classifier
-from vdnet.models.registry import build, is_users, look_in
-from vdnet.settings import unknown
+from vdnet.models.registry import add_import_folders, build, is_user_code
+from vdnet.settings import unknown_name_message
 from vdnet.storage import claim_file, without_paths
 from vdnet.workflows.finished import FinishedRun, open_finished
 from vdnet.workflows.result import Result
-from vdnet.workflows.study import Data, DataRef, Study, Where
+from vdnet.workflows.study import Data, DataRef, StrPath, Study
 from vdnet.workflows.train import TrainedDetector, checked_classifier, fit_detector
 
 _RULES = ("lowpass", "emd")
@@ -98,10 +98,10 @@ def _score(finished: FinishedRun, name: str, asked: bool, code: ModelCode) -> di
 
 
 def _find_classes(finished: FinishedRun) -> None:
-    if any(map(is_users, finished.run.config.models.values())):
+    if any(map(is_user_code, finished.run.config.models.values())):
         # A project that has moved, or an older run, most likely has its classes above the run.
         above = finished.folder.resolve().parents[:2] if finished.folder else ()
-        look_in([*finished.run.class_folders, *map(str, (Path.cwd(), *above))])
+        add_import_folders([*finished.run.class_folders, *map(str, (Path.cwd(), *above))])
 
 
 def _source(finished: FinishedRun, data: Data | None) -> DataRef:
@@ -121,8 +121,8 @@ def _source(finished: FinishedRun, data: Data | None) -> DataRef:
 
 
 def export(
-    run: Result | Where,
-    out: Where | None = None,
+    run: Result | StrPath,
+    out: StrPath | None = None,
     *,
     model: str | None = None,
     data: Data | None = None,
@@ -147,7 +147,9 @@ def export(
     summary, config = finished.summary, finished.run.config
     if model is not None and model not in summary["models"]:
         known = list(summary["models"])
-        raise VdnetError(f"This run has no result for that: {unknown('model', model, known)}")
+        raise VdnetError(
+            f"This run has no result for that: {unknown_name_message('model', model, known)}"
+        )
     device = Config.parse({"device": device or config.device}, "export").device
     _find_classes(finished)
     with observing():

@@ -12,7 +12,7 @@ from vdnet.harness.dependencies.model_code import Code
 from vdnet.harness.results.summary import Summary
 from vdnet.harness.store import run_folder
 from vdnet.workflows.result import Result
-from vdnet.workflows.study import DataRef, Where
+from vdnet.workflows.study import DataRef, StrPath
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def remember(result: Result, finished: FinishedRun) -> None:
         _latest.append(finished)
 
 
-def open_finished(given: Result | Where) -> FinishedRun:
+def open_finished(given: Result | StrPath) -> FinishedRun:
     """The run behind a result of this process, or the one in a run folder."""
     if isinstance(given, Result):
         if given not in _runs:

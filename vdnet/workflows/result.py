@@ -17,7 +17,7 @@ from vdnet.harness.results.summary import Summary
 from vdnet.harness.results.tables import Tables
 from vdnet.harness.store.run_folder import write_results
 from vdnet.report.terminal import as_text
-from vdnet.settings import unknown
+from vdnet.settings import unknown_name_message
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -81,15 +81,15 @@ class Result:
             figure: `patients`, `differences`, `precision-recall`, `calibration`, `bland-altman`,
                 `learning-curves` or `training-patients`.
         """
-        from vdnet.report.drawing import labelled, style
+        from vdnet.report.drawing import note_if_simulated, style
         from vdnet.report.page import FIGURES
 
         if figure not in FIGURES:
-            raise VdnetError(unknown("figure", figure, list(FIGURES)))
+            raise VdnetError(unknown_name_message("figure", figure, list(FIGURES)))
         with style():
             if (drawn := FIGURES[figure](self._tables, self.summary)) is None:
                 raise VdnetError(f"This result has nothing to draw '{figure}' from.")
-            return labelled(drawn, self.summary["simulated"])
+            return note_if_simulated(drawn, self.summary["simulated"])
 
     def __repr__(self) -> str:
         return as_text(self.summary)

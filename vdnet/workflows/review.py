@@ -10,7 +10,7 @@ from vdnet.cpr.cases import check_options, review
 from vdnet.cpr.compressions.detectors import compression_detector
 from vdnet.cpr.manifest import Entry, manifest_columns, read_entries
 from vdnet.cpr.page.review_folder import FILES
-from vdnet.datasets.folders import output_names, places, recordings_in
+from vdnet.datasets.folders import output_names, recordings_in, relative_paths
 from vdnet.datasets.manifest import CAPNOGRAM
 from vdnet.datasets.opening import MANIFEST_NAMES
 from vdnet.detector.detector import as_detector
@@ -105,7 +105,9 @@ def review_many(
         entries = _entries(manifest, given)
     else:
         entries = [replace(given, path=path) for path in recordings_in(given.path, recursive)]
-    files = places([entry.path for entry in entries], manifest.parent if manifest else given.path)
+    files = relative_paths(
+        [entry.path for entry in entries], manifest.parent if manifest else given.path
+    )
     names = output_names(files, CASES_FILE)
     inputs = [manifest, request.model, request.pause_model]
     inputs += [Path(p) for entry in entries for p in (entry.path, entry.reference) if p]

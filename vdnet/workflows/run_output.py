@@ -16,9 +16,9 @@ from vdnet.harness.dependencies.modules import core_versions, vdnet_digest
 from vdnet.harness.dispatch import Plan
 from vdnet.harness.fitting import Split
 from vdnet.harness.store import run_folder
-from vdnet.models.registry import is_users
+from vdnet.models.registry import is_user_code
 from vdnet.storage import Busy, TemporaryFolder, claim_folder
-from vdnet.workflows.study import Study, Where
+from vdnet.workflows.study import StrPath, Study
 
 RUNS = Path("runs")
 
@@ -36,7 +36,7 @@ class RunOutput:
         signals: The front end's saved output. What is new waits in a temporary folder for `begin`.
     """
 
-    def __init__(self, out: Where | bool | None, overwrite: bool) -> None:
+    def __init__(self, out: StrPath | bool | None, overwrite: bool) -> None:
         self.folder = Path(out) if out and out is not True else None
         self.signals = SignalCache()
         self._picks_folder, self._overwrite = out is True, overwrite
@@ -59,7 +59,7 @@ class RunOutput:
     def fold_cache(self) -> Path | None:
         return self.folder / run_folder.CACHE if self.folder else None
 
-    def open(self, studies: Sequence[Study], config: Where, plans: Mapping[str, Plan]) -> None:
+    def open(self, studies: Sequence[Study], config: StrPath, plans: Mapping[str, Plan]) -> None:
         """Refuse a folder that is busy or holds an input, and find the saved signals."""
         self._name, self._plans = studies[0].source.name, plans
         self._inputs = [
@@ -103,7 +103,7 @@ class RunOutput:
             [folder / run_folder.SIGNALS for folder in reusable],
             scratch,
             code=digest_of(vdnet_digest(), core_versions()),
-            rules={name: digest_of(e) for name, e in entries.items() if not is_users(e)},
+            rules={name: digest_of(e) for name, e in entries.items() if not is_user_code(e)},
         )
 
     def _announce_changes(self, folder: Path) -> None:

@@ -18,12 +18,12 @@ from vdnet.harness.store.run_folder import versions
 from vdnet.io.reader import Reading
 from vdnet.models.forest import Forest
 from vdnet.models.registry import build
-from vdnet.report.drawing import labelled, style
+from vdnet.report.drawing import note_if_simulated, style
 from vdnet.report.elimination import FIGURES, write_figures
 from vdnet.report.terminal import selection_text
-from vdnet.settings import unknown
+from vdnet.settings import unknown_name_message
 from vdnet.storage import claim_folder, write_frame, write_json, write_text
-from vdnet.workflows.study import Data, DataRef, Study, Where
+from vdnet.workflows.study import Data, DataRef, StrPath, Study
 
 _WRITES = ("config.yaml", "scores.csv", "selection.*", "summary.json", "f1-by-features.svg")
 
@@ -34,9 +34,9 @@ class Elimination(FeatureSelection):
     def plot(self, figure: str = "f1-by-features") -> Figure:
         """F1 against the number of features, or each feature's `selection` probability."""
         if figure not in FIGURES:
-            raise VdnetError(unknown("figure", figure, list(FIGURES)))
+            raise VdnetError(unknown_name_message("figure", figure, list(FIGURES)))
         with style():
-            return labelled(FIGURES[figure](self), bool(self.data["simulated"]))
+            return note_if_simulated(FIGURES[figure](self), bool(self.data["simulated"]))
 
     def __repr__(self) -> str:
         return selection_text(self)
@@ -49,9 +49,9 @@ class Elimination(FeatureSelection):
 def select_features(
     data: Data | None = None,
     *,
-    out: Where | None = None,
+    out: StrPath | None = None,
     overwrite: bool = False,
-    config: Where = "default",
+    config: StrPath = "default",
     settings: Mapping[str, Any] | None = None,
     folds: int | None = None,
     repeats: int | None = None,

@@ -13,16 +13,16 @@ import pandas as pd
 from vdnet.dataset import Dataset, Source
 from vdnet.detector.detector import Detector, as_detector
 from vdnet.errors import VdnetError
-from vdnet.harness.data.fingerprints import mark, may_have_seen, recognise
-from vdnet.harness.data.screening import cautions, describe_references
+from vdnet.harness.data.fingerprints import fingerprint_of, may_have_seen, recognise
+from vdnet.harness.data.screening import data_warnings, describe_references
 from vdnet.io.reader import Reading
 from vdnet.progress import track
 from vdnet.simulate.library import Library
 from vdnet.simulate.noise import FS_HZ
 from vdnet.storage import (
+    as_json_types,
     atomic_folder,
     claim_folder,
-    plain,
     write_csv,
     write_frame,
     write_json,
@@ -37,9 +37,9 @@ from vdnet.version import __version__
 from vdnet.words import counted
 from vdnet.workers import Failure, run_tasks
 from vdnet.workflows.artefacts import Places, artefact_files, open_library
-from vdnet.workflows.study import Data, DataRef, Where
+from vdnet.workflows.study import Data, DataRef, StrPath
 
-Model = Detector | Where | None
+Model = Detector | StrPath | None
 """None is the shipped detector."""
 
 _TABLES = {
@@ -156,7 +156,9 @@ def _tabulate(dataset: Dataset, cases: list[StressedCase]) -> StressTables:
 
 
 def _has_seen(provenance: Mapping[str, Any], dataset: Dataset) -> bool:
-    seen = recognise(provenance, (mark(case.recording, case.reference) for case in dataset.cases()))
+    seen = recognise(
+        provenance, (fingerprint_of(case.recording, case.reference) for case in dataset.cases())
+    )
     return may_have_seen(provenance, {"credit": dataset.credit}) if seen is None else any(seen)
 
 
@@ -204,7 +206,7 @@ def _summarise(
         "severities": sweep.severities,
         "cautions": [
             *_cautions(dataset, detectors, cases),
-            *cautions({"references": references}, data),
+            *data_warnings({"references": references}, data),
         ],
         "models": tables.totals.set_index("model").to_dict("index"),
     }
@@ -240,7 +242,7 @@ def stress(
     data: Data,
     models: Model | Sequence[Model] | Mapping[str, Model] = None,
     *,
-    out: Where | None = None,
+    out: StrPath | None = None,
     artefacts: Places | None = None,
     perturb: str | Sequence[str] | None = None,
     patients: int | None = None,
@@ -297,4 +299,4 @@ def stress(
         summary = _summarise(dataset, detectors, sweep, cases, tables)
         if folder:
             _write(folder, tables, summary, sweep.library)
-    return StressResult(plain(summary), folder, tables)
+    return StressResult(as_json_types(summary), folder, tables)

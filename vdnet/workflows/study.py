@@ -29,8 +29,8 @@ from vdnet.models.protocol import Rule
 from vdnet.references.notes import unscored_path
 from vdnet.simulate.cohort import simulated_cohort
 
-Where = str | Path
-Data = Where | Sequence[Case]
+StrPath = str | Path
+Data = StrPath | Sequence[Case]
 """DATA as the Python API takes it: a path, or cases in memory."""
 
 

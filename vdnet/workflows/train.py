@@ -34,7 +34,7 @@ from vdnet.models.registry import build, with_values
 from vdnet.models.starting_weights import Start, start_of
 from vdnet.storage import claim_file, without_paths
 from vdnet.workers import one_core
-from vdnet.workflows.study import Data, DataRef, Study, Where
+from vdnet.workflows.study import Data, DataRef, StrPath, Study
 
 _CHECKED_CASES = 40
 
@@ -47,7 +47,7 @@ class TrainedDetector(Detector):
     _sample: Arrays = field(repr=False)
     _inputs: tuple[Path, ...] = field(default=(), repr=False)
 
-    def save(self, path: Where, *, overwrite: bool = False) -> None:
+    def save(self, path: StrPath, *, overwrite: bool = False) -> None:
         """Write the detector file, once its graph has been checked against the classifier."""
         with claim_file(path, overwrite, self._inputs):
             graph, predict = self._trained.to_onnx(), self._pipeline.predict
@@ -140,9 +140,9 @@ def train(
     data: Data | None = None,
     *,
     model: Any = "cnn",
-    out: Where | None = None,
+    out: StrPath | None = None,
     overwrite: bool = False,
-    config: Where = "default",
+    config: StrPath = "default",
     settings: Mapping[str, Any] | None = None,
     seed: int | None = None,
     jobs: int | None = None,

@@ -10,7 +10,7 @@ from vdnet.cpr.compressions.detectors import compression_detector
 from vdnet.cpr.compressions.pause_model import PauseModel
 from vdnet.cpr.compressions.seconds import cut_windows
 from vdnet.frontend.faults import find_faults
-from vdnet.resources import shipped
+from vdnet.resources import shipped_folder
 
 SHAPES = {
     "sinusoid": lambda phase: np.sin(np.pi * phase) ** 2,
@@ -71,7 +71,7 @@ def test_large_breaths_with_a_pulse_are_no_compressions(find, breaths_per_min, u
 
 
 def test_a_model_from_before_the_size_rule_keeps_its_compressions(tmp_path):
-    model = onnx.load(shipped("checkpoints") / "pauses.onnx")
+    model = onnx.load(shipped_folder("checkpoints") / "pauses.onnx")
     entries = {e.key: e.value for e in model.metadata_props if e.key != "vdnet.size_rule"}
     onnx.helper.set_model_props(model, entries)
     onnx.save(model, tmp_path / "old.onnx")

@@ -16,8 +16,8 @@ from vdnet.cpr.compressions.seconds import Windows, cut_windows
 from vdnet.cpr.pauses import series_spans
 from vdnet.errors import VdnetError
 from vdnet.frontend.faults import Faults
-from vdnet.recording import Bools, Floats, merge_spans, no_spans, without
-from vdnet.settings import unknown
+from vdnet.recording import Bools, Floats, merge_spans, no_spans, subtract_spans
+from vdnet.settings import unknown_name_message
 
 _SHORTEST_SPAN_S = 2.9
 
@@ -43,7 +43,7 @@ CompressionDetector = Callable[[Faults], Compressions]
 
 def _spans(windows: Windows, chosen: Bools, less_s: Floats) -> Floats:
     spans_s = merge_spans(windows.centre_s[chosen, None] + np.array([-0.501, 0.501]))
-    spans_s = without(spans_s, merge_spans(np.r_[less_s, windows.unusable_s]))
+    spans_s = subtract_spans(spans_s, merge_spans(np.r_[less_s, windows.unusable_s]))
     return spans_s[spans_s[:, 1] - spans_s[:, 0] >= _SHORTEST_SPAN_S]
 
 
@@ -88,5 +88,5 @@ DETECTORS = {"forest": _forest, "emd": _emd}
 def compression_detector(name: str, pause_model: str | Path | None = None) -> CompressionDetector:
     """A function from a recording's usable stretches to its compressions."""
     if name not in DETECTORS:
-        raise VdnetError(unknown("compression detector", name, list(DETECTORS)))
+        raise VdnetError(unknown_name_message("compression detector", name, list(DETECTORS)))
     return DETECTORS[name](pause_model)

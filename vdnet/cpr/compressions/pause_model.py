@@ -8,7 +8,7 @@ from vdnet.cpr.compressions.seconds import FEATURES
 from vdnet.detector.file import ModelFile, open_model
 from vdnet.errors import VdnetError
 from vdnet.recording import Floats
-from vdnet.resources import shipped
+from vdnet.resources import shipped_folder
 
 TASK = "pauses"
 SHIPPED_FILE = "pauses.onnx"
@@ -18,7 +18,7 @@ class PauseModel:
     """A pause detector's file; by default, the one that ships with vdnet."""
 
     def __init__(self, path: str | Path | None = None) -> None:
-        path = shipped("checkpoints") / SHIPPED_FILE if path is None else Path(path)
+        path = shipped_folder("checkpoints") / SHIPPED_FILE if path is None else Path(path)
         self._file: ModelFile = open_model(path, TASK)
         names = self._file.metadata.get("features")
         if not isinstance(names, list) or not names or names != list(FEATURES[: len(names)]):

@@ -13,8 +13,8 @@ from vdnet.cpr.review import Review
 from vdnet.recording import Floats, covered_s
 from vdnet.references.capnogram.clear_delay import clear_delay_s
 from vdnet.references.capnogram.reference import MAX_DELAY_S
-from vdnet.timeline.clock import clock, duration
-from vdnet.timeline.traces import co2_trace, impedance_traces, packed, render
+from vdnet.timeline.clock import format_duration, format_time
+from vdnet.timeline.traces import as_base64, co2_trace, impedance_traces, render
 
 _IDLE_S = 120.0
 PAUSE_LABELS = {
@@ -53,7 +53,7 @@ def _pause_classes(review: Review) -> list[str]:
 
 def _timeline(review: Review) -> dict[str, Any]:
     def rate(values: Floats, guideline: tuple[float, float]) -> dict[str, Any]:
-        return {"start": review.times_s[0], "fs": 1, "values": packed(values), "band": guideline}
+        return {"start": review.times_s[0], "fs": 1, "values": as_base64(values), "band": guideline}
 
     span_s, pauses = (review.start_s, review.end_s), review.pauses
     return {
@@ -82,8 +82,9 @@ def _idle_note(review: Review) -> list[str]:
     ends_s = (review.start_s, first_s), (last_s, review.end_s)
     idle_s = sum(b - a - covered_s(review.excluded_s, a, b) for a, b in ends_s if a < b)
     note = (
-        f"These figures include {duration(idle_s)} before the first compression or after the last. "
-        f"To leave that out, review with --start {clock(first_s)} --end {clock(last_s)}."
+        f"These figures include {format_duration(idle_s)} before the first compression or after "
+        f"the last. To leave that out, review with --start {format_time(first_s)} "
+        f"--end {format_time(last_s)}."
     )
     return [note] if idle_s > _IDLE_S else []
 

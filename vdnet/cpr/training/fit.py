@@ -21,7 +21,7 @@ from vdnet.harness.folds import check_fold_count
 from vdnet.harness.store.run_folder import versions
 from vdnet.io.reader import Reading
 from vdnet.models.forest import ForestSettings, fit_forest
-from vdnet.settings import unknown
+from vdnet.settings import unknown_name_message
 
 Scores = dict[str, Any]
 
@@ -66,7 +66,7 @@ def train_pauses(
 ) -> Scores:
     """Cross-validate patient-wise, then fit on every patient and write the model."""
     if (width := FEATURE_SETS.get(features)) is None:
-        raise VdnetError(unknown("set of features", features, list(FEATURE_SETS)))
+        raise VdnetError(unknown_name_message("set of features", features, list(FEATURE_SETS)))
     if keep_features > width:
         raise VdnetError(f"There are {width} features. Lower --keep-features.")
     settings = ForestSettings(**_FOREST, keep_features=keep_features)

@@ -22,7 +22,7 @@ from scipy.ndimage import gaussian_filter1d
 from vdnet.frontend.fluctuations import between_samples
 from vdnet.recording import Floats, Ints, Recording, Reference
 
-MARKS_KEY = "training_marks"
+FINGERPRINTS_KEY = "training_marks"
 """Where a detector's provenance has the marks of the recordings that it learnt from."""
 _INCOMPLETE_KEY = "training_marks_incomplete"
 """True in a provenance if training went on from a file that did not say what it had seen."""
@@ -66,7 +66,7 @@ class Patterns:
 
 
 @dataclass(frozen=True, eq=False)
-class Marks:
+class Fingerprint:
     """The hashes by which one recording is known.
 
     `whole` matches an exact copy, also of a recording too short or too even to have patterns.
@@ -131,16 +131,16 @@ def _breath_patterns(peak_s: Floats) -> Patterns:
     return Patterns.of(codes, sliding_window_view(clearance, _INTERVALS).min(axis=1) * varied)
 
 
-def mark(recording: Recording, reference: Reference) -> Marks:
+def fingerprint_of(recording: Recording, reference: Reference) -> Fingerprint:
     """The marks of a whole recording, whatever interval of it is scored."""
     samples = recording.impedance[np.isfinite(recording.impedance)]
     turns = np.sign(np.diff(samples)).astype(np.int8)
     turns *= turns[np.abs(turns).argmax()] if len(turns) else 1  # The same upside down.
     signal = _signal_patterns(samples - samples.mean(), recording.fs) if turns.any() else _NONE
-    return Marks(_hash(turns), signal, _breath_patterns(reference.peak_s))
+    return Fingerprint(_hash(turns), signal, _breath_patterns(reference.peak_s))
 
 
-def same_recordings(marks: Sequence[Marks]) -> list[tuple[int, int]]:
+def same_recordings(marks: Sequence[Fingerprint]) -> list[tuple[int, int]]:
     """Pairs of positions whose recordings are the same, in whole or in part."""
     each = [np.unique(one.every()) for one in marks]
     hashes = np.concatenate(each)
@@ -159,7 +159,7 @@ def same_recordings(marks: Sequence[Marks]) -> list[tuple[int, int]]:
     ]
 
 
-def to_record(marks: Iterable[Marks], earlier: str = "") -> str:
+def to_record(marks: Iterable[Fingerprint], earlier: str = "") -> str:
     """Some marks of each recording as text, sorted so that nothing says which belong together.
 
     A recording gets marks in proportion to its length, so that an excerpt of it holds one.
@@ -184,7 +184,7 @@ def _unpack(record: str) -> Ints:
     return digits @ 256 ** np.arange(_MARK_BYTES)[::-1]
 
 
-def in_record(record: str, marks: Iterable[Marks]) -> list[bool]:
+def in_record(record: str, marks: Iterable[Fingerprint]) -> list[bool]:
     """Which recordings the record holds."""
     known = set(_unpack(record).tolist())
     return [not known.isdisjoint(one.every().tolist()) for one in marks]
@@ -193,13 +193,15 @@ def in_record(record: str, marks: Iterable[Marks]) -> list[bool]:
 def _record_of(provenance: Mapping[str, Any]) -> str | None:
     """A detector's record of its training data, or None if it has none that can be read."""
     try:
-        _unpack(provenance[MARKS_KEY])
+        _unpack(provenance[FINGERPRINTS_KEY])
     except (KeyError, TypeError, ValueError):
         return None
-    return provenance[MARKS_KEY]
+    return provenance[FINGERPRINTS_KEY]
 
 
-def remember(marks: Iterable[Marks], start: Mapping[str, Any] | None = None) -> dict[str, Any]:
+def remember(
+    marks: Iterable[Fingerprint], start: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
     """The entries of a detector's provenance by which `recognise` knows its training data.
 
     Args:
@@ -207,13 +209,13 @@ def remember(marks: Iterable[Marks], start: Mapping[str, Any] | None = None) -> 
         start: The provenance of the detector whose weights it started from, if there was one.
     """
     earlier = _record_of(start) if start else ""
-    entries: dict[str, Any] = {MARKS_KEY: to_record(marks, earlier or "")}
+    entries: dict[str, Any] = {FINGERPRINTS_KEY: to_record(marks, earlier or "")}
     if start and (earlier is None or start.get(_INCOMPLETE_KEY)):
         entries[_INCOMPLETE_KEY] = True
     return entries
 
 
-def recognise(provenance: Mapping[str, Any], marks: Iterable[Marks]) -> list[bool] | None:
+def recognise(provenance: Mapping[str, Any], marks: Iterable[Fingerprint]) -> list[bool] | None:
     """Which recordings a detector, or any that it was fine-tuned from, was trained on.
 
     None means that its file cannot tell: it has no record, or an incomplete one with no match.

@@ -13,7 +13,7 @@ from vdnet.detector.quality import median_rate
 from vdnet.errors import VdnetError, warn
 from vdnet.frontend.polarity import looks_inverted
 from vdnet.harness.data.array_store import ArrayStore
-from vdnet.harness.data.fingerprints import Marks, mark
+from vdnet.harness.data.fingerprints import Fingerprint, fingerprint_of
 from vdnet.harness.data.signal_cache import SignalCache
 from vdnet.harness.data.stretches import Analyser, Needs, Stretch
 from vdnet.progress import track
@@ -68,7 +68,7 @@ class Prepared:
     minutes: Sequence[tuple[Stretch, float | None]]
     seconds_per_hour: dict[object, float]
     unit: str
-    marks: Marks
+    marks: Fingerprint
     family: str
     scope: Scope
     small_breaths: int = 0
@@ -83,7 +83,7 @@ class Prepared:
         return len(self.reference) > 0 or self.scored_s >= LEAST_SCORED_S
 
 
-def seen_by(name: str, cases: Iterable[Prepared]) -> list[Prepared]:
+def cases_for_model(name: str, cases: Iterable[Prepared]) -> list[Prepared]:
     """The cases behind one model's front end. Which time and breaths count depends on none."""
     return [
         replace(
@@ -128,7 +128,7 @@ def _rated(minutes: list[Stretch], reference: Reference) -> Iterator[tuple[Stret
 
 
 def _cut(
-    case: Case, place: tuple[int, int], analyser: Analyser, needs: Needs, marks: Marks
+    case: Case, place: tuple[int, int], analyser: Analyser, needs: Needs, marks: Fingerprint
 ) -> Prepared:
     """Keep what lies in the case's interval, in time with both a usable signal and a reference."""
     whole = analyser.whole
@@ -185,12 +185,12 @@ def _prepare_source(
     """A source's cases, and the names of its recordings that look upside down."""
     (needs, cache), (number, source) = shared, task
     prepared, inverted, analysed = [], [], None
-    marks: dict[tuple[Recording, Reference], Marks] = {}
+    marks: dict[tuple[Recording, Reference], Fingerprint] = {}
     cases = source.load()
     phases = needs.find_phases(cases, cache) if needs.find_phases else [None] * len(cases)
     for position, case in enumerate(cases):
         if (labelled := (case.recording, case.reference)) not in marks:
-            marks[labelled] = mark(*labelled)
+            marks[labelled] = fingerprint_of(*labelled)
         if case.recording is not analysed:
             analysed = case.recording
             analysers = [Analyser(analysed, n, cache) for n in (needs, *needs.others.values())]

@@ -13,7 +13,7 @@ from vdnet.errors import VdnetError, warn
 from vdnet.harness.data.fingerprints import may_have_seen, recognise, remember, same_recordings
 from vdnet.harness.data.prepare import LEAST_SCORED_S, Prepared, data_digest, describe_data
 from vdnet.recording import Reference, covered_s
-from vdnet.storage import plain
+from vdnet.storage import as_json_types
 from vdnet.words import counted
 
 _MOST_NAMED = 12
@@ -130,7 +130,7 @@ def _cautions_on_training(findings: Mapping[str, Any], data: Mapping[str, Any]) 
         )
 
 
-def cautions(findings: Mapping[str, Any], data: Mapping[str, Any]) -> list[str]:
+def data_warnings(findings: Mapping[str, Any], data: Mapping[str, Any]) -> list[str]:
     """What a reader of the scores must know about the data, from any part of a summary."""
     return [
         *_cautions_on_cases(findings),
@@ -190,7 +190,7 @@ def describe_references(
         "patients_with_volumes": len(
             {name for name, each in references if each.tidal_ml is not None}
         ),
-        "agreement": plain(asdict(dataset.agreement)) if dataset.agreement else None,
+        "agreement": as_json_types(asdict(dataset.agreement)) if dataset.agreement else None,
     }
 
 
@@ -238,7 +238,7 @@ def screen(dataset: Dataset, every: list[Prepared], min_volume_ml: float | None 
             "small_ventilations": sum(case.small_breaths for case in every),
         },
     )
-    for line in cautions(screened.findings(), screened.data):
+    for line in data_warnings(screened.findings(), screened.data):
         warn(line)
     return screened
 

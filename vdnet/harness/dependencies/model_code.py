@@ -26,9 +26,9 @@ from vdnet.harness.dependencies.modules import (
 )
 from vdnet.harness.dependencies.values import Content
 from vdnet.harness.dependencies.watch import Uses
-from vdnet.models.held import restored
+from vdnet.models.config_objects import with_fresh_objects
 from vdnet.models.protocol import Rule
-from vdnet.models.registry import build, classes_of, is_users, kind_key, options
+from vdnet.models.registry import build, classes_of, harness_options, is_user_code, kind_key
 from vdnet.models.starting_weights import Start, start_of
 
 VDNET, DEFINITION, START = "vdnet", "its definition", "its detector file"
@@ -147,7 +147,9 @@ def digest_of(*parts: Any) -> str:
 
 def definition_of(name: str, entry: Mapping[str, Any], content: Content) -> str:
     """A digest of an entry's classes and objects. Plain settings are left to the config."""
-    settings = restored({key: value for key, value in entry.items() if key != kind_key(entry)})
+    settings = with_fresh_objects(
+        {key: value for key, value in entry.items() if key != kind_key(entry)}
+    )
     objects: list[Any] = []
     json.dumps(settings, default=objects.append, skipkeys=True)
     for value in settings.values():  # As in `loss: __main__.focal`.
@@ -161,11 +163,11 @@ def model_code(name: str, entry: Mapping[str, Any]) -> ModelCode:
     content = Content()
     with observing():
         sources = {VDNET: vdnet_digest(), DEFINITION: definition_of(name, entry, content)}
-        model, depends_on = build(name, entry), options(name, entry).get("depends_on")
+        model, depends_on = build(name, entry), harness_options(name, entry).get("depends_on")
     seen = _follow([Uses(content.modules)], depends_on)
     if start := start_of(model):
         sources[START] = file_digest(start.path)
-    if isinstance(model, Rule) and is_users(entry) and depends_on is None:
+    if isinstance(model, Rule) and is_user_code(entry) and depends_on is None:
         content.problems.append(f"a rule runs before the folds, unwatched. {_DECLARE}")
     known = Code(sources, {}, incomplete_because=next(iter(content.problems), None)) | seen
     return ModelCode(known, frozenset(content.modules), depends_on, start)

@@ -15,7 +15,7 @@ from vdnet.harness.results.tables import CLASSIFIER, Tables, by_family
 from vdnet.scoring.breakdown import by_phase, by_volume
 from vdnet.scoring.metrics import SCORES, scores, spread
 from vdnet.scoring.statistics import Comparison, Contest, least_patients
-from vdnet.storage import plain
+from vdnet.storage import as_json_types
 
 FORMAT = 1
 F1_LEVELS = (0.95, 0.98)
@@ -223,7 +223,7 @@ def summarise(
         models[name]["saw_the_data"] = name in saw_the_data
     for name, counts in tables.own_candidates.groupby("model"):
         models[name]["candidates"] = scores(counts, ["patient"]).mean().to_dict()
-    return plain(
+    return as_json_types(
         {
             "format": FORMAT,
             "patients": data["patients"],

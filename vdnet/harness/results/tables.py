@@ -15,7 +15,7 @@ from vdnet.detector.quality import MINUTE_S, Findings, median_rate
 from vdnet.harness.data.prepare import Prepared
 from vdnet.harness.data.stretches import Stretch
 from vdnet.harness.fitting import Fit, Split, peaks_at
-from vdnet.models.held import shown
+from vdnet.models.config_objects import display_name
 from vdnet.recording import Floats, Ventilations, covered_s
 from vdnet.scoring.breakdown import phase_counts, volume_counts
 from vdnet.scoring.matching import match
@@ -168,7 +168,7 @@ def _fit_rows(name: str, split: Split, fit: Fit) -> Iterator[tuple[str, Row]]:
     costs = fit.train_s, fit.detect_s_per_hour, fit.size_bytes
     yield "fits", (*key, fit.threshold, *costs, _kind(fit))
     for setting, value in fit.chosen.items():
-        yield "choices", (*key, setting, shown(value), fit.inner_f1)
+        yield "choices", (*key, setting, display_name(value), fit.inner_f1)
     for point in fit.history:
         yield "curves", (*key, *map(point.get, _CURVE))
     for figure in fit.diagnostics.items():

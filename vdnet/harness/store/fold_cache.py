@@ -13,7 +13,7 @@ from vdnet.harness.data.prepare import Prepared, data_digest
 from vdnet.harness.dependencies.model_code import Code, digest_of
 from vdnet.harness.dispatch import Plan
 from vdnet.harness.fitting import Fit, Split
-from vdnet.storage import atomic, plain
+from vdnet.storage import as_json_types, atomic
 
 _NOT_DECIDING = {
     "format",
@@ -70,6 +70,6 @@ class FoldCache:
             return
         arrays = {name: value for name, value in vars(fit).items() if isinstance(value, np.ndarray)}
         values = {name: value for name, value in vars(fit).items() if name not in arrays}
-        record = {"arrays": list(arrays), "values": plain(values), "code": used.record()}
+        record = {"arrays": list(arrays), "values": as_json_types(values), "code": used.record()}
         with atomic(self._folder / self._name(plan, split)) as scratch:
             np.savez_compressed(scratch, record=json.dumps(record), **arrays)  # type: ignore[arg-type]

@@ -45,7 +45,7 @@ class WindowSettings(TrainingSettings):
     """How often training hides a channel other than the waveform."""
 
 
-class OwnNetworkSettings(WindowSettings):
+class UserNetworkSettings(WindowSettings):
     arguments: dict[str, Any] = Field(default_factory=dict)
     """What the module is built with, after `channels` and `length`."""
 
@@ -78,7 +78,7 @@ class SignalSettings(TrainingSettings):
     batch_size: int = Field(default=16, ge=2)
 
 
-class OwnSignalSettings(SignalSettings):
+class UserSignalSettings(SignalSettings):
     arguments: dict[str, Any] = Field(default_factory=dict)
     """What the module is built with, after `channels`."""
 

@@ -16,32 +16,32 @@ _objects: dict[str, Any] = {}
 """A copy of each object as it was given, by its name, for the life of this process."""
 
 
-def hold(value: Any, digest: str) -> str:
-    """Keep a copy of an object, and return the name by which `restored` finds it."""
+def register_object(value: Any, digest: str) -> str:
+    """Keep a copy of an object, and return the name by which `with_fresh_objects` finds it."""
     kind = getattr(value, "__name__", type(value).__name__)
     name = "<{} {}>".format(re.sub(r"\W", "", str(kind)) or "object", digest)
     _objects[name] = _fresh(value)
     return name
 
 
-def shown(value: Any) -> str:
+def display_name(value: Any) -> str:
     """A class or a setting as a reader would name it."""
     found = _NAME.fullmatch(text := str(getattr(value, "__name__", value)))
     return found[1] if found else text
 
 
-def restored(value: Any) -> Any:
+def with_fresh_objects(value: Any) -> Any:
     """Settings with a new copy of each object, so that no fit sees what another did to it."""
     if type(value) is dict:
-        return {key: restored(item) for key, item in value.items()}
+        return {key: with_fresh_objects(item) for key, item in value.items()}
     if type(value) in (list, tuple):
-        return type(value)(map(restored, value))
+        return type(value)(map(with_fresh_objects, value))
     if not (isinstance(value, str) and _NAME.fullmatch(value)):
         return _fresh(value)
     if value not in _objects:
         raise VdnetError(
-            f"its {shown(value)} was a Python object, which no run folder keeps. Do this in the "
-            "process that ran the benchmark, or give the object to vdnet.train."
+            f"its {display_name(value)} was a Python object, which no run folder keeps. Do this "
+            "in the process that ran the benchmark, or give the object to vdnet.train."
         )
     return _fresh(_objects[value])
 
@@ -73,8 +73,8 @@ def _fresh_function(function: FunctionType) -> FunctionType:
         return value if isinstance(value, FunctionType) else _fresh(value)
 
     cells = tuple(CellType(captured(cell.cell_contents)) for cell in function.__closure__ or ())
-    defaults = restored(function.__defaults__)
+    defaults = with_fresh_objects(function.__defaults__)
     fresh = FunctionType(function.__code__, function.__globals__, None, defaults, cells)
-    fresh.__kwdefaults__ = restored(function.__kwdefaults__)
+    fresh.__kwdefaults__ = with_fresh_objects(function.__kwdefaults__)
     vars(fresh).update(vars(function))
     return fresh

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from vdnet.errors import VdnetError
 from vdnet.frontend.analysis import ENVELOPES
 from vdnet.models.network import WindowNetwork
-from vdnet.models.networks.hyperparameters import OwnNetworkSettings, OwnSignalSettings
+from vdnet.models.networks.hyperparameters import UserNetworkSettings, UserSignalSettings
 from vdnet.models.signal_network import SignalNetwork
 from vdnet.models.starting_weights import Start
 
@@ -53,16 +53,16 @@ class _Recipe:
         return network.train()
 
 
-class OwnNetwork(WindowNetwork[OwnNetworkSettings]):
+class UserNetwork(WindowNetwork[UserNetworkSettings]):
     """Trains a module that is built as `network(channels, length, **arguments)`."""
 
-    settings_type = OwnNetworkSettings
+    settings_type = UserNetworkSettings
 
     def __init__(self, network: type[nn.Module], /, **settings: Any) -> None:
         super().__init__(**settings)
         self._recipe = _Recipe(network, ("channels", "length"), self.settings.arguments, self.start)
 
-    def layers(self, channels: int, length: int, settings: OwnNetworkSettings) -> nn.Module:
+    def layers(self, channels: int, length: int, settings: UserNetworkSettings) -> nn.Module:
         return self._recipe.build(channels, length, sample=self._sample())
 
     def _sample(self) -> Tensor:
@@ -86,16 +86,16 @@ class OwnNetwork(WindowNetwork[OwnNetworkSettings]):
         return super().describe() | {"arguments": self._recipe.arguments}
 
 
-class OwnSignalNetwork(SignalNetwork[OwnSignalSettings]):
+class UserSignalNetwork(SignalNetwork[UserSignalSettings]):
     """Trains a module that is built as `network(channels, **arguments)`."""
 
-    settings_type = OwnSignalSettings
+    settings_type = UserSignalSettings
 
     def __init__(self, network: type[nn.Module], /, **settings: Any) -> None:
         super().__init__(**settings)
         self._recipe = _Recipe(network, ("channels",), self.settings.arguments, self.start)
 
-    def layers(self, channels: int, settings: OwnSignalSettings) -> nn.Module:
+    def layers(self, channels: int, settings: UserSignalSettings) -> nn.Module:
         from vdnet.models.networks.signal_task import CROP
 
         return self._recipe.build(channels, sample=self._sample(CROP))
