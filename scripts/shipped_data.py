@@ -29,6 +29,7 @@ GROUPS = 120
 COHORT_DRAWS = {"mixed": 8, "apnoea": 7, "varied": 6}
 DISTURBED_MIXED_DRAWS = 2
 SMOOTH_DRAWS = 13
+NOISE_DRAWS = 5
 OVERLAID_COPIES = 2
 DISTURBED_COPIES = 26
 SEVERITIES = {
@@ -132,12 +133,11 @@ def _noise_alone(patient: str, library: Library, key: tuple[int, int]) -> list[C
     return [case]
 
 
-def training_data(without: Collection[int] = (), noise_draws: int = 0) -> Dataset:
+def training_data(without: Collection[int] = ()) -> Dataset:
     """The shipped detectors' training set. Each recording is made when it is loaded.
 
     Args:
         without: Numbers of BIDMC records, such as `HALF_OF_BIDMC`. Their patients are left out.
-        noise_draws: How many recordings of noise alone each simulated group gets.
     """
     (bidmc, _), library = split_bidmc(without), Library.read(icu_files(training=True))
     seeds = iter(range(SEED, SEED + 1000))
@@ -166,15 +166,15 @@ def training_data(without: Collection[int] = (), noise_draws: int = 0) -> Datase
         sources += with_compressions(bidmc, next(seeds)).sources
     for _ in range(DISTURBED_COPIES):
         sources += changed(bidmc, partial(_retime_and_disturb, library))
-    for _ in range(noise_draws):
+    for _ in range(NOISE_DRAWS):
         seed = next(seeds)
         for number, group in enumerate(groups):
             sources.append(Source((group,), partial(_noise_alone, group, library, (seed, number))))
-    noise = f"{noise_draws} of noise alone, " if noise_draws else ""
     description = (
         f"{GROUPS} groups of simulated patients, each with "
         f"{COHORT_DRAWS['mixed'] + DISTURBED_MIXED_DRAWS} of the 'mixed' cohort, "
-        f"{COHORT_DRAWS['varied']} of 'varied', {noise}{COHORT_DRAWS['apnoea']} in apnoea and "
+        f"{COHORT_DRAWS['varied']} of 'varied', {NOISE_DRAWS} of noise alone, "
+        f"{COHORT_DRAWS['apnoea']} in apnoea and "
         f"{SMOOTH_DRAWS} with smooth breaths or drift alone; and {len(bidmc.patients)} real BIDMC "
         "patients (intensive care, no CPR), once as recorded and "
         f"{DISTURBED_COPIES + OVERLAID_COPIES} times at other speeds or with simulated "

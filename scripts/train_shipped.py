@@ -36,11 +36,9 @@ from vdnet.workflows.train import TrainedDetector, fit_detector
 FILES = {"cnn": "ventilations.onnx", "unet": "unet.onnx"}
 SETTINGS: dict[str, dict[str, Any]] = {
     # Real CPR is unlike any of these patients, so dropout and stretch are above their defaults.
-    "cnn": {"dropout": 0.1, "stretch": 0.15, "blanking": 0, "epochs": 14},
-    "unet": {"epochs": 24},
+    "cnn": {"dropout": 0.1, "stretch": 0.15, "blanking": 0, "epochs": 10},
+    "unet": {"epochs": 16},
 }
-NOISE_DRAWS = {"cnn": 0, "unet": 5}
-"""The unet may put a breath anywhere, so it needs more examples of noise than a classifier does."""
 STRESSED_PATIENTS = 20
 LIMITS = (
     "Two real CPR recordings, one human and one from a pig, are no clinical validation. They were "
@@ -57,11 +55,11 @@ def train(model: str, without: Collection[int] = ()) -> TrainedDetector:
     """Fit `model` on the training data, less the patients of the BIDMC records `without`."""
     settings = {f"models.{model}.{name}": value for name, value in SETTINGS[model].items()}
     config = load_config(settings=settings, models=[model], seed=SEED)
-    dataset = training_data(without, NOISE_DRAWS[model])
+    dataset = training_data(without)
     needs = Needs.of({model: build(model, config.models[model])}, config.frontend)
     cases = prepare(dataset, needs, jobs=1, progress=True)
     detector = fit_detector(model, config, dataset, cases, "see docs/results.md")
-    # Among thousands of simulated recordings, the real ones get too few marks to know an excerpt.
+    # Among thousands of simulated recordings, the real ones get too few hashes to know an excerpt.
     real = (
         fingerprint_of(case.recording, case.reference) for case in split_bidmc(without)[0].cases()
     )
@@ -83,12 +81,12 @@ def measured_range(detector: vdnet.Detector) -> dict[str, Any]:
     }
     for kind, perturbation in PERTURBATIONS.items():
         steps = curves[curves["kind"] == kind]
-        holds, fails = (
-            ", ".join(f"{severity:g}" for severity in steps["severity"][steps["holds"] == held])
-            for held in (True, False)
+        passed, failed = (
+            ", ".join(f"{severity:g}" for severity in steps["severity"][steps["holds"] == holds])
+            for holds in (True, False)
         )
-        card[f"{kind} ({perturbation.unit})"] = f"holds at {holds or 'none'}" + (
-            f"; not at {fails}" if fails else ""
+        card[f"{kind} ({perturbation.unit})"] = f"holds at {passed or 'none'}" + (
+            f"; not at {failed}" if failed else ""
         )
     return card
 
@@ -109,11 +107,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("model", nargs="?", default="cnn", choices=FILES)
     parser.add_argument("--held-out", type=Path, metavar="FILE")
-    given = parser.parse_args()
-    if given.held_out:
-        train(given.model, HALF_OF_BIDMC).save(given.held_out)
+    arguments = parser.parse_args()
+    if arguments.held_out:
+        train(arguments.model, HALF_OF_BIDMC).save(arguments.held_out)
     else:
-        ship(train(given.model), shipped_folder("checkpoints") / FILES[given.model])
+        ship(train(arguments.model), shipped_folder("checkpoints") / FILES[arguments.model])
 
 
 if __name__ == "__main__":

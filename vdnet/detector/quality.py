@@ -1,7 +1,7 @@
 """The ventilation rate of a minute, its quality, and when vdnet cannot tell.
 
-docs/deploying.md gives the rules in words, and what taking each one away costs.
-`scripts/measure_silence.py` measures them for any detector.
+docs/deploying.md gives the rules in words. `scripts/measure_silence.py` measures them for any
+detector, and shows what taking each one away costs.
 """
 
 from __future__ import annotations
