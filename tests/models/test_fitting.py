@@ -3,7 +3,7 @@ import pytest
 from scipy.special import expit
 
 from vdnet.models.calibration import Platt, choose_threshold
-from vdnet.models.forest import ForestSettings, eliminate, grow, oob_importance
+from vdnet.models.forest import ForestSettings, eliminate_features, grow_forest, oob_importance
 from vdnet.models.protocol import Examples
 
 
@@ -24,15 +24,15 @@ def test_patients_weigh_the_same():
 def test_the_forest_heeds_patient_weights():
     patients = np.r_[np.zeros(900, int), np.arange(1, 101) % 4 + 1]
     train = Examples.by_patient({"features": np.zeros((1000, 1))}, patients > 0, patients)
-    forest = grow(train, [0], ForestSettings(), 0)
+    forest = grow_forest(train, [0], ForestSettings(), 0)
     assert forest.predict(np.zeros((1, 1))) == pytest.approx([0.8], abs=0.03)
 
 
 def test_importance_is_out_of_bag_and_elimination_keeps_what_matters():
     train, settings = table(), ForestSettings(trees=20)
-    importance = oob_importance(grow(train, [0, 1, 2, 3], settings, 0), train, 0)
+    importance = oob_importance(grow_forest(train, [0, 1, 2, 3], settings, 0), train, 0)
     assert importance[2] > 0.1 and np.abs(importance[[0, 1, 3]]).max() < 0.02
-    steps = [forest.columns for forest in eliminate(train, settings, 0)]
+    steps = [forest.columns for forest in eliminate_features(train, settings, 0)]
     assert [len(columns) for columns in steps] == [4, 3, 2, 1] and steps[-1] == [2]
 
 

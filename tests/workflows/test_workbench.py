@@ -18,7 +18,7 @@ from vdnet.harness.config import load_config
 from vdnet.harness.cross_validation import make_splits, smaller_splits
 from vdnet.harness.data import stretches
 from vdnet.harness.fitting import FoldTask, run_fold
-from vdnet.models.starting_weights import Start
+from vdnet.models.starting_weights import StartingFile
 from vdnet.report.figures import training_patients
 from vdnet.report.page import FIGURES
 from vdnet.workflows.study import DataRef, Study
@@ -90,7 +90,7 @@ def test_fine_tuning_goes_on_from_the_file_with_its_shape_front_end_and_marks(st
     still = {"network": Tiny, "init": start, **BRIEF, "learning_rate": 1e-9}
     tuned = vdnet.train(data, model={"tuned": still}, jobs=1)
     layers = tuned._trained.classifier._network.network
-    for name, weights in Start.read(str(start)).weights.items():
+    for name, weights in StartingFile.read(str(start)).weights.items():
         np.testing.assert_allclose(layers.state_dict()[name], weights, atol=1e-6)
     assert tuned._pipeline.header.frontend.min_separation_s == 1.6
     assert tuned.provenance["started_from"]["data"]["patients"] == 2

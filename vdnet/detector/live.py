@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from vdnet.detector.detector import Detector, pipeline_of
-from vdnet.detector.minutes import Minutes
+from vdnet.detector.minutes import MinuteBuffer
 from vdnet.detector.quality import Findings, RateReading
 from vdnet.recording import as_samples, checked_fs
 
@@ -48,7 +48,7 @@ class RateMonitor:
         unit: str = "",
     ) -> None:
         self._find = pipeline_of(model).live()
-        self._minutes = Minutes(checked_fs(fs, "The monitor"), start_s, unit)
+        self._minutes = MinuteBuffer(checked_fs(fs, "The monitor"), start_s, unit)
         self._reader = LiveReader()
 
     def push(self, samples: ArrayLike) -> list[RateReading]:

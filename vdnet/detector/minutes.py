@@ -19,7 +19,7 @@ EVERY_S = 15.0
 _REMEMBERED = int(WIDE_S / EVERY_S)
 
 
-class Minutes:
+class MinuteBuffer:
     """Cuts a stream into its last minute, every 15 s, holding no more than that minute."""
 
     def __init__(self, fs: float, start_s: float, unit: str) -> None:

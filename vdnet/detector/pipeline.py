@@ -51,8 +51,8 @@ class Pipeline:
         if self.header.frontend:
             return self._classify(analyse(recording, self.header.frontend))
         faults = find_faults(recording)
-        signal = whole_signal.averaged(faults)
-        peaks = whole_signal.find_peaks(self.predict, signal)
+        signal = whole_signal.downsample(faults)
+        peaks = whole_signal.predict_peaks(self.predict, signal)
         return self._measure(peaks, signal, faults.unusable_s)
 
     def live(self) -> Callable[[Recording], Findings]:
@@ -60,12 +60,12 @@ class Pipeline:
         if self.header.frontend:
             frontend = LiveFrontEnd(self.header.frontend)
             return lambda minute: self._classify(frontend.analyse(minute))
-        history = whole_signal.History()
+        history = whole_signal.SignalHistory()
 
         def run_minute(minute: Recording) -> Findings:
             faults = find_faults(minute)
-            signal = history.add(whole_signal.averaged(faults))
-            peaks = whole_signal.find_peaks(self.predict, signal)
+            signal = history.add(whole_signal.downsample(faults))
+            peaks = whole_signal.predict_peaks(self.predict, signal)
             return self._measure(peaks[peaks[:, 0] >= minute.start_s], signal, faults.unusable_s)
 
         return run_minute
@@ -84,5 +84,5 @@ class Pipeline:
         peak_s, probability = peaks.T
         accepted = probability >= self.header.threshold
         waveform = whole_signal.breathing_band(signal)
-        candidates = whole_signal.around_peaks(waveform, peak_s, probability, accepted)
+        candidates = whole_signal.measure_peaks(waveform, peak_s, probability, accepted)
         return Findings(candidates, accepted, unusable_s, waveform)

@@ -115,7 +115,7 @@ def reads_whole_signal(inputs: Mapping[str, Input]) -> bool:
     return WholeSignal() in inputs.values()
 
 
-def stack(wanted: Mapping[str, Input], parts: Sequence[Mapping[Input, Rows]]) -> Arrays:
+def stack_inputs(wanted: Mapping[str, Input], parts: Sequence[Mapping[Input, Rows]]) -> Arrays:
     """The wanted inputs of several stretches as one array each, filled in place."""
     arrays = {}
     for name, layout in wanted.items():

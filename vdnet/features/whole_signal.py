@@ -44,7 +44,7 @@ def _area_means(samples: Floats, usable: Ints, step: float, count: int) -> Float
     return np.where(weights > LEAST_COVERED * step, totals / np.maximum(weights, 1e-9), np.nan)
 
 
-def averaged(faults: Faults) -> Recording:
+def downsample(faults: Faults) -> Recording:
     """A recording at `FS_HZ`, with NaN where it is unusable.
 
     A graph would resample it in the same way, but take several times the memory to do so.
@@ -65,12 +65,12 @@ def graph_inputs(recording: Recording) -> dict[str, Floats]:
     }
 
 
-def find_peaks(predict: Callable[[dict[str, Floats]], Floats], recording: Recording) -> Floats:
+def predict_peaks(predict: Callable[[dict[str, Floats]], Floats], recording: Recording) -> Floats:
     """A model's rows of time and probability, on the recording's clock."""
     return predict(graph_inputs(recording)) + np.array([recording.start_s, 0])
 
 
-class History:
+class SignalHistory:
     """Joins a monitor's overlapping minutes into the last `HISTORY_S` of its signal."""
 
     def __init__(self) -> None:
@@ -117,7 +117,7 @@ def _feet(waveform: Floats, peaks: Ints, before: Ints, after: Ints) -> Ints:
     return feet
 
 
-def around_peaks(
+def measure_peaks(
     waveform: Recording, peak_s: Floats, probability: Floats, accepted: Bools
 ) -> Ventilations:
     """Each peak with the start, end and amplitude that the waveform gives it.

@@ -22,7 +22,7 @@ class Fluctuations:
     fall: Floats
 
 
-def between_samples(signal: Floats, peaks: Ints) -> Floats:
+def interpolate_peaks(signal: Floats, peaks: Ints) -> Floats:
     """Each peak's position on the parabola through it and its neighbours."""
     before, top, after = signal[peaks - 1], signal[peaks], signal[peaks + 1]
     bend = np.minimum(before - 2 * top + after, -np.finfo(float).tiny)
@@ -36,7 +36,7 @@ def find_fluctuations(signal: Floats, fs: float, start_s: float) -> Fluctuations
     before, after = troughs[following - 1], troughs[following]
     return Fluctuations(
         start_s + before / fs,
-        start_s + between_samples(signal, peaks) / fs,
+        start_s + interpolate_peaks(signal, peaks) / fs,
         start_s + after / fs,
         signal[peaks] - signal[before],
         signal[peaks] - signal[after],

@@ -31,7 +31,7 @@ from vdnet.models.registry import (
     kind_key,
     with_values,
 )
-from vdnet.models.starting_weights import start_of
+from vdnet.models.starting_weights import starting_file_of
 from vdnet.resources import SHIPPED_DETECTORS
 
 Entry = dict[str, Any]
@@ -159,7 +159,7 @@ class Resolver:
         model = build(name, entry)
         if isinstance(model, Classifier) and isinstance(class_of(name, entry), type):
             entry |= as_data(model.describe())
-        if start := start_of(model):
+        if start := starting_file_of(model):
             theirs = start.provenance.get("settings", {}).get("model")
             if start.setting == "init" and key == "model" and theirs not in (None, entry[key]):
                 raise VdnetError(f"Model '{name}': init holds a {theirs}, not a {entry[key]}.")
@@ -200,7 +200,7 @@ class Resolver:
         """Spell out the model's front end, unless it simply has the config's."""
         if "frontend" in entry and "frontend" not in harness_options(name, entry):
             return entry
-        given, start, key = entry.pop("frontend", None), start_of(model), kind_key(entry)
+        given, start, key = entry.pop("frontend", None), starting_file_of(model), kind_key(entry)
         published = PUBLISHED.get(entry[key]) if key == "model" else None
         usual = self.frontend_of_config(published) if published else self.frontend
         chosen = usual = start.frontend if start and start.frontend else usual

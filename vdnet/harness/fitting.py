@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from vdnet.errors import VdnetError
-from vdnet.features.inputs import Arrays, Input, reads_whole_signal, stack
+from vdnet.features.inputs import Arrays, Input, reads_whole_signal, stack_inputs
 from vdnet.harness import signal_models
 from vdnet.harness.config import Config
 from vdnet.harness.data.prepare import Prepared, cases_for_model
@@ -29,10 +29,16 @@ from vdnet.harness.entries import Entry, as_data
 from vdnet.harness.fixed import Fixed
 from vdnet.harness.folds import hold_out, make_folds
 from vdnet.harness.search import Choice, Search
-from vdnet.models.calibration import MAJORITY, Platt, Trained, checked_scores, choose_threshold
+from vdnet.models.calibration import (
+    MAJORITY_THRESHOLD,
+    Platt,
+    TrainedClassifier,
+    checked_scores,
+    choose_threshold,
+)
 from vdnet.models.protocol import Classifier, Examples, Rule
 from vdnet.models.registry import build, kind_key, with_values
-from vdnet.models.starting_weights import start_of
+from vdnet.models.starting_weights import starting_file_of
 from vdnet.recording import Floats
 from vdnet.scoring.metrics import COUNTS, count, scores
 from vdnet.workers import Failure
@@ -113,7 +119,7 @@ def examples(cases: Sequence[Prepared], inputs: Mapping[str, Input]) -> Examples
     """The candidates of some cases, with every patient weighing the same."""
     _, numbers = np.unique([case.family for case in cases], return_inverse=True)
     return Examples.by_patient(
-        stack(inputs, [case.whole.inputs for case in cases]),
+        stack_inputs(inputs, [case.whole.inputs for case in cases]),
         np.concatenate([case.labels for case in cases]),
         np.repeat(numbers, [len(case.labels) for case in cases]),
     )
@@ -162,14 +168,14 @@ def _calibration(model: Classifier, cases: list[Prepared]) -> tuple[Platt | None
         validation = examples(cases, model.inputs)
         raw = checked_scores(model, validation.inputs)
     if not 0 < validation.labels.sum() < len(validation):
-        return None, MAJORITY
+        return None, MAJORITY_THRESHOLD
     platt = Platt.fit(raw, validation)
     return platt, choose_threshold(platt(raw), validation)
 
 
 def fit_classifier(
     new_model: Callable[[], Classifier], cases: list[Prepared], config: Config, seed: int
-) -> Trained:
+) -> TrainedClassifier:
     """Fit a new model, keeping some patients back for early stopping, calibration and the
     threshold. A model that does not look at them is then fitted anew on all."""
     model = new_model()
@@ -182,14 +188,14 @@ def fit_classifier(
     families = hold_out(sorted({case.family for case in cases}), share, seed)
     validation = [case for case in cases if case.family in families]
     _fit(model, [case for case in cases if case.family not in families], validation, seed)
-    platt, threshold = None, MAJORITY
+    platt, threshold = None, MAJORITY_THRESHOLD
     if calibrate and validation:
         with _seeded(seed):
             platt, threshold = _calibration(model, validation)
     if validation and not model.uses_validation:
         model = new_model()
         _fit(model, cases, [], seed)
-    return Trained(model, platt, threshold)
+    return TrainedClassifier(model, platt, threshold)
 
 
 def _inner_f1(
@@ -214,7 +220,7 @@ def _inner_f1(
 
 def fit_entry(
     name: str, entry: Entry, cases: list[Prepared], config: Config, seed: int
-) -> tuple[Trained, Choice | None]:
+) -> tuple[TrainedClassifier, Choice | None]:
     """A classifier's whole procedure: its search on these cases, if it has one, and its fit."""
     choice = None
     if search := Search.of(name, entry):
@@ -228,7 +234,7 @@ def fit_entry(
     if kind_key(entry) == "detector":
         fixed = build(name, entry)
         assert isinstance(fixed, Fixed)
-        return Trained(fixed, None, fixed.threshold), None
+        return TrainedClassifier(fixed, None, fixed.threshold), None
     return fit_classifier(partial(_new_classifier, name, entry, seed), cases, config, seed), choice
 
 
@@ -244,7 +250,7 @@ def apply(
     def over(stretches: Iterator[Stretch]) -> Floats:
         parts = [np.empty(0)]
         while batch := list(islice(stretches, _STRETCHES_AT_ONCE)):
-            parts.append(predict(stack(inputs, [stretch.inputs for stretch in batch])))
+            parts.append(predict(stack_inputs(inputs, [stretch.inputs for stretch in batch])))
         return np.concatenate(parts)
 
     hours = max(sum(case.scored_s for case in cases), 1) / 3600
@@ -298,7 +304,7 @@ def _size(model: Classifier) -> int:
     if isinstance(model, Fixed):
         return model.start.path.stat().st_size
     try:
-        if start_of(model):
+        if starting_file_of(model):
             vars(model := copy.copy(model)).pop("start")
         return len(cloudpickle.dumps(model))
     except Exception:

@@ -8,7 +8,7 @@ from vdnet.detector.detector import pipeline_of
 from vdnet.errors import VdnetError
 from vdnet.features.inputs import Arrays
 from vdnet.models.protocol import Classifier, Examples
-from vdnet.models.starting_weights import Start
+from vdnet.models.starting_weights import StartingFile
 from vdnet.recording import Floats
 from vdnet.resources import detector_path
 
@@ -26,7 +26,7 @@ class Fixed(Classifier):
         self._pipeline = pipeline_of(path)
         header = self._pipeline.header
         self.inputs, self.threshold = header.inputs, header.threshold
-        self.start = Start("detector", path, header.frontend, header.provenance)
+        self.start = StartingFile("detector", path, header.frontend, header.provenance)
 
     def fit(self, train: Examples, validation: Examples | None, seed: int) -> None:
         """It has learnt all that it will."""

@@ -7,12 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from vdnet.features.inputs import Features, Input, stack
+from vdnet.features.inputs import Features, Input, stack_inputs
 from vdnet.features.waveform import FEATURE_NAMES
 from vdnet.harness.data.prepare import Prepared
 from vdnet.harness.fitting import Split, examples, of_patients
-from vdnet.models.calibration import MAJORITY
-from vdnet.models.forest import ForestSettings, eliminate
+from vdnet.models.calibration import MAJORITY_THRESHOLD
+from vdnet.models.forest import ForestSettings, eliminate_features
 from vdnet.progress import track
 from vdnet.scoring.metrics import COUNTS, SCORES, count, scores, spread
 from vdnet.workers import Failure, run_tasks
@@ -46,12 +46,15 @@ def _eliminate_fold(
     rows: list[tuple[object, ...]] = []
     kept = []
     train = examples(of_patients(cases, split.train), INPUTS)
-    for forest in eliminate(train, settings, split.seed):
+    for forest in eliminate_features(train, settings, split.seed):
         head = len(forest.columns), split.repeat
         kept.append(forest.columns)
         rows += [(*head, case.patient, 0, 0, len(case.reference)) for case in without_candidates]
         for case in test:
-            accepted = forest.predict(stack(INPUTS, [case.whole.inputs])["features"]) >= MAJORITY
+            accepted = (
+                forest.predict(stack_inputs(INPUTS, [case.whole.inputs])["features"])
+                >= MAJORITY_THRESHOLD
+            )
             counts = count(case.whole.candidates.peak_s[accepted], case.reference)
             rows.append((*head, case.patient, *counts))
     return rows, kept

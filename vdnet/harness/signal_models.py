@@ -9,7 +9,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from vdnet.features.inputs import Arrays
-from vdnet.features.whole_signal import around_peaks, breathing_band, find_peaks, graph_inputs
+from vdnet.features.whole_signal import breathing_band, graph_inputs, measure_peaks, predict_peaks
 from vdnet.harness.data.prepare import Prepared
 from vdnet.harness.data.stretches import Stretch
 from vdnet.models.protocol import Examples, LabelledSignal
@@ -54,7 +54,7 @@ def _numbered(parts: Sequence[Floats]) -> Floats:
 
 def scored_peaks(predict: Predict, cases: Sequence[Prepared]) -> Floats:
     """A row for each peak in scored time: the position of its case, its time and its score."""
-    find = lru_cache(maxsize=1)(partial(find_peaks, predict))  # Intervals share their recording.
+    find = lru_cache(maxsize=1)(partial(predict_peaks, predict))  # Intervals share their recording.
     parts = []
     for case in cases:
         peaks = find(_impedance(case.whole))
@@ -66,7 +66,7 @@ def live_peaks(predict: Predict, cases: Sequence[Prepared]) -> Floats:
     """The same for the cases' live minutes, numbered through."""
     parts = []
     for minute in (minute for case in cases for minute, _ in case.minutes):
-        peaks = find_peaks(predict, _impedance(minute))
+        peaks = predict_peaks(predict, _impedance(minute))
         parts.append(peaks[peaks[:, 0] >= minute.span_s[0]])
     return _numbered(parts)
 
@@ -92,7 +92,7 @@ def with_peaks(
 
     def stretch_with(stretch: Stretch, peaks: Floats) -> Stretch:
         waveform, (peak_s, probability) = waveform_of(_impedance(stretch)), peaks.T
-        candidates = around_peaks(waveform, peak_s, probability, probability >= threshold)
+        candidates = measure_peaks(waveform, peak_s, probability, probability >= threshold)
         return replace(stretch, candidates=candidates, inputs={}, signal=waveform)
 
     minute_count = sum(len(case.minutes) for case in cases)

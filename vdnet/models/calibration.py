@@ -17,7 +17,7 @@ from vdnet.recording import Floats
 if TYPE_CHECKING:
     import onnx
 
-MAJORITY = 0.5001
+MAJORITY_THRESHOLD = 0.5001
 """More than half: a tied vote is rejected, whatever rounding does to it."""
 _CLIP = 1e-3
 _PULL = 2.0
@@ -61,7 +61,7 @@ def choose_threshold(probability: Floats, validation: Examples) -> float:
     one half, which is where a calibrated probability puts it."""
     _, patient = np.unique(validation.patients, return_inverse=True)
     if (count := patient.max() + 1) < _LEAST_PATIENTS:
-        return MAJORITY
+        return MAJORITY_THRESHOLD
 
     def f1(threshold: float) -> Floats:
         accepted = probability >= threshold
@@ -89,12 +89,12 @@ def checked_scores(classifier: Classifier, inputs: Arrays) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Trained:
+class TrainedClassifier:
     """A fitted classifier with its calibration and threshold."""
 
     classifier: Classifier
     platt: Platt | None = None
-    threshold: float = MAJORITY
+    threshold: float = MAJORITY_THRESHOLD
 
     def predict(self, inputs: Arrays) -> Floats:
         """Each candidate's probability. A model that reads the whole signal finds its own, and

@@ -33,7 +33,7 @@ class ForestSettings(Settings):
 
 
 @dataclass(frozen=True, eq=False)
-class Grown:
+class FittedForest:
     """A fitted forest and the columns of the feature table that it sees."""
 
     trees: RandomForestClassifier
@@ -48,7 +48,9 @@ class Grown:
         return from_estimator(self.trees, "features", width, self.columns)
 
 
-def grow(train: Examples, columns: list[int], settings: ForestSettings, seed: int) -> Grown:
+def grow_forest(
+    train: Examples, columns: list[int], settings: ForestSettings, seed: int
+) -> FittedForest:
     """A forest on some columns of `train.inputs["features"]`."""
     trees = RandomForestClassifier(
         settings.trees,
@@ -58,10 +60,10 @@ def grow(train: Examples, columns: list[int], settings: ForestSettings, seed: in
         random_state=seed,
     )
     trees.fit(train.inputs["features"][:, columns], train.labels.astype(int), train.weights)
-    return Grown(trees, columns)
+    return FittedForest(trees, columns)
 
 
-def oob_importance(forest: Grown, train: Examples, seed: int) -> Floats:
+def oob_importance(forest: FittedForest, train: Examples, seed: int) -> Floats:
     """How much each tree's weighted out-of-bag error grows, on average, if a column is shuffled."""
     rng = np.random.default_rng(seed)
     features = train.inputs["features"][:, forest.columns].astype(np.float32)
@@ -81,24 +83,24 @@ def oob_importance(forest: Grown, train: Examples, seed: int) -> Floats:
     return growth / len(forest.trees.estimators_)
 
 
-def eliminate(
+def eliminate_features(
     train: Examples, settings: ForestSettings, seed: int, down_to: int = 1
-) -> Iterator[Grown]:
+) -> Iterator[FittedForest]:
     """Recursive elimination: forests on all features, then on one fewer each, until `down_to`."""
     ranking = settings.model_copy(update={"trees": settings.ranking_trees or settings.trees})
     columns = list(range(train.inputs["features"].shape[1]))
     while len(columns) > down_to:
-        forest = grow(train, columns, ranking, seed)
+        forest = grow_forest(train, columns, ranking, seed)
         yield forest
         weakest = columns[oob_importance(forest, train, seed).argmin()]
         columns = [column for column in columns if column != weakest]
-    yield grow(train, columns, settings, seed)
+    yield grow_forest(train, columns, settings, seed)
 
 
-def fit_forest(train: Examples, settings: ForestSettings, seed: int) -> Grown:
+def fit_forest(train: Examples, settings: ForestSettings, seed: int) -> FittedForest:
     """The forest that is left when elimination reaches `keep_features`."""
     width = train.inputs["features"].shape[1]
-    for forest in eliminate(train, settings, seed, settings.keep_features or width):
+    for forest in eliminate_features(train, settings, seed, settings.keep_features or width):
         last = forest  # Only one forest is in memory at a time.
     return last
 

@@ -13,7 +13,7 @@ from vdnet.features.inputs import Arrays, Input, Window
 from vdnet.models.networks.hyperparameters import TrainingSettings, WindowSettings
 from vdnet.models.networks.losses import load_loss
 from vdnet.models.protocol import Classifier, Examples
-from vdnet.models.starting_weights import Start, keep_weights
+from vdnet.models.starting_weights import StartingFile, keep_weights
 from vdnet.recording import Floats
 
 if TYPE_CHECKING:
@@ -49,12 +49,12 @@ class Network(Classifier, Generic[S]):
 
     def __init__(self, **settings: Any) -> None:
         self.settings = self.settings_type.parse(settings, "settings")
-        self.start = Start.read(self.settings.init) if self.settings.init else None
+        self.start = StartingFile.read(self.settings.init) if self.settings.init else None
         if self.start:
             self.settings = self._for_fine_tuning(self.start, settings)
         self.loss = None if self.settings.loss is None else load_loss(self.settings.loss)
 
-    def _for_fine_tuning(self, start: Start, given: dict[str, Any]) -> S:
+    def _for_fine_tuning(self, start: StartingFile, given: dict[str, Any]) -> S:
         """The given settings, over the shape of the starting weights and gentler defaults."""
         stored = start.provenance.get("settings", {})
         shape = {key: stored[key] for key in self.shaping if key in stored}

@@ -130,7 +130,7 @@ def portable_entry(name: str, entry: Mapping[str, Any]) -> dict[str, Any]:
     return {**entry, key: class_of(name, entry)} if by_value else dict(entry)
 
 
-def adapt(kind: Any, settings: Mapping[str, Any], key: str = "class") -> Model:
+def as_model(kind: Any, settings: Mapping[str, Any], key: str = "class") -> Model:
     """A model from a class or an object, wrapped if it is an estimator or a plain network."""
     if is_module(kind):
         return import_class(_TRAINED_BY[key])(kind, **settings)
@@ -162,7 +162,7 @@ def build(name: str, entry: Mapping[str, Any]) -> Model:
     spent = {"model", kind_key(entry), *harness_options(name, entry)} - {"detector"}
     try:
         settings = with_fresh_objects({k: v for k, v in entry.items() if k not in spent})
-        return adapt(kind, settings, kind_key(entry))
+        return as_model(kind, settings, kind_key(entry))
     except (TypeError, ValueError) as error:
         raise VdnetError(f"Model '{name}': {error}") from error
 

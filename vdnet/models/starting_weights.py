@@ -40,7 +40,7 @@ def keep_weights(model: onnx.ModelProto, weights: Arrays) -> onnx.ModelProto:
 
 
 @dataclass(frozen=True, eq=False)
-class Start:
+class StartingFile:
     """The detector file that a model starts from, under the name of the `setting` that gives it.
 
     A model that has one keeps it as `start`.
@@ -54,7 +54,7 @@ class Start:
     weights: Arrays = field(default_factory=dict)
 
     @classmethod
-    def read(cls, init: str) -> Start:
+    def read(cls, init: str) -> StartingFile:
         import onnx
 
         path = detector_path(init)
@@ -86,6 +86,6 @@ class Start:
         return cls("init", path, frontend, provenance, weights)
 
 
-def start_of(model: object) -> Start | None:
+def starting_file_of(model: object) -> StartingFile | None:
     start = getattr(model, "start", None)
-    return start if isinstance(start, Start) else None
+    return start if isinstance(start, StartingFile) else None

@@ -12,7 +12,7 @@ from vdnet.frontend.analysis import ENVELOPES
 from vdnet.models.network import WindowNetwork
 from vdnet.models.networks.hyperparameters import UserNetworkSettings, UserSignalSettings
 from vdnet.models.signal_network import SignalNetwork
-from vdnet.models.starting_weights import Start
+from vdnet.models.starting_weights import StartingFile
 
 if TYPE_CHECKING:
     from torch import Tensor, nn
@@ -31,7 +31,7 @@ class _Recipe:
         module_class: type[nn.Module],
         sizes: tuple[str, ...],
         arguments: Mapping[str, Any],
-        start: Start | None,
+        start: StartingFile | None,
     ) -> None:
         stored = start.provenance.get("settings", {}) if start else {}
         self.arguments = {**stored.get("arguments", {}), **arguments}

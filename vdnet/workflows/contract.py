@@ -18,10 +18,10 @@ from vdnet.harness import signal_models
 from vdnet.harness.data.prepare import Prepared, prepare
 from vdnet.harness.data.stretches import Needs
 from vdnet.harness.fitting import examples
-from vdnet.models.calibration import Trained
+from vdnet.models.calibration import TrainedClassifier
 from vdnet.models.network import check_network
 from vdnet.models.protocol import Classifier, Examples, Rule
-from vdnet.models.registry import REGISTRY, adapt, build
+from vdnet.models.registry import REGISTRY, as_model, build
 from vdnet.recording import Bools, Floats, Recording
 from vdnet.simulate.cohort import simulated_cohort
 
@@ -52,13 +52,13 @@ def _simulated_cases(model: Classifier) -> list[Prepared]:
     return prepare(cohort, Needs.of({"model": model}, FrontEnd()), 1, False)
 
 
-def _fitted(make: Callable[[], Any], train: Any, validation: Any) -> Trained:
+def _fitted(make: Callable[[], Any], train: Any, validation: Any) -> TrainedClassifier:
     model = make()
     model.fit(train, validation, 1)
-    return Trained(model)
+    return TrainedClassifier(model)
 
 
-def _exported(trained: Trained, sample: Arrays) -> ModelFile:
+def _exported(trained: TrainedClassifier, sample: Arrays) -> ModelFile:
     """The model's file, which is written only if it agrees with the model on `sample`."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.onnx")
@@ -151,7 +151,7 @@ def check_model(model: Any, **settings: Any) -> None:
     elif isinstance(model, str):
         make = partial(build, model, {"model" if model in REGISTRY else "class": model, **settings})
     else:
-        make = partial(adapt, model, settings)
+        make = partial(as_model, model, settings)
     built = make()
     try:
         check_network(built)

@@ -14,7 +14,7 @@ from vdnet.detector.detector import TASK, Detector
 from vdnet.detector.file import write_model
 from vdnet.detector.pipeline import Header, Pipeline
 from vdnet.errors import VdnetError
-from vdnet.features.inputs import Arrays, reads_whole_signal, stack
+from vdnet.features.inputs import Arrays, reads_whole_signal, stack_inputs
 from vdnet.harness.config import Config, config_files, load_config
 from vdnet.harness.data.prepare import Prepared, describe_data
 from vdnet.harness.data.screening import listed, training_marks
@@ -27,11 +27,11 @@ from vdnet.harness.search import Choice, Search
 from vdnet.harness.signal_models import sample_inputs
 from vdnet.harness.store.run_folder import versions
 from vdnet.io.reader import Reading
-from vdnet.models.calibration import Trained
+from vdnet.models.calibration import TrainedClassifier
 from vdnet.models.devices import Device, require, training_on, uses_device
 from vdnet.models.protocol import Classifier, Rule
 from vdnet.models.registry import build, with_values
-from vdnet.models.starting_weights import Start, start_of
+from vdnet.models.starting_weights import StartingFile, starting_file_of
 from vdnet.storage import claim_file, without_paths
 from vdnet.workers import one_core
 from vdnet.workflows.study import Data, DataRef, StrPath, Study
@@ -43,7 +43,7 @@ _CHECKED_CASES = 40
 class TrainedDetector(Detector):
     """A detector whose classifier is still in memory, and so can be saved."""
 
-    _trained: Trained = field(repr=False)
+    _trained: TrainedClassifier = field(repr=False)
     _sample: Arrays = field(repr=False)
     _inputs: tuple[Path, ...] = field(default=(), repr=False)
 
@@ -72,7 +72,9 @@ def checked_classifier(name: str, config: Config, saving: bool) -> Classifier:
     return model
 
 
-def _origins(start: Start | None, search: Search | None, choice: Choice | None) -> dict[str, Any]:
+def _origins(
+    start: StartingFile | None, search: Search | None, choice: Choice | None
+) -> dict[str, Any]:
     """What the card says of the starting weights and of the search."""
     card: dict[str, Any] = {}
     if start:
@@ -105,7 +107,7 @@ def fit_detector(
     entry = config.models[name]
     with observing(), one_core(), training_on(config.device):
         trained, choice = fit_entry(name, entry, cases, config, config.seed)
-    model, start = trained.classifier, start_of(trained.classifier)
+    model, start = trained.classifier, starting_file_of(trained.classifier)
     provenance = {
         "model": without_paths(name),
         "settings": without_paths(as_data(with_values(entry, choice.settings if choice else {}))),
@@ -127,7 +129,7 @@ def fit_detector(
         sample = sample_inputs(cases)
     else:
         found = [case.whole.inputs for case in cases if len(case.labels)]
-        sample = stack(model.inputs, found[:: max(1, len(found) // _CHECKED_CASES)])
+        sample = stack_inputs(model.inputs, found[:: max(1, len(found) // _CHECKED_CASES)])
     return TrainedDetector(
         Pipeline(header, trained.predict),
         trained,

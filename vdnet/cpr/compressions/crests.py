@@ -18,7 +18,7 @@ from vdnet.cpr.compressions.seconds import Stretch, Windows
 from vdnet.cpr.compressions.window_features import FS_HZ
 from vdnet.cpr.pauses import split_series
 from vdnet.frontend.filters import zero_phase
-from vdnet.frontend.fluctuations import between_samples
+from vdnet.frontend.fluctuations import interpolate_peaks
 from vdnet.recording import Floats, runs
 
 THRESHOLD = 0.5
@@ -118,7 +118,7 @@ def _read(smooth: Floats, period: Floats, core: slice, start_s: float) -> _Crest
     flanked = np.r_[False, sure[:-1]] & np.r_[sure[1:], False]
     flanked |= (peaks >= core.start + reach) & (peaks < core.stop - reach)
     kept = sure | flanked & (swing > _MIN_SWING * usual)
-    times_s = start_s + between_samples(level, peaks[kept]) / FS_HZ
+    times_s = start_s + interpolate_peaks(level, peaks[kept]) / FS_HZ
     return _Crests(times_s, height[kept] / usual[kept])
 
 

@@ -14,7 +14,7 @@ from vdnet.dataset import Dataset, Source
 from vdnet.errors import VdnetError, warn
 from vdnet.frontend.faults import find_faults
 from vdnet.harness.folds import fold_seed, make_folds
-from vdnet.models.forest import ForestSettings, eliminate
+from vdnet.models.forest import ForestSettings, eliminate_features
 from vdnet.models.protocol import Examples
 from vdnet.progress import track
 from vdnet.recording import Bools, Floats
@@ -99,7 +99,7 @@ def _fold(
     test = examples(test_cases, seed, width)
     curve = {}
     down_to = settings.keep_features or width
-    for forest in eliminate(train, settings, seed, down_to):
+    for forest in eliminate_features(train, settings, seed, down_to):
         probability = forest.predict(test.inputs["features"])
         curve[len(forest.columns)] = window_scores(test.labels, probability)
     return tally_patients(test_cases, forest.predict, size_rule=width == len(FEATURES)), curve

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import gaussian_filter1d
 
-from vdnet.frontend.fluctuations import between_samples
+from vdnet.frontend.fluctuations import interpolate_peaks
 from vdnet.recording import Floats, Ints, Recording, Reference
 
 FINGERPRINTS_KEY = "training_marks"
@@ -107,8 +107,8 @@ def _signal_patterns(samples: Floats, fs: float) -> Patterns:
     if len(turns) < _SWINGS + 3:
         return _NONE
     tops, at = smooth[turns] > smooth[turns - 1], np.empty(len(turns))
-    at[tops] = between_samples(smooth, turns[tops])
-    at[~tops] = between_samples(-smooth, turns[~tops])
+    at[tops] = interpolate_peaks(smooth, turns[tops])
+    at[~tops] = interpolate_peaks(-smooth, turns[~tops])
     slope = (smooth[turns + 1] - smooth[turns - 1]) / 2
     size = np.abs(np.diff(smooth[turns] + slope * (at - turns) / 2))
     duration_s = np.diff(at) / _FS_HZ

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from vdnet.dataset import Case
-from vdnet.detector.minutes import LiveFrontEnd, Minutes
+from vdnet.detector.minutes import LiveFrontEnd, MinuteBuffer
 from vdnet.detector.quality import MINUTE_S
 from vdnet.detector.waveform import coarse_waveform_of
 from vdnet.features.inputs import Input, Rows, WholeSignal
-from vdnet.features.whole_signal import History, averaged
+from vdnet.features.whole_signal import SignalHistory, downsample
 from vdnet.frontend.analysis import Analysis, analyse
 from vdnet.frontend.faults import find_faults
 from vdnet.frontend.settings import FrontEnd
@@ -84,7 +84,7 @@ class Stretch:
 def _whole_signal(recording: Recording, needs: Needs) -> Recording | None:
     if WholeSignal() not in needs.inputs:
         return None
-    return averaged(find_faults(recording))
+    return downsample(find_faults(recording))
 
 
 def rule_peaks(rule: Rule, recording: Recording) -> Peaks:
@@ -128,12 +128,12 @@ class Analyser:
         first, last = (round((time_s - recording.start_s) * recording.fs) for time_s in span_s)
 
         def cut() -> Iterator[tuple[float, Recording]]:
-            minutes = Minutes(recording.fs, span_s[0], recording.unit)
+            minutes = MinuteBuffer(recording.fs, span_s[0], recording.unit)
             return minutes.push(recording.impedance[first:last])
 
         frontend = LiveFrontEnd(needs.frontend)
         analyses, _ = self._analyses(span_s, lambda: [frontend.analyse(m) for _, m in cut()])
-        stretches, history = [], History()
+        stretches, history = [], SignalHistory()
         for (end_s, minute), analysis in zip(cut(), analyses, strict=True):
             impedance = _whole_signal(minute, needs)
             with_past = history.add(impedance) if impedance else None

@@ -29,7 +29,7 @@ from vdnet.harness.dependencies.watch import Uses
 from vdnet.models.config_objects import with_fresh_objects
 from vdnet.models.protocol import Rule
 from vdnet.models.registry import build, classes_of, harness_options, is_user_code, kind_key
-from vdnet.models.starting_weights import Start, start_of
+from vdnet.models.starting_weights import StartingFile, starting_file_of
 
 VDNET, DEFINITION, START = "vdnet", "its definition", "its detector file"
 _READ_IN_C = {"h5py", "tables", "netCDF4", "pyarrow", "polars", "onnxruntime", "safetensors"}
@@ -117,7 +117,7 @@ class ModelCode:
     known: Code
     modules: frozenset[str]
     depends_on: list[str] | None
-    start: Start | None = None
+    start: StartingFile | None = None
 
     def key(self) -> dict[str, str]:
         """The part that no fold can observe. The rest is saved with each fold, and checked."""
@@ -165,7 +165,7 @@ def model_code(name: str, entry: Mapping[str, Any]) -> ModelCode:
         sources = {VDNET: vdnet_digest(), DEFINITION: definition_of(name, entry, content)}
         model, depends_on = build(name, entry), harness_options(name, entry).get("depends_on")
     seen = _follow([Uses(content.modules)], depends_on)
-    if start := start_of(model):
+    if start := starting_file_of(model):
         sources[START] = file_digest(start.path)
     if isinstance(model, Rule) and is_user_code(entry) and depends_on is None:
         content.problems.append(f"a rule runs before the folds, unwatched. {_DECLARE}")
