@@ -1,0 +1,94 @@
+# The manual as a site: `mkdocs serve` shows it, and `mkdocs build --strict` writes it to site/.
+site_name: vdnet
+site_description: Find ventilations in the thoracic impedance of a defibrillator
+use_directory_urls: false
+
+theme:
+  name: material
+  font: false  # Use the reader's fonts, so that the site loads nothing from the network.
+  icon:
+    logo: material/lungs
+  palette:
+    primary: blue grey
+    accent: blue
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.sections
+    - search.highlight
+
+extra_css:
+  - site.css
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
+      # The same anchors as GitHub makes, so that a link works in both places.
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: google
+            docstring_section_style: list
+            heading_level: 3
+            filters: ["!^_"]
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+            show_symbol_type_heading: true
+
+# With --strict, each of these fails the build.
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Start: index.md
+  - installing.md
+  - Guides:
+      - 1. Label breaths: guides/label.md
+      - 2. Benchmark detectors: guides/benchmark.md
+      - 3. Try your own network: guides/own-network.md
+      - 4. Export a detector: guides/export.md
+      - 5. Deploy it: guides/deploy.md
+      - Review a case: guides/review.md
+  - Data and files:
+      - your-data.md
+      - datasets.md
+      - label-files.md
+      - data.md
+      - formats.md
+  - Settings and outputs:
+      - benchmarking.md
+      - settings.md
+      - networks.md
+      - reports.md
+      - stress.md
+      - rates.md
+      - review-figures.md
+      - api.md
+      - glossary.md
+  - Methods and results:
+      - methods.md
+      - capnogram.md
+      - compressions.md
+      - results.md
+  - Extending and porting:
+      - adding-a-model.md
+      - adding-a-format.md
+      - porting.md
+      - porting-the-front-end.md
+      - architecture.md
