@@ -31,7 +31,7 @@ from vdnet.models.lowpass import Lowpass
 from vdnet.recording import Floats, Recording, Reference, inside, runs
 from vdnet.scoring.matching import match_events
 from vdnet.scoring.metrics import COUNTS, count, scores
-from vdnet.simulate.tempo import played_at
+from vdnet.simulate.retiming import change_speed
 from vdnet.storage import as_json_types
 
 ZOLL = "zoll/arrest-excerpt.json.bz2"
@@ -180,7 +180,7 @@ def harder_bidmc(detector: vdnet.Detector) -> dict[str, dict[str, float]]:
     cases, rng = list(split_bidmc(HALF_OF_BIDMC)[1].cases()), np.random.default_rng(1)
     variants = {"as recorded": cases}
     for rate in (9, 6, 4, 3):
-        variants[f"slowed to {rate}/min"] = [played_at(rng, case, rate) for case in cases]
+        variants[f"slowed to {rate}/min"] = [change_speed(rng, case, rate) for case in cases]
     for donor, size in product(COMPRESSIONS_S, (10, 30)):
         name = f"compressions of {donor}, {size} times a breath"
         variants[name] = [under_compressions(case, donor, size) for case in cases]

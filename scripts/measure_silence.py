@@ -31,7 +31,7 @@ from vdnet.frontend.filters import zero_phase
 from vdnet.recording import Floats, Recording, Reference, inside
 from vdnet.simulate import artefacts
 from vdnet.simulate.cohort import simulated_cohort
-from vdnet.simulate.library import Library
+from vdnet.simulate.library import ArtefactLibrary
 from vdnet.simulate.noise import FS_HZ
 from vdnet.stress_test.perturbations import PERTURBATIONS
 from vdnet.stress_test.sweep import true_minute
@@ -72,7 +72,7 @@ def half_of_bidmc() -> list[Case]:
 def disturbed(cases: list[Case], repeats: int = 3) -> Iterator[Case]:
     """Every step of the stress test, each on the next few of the cases."""
     rng, turns = np.random.default_rng(SEED), cycle(cases)
-    library = Library.read(icu_files(training=False))
+    library = ArtefactLibrary.read(icu_files(training=False))
     for perturbation in PERTURBATIONS.values():
         for severity in perturbation.severities * repeats:
             yield perturbation.apply(rng, next(turns), severity, library)

@@ -15,9 +15,10 @@ from vdnet.dataset import Case, Dataset, Source
 from vdnet.datasets.opening import open_dataset
 from vdnet.recording import Recording, Reference
 from vdnet.simulate.cohort import simulated_cohort
-from vdnet.simulate.library import Library
+from vdnet.simulate.library import ArtefactLibrary
 from vdnet.simulate.noise import FS_HZ, coloured, log_uniform
-from vdnet.simulate.tempo import played_at, smooth_case
+from vdnet.simulate.retiming import change_speed
+from vdnet.simulate.smooth import smooth_case
 from vdnet.stress_test.overlay import with_compressions
 from vdnet.stress_test.perturbations import add_compressions, perturb, with_apnoea
 
@@ -85,7 +86,7 @@ def _severities(rng: Generator) -> dict[str, float]:
     return drawn | {"compression-mean": mean, "compression-size": size}
 
 
-def _disturb(library: Library, share: float, rng: Generator, case: Case) -> Case:
+def _disturb(library: ArtefactLibrary, share: float, rng: Generator, case: Case) -> Case:
     """Draw disturbances for a `share` of recordings; give some of the others light noise."""
     drawn = _severities(rng)
     if rng.random() > share:
@@ -100,13 +101,13 @@ def _disturb(library: Library, share: float, rng: Generator, case: Case) -> Case
     return perturb(rng, case, drawn, library if rng.random() < 0.5 else None)
 
 
-def _retime_and_disturb(library: Library, rng: Generator, case: Case) -> Case:
+def _retime_and_disturb(library: ArtefactLibrary, rng: Generator, case: Case) -> Case:
     """Play a real recording slower, faster or as it is. A small child's pulse is fast as well."""
     tempo = rng.random()
     if tempo < 0.3:
-        return _disturb(library, 0.4, rng, played_at(rng, case, log_uniform(rng, 3, 14)))
+        return _disturb(library, 0.4, rng, change_speed(rng, case, log_uniform(rng, 3, 14)))
     if tempo < 0.6:
-        return _disturb(library, 0.4, rng, played_at(rng, case, rng.uniform(36, 64)))
+        return _disturb(library, 0.4, rng, change_speed(rng, case, rng.uniform(36, 64)))
     return _disturb(library, 1.0, rng, case)
 
 
@@ -115,12 +116,12 @@ def _changed(source: Source, change: Change, key: tuple[int, int]) -> list[Case]
     return [change(rng, case) for case in source.load()]
 
 
-def _smooth(patient: str, library: Library, key: tuple[int, int]) -> list[Case]:
+def _smooth(patient: str, library: ArtefactLibrary, key: tuple[int, int]) -> list[Case]:
     rng = np.random.default_rng(key)
     return [_disturb(library, 0.5, rng, smooth_case(rng, patient, breathing=rng.random() < 0.55))]
 
 
-def _noise_alone(patient: str, library: Library, key: tuple[int, int]) -> list[Case]:
+def _noise_alone(patient: str, library: ArtefactLibrary, key: tuple[int, int]) -> list[Case]:
     """Five minutes of noise of any colour and with no breath, often under compressions."""
     rng = np.random.default_rng(key)
     low_hz, high_hz = log_uniform(rng, 0.005, 0.1), log_uniform(rng, 1, 25)
@@ -139,7 +140,7 @@ def training_data(without: Collection[int] = ()) -> Dataset:
     Args:
         without: Numbers of BIDMC records, such as `HALF_OF_BIDMC`. Their patients are left out.
     """
-    (bidmc, _), library = split_bidmc(without), Library.read(icu_files(training=True))
+    (bidmc, _), library = split_bidmc(without), ArtefactLibrary.read(icu_files(training=True))
     seeds = iter(range(SEED, SEED + 1000))
 
     def changed(dataset: Dataset, change: Change) -> list[Source]:

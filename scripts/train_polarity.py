@@ -25,7 +25,7 @@ from vdnet.frontend.polarity import STRIDE, WEIGHTS_FILE, judged_inverted, sampl
 from vdnet.models.networks.training import one_thread
 from vdnet.recording import Floats, Recording
 from vdnet.resources import shipped_folder
-from vdnet.simulate.breathing import bridged, low_passed
+from vdnet.simulate.real_breathing import bridge_gaps, low_pass
 from vdnet.simulate.scenes import DOWNWARD_SHARE
 
 SHARES = {"bidmc": 0.3, "bidmc, disturbed": 0.2, "icu": 0.25, "simulated": 0.25}
@@ -62,7 +62,7 @@ def _with_copies(rng: Generator, kind: str, patient: str, signal: Recording) -> 
 def _compressions_go_up(case: Case) -> bool:
     if case.compressions_s is None or not len(case.compressions_s):
         return False
-    fast = bridged(case.recording) - low_passed(case.recording, 0.7)
+    fast = bridge_gaps(case.recording) - low_pass(case.recording, 0.7)
     at_full_depth = fast.take((case.compressions_s * case.recording.fs).astype(int), mode="clip")
     return bool(at_full_depth.mean() > 0)
 

@@ -14,7 +14,7 @@ import pytest
 from vdnet.io.reader import Reading
 from vdnet.labelling.folder import Role
 from vdnet.labelling.server import open_server
-from vdnet.workflows.annotate import Request
+from vdnet.workflows.annotate import AnnotationOptions
 from vdnet.workflows.label import open_worklist
 
 QUIET = "gpu quic background-networking component-update sync dev-shm-usage"
@@ -147,7 +147,9 @@ def serve(tmp_path):
     servers = []
 
     def start(source, annotator="", *, out=None, assisted=False, settling=False, **options):
-        request = Request(Reading(), "adaptive", "auto", None, options.pop("offset", None))
+        request = AnnotationOptions(
+            Reading(), "adaptive", "auto", None, options.pop("offset", None)
+        )
         role = Role(annotator, assisted, settling)
         worklist = open_worklist(
             source, out or tmp_path / "labels", role, request, jobs=1, **options

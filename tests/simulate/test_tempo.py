@@ -5,8 +5,9 @@ import pytest
 
 from vdnet.dataset import Case
 from vdnet.recording import Recording, Reference
-from vdnet.simulate.breathing import low_passed
-from vdnet.simulate.tempo import _smooth_volume, played_at, smooth_case
+from vdnet.simulate.real_breathing import low_pass
+from vdnet.simulate.retiming import change_speed
+from vdnet.simulate.smooth import _smooth_volume, smooth_case
 from vdnet.stress_test.perturbations import perturb, with_apnoea
 
 FS = 125
@@ -35,7 +36,7 @@ def test_drift_has_no_marks():
 
 @pytest.mark.parametrize("rate", [3, 7, 14, 50])
 def test_a_recording_is_played_at_the_rate_asked_for(case, rate):
-    played = played_at(np.random.default_rng(0), case, rate)
+    played = change_speed(np.random.default_rng(0), case, rate)
     recording, peak_s = played.recording, played.reference.peak_s
     assert 60 / np.median(np.diff(peak_s)) == pytest.approx(rate, rel=0.01)
     assert len(peak_s) == pytest.approx(recording.duration_s * rate / 60, abs=1)
@@ -57,5 +58,5 @@ def test_an_apnoea_follows_the_breaths_and_is_quiet(case):
     longer = with_apnoea(np.random.default_rng(0), case, 120)
     assert longer.recording.duration_s == pytest.approx(360, abs=0.1)
     assert np.array_equal(longer.recording.impedance[: 240 * FS], case.recording.impedance)
-    swings = np.ptp(low_passed(longer.recording, 0.7)[240 * FS :].reshape(-1, 4 * FS), axis=1)
+    swings = np.ptp(low_pass(longer.recording, 0.7)[240 * FS :].reshape(-1, 4 * FS), axis=1)
     assert 0 < np.median(swings) < 0.3

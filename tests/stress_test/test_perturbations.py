@@ -8,8 +8,8 @@ from vdnet import Recording, Reference, VdnetError, VdnetWarning
 from vdnet.cli.stress import KINDS
 from vdnet.dataset import Case
 from vdnet.datasets.opening import open_dataset
-from vdnet.simulate.breathing import breath_size, low_passed
-from vdnet.simulate.library import Library
+from vdnet.simulate.library import ArtefactLibrary
+from vdnet.simulate.real_breathing import breath_size, low_pass
 from vdnet.stress_test.perturbations import PERTURBATIONS, parse_severities, perturb
 
 FS = 125
@@ -84,7 +84,7 @@ def test_the_reference_follows_the_retimed_breaths(rate, case):
     result = harder(case, breathing_rate=rate)
     recording, marks = result.recording, result.reference
     assert 60 / np.median(np.diff(marks.peak_s)) == pytest.approx(rate)
-    peaks = find_peaks(low_passed(recording, 4.0), prominence=0.8)[0]
+    peaks = find_peaks(low_pass(recording, 4.0), prominence=0.8)[0]
     np.testing.assert_allclose(recording.start_s + peaks / FS, marks.peak_s, atol=0.15)
     rise_s = marks.peak_s - marks.inspiration_s
     assert rise_s.min() > 0.2 and rise_s.max() < 1.51
@@ -121,7 +121,7 @@ def bump(at_s, width_s):
 def test_the_library_takes_artefacts_and_leaves_breathing(case, make_signal):
     strokes = 4 * np.sin(np.pi * 1.8 * TIME_S) ** 2 * ((TIME_S > 150) & (TIME_S < 200))
     movement, sigh = -8 * bump(42, 0.7), 5 * bump(99, 0.8)
-    library = Library.cut([Recording(make_signal(240) + strokes + movement + sigh, FS)])
+    library = ArtefactLibrary.cut([Recording(make_signal(240) + strokes + movement + sigh, FS)])
     (moved,), (pressed,) = library.movements, library.compressions
     assert 39 < moved.start_s < 42 and 149 < pressed.start_s < 156
     replayed = added(case, library, compression_rate=90)[5 * FS : 15 * FS]
@@ -131,13 +131,13 @@ def test_the_library_takes_artefacts_and_leaves_breathing(case, make_signal):
 @pytest.mark.parametrize("unit", ["", "ohm"])
 def test_a_pulse_in_apnoea_is_not_taken_for_compressions(unit, make_signal):
     signal = make_signal(240, breaths=TIME_S < 100, compressions=0.2)
-    assert Library.cut([Recording(signal, FS, unit=unit)]) == Library()
+    assert ArtefactLibrary.cut([Recording(signal, FS, unit=unit)]) == ArtefactLibrary()
 
 
 def test_real_compressions_are_found_and_fast_breathing_is_not(real_data):
     with pytest.warns(VdnetWarning, match="a608s"):
         names = ("v146s", "a654s", "a822s", "a608s")
-        library = Library.read(real_data / f"icu/{name}.hea" for name in names)
+        library = ArtefactLibrary.read(real_data / f"icu/{name}.hea" for name in names)
     assert {piece.recording for piece in library.compressions} == {"v146s.hea"}
     longest = max(library.compressions, key=lambda piece: len(piece.samples))
     assert 150 < longest.start_s < 160

@@ -8,7 +8,7 @@ import pytest
 
 import vdnet
 from vdnet import Recording, Reference, VdnetError, VdnetWarning
-from vdnet.datasets.in_memory import dataset_of
+from vdnet.datasets.in_memory import dataset_from_cases
 from vdnet.workflows import finished
 
 QUICK = {"folds": 2, "jobs": 1, "progress": False, "settings": {"rate_feedback": False}}
@@ -62,7 +62,7 @@ def test_a_hand_built_reference_is_put_in_order():
         [9, 3, 3], pd.Series([8, 2, 2]), [(50, 60), (40, 55)], expired_ml=[1, 2, 2]
     )
     with pytest.warns(VdnetWarning, match="listed twice"):
-        (case,) = dataset_of([vdnet.Case(7, FLAT, reference, groups={"site": 1})]).cases()
+        (case,) = dataset_from_cases([vdnet.Case(7, FLAT, reference, groups={"site": 1})]).cases()
     assert (case.patient, case.groups) == ("7", {"site": "1"})
     columns = {name: values.tolist() for name, values in case.reference.columns().items()}
     assert columns == {"inspiration_s": [2, 8], "peak_s": [3, 9], "expired_ml": [2, 1]}
@@ -86,7 +86,7 @@ def test_a_hand_built_reference_is_put_in_order():
 )
 def test_a_bad_case_is_explained(changes, message):
     with pytest.raises(VdnetError, match=f"Case 0 .*{message}"):
-        dataset_of([replace(vdnet.Case("a", FLAT, Reference([3])), **changes)])
+        dataset_from_cases([replace(vdnet.Case("a", FLAT, Reference([3])), **changes)])
 
 
 def test_bad_lists_are_explained():

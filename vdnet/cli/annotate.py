@@ -60,9 +60,9 @@ def command(
     from vdnet.io.folder import as_folder
     from vdnet.io.reader import Reading
     from vdnet.references.files import unscored_path
-    from vdnet.workflows.annotate import Request, annotate_file, annotate_folder
+    from vdnet.workflows.annotate import AnnotationOptions, annotate_file, annotate_folder
 
-    request = Request(Reading(**reading), rule, delay, model, offset)
+    request = AnnotationOptions(Reading(**reading), rule, delay, model, offset)
     if (folder := as_folder(file)).is_dir():
         if out is None or page or plot or reference:
             raise VdnetError(
@@ -75,7 +75,7 @@ def command(
         return _report_folder(results, out)
 
     breaths, summary = annotate_file(
-        file, request, out=out, page=page, plot=plot, earlier=reference, overwrite=overwrite
+        file, request, out=out, page=page, plot=plot, reference_file=reference, overwrite=overwrite
     )
     if unscored_s := sum(end_s - start_s for start_s, end_s in breaths.unscored_s):
         if out and unscored_path(out).is_file():

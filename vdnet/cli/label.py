@@ -62,7 +62,7 @@ def command(
     from vdnet.io.reader import Reading
     from vdnet.labelling.folder import LabelFolder, Role
     from vdnet.labelling.server import open_server
-    from vdnet.workflows.annotate import Request
+    from vdnet.workflows.annotate import AnnotationOptions
     from vdnet.workflows.label import open_worklist, warm_up
 
     if out is None:
@@ -73,7 +73,7 @@ def command(
         as_folder(source or out),
         out,
         Role(annotator, assisted, settling=compare),
-        Request(Reading(**reading), rule, delay, model, offset),
+        AnnotationOptions(Reading(**reading), rule, delay, model, offset),
         flow_log=reference,
         recursive=recursive,
         jobs=jobs,

@@ -43,11 +43,11 @@ def command(
 ) -> None:
     """Write a simulated dataset with known breaths and compressions."""
     from vdnet.io.reader import Reading
-    from vdnet.workflows.simulate import Onto, write_simulation
+    from vdnet.workflows.simulate import OverlayOptions, write_simulation
 
     real = None
     if onto:
-        real = Onto(onto, Reading(**reading), recursive, perturb or (), artefacts or ())
+        real = OverlayOptions(onto, Reading(**reading), recursive, perturb or (), artefacts or ())
     elif perturb or artefacts:
         raise VdnetError("--perturb and --artefacts disturb labelled recordings. Add --onto DATA.")
     people, recordings = write_simulation(out, patients, cohort, real, seed or 0, overwrite)

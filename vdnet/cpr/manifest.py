@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from vdnet.datasets.manifest import CAPNOGRAM, Files
+from vdnet.datasets.manifest import CAPNOGRAM, FileFinder
 from vdnet.errors import VdnetError
 from vdnet.io.files import Unreadable, reading
 from vdnet.io.names import Label
 from vdnet.io.reader import Reading
 from vdnet.io.table_files import table_starts
 from vdnet.recording import merge_spans, subtract_spans
-from vdnet.references.lists import Records, read_records
+from vdnet.references.text_table import TextTable, read_table
 from vdnet.storage import unprotect_text
 from vdnet.timeline.clock import parse_span, parse_time
 
@@ -59,7 +59,7 @@ def manifest_columns(path: Path) -> set[str]:
     return next((keys for keys in names if "recording" in keys and keys & _BESIDE_RECORDING), set())
 
 
-def _times(table: Records, name: str) -> list[float | None]:
+def _times(table: TextTable, name: str) -> list[float | None]:
     """Seconds, or minutes and seconds as the page shows them."""
     place = table.find(*_TIMES[name])
     cells = table.texts(place)
@@ -70,7 +70,7 @@ def _times(table: Records, name: str) -> list[float | None]:
     return [None if math.isnan(value) else value for value in table.seconds(place).tolist()]
 
 
-def _rows(table: Records, files: Files, options: Reading) -> list[Entry]:
+def _rows(table: TextTable, files: FileFinder, options: Reading) -> list[Entry]:
     def texts(*keys: str) -> list[str]:
         return [unprotect_text(cell) for cell in table.texts(table.find(*keys))]
 
@@ -132,12 +132,12 @@ def _joined(rows: list[Entry]) -> Entry:
 def read_entries(path: Path, options: Reading) -> list[Entry]:
     """Only `recording` is required, so the manifest of a benchmark will do."""
     with reading(path, "it as a manifest"):
-        table = read_records(path, lambda keys: "recording" in keys, "the column recording")
+        table = read_table(path, lambda keys: "recording" in keys, "the column recording")
         if not table.rows:
             raise Unreadable("it lists no recordings. Add a row for each.")
-        files = Files(path)
+        files = FileFinder(path)
         same: dict[object, list[Entry]] = {}
         for row in _rows(table, files, options):
             same.setdefault((row.path.resolve(), row.reading, row.patient), []).append(row)
-        files.report()
+        files.report_problems()
         return [_joined(rows) for rows in same.values()]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from vdnet.dataset import Agreement
 from vdnet.io.files import Unreadable, reading
 from vdnet.io.names import Label
-from vdnet.references.lists import read_records
+from vdnet.references.text_table import read_table
 from vdnet.storage import unprotect_text, write_csv
 
 AGREEMENT_FILE = "agreement.csv"
@@ -35,7 +35,7 @@ def read_counts(folder: Path) -> dict[str, AgreementCounts]:
         return {}
     keys = [Label.of(name).key for name in AgreementCounts._fields]
     with reading(path):
-        table = read_records(path, lambda found: {"reference", *keys} <= found, "vdnet's columns")
+        table = read_table(path, lambda found: {"reference", *keys} <= found, "vdnet's columns")
         names = map(unprotect_text, table.texts(table.find("reference")))
         rows = list(zip(*(table.numbers(table.find(key)) for key in keys), strict=True))
         if any(math.isnan(sum(row)) for row in rows):

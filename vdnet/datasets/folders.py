@@ -13,7 +13,7 @@ from vdnet.io.files import plain_name
 from vdnet.io.folder import no_recordings
 
 
-def recordings_in(folder: Path, recursive: bool) -> list[Path]:
+def require_recordings(folder: Path, recursive: bool) -> list[Path]:
     if not (paths := find_recordings(folder, recursive)):
         raise no_recordings(folder, recursive)
     return paths

@@ -21,7 +21,7 @@ from vdnet.references.wall_clock import share_inside
 _EXAMPLE = "vdnet.Case(patient, vdnet.Recording(impedance, fs), vdnet.Reference(peak_s))"
 
 
-def dataset_of(cases: Iterable[Case]) -> Dataset:
+def dataset_from_cases(cases: Iterable[Case]) -> Dataset:
     """The cases as a dataset, in their order. The caller's objects are left as they are."""
     checked: list[Case] = []
     for position, case in enumerate(cases):

@@ -22,7 +22,7 @@ from vdnet.io.reader import Reading
 from vdnet.io.table_files import names_manifest, table_starts
 from vdnet.recording import MAX_FS_HZ, MIN_FS_HZ, Floats
 from vdnet.references.files import AUTO, Offset
-from vdnet.references.lists import Records, read_records
+from vdnet.references.text_table import TextTable, read_table
 from vdnet.storage import unprotect_text
 
 FORMAT = 1
@@ -67,21 +67,21 @@ def read_manifest(path: Path, options: Reading, *, check_references: bool = True
         check_references: Whether a reference file that does not exist is an error.
     """
     with reading(path, "it as a manifest"):
-        table = read_records(
+        table = read_table(
             path,
             lambda keys: all(keys.intersection(COLUMNS[name]) for name in _REQUIRED),
             "the columns patient,recording,reference",
         )
         if not table.rows:
             raise Unreadable("it lists no recordings. Add a row for each.")
-        intervals = _intervals(table, Files(path), options, check_references)
+        intervals = _intervals(table, FileFinder(path), options, check_references)
         _check_overlaps(intervals, table.lines)
     _warn_of_twins(intervals, path)
     return intervals
 
 
 def _intervals(
-    table: Records, files: Files, options: Reading, check_references: bool
+    table: TextTable, files: FileFinder, options: Reading, check_references: bool
 ) -> list[Interval]:
     places = _places(table)
     text = {name: list(map(unprotect_text, table.texts(at))) for name, at in places.items()}
@@ -123,11 +123,11 @@ def _intervals(
                 cell["reference_group"],
             )
         )
-    files.report()
+    files.report_problems()
     return intervals
 
 
-def _places(table: Records) -> dict[str, int | None]:
+def _places(table: TextTable) -> dict[str, int | None]:
     """Where each of `COLUMNS` is. Two of their names can also be those of subgroups."""
     places = {name: table.find(*keys) for name, keys in COLUMNS.items()}
     # A `compressions` column of words, such as manual and piston, names no files.
@@ -148,7 +148,7 @@ def _check_format(cells: list[str]) -> None:
             )
 
 
-def _offsets(table: Records, place: int | None) -> list[Offset]:
+def _offsets(table: TextTable, place: int | None) -> list[Offset]:
     """Each row's offset: seconds, "auto", or None where the cell is empty."""
     is_auto = np.array([cell.lower() == AUTO for cell in table.texts(place)])
     numbers = iter(_optional(table.select(~is_auto).seconds(place)))
@@ -175,7 +175,7 @@ def _check_row(
         raise Unreadable(f"line {line} has an fs of {fs:g}. Give it in samples a second.")
 
 
-class Files:
+class FileFinder:
     """Finds the files that a manifest names, even if it was written on another system."""
 
     def __init__(self, manifest: Path) -> None:
@@ -201,7 +201,7 @@ class Files:
             self._missing.setdefault(written, line)
         return path
 
-    def report(self) -> None:
+    def report_problems(self) -> None:
         """Raise for the files that were not found, and warn of those found somewhere else."""
         if self._missing:
             names = [f"'{name}' (line {line})" for name, line in self._missing.items()]

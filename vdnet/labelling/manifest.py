@@ -32,7 +32,7 @@ from vdnet.io.tables.cells import decimal_mark
 from vdnet.labelling.folder import REFERENCE_SUFFIX, LabelFolder
 from vdnet.recording import FLOW_LOG, Recording
 from vdnet.references.files import checked_offset
-from vdnet.references.lists import read_records
+from vdnet.references.text_table import read_table
 from vdnet.storage import protect_text, write_bytes, write_csv, write_text
 
 MANIFEST = MANIFEST_NAMES[0]
@@ -267,7 +267,7 @@ def _append(manifest: Path, rows: Sequence[dict[str, str | float]]) -> None:
     if manifest.suffix.lower() == ".xlsx":
         raise VdnetError(f"Cannot add recordings to {manifest}. Save it as {MANIFEST} first.")
     with reading(manifest, "it as a manifest"):
-        table = read_records(manifest, lambda keys: "recording" in keys, "a column `recording`")
+        table = read_table(manifest, lambda keys: "recording" in keys, "a column `recording`")
         content = manifest.read_bytes()
     mark = decimal_mark(cell for row in table.rows for cell in row) or "."
 

@@ -14,7 +14,13 @@ from vdnet.recording import Capnogram, Recording
 from vdnet.references.capnogram.reference import MAX_DELAY_S
 from vdnet.scoring.matching import LATE_S
 from vdnet.storage import as_json_types
-from vdnet.timeline.traces import co2_trace, flow_log_trace, impedance_traces, plain_traces, render
+from vdnet.timeline.traces import (
+    co2_trace,
+    flow_log_trace,
+    impedance_traces,
+    plain_traces,
+    render_template,
+)
 
 _UNSURE_BETWEEN = (0.2, 0.8)
 """With no CO2 to disagree with, candidates of these probabilities are the places to look at."""
@@ -73,9 +79,11 @@ def render_offline_editor(draft: Draft, title: str, saves_as: str) -> str:
     )
     timeline |= {"key": hashlib.sha256(identity.encode()).hexdigest(), "savesAs": saves_as}
     timeline["signal"] = _signal_id(draft.source)
-    return render("vdnet.labelling", "offline.html", timeline, title=title)
+    return render_template("vdnet.labelling", "offline.html", timeline, title=title)
 
 
 def render_served_editor(draft: Draft, labels: Labels, extra: dict[str, Any], **values: Any) -> str:
     """The editor of `vdnet label`. `extra` goes to its script, and `values` to its template."""
-    return render("vdnet.labelling", "served.html", _timeline(draft, labels) | extra, **values)
+    return render_template(
+        "vdnet.labelling", "served.html", _timeline(draft, labels) | extra, **values
+    )

@@ -19,7 +19,7 @@ from vdnet.labelling.folder import Outdated
 from vdnet.labelling.labels import Labels
 from vdnet.labelling.page import render_served_editor
 from vdnet.labelling.worklist import Worklist
-from vdnet.timeline.traces import render
+from vdnet.timeline.traces import render_template
 
 LOOPBACK = "127.0.0.1"
 _MOST_BYTES = 32 * 1024**2
@@ -105,7 +105,8 @@ def _application(worklist: Worklist, token: str) -> Flask:
         ]
         values = {"rows": rows, "role": role, "folder": folder.path, "problem": problem}
         return html(
-            render("vdnet.labelling", "worklist.html", {}, **values), 409 if problem else 200
+            render_template("vdnet.labelling", "worklist.html", {}, **values),
+            409 if problem else 200,
         )
 
     @app.get(f"/{token}/<int:number>")

@@ -12,7 +12,7 @@ from vdnet.io.names import Label
 from vdnet.io.tables.cells import is_clock, is_missing, is_value
 from vdnet.recording import FLOW_LOG, MIN_FS_HZ, Floats, Recording, Reference, merge_spans
 from vdnet.references.groups import Wanted, choose_marks, interleave
-from vdnet.references.lists import Records, read_tables
+from vdnet.references.text_table import TextTable, read_tables
 from vdnet.references.wall_clock import (
     DAY_S,
     best_reading,
@@ -57,7 +57,7 @@ class Marks:
     separate_clock: bool = False
 
 
-def breath_table(path: Path) -> Records:
+def breath_table(path: Path) -> TextTable:
     """The one table of breaths in a file."""
     expected = "inspiration_s,expiration_s, with peak_s, or with time_s and ti_s or vt_ml"
     table, *others = read_tables(path, _is_header, expected)
@@ -66,12 +66,12 @@ def breath_table(path: Path) -> Records:
     return table
 
 
-def peak_column(table: Records) -> int | None:
+def peak_column(table: TextTable) -> int | None:
     """The column that is named for the breaths' peaks, if there is one."""
     return table.find(*_PEAKS)
 
 
-def read_marks(table: Records, recording: Recording, wanted: Wanted) -> Marks:
+def read_marks(table: TextTable, recording: Recording, wanted: Wanted) -> Marks:
     """The `wanted` breaths of a table. Those of a log have all time outside it unscored."""
     if (place := table.find(*_BIDMC)) is not None:
         return Marks(_from_bidmc(table, place, recording, wanted))
@@ -98,7 +98,7 @@ def read_marks(table: Records, recording: Recording, wanted: Wanted) -> Marks:
     return Marks(reference.select(~np.isnan(peak_s)), separate_clock)
 
 
-def check_order(table: Records, start_s: Floats, end_s: Floats, start: str, end: str) -> None:
+def check_order(table: TextTable, start_s: Floats, end_s: Floats, start: str, end: str) -> None:
     """Refuse a row that has one of its two times, or has them the wrong way round."""
     wrong = ~(start_s <= end_s) & ~(np.isnan(start_s) & np.isnan(end_s))
     if wrong.any():
@@ -128,7 +128,7 @@ def _is_header(keys: set[str]) -> bool:
     return is_log or not keys.isdisjoint((*_PEAKS, *_BIDMC))
 
 
-def _from_bidmc(table: Records, place: int, recording: Recording, wanted: Wanted) -> Reference:
+def _from_bidmc(table: TextTable, place: int, recording: Recording, wanted: Wanted) -> Reference:
     """Each annotator has a column of sample numbers, which start at 1."""
     chosen = table.find(f"breaths{wanted.group}") if wanted.group else place
     if chosen is None:
@@ -137,7 +137,7 @@ def _from_bidmc(table: Records, place: int, recording: Recording, wanted: Wanted
     return Reference(recording.start_s + (numbers[~np.isnan(numbers)] - 1) / recording.fs)
 
 
-def _time_columns(table: Records, is_log: bool) -> dict[str, int]:
+def _time_columns(table: TextTable, is_log: bool) -> dict[str, int]:
     """Where the breaths' times are: under "onset", "peak" or both."""
     peak, onset = peak_column(table), table.find(*_ONSETS)
     timed = [
@@ -160,7 +160,7 @@ def _time_columns(table: Records, is_log: bool) -> dict[str, int]:
     return {"onset" if is_log else "peak": candidates[0]}
 
 
-def _holds_times(table: Records, place: int, timed: list[int]) -> bool:
+def _holds_times(table: TextTable, place: int, timed: list[int]) -> bool:
     """Whether a column that is named for the peaks has their times, and not their heights.
 
     Peak finders call the heights `peaks`, and put the times beside them under a name such as
@@ -176,7 +176,7 @@ def _holds_times(table: Records, place: int, timed: list[int]) -> bool:
     return all(_in_step(peaks, table.numbers(at)) for at in rivals if at != place)
 
 
-def _rises(table: Records, place: int) -> bool:
+def _rises(table: TextTable, place: int) -> bool:
     """Whether a column could be times: rising numbers that do not just count the rows."""
     cells = table.texts(place)
     if len(cells) < 2 or not all(map(is_value, cells)) or not _key(table.names[place]):
@@ -199,7 +199,7 @@ def _in_step(peaks: Floats, times: Floats) -> bool:
     return bool(same_breaths or are_samples)
 
 
-def _wanted_rows(table: Records, places: dict[str, int], wanted: Wanted) -> Records:
+def _wanted_rows(table: TextTable, places: dict[str, int], wanted: Wanted) -> TextTable:
     time_s = table.seconds(max(places.values()))
     marked = np.any([~np.isnan(table.seconds(place)) for place in places.values()], axis=0)
     if table.find(_CYCLE) is None:  # Cycle numbers show a missing breath, whose time is unscored.
@@ -217,14 +217,14 @@ def _wanted_rows(table: Records, places: dict[str, int], wanted: Wanted) -> Reco
     return table
 
 
-def _check_all_timed(untimed: Records) -> None:
+def _check_all_timed(untimed: TextTable) -> None:
     measured = [place for place, name in enumerate(untimed.names) if _is_log_column(name)]
     for line, row in zip(untimed.lines, untimed.rows, strict=True):
         if any(is_value(row[place]) and not is_missing(row[place]) for place in measured):
             raise Unreadable(f"line {line} has a breath with no time. Correct it or delete it.")
 
 
-def _check_one_run(table: Records, time_s: Floats) -> None:
+def _check_one_run(table: TextTable, time_s: Floats) -> None:
     """Refuse lists that were pasted under each other, and a monitor whose clock was reset."""
     firsts = np.r_[0, np.flatnonzero(np.diff(time_s) < 0) + 1]
     lengths = np.diff(firsts, append=len(time_s))
@@ -248,7 +248,7 @@ def _through_midnight(time_s: Floats, cells: list[str]) -> Floats:
 
 
 def _times(
-    table: Records, places: dict[str, int], recording: Recording | None
+    table: TextTable, places: dict[str, int], recording: Recording | None
 ) -> dict[str, Floats]:
     """The columns of times in seconds. Clock times count from the `recording`'s clock, if given."""
     cells = [row[place] for row in table.rows for place in places.values()]
@@ -267,7 +267,7 @@ def _times(
     return dict(zip(places, time_s.reshape(-1, len(places)).T, strict=True))
 
 
-def _durations(table: Records, keys: tuple[str, ...]) -> Floats:
+def _durations(table: TextTable, keys: tuple[str, ...]) -> Floats:
     """A column of parts of a breath, in seconds. With no unit, their size tells s from ms."""
     place = table.find(*keys)
     values = table.seconds(place)
@@ -275,7 +275,7 @@ def _durations(table: Records, keys: tuple[str, ...]) -> Floats:
     return values / 1000 if unitless and _median(values, 0.0) > 30 else values
 
 
-def _inspiratory_times(table: Records, time_s: Floats) -> Floats:
+def _inspiratory_times(table: TextTable, time_s: Floats) -> Floats:
     """How long each breath was given for. Where that was not measured, it is the log's median."""
     inspiration_s = _durations(table, _INSPIRATORY_TIME)
     inspiration_s[inspiration_s <= 0] = np.nan
@@ -291,7 +291,7 @@ def _inspiratory_times(table: Records, time_s: Floats) -> Floats:
     return np.where(np.isnan(inspiration_s), assumed_s, inspiration_s)
 
 
-def _volumes(table: Records, keys: tuple[str, ...]) -> Floats | None:
+def _volumes(table: TextTable, keys: tuple[str, ...]) -> Floats | None:
     """The first such column of volumes, in mL. With no unit, their size tells mL from L."""
     for key in keys:
         for place, name in enumerate(table.names):
@@ -308,7 +308,7 @@ def _median(values: Floats, default: float) -> float:
     return float(np.median(known)) if len(known) else default
 
 
-def _unlogged(table: Records, log: Reference) -> Floats:
+def _unlogged(table: TextTable, log: Reference) -> Floats:
     """The time that a log says nothing about: before it, after it, and where it was interrupted."""
     if not len(log):
         return np.array([[-np.inf, np.inf]])

@@ -16,7 +16,6 @@ from vdnet.references.annotations import is_annotation_file, read_annotations
 from vdnet.references.breath_tables import Marks, breath_table, read_marks
 from vdnet.references.checks import check_breathing, check_inside
 from vdnet.references.groups import Wanted
-from vdnet.references.lists import read_records
 from vdnet.references.notes import (
     Notes,
     header_notes,
@@ -24,6 +23,7 @@ from vdnet.references.notes import (
     stated_unscored,
 )
 from vdnet.references.notes import unscored_path as unscored_path
+from vdnet.references.text_table import read_table
 from vdnet.storage import write_csv
 
 if TYPE_CHECKING:
@@ -134,7 +134,7 @@ def read_origin(path: Path) -> str:
 def read_compressions(path: Path) -> Floats:
     """The sorted times in a list of compressions."""
     with reading(path):
-        table = read_records(path, lambda keys: "time" in keys, "time_s")
+        table = read_table(path, lambda keys: "time" in keys, "time_s")
         time_s = table.seconds(table.find("time"))
     return np.unique(time_s[~np.isnan(time_s)])
 

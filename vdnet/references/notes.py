@@ -22,7 +22,7 @@ from vdnet.io.files import Unreadable, plain_name, reading
 from vdnet.io.table_files import table_starts
 from vdnet.recording import LABELLING_STEPS, MARK_SOURCES, Floats, Reference, merge_spans
 from vdnet.references.breath_tables import breath_table, check_order, peak_column
-from vdnet.references.lists import read_records
+from vdnet.references.text_table import read_table
 
 _LIST_SUFFIX = ".unscored.csv"
 _STEP = "|".join((*MARK_SOURCES, *LABELLING_STEPS))
@@ -135,7 +135,7 @@ def _peaks(path: Path, _modified_ns: int) -> Floats:
 
 def _listed(path: Path) -> Floats:
     with reading(path):
-        table = read_records(path, lambda keys: {"start", "end"} <= keys, "start_s,end_s")
+        table = read_table(path, lambda keys: {"start", "end"} <= keys, "start_s,end_s")
         start_s, end_s = (table.seconds(table.find(key)) for key in ("start", "end"))
         check_order(table, start_s, end_s, "start", "end")
     return merge_spans(np.column_stack([start_s, end_s]))

@@ -10,7 +10,7 @@ from vdnet.dataset import Dataset
 from vdnet.harness.data.prepare import Prepared, cases_for_model
 from vdnet.harness.results.tables import Tables, errors_s
 from vdnet.recording import FLOW_LOG, Floats, Recording, Reference, inside, merge_spans
-from vdnet.references.capnogram.clear_delay import clear_delay_s
+from vdnet.references.capnogram.reference import unambiguous_delay_s
 
 SHOWN = 4
 SPAN_S = 40.0
@@ -83,7 +83,7 @@ def _co2(recording: Recording, span_s: Floats) -> tuple[Trace | None, float]:
     """The CO2, if this stretch has any, and the delay that was taken off it."""
     if (capnogram := recording.capnogram) is None:
         return None, 0.0
-    delay_s = clear_delay_s(recording)
+    delay_s = unambiguous_delay_s(recording)
     trace = _trace(capnogram.co2, capnogram.fs, capnogram.start_s - delay_s, span_s)
     return (trace if np.isfinite(trace[1]).any() else None), delay_s
 

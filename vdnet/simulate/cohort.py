@@ -54,7 +54,7 @@ def _patient(cohort: str, patient: str, key: tuple[int, int], co2: bool) -> list
     rng, co2_rng = np.random.default_rng(key).spawn(2)
     cases = []
     for number, scene in enumerate(COHORTS[cohort](rng), start=1):
-        impedance, compressions_s = scenes.draw(rng, scene)
+        impedance, compressions_s = scenes.render(rng, scene)
         onsets_s = np.array([(b.onset_s, b.expiration_s) for b in scene.breaths]).reshape(-1, 2)
         onsets_s = onsets_s[np.argsort(onsets_s[:, 0])]
         capnogram = None

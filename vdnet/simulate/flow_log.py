@@ -36,18 +36,18 @@ class LoggedArrest:
 def logged_arrest(rng: Generator) -> LoggedArrest:
     """Manual 30:2, with clipped movements, and zeros where the defibrillator has no signal."""
     duration_s = float(rng.integers(*_DURATION_S))
-    bout = scenes.any_bout(rng, "manual", 0, duration_s, by_30=True)
+    bout = scenes.random_bout(rng, "manual", 0, duration_s, thirty_to_two=True)
     given = breaths.in_pauses(rng, breaths.bag(rng), bout.pauses_s)
     arriving = _share_past_the_mask(rng, len(given))
     inflations = [
         replace(breath, size=breath.size * share)
         for breath, share in zip(given, arriving, strict=True)
     ]
-    body = scenes.any_body(rng, rng.lognormal(np.log(0.9), 0.5))
+    body = scenes.random_body(rng, rng.lognormal(np.log(0.9), 0.5))
     compression_ohm = rng.lognormal(np.log(_COMPRESSION_OHM), 0.6)
     body = replace(body, compression=compression_ohm / body.breath_ohm, pulse=0.0)
     scene = scenes.Scene(duration_s, body, _DEVICE, {}, inflations, [bout])
-    impedance, compressions_s = scenes.draw(rng, scene)
+    impedance, compressions_s = scenes.render(rng, scene)
     recording = Recording(_with_faults(rng, impedance), _DEVICE.fs, unit="ohm")
 
     truth = _measured(given, arriving)

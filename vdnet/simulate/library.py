@@ -40,7 +40,7 @@ _MAX_CLIPPED_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class Artefact:
     """An artefact at `FS_HZ` that rests at 0, about 1 from trough to crest.
 
     Compressions have `edges`: the sample at which each cycle starts, and the last one ends.
@@ -53,16 +53,16 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class Library:
+class ArtefactLibrary:
     """Perturbations simulate the kind of which it has no piece."""
 
-    movements: tuple[Piece, ...] = ()
-    compressions: tuple[Piece, ...] = ()
+    movements: tuple[Artefact, ...] = ()
+    compressions: tuple[Artefact, ...] = ()
 
     @classmethod
-    def cut(cls, recordings: Iterable[Recording]) -> Library:
-        movements: list[Piece] = []
-        compressions: list[Piece] = []
+    def cut(cls, recordings: Iterable[Recording]) -> ArtefactLibrary:
+        movements: list[Artefact] = []
+        compressions: list[Artefact] = []
         for recording in recordings:
             for stretch, clipped in _stretches(recording):
                 pressed = _pressed_seconds(stretch, clipped)
@@ -71,7 +71,7 @@ class Library:
         return cls(tuple(movements), tuple(compressions))
 
     @classmethod
-    def read(cls, paths: Iterable[Path], how: Reading = Reading()) -> Library:  # noqa: B008
+    def read(cls, paths: Iterable[Path], how: Reading = Reading()) -> ArtefactLibrary:  # noqa: B008
         """Cut from files, one at a time. One that cannot be read is left out with a warning."""
 
         def recordings() -> Iterator[Recording]:
@@ -164,7 +164,7 @@ def _pressed_seconds(stretch: Recording, clipped: Bools) -> Bools:
     return pressed
 
 
-def _compressions(stretch: Recording, pressed: Bools) -> Iterator[Piece]:
+def _compressions(stretch: Recording, pressed: Bools) -> Iterator[Artefact]:
     for first, last in runs(pressed) * _SECOND:
         if last - first < MIN_SERIES_S * _SECOND:
             continue
@@ -179,7 +179,7 @@ def _compressions(stretch: Recording, pressed: Bools) -> Iterator[Piece]:
         # The resting level is that of the troughs, which gives compressions back their mean.
         samples = (samples - np.median(fast[troughs])) / size
         start_s = stretch.start_s + (first + troughs[0]) / FS_HZ
-        yield Piece(stretch.name, start_s, samples, (troughs - troughs[0]).astype(float))
+        yield Artefact(stretch.name, start_s, samples, (troughs - troughs[0]).astype(float))
 
 
 def _could_be_breathing(samples: Floats) -> bool:
@@ -193,7 +193,7 @@ def _could_be_breathing(samples: Floats) -> bool:
     return bool(rhythmic or smooth.max() > -2 * smooth.min())
 
 
-def _movements(stretch: Recording, clipped: Bools, pressed: Bools) -> Iterator[Piece]:
+def _movements(stretch: Recording, clipped: Bools, pressed: Bools) -> Iterator[Artefact]:
     signal = _filtered(stretch.impedance, "highpass", 0.02, order=2)
     breath, sudden = _swing(signal, 5.0), _swing(signal, 1.5)
     if clipped.all():
@@ -214,4 +214,4 @@ def _movements(stretch: Recording, clipped: Bools, pressed: Bools) -> Iterator[P
         samples = samples * tukey(len(samples), min(1.0, 0.6 * FS_HZ / len(samples)))
         breathing = max(usual, np.median(before), np.median(after))
         if np.ptp(samples) > MOVEMENT_OVER_BREATH * breathing and not _could_be_breathing(samples):
-            yield Piece(stretch.name, stretch.start_s + first / FS_HZ, samples / np.ptp(samples))
+            yield Artefact(stretch.name, stretch.start_s + first / FS_HZ, samples / np.ptp(samples))

@@ -62,7 +62,7 @@ def disturbances(
     return body.breath_ohm * signal, np.concatenate(marks)
 
 
-def draw(rng: Generator, scene: Scene, volume: Floats | None = None) -> tuple[Floats, Floats]:
+def render(rng: Generator, scene: Scene, volume: Floats | None = None) -> tuple[Floats, Floats]:
     """A scene's impedance as its device stores it, and the times of its compressions.
 
     A lung `volume`, if given, takes the place of the scene's breaths.
@@ -110,7 +110,7 @@ def paper_patient(rng: Generator) -> list[Scene]:
     return scenes
 
 
-def any_body(rng: Generator, breath_ohm: float) -> Body:
+def random_body(rng: Generator, breath_ohm: float) -> Body:
     return Body(
         breath_ohm,
         compression=float(np.clip(rng.lognormal(np.log(2.6), 0.65), 0.5, 12)),
@@ -123,16 +123,18 @@ def any_body(rng: Generator, breath_ohm: float) -> Body:
     )
 
 
-def any_bout(rng: Generator, technique: str, start_s: float, end_s: float, by_30: bool) -> Bout:
+def random_bout(
+    rng: Generator, technique: str, start_s: float, end_s: float, thirty_to_two: bool
+) -> Bout:
     """Compressions over a stretch. One rescuer in six is far from the guideline rate."""
     rate = rng.uniform(62, 155) if technique == "manual" and rng.random() < 1 / 6 else None
-    series_s = None if by_30 else log_uniform(rng, 25, 200)
+    series_s = None if thirty_to_two else log_uniform(rng, 25, 200)
     return compressions.plan(
         rng, TECHNIQUES[technique], start_s, end_s, mean_series_s=series_s, rate_per_min=rate
     )
 
 
-def any_device(rng: Generator, breath_ohm: float) -> Device:
+def random_device(rng: Generator, breath_ohm: float) -> Device:
     return Device(
         fs=float(rng.choice([100, 125, 200, 250])),
         step_ohm=min(log_uniform(rng, MRX_STEP_OHM, 0.01), max(breath_ohm / 60, MRX_STEP_OHM)),
@@ -147,15 +149,15 @@ def _add_phase(rng: Generator, scene: Scene, start_s: float, end_s: float, airwa
     """Add a stretch with one way of compressing and one of ventilating; `airway` forbids apnoea."""
     usual = scene.groups["technique"]
     technique = str(rng.choice([usual, "manual", "none"], p=[0.7, 0.1, 0.2]))
-    by_30 = technique != "none" and rng.random() < (0.6 if technique == "band" else 0.3)
+    thirty_to_two = technique != "none" and rng.random() < (0.6 if technique == "band" else 0.3)
     if technique != "none":
         lead_s = rng.uniform(1.5, 8) if start_s else 0.0
-        scene.bouts.append(any_bout(rng, technique, start_s + lead_s, end_s, by_30))
+        scene.bouts.append(random_bout(rng, technique, start_s + lead_s, end_s, thirty_to_two))
     if not airway and rng.random() < 0.15:
         return
     machine = scene.groups["ventilation"] == "ventilator" and rng.random() < 0.8
     style = breaths.ventilator(rng) if machine else breaths.bag(rng)
-    if by_30 and not machine and not airway and rng.random() < 0.8:
+    if thirty_to_two and not machine and not airway and rng.random() < 0.8:
         scene.breaths.extend(breaths.in_pauses(rng, style, scene.bouts[-1].pauses_s))
     else:
         rate_per_min = float(np.clip(rng.lognormal(np.log(11.5), 0.55), 3, 35))
@@ -174,15 +176,17 @@ def _unventilated(rng: Generator, other: Scene) -> Scene:
     device = replace(other.device, noise_ohm=body.breath_ohm * log_uniform(rng, 0.002, 0.3))
     scene = Scene(float(rng.integers(100, 240)), body, device, other.groups)
     if rng.random() < 0.6:
-        by_30 = rng.random() < 0.5
-        scene.bouts.append(any_bout(rng, other.groups["technique"], 0, scene.duration_s, by_30))
+        thirty_to_two = rng.random() < 0.5
+        scene.bouts.append(
+            random_bout(rng, other.groups["technique"], 0, scene.duration_s, thirty_to_two)
+        )
     return scene
 
 
 def mixed_patient(rng: Generator) -> list[Scene]:
     """Any technique, rhythm and device. Some patients have a second recording with no breath."""
-    body = any_body(rng, rng.lognormal(np.log(0.6), 0.6))
-    device = any_device(rng, body.breath_ohm)
+    body = random_body(rng, rng.lognormal(np.log(0.6), 0.6))
+    device = random_device(rng, body.breath_ohm)
     groups = {
         "technique": str(rng.choice(["manual", "piston", "band"], p=[0.5, 0.25, 0.25])),
         "ventilation": str(rng.choice(["bag", "ventilator"], p=[0.65, 0.35])),
@@ -226,7 +230,7 @@ def _touched(rng: Generator, body: Body, device: Device) -> Scene:
 
 def apnoea_patient(rng: Generator) -> list[Scene]:
     """The two apnoeas of `mixed` that look most like breathing, and are rare there."""
-    body = any_body(rng, rng.lognormal(np.log(0.6), 0.6))
-    device = any_device(rng, body.breath_ohm)
+    body = random_body(rng, rng.lognormal(np.log(0.6), 0.6))
+    device = random_device(rng, body.breath_ohm)
     kinds = [_steady_compressions, _touched] if rng.random() < 0.45 else [_steady_compressions]
     return [kind(rng, body, device) for kind in kinds]

@@ -11,7 +11,7 @@ from vdnet.simulate.breaths import Breath
 from vdnet.simulate.compressions import TECHNIQUES
 from vdnet.simulate.device import Device
 from vdnet.simulate.noise import log_uniform
-from vdnet.simulate.scenes import Body, Scene, any_body, any_bout, any_device
+from vdnet.simulate.scenes import Body, Scene, random_body, random_bout, random_device
 
 _VENTILATION = {"fast": 0.4, "spontaneous": 0.2, "gasps": 0.18, "bag": 0.22}
 _HELD_SHARE = 0.1
@@ -76,7 +76,7 @@ def _compressions_alone(
 def _hurried_pauses(rng: Generator, body: Body, device: Device, groups: dict[str, str]) -> Scene:
     """30:2 with breaths that overlap the edges of short pauses, and perhaps more in between."""
     technique = str(rng.choice(list(TECHNIQUES)))
-    bout = any_bout(rng, technique, 0, 200, by_30=True)
+    bout = random_bout(rng, technique, 0, 200, thirty_to_two=True)
     style = replace(breaths.bag(rng), inflation_s=rng.uniform(0.6, 1.2), size_spread=0.3)
     shifted_s = bout.pauses_s + rng.uniform(-0.8, 0.5, (len(bout.pauses_s), 1))
     given = [b for b in breaths.in_pauses(rng, style, shifted_s) if b.expiration_s < 199]
@@ -102,20 +102,20 @@ def _rare_breaths(rng: Generator, body: Body, device: Device, groups: dict[str, 
     given = breaths.steady(rng, style, 0, 199, rng.uniform(1, 4))
     scene = Scene(200.0, body, replace(device, noise_ohm=body.breath_ohm * quiet), groups, given)
     if groups["technique"] != "none":
-        scene.bouts.append(any_bout(rng, groups["technique"], 0, 200, rng.random() < 0.2))
+        scene.bouts.append(random_bout(rng, groups["technique"], 0, 200, rng.random() < 0.2))
     return scene
 
 
 def varied_patient(rng: Generator) -> list[Scene]:
     """Children's rates, spontaneous breaths, gasps, shocks, uneven hands and large movements."""
     body = replace(
-        any_body(rng, rng.lognormal(np.log(0.5), 0.6)),
+        random_body(rng, rng.lognormal(np.log(0.5), 0.6)),
         compression=log_uniform(rng, 1, 15),
         motion=log_uniform(rng, 0.4, 8),
         sharp_pulse_per_min=rng.uniform(50, 160) * (rng.random() < 0.5),
         shocks=int(rng.poisson(0.6)),
     )
-    device = any_device(rng, body.breath_ohm)
+    device = random_device(rng, body.breath_ohm)
     technique = str(rng.choice(["manual", "piston", "none"], p=[0.5, 0.15, 0.35]))
     ventilation = str(rng.choice(list(_VENTILATION), p=list(_VENTILATION.values())))
     groups = {"technique": technique, "ventilation": ventilation}
@@ -130,7 +130,7 @@ def varied_patient(rng: Generator) -> list[Scene]:
             plan = compressions.plan(rng, _UNEVEN_HANDS, start_s, end_s, mean_series_s=series_s)
             scene.bouts.append(plan)
         elif technique != "none" and rng.random() < 0.8:
-            scene.bouts.append(any_bout(rng, technique, start_s, end_s, rng.random() < 0.2))
+            scene.bouts.append(random_bout(rng, technique, start_s, end_s, rng.random() < 0.2))
     shares = {_pulse_alone: 0.4, _compressions_alone: 0.3, _rare_breaths: 0.6, _hurried_pauses: 0.7}
     further = [kind for kind, share in shares.items() if rng.random() < share]
     return [scene, *(kind(rng, body, device, groups) for kind in further)]

@@ -14,7 +14,7 @@ from vdnet.recording import Floats, inside
 from vdnet.simulate import scenes
 from vdnet.simulate.compressions import TECHNIQUES
 from vdnet.simulate.device import resample
-from vdnet.simulate.library import Library
+from vdnet.simulate.library import ArtefactLibrary
 from vdnet.simulate.noise import FS_HZ
 from vdnet.stress_test.perturbations import perturb
 
@@ -33,7 +33,7 @@ def perturbed(
     dataset: Dataset,
     seed: int,
     severities: Mapping[str, Sequence[float]],
-    library: Library | None = None,
+    library: ArtefactLibrary | None = None,
 ) -> Dataset:
     """Every case with every kind of `severities`, each at one of them drawn at random."""
     origin = f"simulated {', '.join(severities)} added to {dataset.description}"
@@ -49,7 +49,7 @@ def _perturb(
     origin: str,
     key: tuple[int, int],
     severities: Mapping[str, Sequence[float]],
-    library: Library | None,
+    library: ArtefactLibrary | None,
 ) -> list[Case]:
     rng, cases = np.random.default_rng(key), []
     for case in source.load():
@@ -91,9 +91,11 @@ def _overlay_case(rng: Generator, case: Case, origin: str) -> Case:
     band = butter(2, [0.05, 1.0], "bandpass", fs=recording.fs, output="sos")
     breath = float(np.ptp(np.percentile(sosfiltfilt(band, known), [3, 97])))
     technique = str(rng.choice(list(TECHNIQUES)))
-    bout = scenes.any_bout(rng, technique, 0, recording.duration_s, by_30=rng.random() < 0.35)
+    bout = scenes.random_bout(
+        rng, technique, 0, recording.duration_s, thirty_to_two=rng.random() < 0.35
+    )
     still = np.zeros(int((recording.duration_s + 1) * FS_HZ))
-    added, compressions_s = scenes.disturbances(rng, scenes.any_body(rng, breath), [bout], still)
+    added, compressions_s = scenes.disturbances(rng, scenes.random_body(rng, breath), [bout], still)
     impedance = recording.impedance + resample(added, recording.fs)[: len(recording.impedance)]
     case = replace(case, compressions_s=compressions_s + recording.start_s)
     return _finished(case, impedance, {ORIGIN_COLUMN: origin, "technique": technique})

@@ -18,11 +18,12 @@ from vdnet.errors import VdnetError
 from vdnet.recording import Floats, Recording
 from vdnet.settings import unknown_name_message
 from vdnet.simulate import artefacts, compressions
-from vdnet.simulate.breathing import breath_size, breathing_rate, bridged, low_passed
 from vdnet.simulate.compressions import TECHNIQUES, Bout
 from vdnet.simulate.device import resample
-from vdnet.simulate.library import Library, Piece
+from vdnet.simulate.library import Artefact, ArtefactLibrary
 from vdnet.simulate.noise import FS_HZ, add_at, coloured, log_uniform
+from vdnet.simulate.real_breathing import breath_size, bridge_gaps, low_pass
+from vdnet.simulate.retiming import change_breathing_rate
 
 USUAL_COMPRESSION = 5.0
 """The size of compressions whose rate or unevenness is what varies."""
@@ -47,7 +48,7 @@ def _plus(case: Case, breaths: Floats) -> Case:
     return _with(case, impedance + breath_size(case) * added)
 
 
-def _replay(rng: Generator, piece: Piece, bout: Bout, count: int) -> tuple[Floats, Floats]:
+def _replay(rng: Generator, piece: Artefact, bout: Bout, count: int) -> tuple[Floats, Floats]:
     """Real cycles, in their own order, at the times of a bout; and the times of their crests."""
     signal, marks_s = np.zeros(count), [np.empty(0)]
     cycles = (len(piece.edges) - 1) // 2 * 2  # An even number keeps strokes alternating.
@@ -63,7 +64,7 @@ def _replay(rng: Generator, piece: Piece, bout: Bout, count: int) -> tuple[Float
 def add_compressions(
     rng: Generator,
     case: Case,
-    library: Library | None = None,
+    library: ArtefactLibrary | None = None,
     *,
     size: float = USUAL_COMPRESSION,
     rate_per_min: float | None = None,
@@ -95,7 +96,7 @@ def add_compressions(
     direction = -1 if rng.random() < 0.2 else 1
     signal = direction * size * gaussian_filter1d(depth, 1.0) * signal
     if mean != 1:
-        signal -= (1 - mean) * low_passed(Recording(signal, FS_HZ), shape.uniform(*_MEAN_BELOW_HZ))
+        signal -= (1 - mean) * low_pass(Recording(signal, FS_HZ), shape.uniform(*_MEAN_BELOW_HZ))
     known_s = np.empty(0) if case.compressions_s is None else case.compressions_s
     return replace(
         _plus(case, signal),
@@ -104,21 +105,21 @@ def add_compressions(
 
 
 def compression_size(
-    rng: Generator, case: Case, severity: float, library: Library | None = None
+    rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
 ) -> Case:
     """Compressions with pauses. Their mean makes the baseline step at each pause."""
     return add_compressions(rng, case, library, size=severity)
 
 
 def compression_rate(
-    rng: Generator, case: Case, severity: float, library: Library | None = None
+    rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
 ) -> Case:
     """Compressions of five times a breath, slower and faster than the guidelines ask."""
     return add_compressions(rng, case, library, rate_per_min=severity)
 
 
 def compression_unevenness(
-    rng: Generator, case: Case, severity: float, library: Library | None = None
+    rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
 ) -> Case:
     """Compressions of five times a breath, whose strokes are in turn deeper and shallower."""
     return add_compressions(rng, case, library, unevenness=severity)
@@ -136,7 +137,9 @@ def _any_movement(rng: Generator) -> Floats:
     return shape / np.ptp(shape)
 
 
-def movement(rng: Generator, case: Case, severity: float, library: Library | None = None) -> Case:
+def movement(
+    rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
+) -> Case:
     """One movement in every minute, up or down. The breaths under it still count."""
     signal, pieces = np.zeros(_count(case)), library.movements if library else ()
     for start_s in np.arange(0, case.recording.duration_s, MOVEMENT_EVERY_S):
@@ -146,30 +149,36 @@ def movement(rng: Generator, case: Case, severity: float, library: Library | Non
     return _plus(case, severity * signal)
 
 
-def noise(rng: Generator, case: Case, severity: float, library: Library | None = None) -> Case:
+def noise(
+    rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
+) -> Case:
     """Noise from white to pink, which reaches down into the band of breaths."""
     high_hz, slope = log_uniform(rng, 3.0, 20.0), rng.uniform(0, 1)
     return _plus(case, severity * coloured(rng, _count(case), 0.05, high_hz, slope))
 
 
-def pulse(rng: Generator, case: Case, severity: float, library: Library | None = None) -> Case:
+def pulse(
+    rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
+) -> Case:
     """The ripple of a beating heart, regular or not."""
     return _plus(case, severity * artefacts.pulse(rng, _count(case)))
 
 
-def gain_steps(rng: Generator, case: Case, severity: float, library: Library | None = None) -> Case:
+def gain_steps(
+    rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
+) -> Case:
     """The swing around the baseline falls by a factor and comes back, every minute or two."""
     recording = case.recording
     count = int(recording.duration_s / GAIN_STEP_EVERY_S[0]) + 1
     steps_s = rng.uniform(*GAIN_STEP_EVERY_S, count).cumsum() - GAIN_STEP_EVERY_S[0] / 2
     passed = steps_s.searchsorted(np.arange(len(recording.impedance)) / recording.fs)
     gain = np.where((passed + rng.integers(2)) % 2, 1 / severity, 1.0)
-    baseline = low_passed(recording, 0.02, order=2)
+    baseline = low_pass(recording, 0.02, order=2)
     return _with(case, baseline + gain * (recording.impedance - baseline))
 
 
 def lost_samples(
-    rng: Generator, case: Case, severity: float, library: Library | None = None
+    rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
 ) -> Case:
     """A share of the samples is lost, in gaps of up to 10 s. Breathing goes on meanwhile."""
     impedance = case.recording.impedance.copy()
@@ -192,7 +201,7 @@ def with_apnoea(rng: Generator, case: Case, seconds: float) -> Case:
     still += artefacts.motion(rng, count, log_uniform(rng, 0.5, 8), log_uniform(rng, 0.02, 0.25))
     if rng.random() < 0.4:
         still += log_uniform(rng, 0.02, 0.4) * artefacts.pulse(rng, count)
-    size, signal = breath_size(case), bridged(recording)
+    size, signal = breath_size(case), bridge_gaps(recording)
     resting = np.percentile(signal[-round(20 * recording.fs) :], 15)
     apnoea = resting + size * resample(still, recording.fs)
     apnoea += size * log_uniform(rng, 0.002, 0.05) * rng.standard_normal(len(apnoea))
@@ -204,7 +213,7 @@ def with_apnoea(rng: Generator, case: Case, seconds: float) -> Case:
 class Perturbation:
     """`severities` are the steps of a stress test, and `limits` those of what makes sense."""
 
-    apply: Callable[[Generator, Case, float, Library | None], Case]
+    apply: Callable[[Generator, Case, float, ArtefactLibrary | None], Case]
     unit: str
     severities: tuple[float, ...]
     limits: tuple[float, float] = (0, 1000)
@@ -228,7 +237,7 @@ PERTURBATIONS = {
     "noise": Perturbation(noise, "RMS, times a breath", (0.1, 0.2, 0.5, 1, 2)),
     "pulse": Perturbation(pulse, _BREATHS, (0.3, 1, 3, 10, 30)),
     "breathing-rate": Perturbation(
-        breathing_rate, "breaths a minute", (4, 6, 10, 30, 40, 46, 52, 60), (1, 120)
+        change_breathing_rate, "breaths a minute", (4, 6, 10, 30, 40, 46, 52, 60), (1, 120)
     ),
     "gain-steps": Perturbation(gain_steps, "factor", (2, 4, 10, 30), (1, 1000)),
     "lost-samples": Perturbation(lost_samples, "share lost", (0.02, 0.1, 0.25, 0.5), (0, 0.95)),
@@ -270,7 +279,10 @@ def parse_severities(texts: str | Sequence[str]) -> dict[str, tuple[float, ...]]
 
 
 def perturb(
-    rng: Generator, case: Case, severities: Mapping[str, float], library: Library | None = None
+    rng: Generator,
+    case: Case,
+    severities: Mapping[str, float],
+    library: ArtefactLibrary | None = None,
 ) -> Case:
     """Several kinds at once, in nature's order: breathing, what adds to it, then the recorder.
 
@@ -278,7 +290,7 @@ def perturb(
     """
     left = dict(severities)
     if "breathing-rate" in left:
-        case = breathing_rate(rng, case, left.pop("breathing-rate"))
+        case = change_breathing_rate(rng, case, left.pop("breathing-rate"))
     clean = case
     strokes = {word: left.pop(kind) for kind, word in _COMPRESSION_KEYWORDS.items() if kind in left}
     if strokes:

@@ -20,8 +20,8 @@ from vdnet.harness.data.prepare import LEAST_SCORED_S
 from vdnet.models.lowpass import Lowpass
 from vdnet.recording import Floats, Recording, Reference, covered_s, inside, merge_spans, no_spans
 from vdnet.scoring.matching import PEAK_TOLERANCE_S, match_events
-from vdnet.simulate.breathing import MIN_SIGNAL_S
-from vdnet.simulate.library import Library
+from vdnet.simulate.library import ArtefactLibrary
+from vdnet.simulate.real_breathing import MIN_SIGNAL_S
 from vdnet.stress_test.perturbations import PERTURBATIONS
 
 BASELINE = "lowpass"
@@ -40,7 +40,7 @@ class Sweep:
     """The severities of each kind of disturbance, the real artefacts if any, and the seed."""
 
     severities: Mapping[str, Sequence[float]]
-    library: Library | None
+    library: ArtefactLibrary | None
     seed: int
 
 

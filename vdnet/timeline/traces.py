@@ -121,7 +121,7 @@ def _templates(package: str) -> Environment:
     return environment
 
 
-def render(package: str, template: str, timeline: dict[str, Any], **values: Any) -> str:
+def render_template(package: str, template: str, timeline: dict[str, Any], **values: Any) -> str:
     """A page from the templates of `package`, which may include the timeline's."""
     page = _templates(package).get_template(template)
     return page.render(timeline=as_json_types(timeline), version=__version__, **values)

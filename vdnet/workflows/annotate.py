@@ -32,7 +32,7 @@ _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 
 @dataclass(frozen=True)
-class Request:
+class AnnotationOptions:
     """What is the same for every recording.
 
     Args:
@@ -52,12 +52,12 @@ class Request:
 
 def annotate_file(
     path: Path,
-    request: Request,
+    request: AnnotationOptions,
     *,
     out: Path | None,
     page: Path | None,
     plot: Path | None,
-    earlier: Path | None,
+    reference_file: Path | None,
     overwrite: bool,
 ) -> tuple[Reference, str]:
     """Write the outputs that are named, and return the reference and a sentence about it.
@@ -68,23 +68,23 @@ def annotate_file(
         out: Where the reference goes. With neither this nor `page`, it is printed.
         page: Where the offline editor goes.
         plot: Where a picture of the breaths over the signals goes.
-        earlier: A flow log or a reference to take the breaths from, in place of the CO2.
+        reference_file: A flow log or a reference to take the breaths from, in place of the CO2.
         overwrite: Whether outputs may be replaced. A reference that a person saved never is.
     """
-    _check_outputs(path, request, out, page, plot, earlier)
-    inputs = [path, request.model, earlier, earlier and unscored_path(earlier)]
+    _check_outputs(path, request, out, page, plot, reference_file)
+    inputs = [path, request.model, reference_file, reference_file and unscored_path(reference_file)]
     with ExitStack() as claims:
         for file in (out, page, plot, out and unscored_path(out)):
             claims.enter_context(claim_file(file, overwrite, inputs))
-        is_kept = out is not None and earlier is None and _is_edited(out)
+        is_kept = out is not None and reference_file is None and _is_edited(out)
         if is_kept:
-            earlier = out
+            reference_file = out
             warn(f"{out} was saved by the editor, so it is kept. To start again, delete it.")
         elif out is not None and _is_edited(out):
             raise VdnetError(f"{out} was saved by the editor. Delete it, or choose another --out.")
 
-        source = _read(path, request.how, needs_co2=page is None and earlier is None)
-        if earlier is None:
+        source = _read(path, request.how, needs_co2=page is None and reference_file is None)
+        if reference_file is None:
             draft = _draft_from_signals(source, request, plot, path, detect=page is not None)
             reference = draft.reference
             summary = f"{path.name}: {len(reference)} breaths"
@@ -93,21 +93,22 @@ def annotate_file(
             summary += "."
         elif isinstance(source, Recording):
             reference, summary = align_reference(
-                earlier, source, path, offset_s=request.offset, plot=plot
+                reference_file, source, path, offset_s=request.offset, plot=plot
             )
             if page is not None:
                 log = reference if reference.origin == FLOW_LOG else None
                 draft = _assisted_draft(source, request, request.delay, reference, log)
         else:
             raise VdnetError(
-                f"{earlier} needs a recording with impedance. Open the file in the editor instead."
+                f"{reference_file} needs a recording with impedance. Open the file in the editor "
+                "instead."
             )
 
         if not is_kept and (out is not None or page is None):
             write_reference(out, reference)
         if page is not None:
             # A flow log keeps its own clock, so the editor's CSV must not take its place.
-            named = out or (None if reference.origin == FLOW_LOG else earlier)
+            named = out or (None if reference.origin == FLOW_LOG else reference_file)
             saves_as = f"{named.stem}.csv" if named else plain_name(path).stem + REFERENCE_SUFFIX
             write_text(page, render_offline_editor(draft, path.name, saves_as))
     return reference, summary
@@ -115,11 +116,11 @@ def annotate_file(
 
 def _check_outputs(
     path: Path,
-    request: Request,
+    request: AnnotationOptions,
     out: Path | None,
     page: Path | None,
     plot: Path | None,
-    earlier: Path | None,
+    reference_file: Path | None,
 ) -> None:
     check_options(request.rule, request.delay)
     if plot is not None and plot.suffix.lower() not in _PLOT_SUFFIXES:
@@ -130,7 +131,7 @@ def _check_outputs(
         raise VdnetError(f"A browser would not open {page}. Use a name that ends in .html.")
     if page is None and request.model:
         raise VdnetError("--model is for the editor. Add --page FILE.html.")
-    if earlier is None and request.offset is not None:
+    if reference_file is None and request.offset is not None:
         raise VdnetError(
             "--offset is for a flow log. Name it with --reference; for CO2, use --delay."
         )
@@ -169,7 +170,11 @@ def _read(path: Path, how: Reading, needs_co2: bool) -> Recording | Capnogram:
 
 
 def _draft_from_signals(
-    source: Recording | Capnogram, request: Request, plot: Path | None, path: Path, detect: bool
+    source: Recording | Capnogram,
+    request: AnnotationOptions,
+    plot: Path | None,
+    path: Path,
+    detect: bool,
 ) -> Draft:
     """The breaths of the CO2, or with `detect` those of the detector if there is no CO2."""
     if plot is not None and isinstance(source, Recording) and source.capnogram is None:
@@ -187,7 +192,7 @@ def _draft_from_signals(
 
 def _assisted_draft(
     recording: Recording,
-    request: Request,
+    request: AnnotationOptions,
     delay: float | str,
     earlier: Reference | None,
     flow_log: Reference | None,
@@ -199,7 +204,13 @@ def _assisted_draft(
 
 
 def annotate_folder(
-    source: Path, out: Path, request: Request, *, recursive: bool, overwrite: bool, jobs: int | None
+    source: Path,
+    out: Path,
+    request: AnnotationOptions,
+    *,
+    recursive: bool,
+    overwrite: bool,
+    jobs: int | None,
 ) -> list[tuple[Entry, Failure | None]]:
     """Give each recording a reference, an offline editor and a row in the manifest of `out`.
 
@@ -233,7 +244,7 @@ def annotate_folder(
     return results
 
 
-def _annotate_one(job: tuple[Request, LabelFolder, bool], entry: Entry) -> None:
+def _annotate_one(job: tuple[AnnotationOptions, LabelFolder, bool], entry: Entry) -> None:
     request, folder, overwrite = job
     row, path = entry.row, folder.reference_path(entry.name)
     recording = _read(row.recording, row.reading, needs_co2=False)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from vdnet.errors import VdnetError, warn
 from vdnet.io.reader import Reading
-from vdnet.simulate.library import Library
+from vdnet.simulate.library import ArtefactLibrary
 from vdnet.workflows.detect import list_files
 
 Places = str | PathLike[str] | Sequence[str | PathLike[str]]
@@ -24,11 +24,11 @@ def artefact_files(places: Places | None, recursive: bool) -> list[Path]:
     return list(list_files(paths, recursive))
 
 
-def open_library(files: Sequence[Path], how: Reading) -> Library | None:
+def open_library(files: Sequence[Path], how: Reading) -> ArtefactLibrary | None:
     """The artefacts in `files`, saying so where simulated ones will have to stand in."""
     if not files:
         return None
-    library = Library.read(files, how)
+    library = ArtefactLibrary.read(files, how)
     if not library.movements and not library.compressions:
         raise VdnetError(
             "The recordings of --artefacts hold no movement well above their breathing, and no "

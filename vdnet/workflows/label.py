@@ -18,7 +18,7 @@ from vdnet.labelling.worklist import Worklist
 from vdnet.progress import track
 from vdnet.references.capnogram.reference import check_options
 from vdnet.workers import Failure, run_tasks
-from vdnet.workflows.annotate import Request
+from vdnet.workflows.annotate import AnnotationOptions
 
 _LONGEST_NAME_BYTES = 80
 
@@ -27,7 +27,7 @@ def open_worklist(
     source: Path,
     out: Path,
     role: Role,
-    request: Request,
+    request: AnnotationOptions,
     *,
     flow_log: Path | None = None,
     recursive: bool = False,

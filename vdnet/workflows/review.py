@@ -10,7 +10,7 @@ from vdnet.cpr.cases import check_options, review
 from vdnet.cpr.compressions.detectors import compression_detector
 from vdnet.cpr.manifest import Entry, manifest_columns, read_entries
 from vdnet.cpr.page.review_folder import FILES
-from vdnet.datasets.folders import output_names, recordings_in, relative_paths
+from vdnet.datasets.folders import output_names, relative_paths, require_recordings
 from vdnet.datasets.manifest import CAPNOGRAM
 from vdnet.datasets.opening import MANIFEST_NAMES
 from vdnet.detector.detector import as_detector
@@ -104,7 +104,7 @@ def review_many(
     if manifest := _manifest(given.path):
         entries = _entries(manifest, given)
     else:
-        entries = [replace(given, path=path) for path in recordings_in(given.path, recursive)]
+        entries = [replace(given, path=path) for path in require_recordings(given.path, recursive)]
     files = relative_paths(
         [entry.path for entry in entries], manifest.parent if manifest else given.path
     )

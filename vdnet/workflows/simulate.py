@@ -29,7 +29,7 @@ _WITH_ARTEFACTS = ("compression-size=1,3,10", "movement=1,3,10")
 
 
 @dataclass(frozen=True)
-class Onto:
+class OverlayOptions:
     """Real recordings, and what to disturb them with."""
 
     path: Path
@@ -39,7 +39,7 @@ class Onto:
     artefacts: Sequence[Path] = ()
 
 
-def _real_files(onto: Onto) -> list[Path | None]:
+def _real_files(onto: OverlayOptions) -> list[Path | None]:
     """A manifest can name files anywhere, as in the folder that an earlier simulation wrote."""
     path = unpacked(onto.path)
     manifest = find_manifest(path) if path.is_dir() else path
@@ -49,7 +49,9 @@ def _real_files(onto: Onto) -> list[Path | None]:
     return [file for row in rows for file in (row.recording, row.reference, row.compressions)]
 
 
-def _disturbed(onto: Onto, donors: list[Path], patients: int | None, seed: int) -> Dataset:
+def _disturbed(
+    onto: OverlayOptions, donors: list[Path], patients: int | None, seed: int
+) -> Dataset:
     severities = parse_severities(onto.perturb or _WITH_ARTEFACTS)
     real = first_patients(open_dataset(onto.path, onto.how, onto.recursive), patients)
     if not onto.perturb and not donors:
@@ -63,7 +65,12 @@ def _disturbed(onto: Onto, donors: list[Path], patients: int | None, seed: int) 
 
 
 def write_simulation(
-    out: Path, patients: int | None, cohort: str, onto: Onto | None, seed: int, overwrite: bool
+    out: Path,
+    patients: int | None,
+    cohort: str,
+    onto: OverlayOptions | None,
+    seed: int,
+    overwrite: bool,
 ) -> tuple[int, int]:
     """Write a dataset folder, and give its numbers of patients and recordings."""
     inputs: list[Path] = []

@@ -17,7 +17,7 @@ from vdnet.harness.data.fingerprints import fingerprint_of, may_have_seen, recog
 from vdnet.harness.data.screening import data_warnings, describe_references
 from vdnet.io.reader import Reading
 from vdnet.progress import track
-from vdnet.simulate.library import Library
+from vdnet.simulate.library import ArtefactLibrary
 from vdnet.simulate.noise import FS_HZ
 from vdnet.storage import (
     as_json_types,
@@ -221,9 +221,9 @@ def _refuse_foreign(out: Path | None) -> None:
 
 
 def _write(
-    out: Path, tables: StressTables, summary: dict[str, Any], library: Library | None
+    out: Path, tables: StressTables, summary: dict[str, Any], library: ArtefactLibrary | None
 ) -> None:
-    library = library or Library()
+    library = library or ArtefactLibrary()
     by_kind = {"movement": library.movements, "compressions": library.compressions}
     rows = [
         (kind, piece.recording, round(piece.start_s, 2), len(piece.samples) / FS_HZ)

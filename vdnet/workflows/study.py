@@ -10,7 +10,7 @@ from typing import Any
 
 from vdnet.cpr.phases import find_phases
 from vdnet.dataset import CREDIT_FILE, Case, Dataset, Source
-from vdnet.datasets.in_memory import dataset_of
+from vdnet.datasets.in_memory import dataset_from_cases
 from vdnet.datasets.intervals import Interval
 from vdnet.datasets.opening import MANIFEST_NAMES, open_dataset
 from vdnet.errors import VdnetError
@@ -84,7 +84,7 @@ class DataRef:
                 "fs, channel, co2_channel, invert and offset_s say how to read files. Leave them "
                 "out for cases in memory, and give them to vdnet.read if you need them."
             )
-        return dataset_of(self.data)
+        return dataset_from_cases(self.data)
 
     def files(self, dataset: Dataset) -> Iterator[Path]:
         """Every file that the opened dataset is read from, which no output may replace."""

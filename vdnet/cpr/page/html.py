@@ -11,10 +11,9 @@ from vdnet.cpr.headlines import headlines, sources, trial_headlines
 from vdnet.cpr.rates import COMPRESSION_GUIDELINE_PER_MIN, VENTILATION_GUIDELINE_PER_MIN
 from vdnet.cpr.review import Review
 from vdnet.recording import Floats, covered_s
-from vdnet.references.capnogram.clear_delay import clear_delay_s
-from vdnet.references.capnogram.reference import MAX_DELAY_S
+from vdnet.references.capnogram.reference import MAX_DELAY_S, unambiguous_delay_s
 from vdnet.timeline.clock import format_duration, format_time
-from vdnet.timeline.traces import as_base64, co2_trace, impedance_traces, render
+from vdnet.timeline.traces import as_base64, co2_trace, impedance_traces, render_template
 
 _IDLE_S = 120.0
 PAUSE_LABELS = {
@@ -33,7 +32,7 @@ def _co2(review: Review) -> dict[str, Any] | None:
     )
     if trace is None:
         return None
-    delay_s = clear_delay_s(recording)
+    delay_s = unambiguous_delay_s(recording)
     timing = f"delay of {delay_s:.1f} s removed" if delay_s else "as recorded, may be late"
     return {**trace, "start": trace["start"] - delay_s, "title": f"CO2 ({trace['unit']}), {timing}"}
 
@@ -93,7 +92,7 @@ def render_page(review: Review) -> str:
     summary, pauses = review.summary(), review.pauses
     breaths = [None if np.isnan(count) else int(count) for count in review.breaths_in_pauses]
     columns = pauses.start_s, pauses.end_s, _pause_classes(review), pauses.whole, breaths
-    return render(
+    return render_template(
         "vdnet.cpr.page",
         "page.html",
         _timeline(review),

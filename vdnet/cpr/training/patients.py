@@ -65,7 +65,7 @@ def _distort(rng: Generator, impedance: Floats, fs: float) -> Floats:
 def _record(rng: Generator, scene: scenes.Scene) -> tuple[Floats, float, Floats]:
     """A scene's impedance, its sampling rate and its compressions."""
     body, fs = scene.body, scene.device.fs
-    impedance, compressions_s = scenes.draw(rng, scene)
+    impedance, compressions_s = scenes.render(rng, scene)
     impedance -= impedance.mean()
     if rng.random() < (0.2 if scene.breaths or scene.bouts else 0.7):
         size = body.breath_ohm * min(log_uniform(rng, 0.08, 0.5), body.compression / 4)

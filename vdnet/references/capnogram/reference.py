@@ -120,6 +120,12 @@ def settle_delay(source: Recording | Capnogram, breaths: Reference, delay_s: flo
     return delay.seconds
 
 
+def unambiguous_delay_s(recording: Recording) -> float:
+    """Return the capnogram's delay if the impedance shows exactly one, and otherwise 0."""
+    delay = estimate_delay(recording, find_breaths(recording, "adaptive"))
+    return 0.0 if delay is None or delay.rivals_s else delay.seconds
+
+
 def undelayed(breaths: Reference, delay_s: float, source: Recording | Capnogram) -> Reference:
     """`breaths` moved earlier, with unscored stretches cut to the time that `source` covers."""
     capnogram = capnogram_of(source)

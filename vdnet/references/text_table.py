@@ -39,7 +39,7 @@ HeaderTest = Callable[[set[str]], bool]
 
 
 @dataclass(frozen=True)
-class Records:
+class TextTable:
     """Cells as text, so that `007` stays `007`. `lines` holds each row's line in the file."""
 
     names: list[str]
@@ -47,7 +47,7 @@ class Records:
     lines: list[int]
     delimiter: str
 
-    def select(self, keep: Bools) -> Records:
+    def select(self, keep: Bools) -> TextTable:
         """The rows where `keep` is true."""
         rows, lines = list(compress(self.rows, keep)), list(compress(self.lines, keep))
         return replace(self, rows=rows, lines=lines)
@@ -114,13 +114,13 @@ class Records:
             raise Unreadable(f"{where}: {error}.") from None
 
 
-def read_records(path: Path, is_header: HeaderTest, expected: str) -> Records:
+def read_table(path: Path, is_header: HeaderTest, expected: str) -> TextTable:
     """The table under the first row whose names satisfy `is_header`; `expected` describes that."""
     return next(read_tables(path, is_header, expected))
 
 
-def read_tables(path: Path, is_header: HeaderTest, expected: str) -> Iterator[Records]:
-    """`read_records` for each sheet that has such a table. At least one must."""
+def read_tables(path: Path, is_header: HeaderTest, expected: str) -> Iterator[TextTable]:
+    """`read_table` for each sheet that has such a table. At least one must."""
     texts = _texts(path)
     tables = filter(None, (_table(text, is_header) for text in texts))
     if (first := next(tables, None)) is None:
@@ -130,7 +130,7 @@ def read_tables(path: Path, is_header: HeaderTest, expected: str) -> Iterator[Re
     yield from tables
 
 
-def _table(text: str, is_header: HeaderTest) -> Records | None:
+def _table(text: str, is_header: HeaderTest) -> TextTable | None:
     for at, line in enumerate(text.split("\n", _TITLE_LINES)[:_TITLE_LINES]):
         for delimiter in ",;\t|" + SPACES:
             names = [clean(cell) for cell in split_line(line.lstrip("#% ")[:4096], delimiter)]
@@ -155,7 +155,7 @@ def _texts(path: Path) -> list[str]:
     return texts
 
 
-def _records(names: list[str], body: str, delimiter: str, first_line: int) -> Records:
+def _records(names: list[str], body: str, delimiter: str, first_line: int) -> TextTable:
     rows, lines = [], []
     for line, raw in split_rows(body, delimiter, first_line):
         cells = [clean(cell) for cell in raw]
@@ -177,4 +177,4 @@ def _records(names: list[str], body: str, delimiter: str, first_line: int) -> Re
             f"{n} ({unit})" if unit.strip("-") else n for n, unit in zip(names, units, strict=True)
         ]
         del lines[0]
-    return Records(names, rows, lines, delimiter)
+    return TextTable(names, rows, lines, delimiter)

@@ -1,81 +1,34 @@
-"""The breathing in a labelled recording: its size, and the same breaths at another rate."""
+"""Changing the breathing rate of a labelled recording."""
 
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 from numpy.random import Generator
-from scipy.signal import butter, sosfiltfilt
 
 from vdnet.dataset import Case
-from vdnet.errors import VdnetError
-from vdnet.recording import Bools, Floats, Recording, unbroken
-from vdnet.simulate.library import Library
+from vdnet.recording import Bools, Floats, Recording, Reference
+from vdnet.simulate.library import ArtefactLibrary
+from vdnet.simulate.noise import FS_HZ
+from vdnet.simulate.real_breathing import (
+    breathing_component,
+    bridge_gaps,
+    low_pass,
+    median_interval_s,
+    peaks_in_recording_s,
+)
 
-TYPICAL_BREATH_OHM = 0.6
-MIN_SIGNAL_S = 10
 _RISE_S, _FALL_S = 2.0, 2.5
 _MOST_STRETCH = 1.25
 _LEAST_PAUSE = 0.1
 """This share of the time between two peaks, just before the trough, always counts as pause."""
-
-
-def bridged(recording: Recording) -> Floats:
-    """The impedance with a straight line over every loss."""
-    known = np.isfinite(recording.impedance)
-    if not known.any():
-        raise VdnetError(f"{recording.name} has no signal to disturb.")
-    if known.all():
-        return recording.impedance
-    return np.interp(np.arange(len(known)), np.flatnonzero(known), recording.impedance[known])
-
-
-def low_passed(recording: Recording, cutoff_hz: float, order: int = 6) -> Floats:
-    """What is slower than `cutoff_hz` in the bridged impedance."""
-    fs, signal = recording.fs, bridged(recording)
-    sections = butter(order, min(cutoff_hz, 0.4 * fs), fs=fs, output="sos")
-    margin = min(len(signal) - 1, round(3 * fs / cutoff_hz))
-    level = signal.mean()
-    return level + sosfiltfilt(sections, signal - level, padtype="even", padlen=margin)
-
-
-def _peaks_s(case: Case) -> Floats:
-    peak_s, recording = np.unique(case.reference.peak_s), case.recording
-    return peak_s[(peak_s > recording.start_s) & (peak_s < recording.end_s - 1 / recording.fs)]
-
-
-def _interval_s(case: Case) -> float | None:
-    """The usual time from one breath to the next; None with too few breaths to say."""
-    peak_s = _peaks_s(case)
-    intervals_s = np.diff(peak_s)[unbroken(peak_s, case.reference.unscored_s)]
-    return float(np.median(intervals_s)) if len(intervals_s) >= 2 else None
-
-
-def _breathing(recording: Recording, interval_s: float) -> Floats:
-    """Breaths with as many harmonics as fit under the pulse and compressions."""
-    return low_passed(recording, max(np.clip(3.5 / interval_s, 0.9, 1.2), 1.6 / interval_s))
-
-
-def breath_size(case: Case) -> float:
-    """The median rise of the reference's breaths, in the recording's unit.
-
-    With no breaths to measure it is a typical one in ohms, or else the signal's own slow swing.
-    """
-    recording, interval_s = case.recording, _interval_s(case)
-    slow = _breathing(recording, interval_s or np.inf)
-    if interval_s is None:
-        swing = float(np.ptp(np.percentile(slow, [5, 95])))
-        return TYPICAL_BREATH_OHM if recording.unit == "ohm" else swing
-    around_s = np.linspace(-0.75, 0.15, 19) * min(interval_s, 4.0)
-    at = (_peaks_s(case)[:, None] + around_s - recording.start_s) * recording.fs
-    index = np.clip(at, 0, len(slow) - 1).astype(int)
-    seen = np.isfinite(recording.impedance[index]).all(axis=1)
-    return float(np.median(np.ptp(slow[index[seen] if seen.any() else index], axis=1)))
+_MARK_ERROR_S = 0.3
+"""How far a person's mark usually is, at most, from the top of a breath."""
 
 
 def _warp(case: Case, slow: Floats, speed: float) -> tuple[Floats, Floats]:
     """Knots of the map from old times to new. Pauses give or take time before breaths do."""
-    recording, peak_s = case.recording, _peaks_s(case)
+    recording, peak_s = case.recording, peaks_in_recording_s(case)
     index = np.round((peak_s - recording.start_s) * recording.fs).astype(int)
     lowest = [np.argmin(slow[a : b + 1]) for a, b in pairwise(index)]
     interval_s = np.diff(peak_s)
@@ -97,24 +50,24 @@ def _warp(case: Case, slow: Floats, speed: float) -> tuple[Floats, Floats]:
     return old_s, new_s + anchor_s - np.interp(anchor_s, old_s, new_s)
 
 
-def breathing_rate(
-    rng: Generator, case: Case, severity: float, library: Library | None = None
+def change_breathing_rate(
+    rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
 ) -> Case:
     """The same breaths at another median rate. The pulse and compressions keep theirs.
 
     Only the slow part of the signal is retimed, and a case with under three breaths is not.
     Faster breathing shortens the recording, and slower breathing is cut at its old end.
     """
-    recording, reference, interval_s = case.recording, case.reference, _interval_s(case)
+    recording, reference, interval_s = case.recording, case.reference, median_interval_s(case)
     if interval_s is None:
         return case
-    slow = _breathing(recording, interval_s)
+    slow = breathing_component(recording, interval_s)
     old_s, new_s = _warp(case, slow, severity * interval_s / 60)
     times_s = recording.start_s + np.arange(len(slow)) / recording.fs
     kept = (times_s >= new_s[0] - 1e-6) & (times_s < new_s[-1])
     source_s = np.interp(times_s[kept], new_s, old_s)
     lost = np.where(np.isfinite(recording.impedance), 0, np.nan)
-    impedance = np.interp(source_s, times_s, slow + lost) + (bridged(recording) - slow)[kept]
+    impedance = np.interp(source_s, times_s, slow + lost) + (bridge_gaps(recording) - slow)[kept]
     retimed = replace(recording, impedance=impedance, start_s=times_s[kept][0], capnogram=None)
 
     def moved(times_s: Floats) -> Floats:
@@ -139,3 +92,35 @@ def breathing_rate(
         end_s=None if end_s is None else min(end_s, retimed.end_s),
         compressions_s=None if strokes_s is None else strokes_s[within(strokes_s, retimed)],
     )
+
+
+def change_speed(rng: Generator, case: Case, rate_per_min: float) -> Case:
+    """A recording that starts at 0 s, sped up or slowed as a whole to a median breathing rate.
+
+    A slowed one is cut to at most twice its old length, from a random start. Slowing also magnifies
+    the error of each mark, so marks move to the top of their breath, and get its onset.
+    """
+    recording, peak_s = case.recording, case.reference.peak_s
+    interval_s = float(np.median(np.diff(peak_s)))
+    speed = rate_per_min * interval_s / 60
+    if speed >= 1:
+        faster = replace(recording, fs=recording.fs * speed)
+        return replace(case, recording=faster, reference=Reference(peak_s / speed))
+    kept_s = recording.duration_s * min(2 * speed, 1)
+    start_s = rng.uniform(0, recording.duration_s - kept_s)
+    source_s = start_s + np.arange(0, kept_s, speed / FS_HZ)
+    samples = np.arange(len(recording.impedance))
+    impedance = np.interp(source_s * recording.fs, samples, recording.impedance)
+    slower = replace(recording, impedance=impedance, fs=FS_HZ, capnogram=None)
+    wave = low_pass(slower, 0.7) - low_pass(slower, 0.03, order=2)
+    reach, longest_rise = (round(s / speed * FS_HZ) for s in (_MARK_ERROR_S, interval_s / 2))
+    marks = np.round((peak_s - start_s) / speed * FS_HZ).astype(int)
+    tops, onsets = [], []
+    for mark in marks[(marks >= 0) & (marks < len(wave))]:
+        first = max(mark - reach, 0)
+        tops.append(first + np.argmax(wave[first : mark + reach]))
+        first = max(tops[-1] - longest_rise, 0)
+        onsets.append(first + np.argmin(wave[first : tops[-1] + 1]))
+    tops, distinct = np.unique(tops, return_index=True)
+    reference = Reference(tops / FS_HZ, np.array(onsets)[distinct] / FS_HZ)
+    return replace(case, recording=slower, reference=reference)

@@ -8,13 +8,10 @@ from numpy.random import Generator
 from vdnet.dataset import Case
 from vdnet.recording import Floats, Recording, Reference
 from vdnet.simulate import scenes
-from vdnet.simulate.breathing import low_passed
 from vdnet.simulate.noise import FS_HZ, coloured, drift, log_uniform
 
 SMOOTH_PER_MIN = (3.0, 30.0)
 _SMOOTH_S = 300.0
-_MARK_ERROR_S = 0.3
-"""How far a person's mark usually is, at most, from the top of a breath."""
 
 
 def _smooth_volume(rng: Generator, rate_per_min: float, count: int) -> tuple[Floats, Reference]:
@@ -56,8 +53,8 @@ def smooth_case(rng: Generator, patient: str, breathing: bool = True) -> Case:
     volume, reference = _smooth_volume(rng, rate_per_min, round(_SMOOTH_S * FS_HZ))
     if not breathing:
         volume, reference = _wandering(rng, len(volume)), Reference(np.empty(0))
-    body = scenes.any_body(rng, rng.lognormal(np.log(0.6), 0.6))
-    device = scenes.any_device(rng, body.breath_ohm)
+    body = scenes.random_body(rng, rng.lognormal(np.log(0.6), 0.6))
+    device = scenes.random_device(rng, body.breath_ohm)
     calm = log_uniform(rng, 0.03, 1)
     body = replace(
         body,
@@ -67,37 +64,5 @@ def smooth_case(rng: Generator, patient: str, breathing: bool = True) -> Case:
     )
     if device.highpass_hz > rate_per_min / 60 / 3:  # It would move the peaks by seconds.
         device = replace(device, highpass_hz=0.0)
-    impedance, _ = scenes.draw(rng, scenes.Scene(_SMOOTH_S, body, device, {}), volume)
+    impedance, _ = scenes.render(rng, scenes.Scene(_SMOOTH_S, body, device, {}), volume)
     return Case(patient, Recording(impedance, device.fs, name=patient, unit="ohm"), reference)
-
-
-def played_at(rng: Generator, case: Case, rate_per_min: float) -> Case:
-    """A recording that starts at 0 s, sped up or slowed as a whole to a median breathing rate.
-
-    A slowed one is cut to at most twice its old length, from a random start. Slowing also magnifies
-    the error of each mark, so marks move to the top of their breath, and get its onset.
-    """
-    recording, peak_s = case.recording, case.reference.peak_s
-    interval_s = float(np.median(np.diff(peak_s)))
-    speed = rate_per_min * interval_s / 60
-    if speed >= 1:
-        faster = replace(recording, fs=recording.fs * speed)
-        return replace(case, recording=faster, reference=Reference(peak_s / speed))
-    kept_s = recording.duration_s * min(2 * speed, 1)
-    start_s = rng.uniform(0, recording.duration_s - kept_s)
-    source_s = start_s + np.arange(0, kept_s, speed / FS_HZ)
-    samples = np.arange(len(recording.impedance))
-    impedance = np.interp(source_s * recording.fs, samples, recording.impedance)
-    slower = replace(recording, impedance=impedance, fs=FS_HZ, capnogram=None)
-    wave = low_passed(slower, 0.7) - low_passed(slower, 0.03, order=2)
-    reach, longest_rise = (round(s / speed * FS_HZ) for s in (_MARK_ERROR_S, interval_s / 2))
-    marks = np.round((peak_s - start_s) / speed * FS_HZ).astype(int)
-    tops, onsets = [], []
-    for mark in marks[(marks >= 0) & (marks < len(wave))]:
-        first = max(mark - reach, 0)
-        tops.append(first + np.argmax(wave[first : mark + reach]))
-        first = max(tops[-1] - longest_rise, 0)
-        onsets.append(first + np.argmin(wave[first : tops[-1] + 1]))
-    tops, distinct = np.unique(tops, return_index=True)
-    reference = Reference(tops / FS_HZ, np.array(onsets)[distinct] / FS_HZ)
-    return replace(case, recording=slower, reference=reference)
