@@ -26,7 +26,7 @@ from shipped_data import DATA, HALF_OF_BIDMC, split_bidmc
 import vdnet
 from vdnet.dataset import Case
 from vdnet.frontend.filters import resample, zero_phase
-from vdnet.harness.data.stretches import rule_peaks
+from vdnet.harness.data.analyser import rule_peaks
 from vdnet.models.lowpass import Lowpass
 from vdnet.recording import Floats, Recording, Reference, inside, runs
 from vdnet.scoring.matching import match_events

@@ -30,8 +30,8 @@ from threadpoolctl import ThreadpoolController
 import vdnet
 from vdnet.frontend.filters import resample
 from vdnet.harness.config import load_config
+from vdnet.harness.data.analyser import Requirements
 from vdnet.harness.data.prepare import prepare
-from vdnet.harness.data.stretches import Needs
 from vdnet.harness.fitting import examples
 from vdnet.models.cnn import Cnn
 from vdnet.models.registry import build
@@ -143,7 +143,9 @@ def scaling() -> Iterator[Figure]:
     yield f"added memory: ten hours / one ({one / 1e6:.0f} MB)", ten / one, "<=", 12
 
     config = load_config(models=["forest", "cnn", "risdal-mlp", "lowpass"])
-    needs = Needs.of({n: build(n, e) for n, e in config.models.items()}, config.frontend, True)
+    needs = Requirements.for_models(
+        {n: build(n, e) for n, e in config.models.items()}, config.frontend, True
+    )
     few = simulated_cohort("mixed", 5, seed=0)
     many = type(few)(few.description, few.sources * 10, simulated=True)
     times = seconds(*(partial(prepare, d, needs, 1, False) for d in (many, few)), rounds=5)
@@ -155,7 +157,10 @@ def lightning() -> Iterator[Figure]:
 
     model, config = Cnn(), load_config()
     cases = prepare(
-        simulated_cohort("mixed", 32, 0), Needs.of({"": model}, config.frontend), 1, False
+        simulated_cohort("mixed", 32, 0),
+        Requirements.for_models({"": model}, config.frontend),
+        1,
+        False,
     )
     train = examples(cases, model.inputs)
 

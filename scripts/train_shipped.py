@@ -23,9 +23,9 @@ from shipped_data import DATA, HALF_OF_BIDMC, SEED, icu_files, split_bidmc, trai
 import vdnet
 from vdnet.detector.card import model_card
 from vdnet.harness.config import load_config
+from vdnet.harness.data.analyser import Requirements
 from vdnet.harness.data.fingerprints import FINGERPRINTS_KEY, fingerprint_of, to_record
 from vdnet.harness.data.prepare import prepare
-from vdnet.harness.data.stretches import Needs
 from vdnet.models.registry import build
 from vdnet.resources import shipped_folder
 from vdnet.storage import write_text
@@ -56,7 +56,7 @@ def train(model: str, without: Collection[int] = ()) -> TrainedDetector:
     settings = {f"models.{model}.{name}": value for name, value in SETTINGS[model].items()}
     config = load_config(settings=settings, models=[model], seed=SEED)
     dataset = training_data(without)
-    needs = Needs.of({model: build(model, config.models[model])}, config.frontend)
+    needs = Requirements.for_models({model: build(model, config.models[model])}, config.frontend)
     cases = prepare(dataset, needs, jobs=1, progress=True)
     detector = fit_detector(model, config, dataset, cases, "see docs/results.md")
     # Among thousands of simulated recordings, the real ones get too few hashes to know an excerpt.

@@ -1,6 +1,8 @@
 """Counts and lists in the sentences of warnings and reports."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+
+_MAX_NAMED = 12
 
 
 def counted(count: int, noun: str) -> str:
@@ -9,5 +11,13 @@ def counted(count: int, noun: str) -> str:
 
 
 def join_with_and(names: Sequence[str]) -> str:
-    """The names as in "a, b and c"."""
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    """Join names as in "a, b and c"."""
+    *others, last = names
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def join_first_few(names: Iterable[str], separator: str = ", ") -> str:
+    """Join the first dozen names, and say how many more there are."""
+    names = list(names)
+    text = separator.join(names[:_MAX_NAMED])
+    return f"{text} and {len(names) - _MAX_NAMED} more" if len(names) > _MAX_NAMED else text

@@ -8,8 +8,8 @@ import vdnet
 from vdnet.dataset import Case, Dataset, Source
 from vdnet.harness.config import load_config
 from vdnet.harness.cross_validation import cross_validate, make_splits
+from vdnet.harness.data.analyser import Requirements
 from vdnet.harness.data.prepare import prepare
-from vdnet.harness.data.stretches import Needs
 from vdnet.harness.fitting import FoldTask, apply, fit_classifier, of_patients, run_fold
 from vdnet.harness.folds import make_folds
 from vdnet.harness.results.summary import patient_f1
@@ -21,7 +21,7 @@ from vdnet.simulate.cohort import simulated_cohort
 CONFIG = load_config(
     models={"forest": {"trees": 15}, "lowpass": {}}, settings={"rate_feedback": False}, folds=3
 )
-NEEDS = Needs.of(
+NEEDS = Requirements.for_models(
     {name: build(name, entry) for name, entry in CONFIG.models.items()}, CONFIG.frontend
 )
 

@@ -9,7 +9,7 @@ import pytest
 
 import vdnet
 from vdnet.harness.config import load_config
-from vdnet.harness.data.screening import Screened
+from vdnet.harness.data.screening import ScreenedData
 from vdnet.report.tracking import Tracker
 from vdnet.report.wording import verdict
 
@@ -127,7 +127,7 @@ def test_wandb_leaves_the_callers_run_alone(run, tmp_path, monkeypatch):
     config = load_config(models=["lowpass"])
     try:
         with wandb.init(mode="offline", dir=tmp_path, config={"mine": 1}) as own:
-            data = Screened([], "", run.summary["data"], [], [])
+            data = ScreenedData([], "", run.summary["data"], [], [])
             with Tracker("offline", tmp_path / "run", config, data) as tracker:
                 tracker.log_results(run.summary, run._tables.curves)
             own.log({"later": 2})

@@ -16,7 +16,7 @@ import vdnet
 from vdnet import VdnetError, VdnetWarning
 from vdnet.harness.config import load_config
 from vdnet.harness.cross_validation import make_splits, smaller_splits
-from vdnet.harness.data import stretches
+from vdnet.harness.data import analyser
 from vdnet.harness.fitting import FoldTask, run_fold
 from vdnet.models.starting_weights import StartingFile
 from vdnet.report.figures import training_patients
@@ -215,8 +215,8 @@ def test_a_rerun_with_another_model_skips_the_front_end_and_scores_the_same(
     data, tmp_path, monkeypatch
 ):
     monkeypatch.chdir(tmp_path)
-    calls, find_faults = [], stretches.find_faults
-    for user in ("frontend.analysis", "harness.data.stretches"):
+    calls, find_faults = [], analyser.find_faults
+    for user in ("frontend.analysis", "harness.data.analyser"):
         monkeypatch.setattr(
             f"vdnet.{user}.find_faults", lambda each: calls.append(1) or find_faults(each)
         )

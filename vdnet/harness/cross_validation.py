@@ -12,7 +12,7 @@ import numpy as np
 
 from vdnet.errors import VdnetError, warn
 from vdnet.harness.config import Config
-from vdnet.harness.data.prepare import Prepared
+from vdnet.harness.data.prepare import PreparedCase
 from vdnet.harness.dependencies.model_code import (
     DEFINITION,
     Code,
@@ -22,7 +22,7 @@ from vdnet.harness.dependencies.model_code import (
 )
 from vdnet.harness.dependencies.values import Content
 from vdnet.harness.dispatch import Plan, run_folds
-from vdnet.harness.fitting import Fit, Split, breaths_by_family
+from vdnet.harness.fitting import FoldResult, Split, breaths_by_family
 from vdnet.harness.folds import fold_seed, make_folds
 from vdnet.harness.store.fold_cache import FoldCache
 from vdnet.models import devices
@@ -42,7 +42,7 @@ class Outcome:
         code: All that each model's folds were made with.
     """
 
-    fits: dict[str, dict[Split, Fit]]
+    fits: dict[str, dict[Split, FoldResult]]
     failures: dict[str, Failure]
     reused: int
     code: dict[str, Code]
@@ -64,7 +64,7 @@ def plan_models(config: Config, scheduler: str | None = None) -> dict[str, Plan]
     }
 
 
-def make_splits(cases: list[Prepared], config: Config) -> list[Split]:
+def make_splits(cases: list[PreparedCase], config: Config) -> list[Split]:
     breaths = breaths_by_family(cases)
     family = dict(sorted((case.patient, case.family) for case in cases))
     return [
@@ -81,7 +81,7 @@ def make_splits(cases: list[Prepared], config: Config) -> list[Split]:
 
 
 def smaller_splits(
-    cases: list[Prepared], splits: list[Split], sizes: tuple[int, ...]
+    cases: list[PreparedCase], splits: list[Split], sizes: tuple[int, ...]
 ) -> list[Split]:
     """Each split with fewer training patients. A larger draw holds the smaller; twins are one."""
     family, smaller = {case.patient: case.family for case in cases}, []
@@ -100,7 +100,7 @@ def smaller_splits(
     return smaller
 
 
-def whole_split(cases: list[Prepared], config: Config) -> Split:
+def whole_split(cases: list[PreparedCase], config: Config) -> Split:
     """Training on every patient, as for external validation and for export."""
     return Split(0, 0, config.seed, tuple(sorted({case.patient for case in cases})), None)
 
@@ -133,8 +133,8 @@ def _warn_failed(name: str, size: int | None, failure: Failure) -> None:
 
 
 def cross_validate(
-    cases: list[Prepared],
-    external: list[Prepared],
+    cases: list[PreparedCase],
+    external: list[PreparedCase],
     splits: list[Split],
     config: Config,
     *,
@@ -143,7 +143,7 @@ def cross_validate(
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
-    finished: Callable[[str, Split, Fit], None] = lambda *_: None,
+    finished: Callable[[str, Split, FoldResult], None] = lambda *_: None,
 ) -> Outcome:
     """Run each model on each split that `cache` does not hold, saving every result at once.
 
@@ -155,10 +155,10 @@ def cross_validate(
     for name in plans:
         if cache and code[name].incomplete_because:
             _warn_unsaved(name, code[name])
-    fits: dict[str, dict[Split, Fit]] = {name: {} for name in plans}
+    fits: dict[str, dict[Split, FoldResult]] = {name: {} for name in plans}
     failed: dict[tuple[str, int | None], Failure] = {}
 
-    def keep(name: str, split: Split, fit: Fit, used: Code) -> None:
+    def keep(name: str, split: Split, fit: FoldResult, used: Code) -> None:
         fits[name][split], code[name] = fit, code[name] | used
         finished(name, split, fit)
 

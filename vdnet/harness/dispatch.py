@@ -13,18 +13,18 @@ from typing import Any
 from vdnet.errors import VdnetError
 from vdnet.harness.config import Config
 from vdnet.harness.data.array_store import ByReference, StoredList, release_pages
-from vdnet.harness.data.prepare import Prepared, cases_for_model, without_minutes
+from vdnet.harness.data.prepare import PreparedCase, cases_for_model, without_minutes
 from vdnet.harness.dependencies.imported import observing
 from vdnet.harness.dependencies.model_code import VDNET, Code, ModelCode, digest_of
 from vdnet.harness.dependencies.modules import vdnet_digest
 from vdnet.harness.dependencies.watch import Uses
 from vdnet.harness.entries import Entry
-from vdnet.harness.fitting import Fit, FoldTask, Split, run_fold
+from vdnet.harness.fitting import FoldResult, FoldTask, Split, run_fold
 from vdnet.models.devices import Device, training_on
 from vdnet.models.registry import portable_entry
 from vdnet.workers import Failure, Parcels, run_on_cluster, run_tasks, worker_number
 
-Shared = tuple[Config, list[Prepared], list[Prepared]]
+Shared = tuple[Config, list[PreparedCase], list[PreparedCase]]
 """The config, the cases and the external cases, without their live minutes."""
 _uses_by_model: dict[str, Uses] = {}
 """A model's folds share one record in a process, since a library may keep what the first read."""
@@ -57,7 +57,9 @@ class _Task:
     detector_files: Sequence[tuple[str, bytes]] = ()
 
 
-def _task(plan: Plan, split: Split, cases: list[Prepared], external: list[Prepared]) -> _Task:
+def _task(
+    plan: Plan, split: Split, cases: list[PreparedCase], external: list[PreparedCase]
+) -> _Task:
     test = (
         cases_for_model(plan.name, split.test_cases(cases, external))
         if split.is_scored_live
@@ -83,7 +85,7 @@ def _entry_here(task: _Task) -> Iterator[Entry]:
         yield entry
 
 
-def _run(shared: Shared, task: _Task) -> tuple[Fit, Code]:
+def _run(shared: Shared, task: _Task) -> tuple[FoldResult, Code]:
     """A fold, and all that it used."""
     (_, cases, external), plan, test = shared, task.plan, None
     if task.minutes:
@@ -97,11 +99,11 @@ def _run(shared: Shared, task: _Task) -> tuple[Fit, Code]:
     return fit, plan.code.observed(uses)
 
 
-def _run_locally(shared: ByReference[Shared], task: _Task) -> tuple[Fit, Code]:
+def _run_locally(shared: ByReference[Shared], task: _Task) -> tuple[FoldResult, Code]:
     return _run(shared.value, task)
 
 
-def _run_remotely(parcels: Parcels, sent: tuple[Config, _Task]) -> tuple[Fit, Code]:
+def _run_remotely(parcels: Parcels, sent: tuple[Config, _Task]) -> tuple[FoldResult, Code]:
     """`_run` on a machine that may have other code."""
     (config, task), (cases, external, minutes, detector_files) = sent, parcels
     code = replace(task.plan.code.known, files={})
@@ -142,12 +144,12 @@ def _for_cluster(
 def run_folds(
     folds: Sequence[tuple[Plan, Split]],
     config: Config,
-    cases: list[Prepared],
-    external: list[Prepared],
+    cases: list[PreparedCase],
+    external: list[PreparedCase],
     *,
     jobs: int | None,
     scheduler: str | None,
-) -> Iterator[tuple[int, tuple[Fit, Code] | Failure]]:
+) -> Iterator[tuple[int, tuple[FoldResult, Code] | Failure]]:
     """Yield each fold's position and its result, with what it used, as soon as it is done."""
     tasks = [_task(plan, split, cases, external) for plan, split in folds]
     # Live minutes are most of the data, and a fold needs only those of its test patients.

@@ -23,10 +23,10 @@ from vdnet.errors import VdnetError
 from vdnet.features.inputs import Arrays, Input, reads_whole_signal, stack_inputs
 from vdnet.harness import signal_models
 from vdnet.harness.config import Config
-from vdnet.harness.data.prepare import Prepared, cases_for_model
-from vdnet.harness.data.stretches import FRONT_END, Stretch
+from vdnet.harness.data.analyser import FRONT_END, AnalysedSpan
+from vdnet.harness.data.prepare import PreparedCase, cases_for_model
 from vdnet.harness.entries import Entry, as_data
-from vdnet.harness.fixed import Fixed
+from vdnet.harness.fixed_detector import FixedDetector
 from vdnet.harness.folds import hold_out, make_folds
 from vdnet.harness.search import Choice, Search
 from vdnet.models.calibration import (
@@ -65,12 +65,14 @@ class Split:
         """Whether it is of the first repeat and whole, and so is also scored live."""
         return self.repeat == 0 and self.size is None
 
-    def test_cases(self, cases: list[Prepared], external: list[Prepared]) -> list[Prepared]:
+    def test_cases(
+        self, cases: list[PreparedCase], external: list[PreparedCase]
+    ) -> list[PreparedCase]:
         return external if self.test is None else of_patients(cases, self.test)
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class FoldResult:
     """What a fold gave: a classifier's probabilities for the test cases' candidates in their order,
     and for those of their live minutes, or the setting that a rule chose.
 
@@ -94,7 +96,9 @@ class Fit:
     live_peaks: Floats | None = None
     external_peaks: Floats | None = None
 
-    def cases(self, name: str, tested: list[Prepared], *, external: bool = False) -> list[Prepared]:
+    def cases(
+        self, name: str, tested: list[PreparedCase], *, external: bool = False
+    ) -> list[PreparedCase]:
         """The tested cases, with the candidates that the probabilities are of."""
         cases = cases_for_model(name, tested)
         whole, live = (self.external_peaks, None) if external else (self.peaks, self.live_peaks)
@@ -103,19 +107,19 @@ class Fit:
         )
 
 
-def of_patients(cases: Sequence[Prepared], patients: Any) -> list[Prepared]:
+def of_patients(cases: Sequence[PreparedCase], patients: Any) -> list[PreparedCase]:
     chosen = set(patients)
     return [case for case in cases if case.patient in chosen]
 
 
-def breaths_by_family(cases: Sequence[Prepared]) -> Counter[str]:
+def breaths_by_family(cases: Sequence[PreparedCase]) -> Counter[str]:
     breaths: Counter[str] = Counter()
     for case in cases:
         breaths[case.family] += len(case.reference)
     return breaths
 
 
-def examples(cases: Sequence[Prepared], inputs: Mapping[str, Input]) -> Examples:
+def examples(cases: Sequence[PreparedCase], inputs: Mapping[str, Input]) -> Examples:
     """The candidates of some cases, with every patient weighing the same."""
     _, numbers = np.unique([case.family for case in cases], return_inverse=True)
     return Examples.by_patient(
@@ -149,7 +153,9 @@ def _new_classifier(name: str, entry: Entry, seed: int) -> Classifier:
     return model
 
 
-def _fit(model: Classifier, train: list[Prepared], validation: list[Prepared], seed: int) -> None:
+def _fit(
+    model: Classifier, train: list[PreparedCase], validation: list[PreparedCase], seed: int
+) -> None:
     data: Any = partial(examples, inputs=model.inputs)
     if reads_whole_signal(model.inputs):
         data = signal_models.labelled_signals
@@ -159,7 +165,7 @@ def _fit(model: Classifier, train: list[Prepared], validation: list[Prepared], s
         gc.collect()  # A trainer's reference cycles hold on to its training data.
 
 
-def _calibration(model: Classifier, cases: list[Prepared]) -> tuple[Platt | None, float]:
+def _calibration(model: Classifier, cases: list[PreparedCase]) -> tuple[Platt | None, float]:
     """The calibration and the threshold that the validation patients give, if they can."""
     if reads_whole_signal(model.inputs):
         validation = signal_models.peak_examples(model.predict, cases)
@@ -174,7 +180,7 @@ def _calibration(model: Classifier, cases: list[Prepared]) -> tuple[Platt | None
 
 
 def fit_classifier(
-    new_model: Callable[[], Classifier], cases: list[Prepared], config: Config, seed: int
+    new_model: Callable[[], Classifier], cases: list[PreparedCase], config: Config, seed: int
 ) -> TrainedClassifier:
     """Fit a new model, keeping some patients back for early stopping, calibration and the
     threshold. A model that does not look at them is then fitted anew on all."""
@@ -199,7 +205,7 @@ def fit_classifier(
 
 
 def _inner_f1(
-    name: str, entry: Entry, cases: list[Prepared], config: Config, folds: int, seed: int
+    name: str, entry: Entry, cases: list[PreparedCase], config: Config, folds: int, seed: int
 ) -> float:
     """The mean F1 of a cross-validation among training patients. Every trial gets the same one."""
     breaths, rows = breaths_by_family(cases), []
@@ -219,7 +225,7 @@ def _inner_f1(
 
 
 def fit_entry(
-    name: str, entry: Entry, cases: list[Prepared], config: Config, seed: int
+    name: str, entry: Entry, cases: list[PreparedCase], config: Config, seed: int
 ) -> tuple[TrainedClassifier, Choice | None]:
     """A classifier's whole procedure: its search on these cases, if it has one, and its fit."""
     choice = None
@@ -233,7 +239,7 @@ def fit_entry(
         entry = with_values(entry, choice.settings)
     if kind_key(entry) == "detector":
         fixed = build(name, entry)
-        assert isinstance(fixed, Fixed)
+        assert isinstance(fixed, FixedDetector)
         return TrainedClassifier(fixed, None, fixed.threshold), None
     return fit_classifier(partial(_new_classifier, name, entry, seed), cases, config, seed), choice
 
@@ -242,12 +248,12 @@ def apply(
     predict: Callable[[Arrays], Floats],
     inputs: Mapping[str, Input],
     threshold: float,
-    cases: list[Prepared],
+    cases: list[PreparedCase],
     live: bool,
-) -> Fit:
+) -> FoldResult:
     """A fitted classifier's probabilities on test cases, and what they cost."""
 
-    def over(stretches: Iterator[Stretch]) -> Floats:
+    def over(stretches: Iterator[AnalysedSpan]) -> Floats:
         parts = [np.empty(0)]
         while batch := list(islice(stretches, _STRETCHES_AT_ONCE)):
             parts.append(predict(stack_inputs(inputs, [stretch.inputs for stretch in batch])))
@@ -258,7 +264,7 @@ def apply(
     if reads_whole_signal(inputs):
         peaks = signal_models.scored_peaks(predict, cases)
         cost = (time.process_time() - began) / hours
-        fit = Fit(peaks[:, 2], peaks=peaks, threshold=threshold, detect_s_per_hour=cost)
+        fit = FoldResult(peaks[:, 2], peaks=peaks, threshold=threshold, detect_s_per_hour=cost)
         if live:
             peaks = signal_models.live_peaks(predict, cases)
             fit = replace(fit, live_probability=peaks[:, 2], live_peaks=peaks)
@@ -266,21 +272,21 @@ def apply(
     probability = over(case.whole for case in cases)
     cost = (time.process_time() - began) / hours + _cost(cases, [FRONT_END, *inputs.values()])
     minutes = over(minute for case in cases for minute, _ in case.minutes) if live else None
-    return Fit(probability, minutes, threshold=threshold, detect_s_per_hour=cost)
+    return FoldResult(probability, minutes, threshold=threshold, detect_s_per_hour=cost)
 
 
-def _cost(cases: list[Prepared], keys: list[Any]) -> float:
+def _cost(cases: list[PreparedCase], keys: list[Any]) -> float:
     return float(np.median([sum(case.seconds_per_hour[key] for key in keys) for case in cases]))
 
 
-def peaks_at(stretch: Stretch, rule: str, setting: int) -> Floats:
+def peaks_at(stretch: AnalysedSpan, rule: str, setting: int) -> Floats:
     found = stretch.rules[rule]
     if isinstance(found, Failure):
         raise found.error()
     return found[setting] if found else np.empty(0)
 
 
-def _fit_rule(name: str, train: list[Prepared], test: list[Prepared]) -> Fit:
+def _fit_rule(name: str, train: list[PreparedCase], test: list[PreparedCase]) -> FoldResult:
     """Pick the setting with the best mean F1 on the training patients."""
     began = time.process_time()
     for stretch in (s for c in train + test for s in (c.whole, *(m for m, _ in c.minutes))):
@@ -297,11 +303,11 @@ def _fit_rule(name: str, train: list[Prepared], test: list[Prepared]) -> Fit:
     )
     best = int(table["f1"].groupby("setting").mean().idxmax())
     train_s = time.process_time() - began
-    return Fit(rule_setting=best, train_s=train_s, detect_s_per_hour=_cost(test, [name]))
+    return FoldResult(rule_setting=best, train_s=train_s, detect_s_per_hour=_cost(test, [name]))
 
 
 def _size(model: Classifier) -> int:
-    if isinstance(model, Fixed):
+    if isinstance(model, FixedDetector):
         return model.start.path.stat().st_size
     try:
         if starting_file_of(model):
@@ -317,10 +323,12 @@ class FoldTask(NamedTuple):
     name: str
     entry: Entry
     split: Split
-    test: list[Prepared] | None = None
+    test: list[PreparedCase] | None = None
 
 
-def run_fold(shared: tuple[Config, list[Prepared], list[Prepared]], task: FoldTask) -> Fit:
+def run_fold(
+    shared: tuple[Config, list[PreparedCase], list[PreparedCase]], task: FoldTask
+) -> FoldResult:
     """The task that every kind of worker runs."""
     (config, cases, external), (name, entry, split, sent) = shared, task
     train = cases_for_model(name, of_patients(cases, split.train))
@@ -335,15 +343,15 @@ def run_fold(shared: tuple[Config, list[Prepared], list[Prepared]], task: FoldTa
 def _fit_and_test(
     task: FoldTask,
     config: Config,
-    train: list[Prepared],
-    test: list[Prepared],
-    external: list[Prepared],
-) -> Fit:
+    train: list[PreparedCase],
+    test: list[PreparedCase],
+    external: list[PreparedCase],
+) -> FoldResult:
     name, entry, split, _ = task
     began = time.process_time()
     trained, choice = fit_entry(name, entry, train, config, split.seed)
     model = trained.classifier
-    train_s = 0.0 if isinstance(model, Fixed) else time.process_time() - began
+    train_s = 0.0 if isinstance(model, FixedDetector) else time.process_time() - began
     judge = partial(apply, trained.predict, model.inputs, trained.threshold)
     fit = judge(test, live=config.rate_feedback and split.is_scored_live)
     if external:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from vdnet.features.inputs import Features, Input, stack_inputs
 from vdnet.features.waveform import FEATURE_NAMES
-from vdnet.harness.data.prepare import Prepared
+from vdnet.harness.data.prepare import PreparedCase
 from vdnet.harness.fitting import Split, examples, of_patients
 from vdnet.models.calibration import MAJORITY_THRESHOLD
 from vdnet.models.forest import ForestSettings, eliminate_features
@@ -37,7 +37,7 @@ class FeatureSelection:
 
 
 def _eliminate_fold(
-    shared: tuple[list[Prepared], ForestSettings], split: Split
+    shared: tuple[list[PreparedCase], ForestSettings], split: Split
 ) -> tuple[list[tuple[object, ...]], list[list[int]]]:
     """For each forest on the way down to one feature: its counts by patient, and its columns."""
     cases, settings = shared
@@ -61,7 +61,7 @@ def _eliminate_fold(
 
 
 def select(
-    cases: list[Prepared],
+    cases: list[PreparedCase],
     splits: list[Split],
     settings: ForestSettings,
     data: dict[str, Any],

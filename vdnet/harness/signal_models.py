@@ -10,8 +10,8 @@ import numpy as np
 
 from vdnet.features.inputs import Arrays
 from vdnet.features.whole_signal import breathing_band, graph_inputs, measure_peaks, predict_peaks
-from vdnet.harness.data.prepare import Prepared
-from vdnet.harness.data.stretches import Stretch
+from vdnet.harness.data.analyser import AnalysedSpan
+from vdnet.harness.data.prepare import PreparedCase
 from vdnet.models.protocol import Examples, LabelledSignal
 from vdnet.recording import Floats, Recording
 from vdnet.scoring.matching import match
@@ -19,16 +19,16 @@ from vdnet.scoring.matching import match
 Predict = Callable[[Arrays], Floats]
 
 
-def _impedance(stretch: Stretch) -> Recording:
+def _impedance(stretch: AnalysedSpan) -> Recording:
     assert stretch.impedance is not None, "the case was not prepared for such a model"
     return stretch.impedance
 
 
-def _patient_numbers(cases: Sequence[Prepared]) -> list[int]:
+def _patient_numbers(cases: Sequence[PreparedCase]) -> list[int]:
     return np.unique([case.family for case in cases], return_inverse=True)[1].tolist()
 
 
-def labelled_signals(cases: Sequence[Prepared]) -> list[LabelledSignal]:
+def labelled_signals(cases: Sequence[PreparedCase]) -> list[LabelledSignal]:
     """What such a model is fitted on."""
     return [
         LabelledSignal(
@@ -42,7 +42,7 @@ def labelled_signals(cases: Sequence[Prepared]) -> list[LabelledSignal]:
     ]
 
 
-def sample_inputs(cases: Sequence[Prepared]) -> Arrays:
+def sample_inputs(cases: Sequence[PreparedCase]) -> Arrays:
     """A graph's inputs for the recording with the most breaths, to check an export on."""
     return graph_inputs(_impedance(max(cases, key=lambda case: len(case.reference)).whole))
 
@@ -52,7 +52,7 @@ def _numbered(parts: Sequence[Floats]) -> Floats:
     return np.concatenate([np.empty((0, 3)), *rows])
 
 
-def scored_peaks(predict: Predict, cases: Sequence[Prepared]) -> Floats:
+def scored_peaks(predict: Predict, cases: Sequence[PreparedCase]) -> Floats:
     """A row for each peak in scored time: the position of its case, its time and its score."""
     find = lru_cache(maxsize=1)(partial(predict_peaks, predict))  # Intervals share their recording.
     parts = []
@@ -62,7 +62,7 @@ def scored_peaks(predict: Predict, cases: Sequence[Prepared]) -> Floats:
     return _numbered(parts)
 
 
-def live_peaks(predict: Predict, cases: Sequence[Prepared]) -> Floats:
+def live_peaks(predict: Predict, cases: Sequence[PreparedCase]) -> Floats:
     """The same for the cases' live minutes, numbered through."""
     parts = []
     for minute in (minute for case in cases for minute, _ in case.minutes):
@@ -75,7 +75,7 @@ def _split(peaks: Floats, count: int) -> list[Floats]:
     return np.split(peaks[:, 1:], np.searchsorted(peaks[:, 0], np.arange(1, count)))[:count]
 
 
-def peak_examples(predict: Predict, cases: Sequence[Prepared]) -> Examples:
+def peak_examples(predict: Predict, cases: Sequence[PreparedCase]) -> Examples:
     """The peaks of some cases as labelled candidates, whose one input is their `score`."""
     peaks = scored_peaks(predict, cases)
     parts = zip(cases, _split(peaks, len(cases)), strict=True)
@@ -85,12 +85,12 @@ def peak_examples(predict: Predict, cases: Sequence[Prepared]) -> Examples:
 
 
 def with_peaks(
-    cases: Sequence[Prepared], whole: Floats, live: Floats | None, threshold: float
-) -> list[Prepared]:
+    cases: Sequence[PreparedCase], whole: Floats, live: Floats | None, threshold: float
+) -> list[PreparedCase]:
     """The cases with `scored_peaks` and `live_peaks` as their candidates."""
     waveform_of = lru_cache(maxsize=1)(breathing_band)
 
-    def stretch_with(stretch: Stretch, peaks: Floats) -> Stretch:
+    def stretch_with(stretch: AnalysedSpan, peaks: Floats) -> AnalysedSpan:
         waveform, (peak_s, probability) = waveform_of(_impedance(stretch)), peaks.T
         candidates = measure_peaks(waveform, peak_s, probability, probability >= threshold)
         return replace(stretch, candidates=candidates, inputs={}, signal=waveform)

@@ -14,8 +14,8 @@ import pandas as pd
 
 from vdnet.errors import warn
 from vdnet.harness.config import Config
-from vdnet.harness.data.screening import Screened
-from vdnet.harness.fitting import Fit, Split
+from vdnet.harness.data.screening import ScreenedData
+from vdnet.harness.fitting import FoldResult, Split
 from vdnet.harness.results.summary import Summary
 from vdnet.harness.results.tables import patient_counts
 from vdnet.scoring.metrics import COUNTS, scores
@@ -58,7 +58,7 @@ class Tracker:
         mode: Literal["offline", "online"] | None,
         folder: Path | None,
         config: Config,
-        data: Screened,
+        data: ScreenedData,
     ) -> None:
         self._mode, self._folder, self._config, self._data = mode, folder, config, data
         self._group = f"benchmark-{uuid.uuid4().hex[:8]}"
@@ -117,7 +117,7 @@ class Tracker:
             )
         return self._runs[name]
 
-    def log_fold(self, name: str, split: Split, fit: Fit) -> None:
+    def log_fold(self, name: str, split: Split, fit: FoldResult) -> None:
         """A fold's scores on its test patients, and its learning curve."""
 
         def log() -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from vdnet.harness.data.screening import data_warnings
+from vdnet.harness.data.data_warnings import data_warnings
 from vdnet.harness.results.summary import Summary, grid_winners, has_classifier
 from vdnet.harness.results.tables import WHOLE_SIGNAL
 from vdnet.recording import FLOW_LOG, MARK_SOURCES

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vdnet.dataset import Dataset
-from vdnet.harness.data.prepare import Prepared, cases_for_model
+from vdnet.harness.data.prepare import PreparedCase, cases_for_model
 from vdnet.harness.results.tables import Tables, errors_s
 from vdnet.recording import FLOW_LOG, Floats, Recording, Reference, inside, merge_spans
 from vdnet.references.capnogram.reference import unambiguous_delay_s
@@ -55,7 +55,7 @@ def _densest(wrong_s: Floats) -> tuple[int, float]:
 
 
 def worst_errors(
-    tables: Tables, model: str, dataset: Dataset, cases: list[Prepared]
+    tables: Tables, model: str, dataset: Dataset, cases: list[PreparedCase]
 ) -> list[Excerpt]:
     """The densest errors of the first repeat, one stretch for each of the worst patients."""
     rows = tables.predictions
@@ -88,7 +88,7 @@ def _co2(recording: Recording, span_s: Floats) -> tuple[Trace | None, float]:
     return (trace if np.isfinite(trace[1]).any() else None), delay_s
 
 
-def _excerpt(dataset: Dataset, case: Prepared, peak_s: Floats, middle_s: float) -> Excerpt:
+def _excerpt(dataset: Dataset, case: PreparedCase, peak_s: Floats, middle_s: float) -> Excerpt:
     source, position = case.place
     loaded = dataset.sources[source].load()[position]
     recording, reference, waveform = loaded.recording, loaded.reference, case.whole.signal

@@ -16,7 +16,8 @@ from vdnet.harness.cross_validation import (
     whole_split,
 )
 from vdnet.harness.data.array_store import release_pages
-from vdnet.harness.data.screening import Screened, check_apart, data_warnings, prior_exposure
+from vdnet.harness.data.data_warnings import data_warnings
+from vdnet.harness.data.screening import ScreenedData, check_apart, prior_exposure
 from vdnet.harness.data.signal_cache import SignalCache
 from vdnet.harness.dispatch import Plan
 from vdnet.harness.entries import Selection
@@ -142,7 +143,7 @@ def _prepare(
     signals: SignalCache,
     jobs: int | None,
     progress: bool,
-) -> tuple[Screened, Screened | None]:
+) -> tuple[ScreenedData, ScreenedData | None]:
     """The cases of both datasets. The user is told of any that a model has already seen."""
     how: dict[str, Any] = {"live": study.config.rate_feedback, "signals": signals, "phases": True}
     screened, external = study.prepare(jobs, progress, **how), None
@@ -154,12 +155,12 @@ def _prepare(
     return screened, external
 
 
-def _exposure(plans: Mapping[str, Plan], data: Screened) -> dict[str, Any]:
+def _exposure(plans: Mapping[str, Plan], data: ScreenedData) -> dict[str, Any]:
     starts = {name: plan.code.start for name, plan in plans.items()}
     return prior_exposure({name: start.provenance for name, start in starts.items() if start}, data)
 
 
-def _split(config: Config, screened: Screened, external: Screened | None) -> list[Split]:
+def _split(config: Config, screened: ScreenedData, external: ScreenedData | None) -> list[Split]:
     splits = make_splits(screened.cases, config)
     splits += smaller_splits(screened.cases, splits, config.training_patients)
     if external:
@@ -170,9 +171,9 @@ def _split(config: Config, screened: Screened, external: Screened | None) -> lis
 def _describe_run(
     config_name: StrPath,
     study: Study,
-    screened: Screened,
+    screened: ScreenedData,
     test_study: Study | None,
-    external: Screened | None,
+    external: ScreenedData | None,
 ) -> run_folder.Run:
     has_users_code = any(map(is_user_code, study.config.models.values()))
     return run_folder.Run(
@@ -184,7 +185,12 @@ def _describe_run(
 
 
 def _summarise(
-    config: Config, plans: Mapping[str, Plan], outcome: Outcome, data: Screened, *, external: bool
+    config: Config,
+    plans: Mapping[str, Plan],
+    outcome: Outcome,
+    data: ScreenedData,
+    *,
+    external: bool,
 ) -> tuple[Tables, Summary]:
     """The results of the folds, or of the one fit that is tested on the external data."""
     fits = {
@@ -206,8 +212,8 @@ def _summarise_and_write(
     study: Study,
     plans: Mapping[str, Plan],
     outcome: Outcome,
-    screened: Screened,
-    external: Screened | None,
+    screened: ScreenedData,
+    external: ScreenedData | None,
 ) -> Result:
     if not outcome.fits:
         name, failure = next(iter(outcome.failures.items()))

@@ -15,8 +15,8 @@ from vdnet.errors import VdnetError
 from vdnet.features.inputs import Arrays, reads_whole_signal
 from vdnet.frontend.settings import FrontEnd
 from vdnet.harness import signal_models
-from vdnet.harness.data.prepare import Prepared, prepare
-from vdnet.harness.data.stretches import Needs
+from vdnet.harness.data.analyser import Requirements
+from vdnet.harness.data.prepare import PreparedCase, prepare
 from vdnet.harness.fitting import examples
 from vdnet.models.calibration import TrainedClassifier
 from vdnet.models.network import check_network
@@ -47,9 +47,9 @@ def _require_ranking(scores: Floats, labels: Bools) -> None:
     _require(separation > _LEAST_SEPARATION, "rank breaths above other candidates")
 
 
-def _simulated_cases(model: Classifier) -> list[Prepared]:
+def _simulated_cases(model: Classifier) -> list[PreparedCase]:
     cohort = simulated_cohort("mixed", len(_TRAIN + _VALIDATION + _TEST), 0)
-    return prepare(cohort, Needs.of({"model": model}, FrontEnd()), 1, False)
+    return prepare(cohort, Requirements.for_models({"model": model}, FrontEnd()), 1, False)
 
 
 def _fitted(make: Callable[[], Any], train: Any, validation: Any) -> TrainedClassifier:

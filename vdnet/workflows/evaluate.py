@@ -12,10 +12,11 @@ from vdnet.cpr.phases import find_phases
 from vdnet.detector.detector import Detector, as_detector
 from vdnet.errors import VdnetError, warn
 from vdnet.frontend.settings import FrontEnd
+from vdnet.harness.data.analyser import Requirements
+from vdnet.harness.data.data_warnings import data_warnings
 from vdnet.harness.data.fingerprints import may_have_seen
 from vdnet.harness.data.prepare import prepare
-from vdnet.harness.data.screening import Screened, data_warnings, screen, seen_in_training
-from vdnet.harness.data.stretches import Needs
+from vdnet.harness.data.screening import ScreenedData, screen, seen_in_training
 from vdnet.harness.fitting import Split, apply
 from vdnet.harness.results.summary import Summary, summarise
 from vdnet.harness.results.tables import Tables, tabulate
@@ -34,7 +35,7 @@ def _check_min_volume(min_volume_ml: object) -> None:
         raise VdnetError(f"--min-volume must be a number of mL, 0 or more, not {min_volume_ml!r}.")
 
 
-def _prior_exposure(detector: Detector, data: Screened) -> dict[str, Any]:
+def _prior_exposure(detector: Detector, data: ScreenedData) -> dict[str, Any]:
     """The summary's entries on whether the detector was trained on this data. It warns if so."""
     seen = seen_in_training(detector.provenance, data.cases)
     findings = {
@@ -46,7 +47,7 @@ def _prior_exposure(detector: Detector, data: Screened) -> dict[str, Any]:
     return findings
 
 
-def _score(detector: Detector, data: Screened) -> tuple[Tables, Summary]:
+def _score(detector: Detector, data: ScreenedData) -> tuple[Tables, Summary]:
     """Tables and a summary like a benchmark's, with the detector under its model's name."""
     pipeline, header = detector._pipeline, detector._pipeline.header
     with one_core():
@@ -104,7 +105,7 @@ def evaluate(
     dataset = source.open()
     inputs = [*source.files(dataset), None if isinstance(model, Detector) else model]
     with claim_folder(folder, overwrite, inputs, WRITES):
-        needs = Needs(frontend, tuple(header.inputs.values()), live=True)
+        needs = Requirements(frontend, tuple(header.inputs.values()), live=True)
         needs = replace(needs, min_volume_ml=min_volume_ml, find_phases=find_phases)
         screened = screen(dataset, prepare(dataset, needs, jobs, progress), min_volume_ml)
         exposure = _prior_exposure(detector, screened)

@@ -7,7 +7,6 @@ from typing import Any
 
 from vdnet.errors import VdnetError, warn
 from vdnet.harness.config import Config
-from vdnet.harness.data.screening import listed
 from vdnet.harness.dependencies.imported import observing
 from vdnet.harness.dependencies.model_code import Code, ModelCode, model_code
 from vdnet.harness.results.summary import Summary, grid_winners
@@ -17,6 +16,7 @@ from vdnet.models.protocol import Classifier
 from vdnet.models.registry import add_import_folders, build, is_user_code
 from vdnet.settings import unknown_name_message
 from vdnet.storage import claim_file, without_paths
+from vdnet.words import join_first_few
 from vdnet.workflows.finished import FinishedRun, open_finished
 from vdnet.workflows.result import Result
 from vdnet.workflows.study import Data, DataRef, StrPath, Study
@@ -64,7 +64,7 @@ def _caution(then: Code | None, now: Code) -> str | None:
     if then is None:
         return "the run does not record its code"
     if changed := then.other_versions():
-        return f"it was measured with other versions of {listed(changed)}"
+        return f"it was measured with other versions of {join_first_few(changed)}"
     why = then.incomplete_because or now.incomplete_because
     return f"the model's code is not wholly known: {why}" if why else None
 
@@ -74,8 +74,8 @@ def _score(finished: FinishedRun, name: str, asked: bool, code: ModelCode) -> di
     summary, config, then = finished.summary, finished.run.config, finished.code.get(name)
     if then and (changed := [*code.changed_since(then), *then.edited()]):
         warn(
-            f"The code of '{name}' has changed since the run ({listed(changed)}), so the run's "
-            "score is left off the card. Benchmark it again to get one."
+            f"The code of '{name}' has changed since the run ({join_first_few(changed)}), so the "
+            "run's score is left off the card. Benchmark it again to get one."
         )
         return {"choice": without_paths(f"{name} has no score: its code changed after the run.")}
     if summary["models"][name].get("saw_the_data"):

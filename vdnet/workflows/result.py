@@ -12,7 +12,7 @@ from vdnet.dataset import Dataset
 from vdnet.errors import VdnetError
 from vdnet.frontend.settings import FrontEnd
 from vdnet.harness.config import Config
-from vdnet.harness.data.prepare import Prepared
+from vdnet.harness.data.prepare import PreparedCase
 from vdnet.harness.results.summary import Summary
 from vdnet.harness.results.tables import Tables
 from vdnet.harness.store.run_folder import write_results
@@ -106,7 +106,7 @@ def publish(
     summary: Summary,
     config: Config | None,
     dataset: Dataset,
-    cases: list[Prepared],
+    cases: list[PreparedCase],
     frontend: FrontEnd,
 ) -> Result:
     """Write the tables and the summary, and only then the report, which needs the most to go right.

@@ -9,7 +9,6 @@ from pathlib import Path
 from types import TracebackType
 
 from vdnet.harness.config import config_files
-from vdnet.harness.data.screening import listed
 from vdnet.harness.data.signal_cache import SignalCache
 from vdnet.harness.dependencies.model_code import digest_of
 from vdnet.harness.dependencies.modules import core_versions, vdnet_digest
@@ -18,6 +17,7 @@ from vdnet.harness.fitting import Split
 from vdnet.harness.store import run_folder
 from vdnet.models.registry import is_user_code
 from vdnet.storage import Busy, TemporaryFolder, claim_folder
+from vdnet.words import join_first_few
 from vdnet.workflows.study import StrPath, Study
 
 RUNS = Path("runs")
@@ -111,7 +111,10 @@ class RunOutput:
             if name in self._plans:
                 redefined = self._plans[name].code.changed_since(then)
                 if changes := dict.fromkeys([*redefined, *then.edited(), *then.other_versions()]):
-                    print(f"The code of '{name}' has changed: {listed(changes)}.", file=sys.stderr)
+                    print(
+                        f"The code of '{name}' has changed: {join_first_few(changes)}.",
+                        file=sys.stderr,
+                    )
 
 
 def _is_copy_in_run(config: Path) -> bool:

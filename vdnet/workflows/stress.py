@@ -13,8 +13,9 @@ import pandas as pd
 from vdnet.dataset import Dataset, Source
 from vdnet.detector.detector import Detector, as_detector
 from vdnet.errors import VdnetError
+from vdnet.harness.data.data_warnings import data_warnings
 from vdnet.harness.data.fingerprints import fingerprint_of, may_have_seen, recognise
-from vdnet.harness.data.screening import data_warnings, describe_references
+from vdnet.harness.data.screening import describe_references
 from vdnet.io.reader import Reading
 from vdnet.progress import track
 from vdnet.simulate.library import ArtefactLibrary

@@ -17,11 +17,11 @@ from vdnet.errors import VdnetError
 from vdnet.features.inputs import Input
 from vdnet.frontend.settings import FrontEnd
 from vdnet.harness.config import Config
+from vdnet.harness.data.analyser import Requirements, inputs_of
 from vdnet.harness.data.array_store import release_pages
 from vdnet.harness.data.prepare import prepare
-from vdnet.harness.data.screening import Screened, screen
+from vdnet.harness.data.screening import ScreenedData, screen
 from vdnet.harness.data.signal_cache import SignalCache
-from vdnet.harness.data.stretches import Needs, inputs_of
 from vdnet.harness.folds import check_fold_count
 from vdnet.harness.search import possible_models
 from vdnet.io.reader import Reading
@@ -121,7 +121,7 @@ def _intervals(source: Source) -> list[Interval]:
     return rows if isinstance(rows, list) else []
 
 
-def needs_of(config: Config, live: bool = False) -> Needs:
+def needs_of(config: Config, live: bool = False) -> Requirements:
     """All that the models want. The config's front end is left out if none of them uses it."""
     models = {name: possible_models(name, entry) for name, entry in config.models.items()}
     rules = {name: first for name, (first, *_) in models.items() if isinstance(first, Rule)}
@@ -133,8 +133,8 @@ def needs_of(config: Config, live: bool = False) -> Needs:
     def inputs(frontend: FrontEnd) -> tuple[Input, ...]:
         return inputs_of(model for name in behind.get(frontend, ()) for model in models[name])
 
-    others = {tuple(behind[f]): Needs(f, inputs(f), live=live) for f in behind if f != main}
-    return Needs(main, inputs(main), rules, live, others)
+    others = {tuple(behind[f]): Requirements(f, inputs(f), live=live) for f in behind if f != main}
+    return Requirements(main, inputs(main), rules, live, others)
 
 
 class Study:
@@ -157,7 +157,7 @@ class Study:
         training: bool = True,
         phases: bool = False,
         signals: SignalCache | None = None,
-    ) -> Screened:
+    ) -> ScreenedData:
         """The cases that can be scored, with all that the config's models want of them."""
         needs = replace(
             needs_of(self.config, live),

@@ -16,13 +16,13 @@ from vdnet.detector.pipeline import Header, Pipeline
 from vdnet.errors import VdnetError
 from vdnet.features.inputs import Arrays, reads_whole_signal, stack_inputs
 from vdnet.harness.config import Config, config_files, load_config
-from vdnet.harness.data.prepare import Prepared, describe_data
-from vdnet.harness.data.screening import listed, training_marks
+from vdnet.harness.data.prepare import PreparedCase, describe_data
+from vdnet.harness.data.screening import training_marks
 from vdnet.harness.dependencies.imported import observing
 from vdnet.harness.dependencies.model_code import model_code
 from vdnet.harness.entries import as_data
 from vdnet.harness.fitting import fit_entry
-from vdnet.harness.fixed import Fixed
+from vdnet.harness.fixed_detector import FixedDetector
 from vdnet.harness.search import Choice, Search
 from vdnet.harness.signal_models import sample_inputs
 from vdnet.harness.store.run_folder import versions
@@ -33,6 +33,7 @@ from vdnet.models.protocol import Classifier, Rule
 from vdnet.models.registry import build, with_values
 from vdnet.models.starting_weights import StartingFile, starting_file_of
 from vdnet.storage import claim_file, without_paths
+from vdnet.words import join_first_few
 from vdnet.workers import one_core
 from vdnet.workflows.study import Data, DataRef, StrPath, Study
 
@@ -61,7 +62,7 @@ def checked_classifier(name: str, config: Config, saving: bool) -> Classifier:
     model = build(name, config.models[name])
     if isinstance(model, Rule):
         raise VdnetError(f"'{name}' is a rule, with no classifier to train or export. Try 'cnn'.")
-    if isinstance(model, Fixed):
+    if isinstance(model, FixedDetector):
         raise VdnetError(
             f"'{name}' is a detector file already. To go on training it, give cnn the setting init."
         )
@@ -92,7 +93,7 @@ def fit_detector(
     name: str,
     config: Config,
     dataset: Dataset,
-    cases: list[Prepared],
+    cases: list[PreparedCase],
     cross_validation: Mapping[str, Any] | str = "none; `vdnet benchmark` and `export` record one",
     inputs: Sequence[Path] = (),
 ) -> TrainedDetector:
@@ -180,8 +181,8 @@ def train(
     chosen = load_config(config, settings, model, seed=seed, device=device)
     if len(chosen.models) > 1:
         raise VdnetError(
-            f"{listed(chosen.models)} are several models, as of a grid. Benchmark them and export "
-            "the best, or give one model a search."
+            f"{join_first_few(chosen.models)} are several models, as of a grid. Benchmark them "
+            "and export the best, or give one model a search."
         )
     (name,) = chosen.models
     study = Study(

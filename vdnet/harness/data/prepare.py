@@ -12,10 +12,10 @@ from vdnet.dataset import Case, Dataset, Source
 from vdnet.detector.quality import median_rate
 from vdnet.errors import VdnetError, warn
 from vdnet.frontend.polarity import looks_inverted
+from vdnet.harness.data.analyser import AnalysedSpan, Analyser, Requirements
 from vdnet.harness.data.array_store import ArrayStore
 from vdnet.harness.data.fingerprints import Fingerprint, fingerprint_of
 from vdnet.harness.data.signal_cache import SignalCache
-from vdnet.harness.data.stretches import Analyser, Needs, Stretch
 from vdnet.progress import track
 from vdnet.recording import Bools, Floats, Recording, Reference, covered_s, inside, merge_spans
 from vdnet.scoring.matching import match
@@ -46,7 +46,7 @@ class Scope:
 
 
 @dataclass(frozen=True, eq=False)
-class Prepared:
+class PreparedCase:
     """One case, cut to what is scored. `place` is its source and its position there.
 
     `minutes` pairs each past-only minute with its true rate, or with None if it is not scored.
@@ -63,9 +63,9 @@ class Prepared:
     scored_s: float
     unscored_breaths: int
     reference: Reference
-    whole: Stretch
+    whole: AnalysedSpan
     labels: Bools
-    minutes: Sequence[tuple[Stretch, float | None]]
+    minutes: Sequence[tuple[AnalysedSpan, float | None]]
     seconds_per_hour: dict[object, float]
     unit: str
     marks: Fingerprint
@@ -75,7 +75,7 @@ class Prepared:
     """In scored time, but under the least volume."""
     phases: Phases | None = None
     number: int = 0
-    views: Mapping[str, Prepared] = field(default_factory=dict)
+    views: Mapping[str, PreparedCase] = field(default_factory=dict)
 
     @property
     def usable(self) -> bool:
@@ -83,7 +83,7 @@ class Prepared:
         return len(self.reference) > 0 or self.scored_s >= LEAST_SCORED_S
 
 
-def cases_for_model(name: str, cases: Iterable[Prepared]) -> list[Prepared]:
+def cases_for_model(name: str, cases: Iterable[PreparedCase]) -> list[PreparedCase]:
     """The cases behind one model's front end. Which time and breaths count depends on none."""
     return [
         replace(
@@ -97,8 +97,8 @@ def cases_for_model(name: str, cases: Iterable[Prepared]) -> list[Prepared]:
     ]
 
 
-def without_minutes(cases: Iterable[Prepared]) -> list[Prepared]:
-    def bare(case: Prepared) -> Prepared:
+def without_minutes(cases: Iterable[PreparedCase]) -> list[PreparedCase]:
+    def bare(case: PreparedCase) -> PreparedCase:
         return replace(case, minutes=[], views={n: bare(view) for n, view in case.views.items()})
 
     return [bare(case) for case in cases]
@@ -120,7 +120,9 @@ def _digest(case: Case, span_s: tuple[float, float], small: Bools) -> str:
     return digest.hexdigest()
 
 
-def _rated(minutes: list[Stretch], reference: Reference) -> Iterator[tuple[Stretch, float | None]]:
+def _rated(
+    minutes: list[AnalysedSpan], reference: Reference
+) -> Iterator[tuple[AnalysedSpan, float | None]]:
     for minute in minutes:
         truth_s = reference.peak_s[inside(reference.peak_s, np.array(minute.span_s))]
         known = not covered_s(reference.unscored_s, *minute.span_s)
@@ -128,8 +130,8 @@ def _rated(minutes: list[Stretch], reference: Reference) -> Iterator[tuple[Stret
 
 
 def _cut(
-    case: Case, place: tuple[int, int], analyser: Analyser, needs: Needs, marks: Fingerprint
-) -> Prepared:
+    case: Case, place: tuple[int, int], analyser: Analyser, needs: Requirements, marks: Fingerprint
+) -> PreparedCase:
     """Keep what lies in the case's interval, in time with both a usable signal and a reference."""
     whole = analyser.whole
     recording = case.recording
@@ -154,7 +156,7 @@ def _cut(
         for name, found in whole.rules.items()
     }
     inputs = {kind: rows[keep] for kind, rows in whole.inputs.items()}
-    return Prepared(
+    return PreparedCase(
         patient=case.patient,
         recording=recording.name,
         groups=case.groups,
@@ -163,7 +165,7 @@ def _cut(
         scored_s=end_s - start_s - covered_s(unknown_s, start_s, end_s),
         unscored_breaths=int((~inside(case.reference.peak_s, outside) & ~in_scored_time).sum()),
         reference=reference,
-        whole=Stretch(
+        whole=AnalysedSpan(
             (start_s, end_s), unknown_s, candidates, inputs, rules, whole.signal, whole.impedance
         ),
         labels=match(candidates.peak_s, reference) >= 0,
@@ -180,8 +182,8 @@ def _cut(
 
 
 def _prepare_source(
-    shared: tuple[Needs, SignalCache], task: tuple[int, Source]
-) -> tuple[list[Prepared], list[str]]:
+    shared: tuple[Requirements, SignalCache], task: tuple[int, Source]
+) -> tuple[list[PreparedCase], list[str]]:
     """A source's cases, and the names of its recordings that look upside down."""
     (needs, cache), (number, source) = shared, task
     prepared, inverted, analysed = [], [], None
@@ -205,23 +207,23 @@ def _prepare_source(
     return prepared, inverted
 
 
-def _with_stored_minutes(case: Prepared, store: ArrayStore[Prepared]) -> Prepared:
+def _with_stored_minutes(case: PreparedCase, store: ArrayStore[PreparedCase]) -> PreparedCase:
     views = {name: _with_stored_minutes(view, store) for name, view in case.views.items()}
     return replace(case, minutes=store.stored_list(case.minutes), views=views)
 
 
 def prepare(
     dataset: Dataset,
-    needs: Needs,
+    needs: Requirements,
     jobs: int | None,
     progress: bool,
     cache: SignalCache | None = None,
-) -> list[Prepared]:
+) -> list[PreparedCase]:
     """Every case of a dataset, in its order. Their arrays are on disk, mapped read-only."""
     tasks = list(enumerate(dataset.sources))
     jobs = jobs if len(tasks) > _SERIAL_SOURCES else 1
     done = run_tasks(_prepare_source, (needs, cache or SignalCache()), tasks, jobs=jobs)
-    store: ArrayStore[Prepared] = ArrayStore()
+    store: ArrayStore[PreparedCase] = ArrayStore()
     inverted = []
     for _, result in track(done, "Finding candidates", len(tasks), show=progress):
         if isinstance(result, Failure):
@@ -239,14 +241,14 @@ def prepare(
     return [replace(case, number=number) for number, case in enumerate(cases)]
 
 
-def data_digest(cases: Iterable[Prepared]) -> str:
+def data_digest(cases: Iterable[PreparedCase]) -> str:
     """A fingerprint of the signals, references, intervals and patients."""
     return hashlib.sha256(
         repr([(case.patient, case.digest) for case in cases]).encode()
     ).hexdigest()
 
 
-def describe_data(dataset: Dataset, cases: list[Prepared]) -> dict[str, object]:
+def describe_data(dataset: Dataset, cases: list[PreparedCase]) -> dict[str, object]:
     """What a dataset holds, without naming any patient or path."""
     usable = [case for case in cases if case.usable]
     return {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -10,19 +10,16 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from vdnet.dataset import Dataset
 from vdnet.errors import VdnetError, warn
+from vdnet.harness.data.data_warnings import HOW_TO_LABEL, HOW_TO_SET_THE_CLOCK, data_warnings
 from vdnet.harness.data.fingerprints import may_have_seen, recognise, remember, same_recordings
-from vdnet.harness.data.prepare import LEAST_SCORED_S, Prepared, data_digest, describe_data
+from vdnet.harness.data.prepare import LEAST_SCORED_S, PreparedCase, data_digest, describe_data
 from vdnet.recording import Reference, covered_s
 from vdnet.storage import as_json_types
 from vdnet.words import counted
 
-_MOST_NAMED = 12
-_SET_THE_CLOCK = "Give the offset in a manifest's offset_s column, or with --offset."
-_LABEL_IT = "Mark minutes as looked at in `vdnet label`."
-
 
 @dataclass(frozen=True, eq=False)
-class Screened:
+class ScreenedData:
     """A dataset that is ready to be scored.
 
     Attributes:
@@ -34,7 +31,7 @@ class Screened:
         details: What else the summary says of the references and the compressions.
     """
 
-    cases: list[Prepared]
+    cases: list[PreparedCase]
     digest: str
     data: dict[str, Any]
     left_out: list[str]
@@ -46,111 +43,18 @@ class Screened:
         return {"left_out": self.left_out, "twins": self.twins, **self.details}
 
 
-def listed(names: Iterable[str], between: str = ", ") -> str:
-    """The first few names, and how many more there are."""
-    names = list(names)
-    text = between.join(names[:_MOST_NAMED])
-    return f"{text} and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else text
-
-
-def _cautions_on_cases(findings: Mapping[str, Any]) -> Iterator[str]:
-    if left_out := findings.get("left_out"):
-        yield f"Left out, with no usable signal or reference: {listed(left_out)}."
-    if unlabelled := findings.get("unlabelled"):
-        yield f"Left out, with no labelled time: {listed(unlabelled)}. {_LABEL_IT}"
-    if unaligned := findings.get("unaligned"):
-        patients = dict.fromkeys(case["patient"] for case in unaligned)
-        yield (
-            f"Left out, because the flow log's clock could not be set against the impedance: "
-            f"{counted(len(unaligned), 'recording')}, of {listed(patients)}. These may be the hard "
-            f"ones, whose breaths show least, so the scores may be too kind. {_SET_THE_CLOCK}"
-        )
-    if twins := findings.get("twins"):
-        yield (
-            "These patients share a recording, so they stay in one fold and count as one in "
-            f"comparisons: {listed(map(' = '.join, twins), '; ')}."
-        )
-
-
-def _cautions_on_references(findings: Mapping[str, Any], data: Mapping[str, Any]) -> Iterator[str]:
-    references, everyone = findings.get("references", {}), counted(data["patients"], "patient")
-    if from_detector := data.get("detector_labelled_patients"):
-        yield (
-            f"The references of {from_detector} of {everyone} started as a detector's "
-            "breaths. Whatever the correction missed counts as right, so these scores flatter "
-            "that detector and models like it."
-        )
-    if assisted := references.get("assisted_patients"):
-        yield (
-            f"The labels of {assisted} of {everyone} were assisted: whoever edited them could see "
-            "a detector's breaths. That draws labels towards the detector, so these scores "
-            "flatter it and models like it."
-        )
-    if unsettled := (references.get("agreement") or {}).get("unsettled"):
-        yield (
-            f"The annotators have {counted(unsettled, 'unsettled disagreement')}. That time is not "
-            "scored, which flatters every model. Run `vdnet label --compare`."
-        )
-    if findings.get("min_volume_ml") and not references["patients_with_volumes"]:
-        yield "No reference has volumes, so --min-volume leaves out nothing."
-
-
-def _cautions_on_training(findings: Mapping[str, Any], data: Mapping[str, Any]) -> Iterator[str]:
-    def trained_on(seen: list[str]) -> str:
-        if data["patients"] == 1:
-            return "recordings of this patient"
-        return f"recordings of {len(seen)} of these {data['patients']} patients"
-
-    if seen := findings.get("seen_in_training"):
-        yield (
-            f"The detector was trained on {trained_on(seen)}, so their scores are no test of it: "
-            f"{listed(seen)}."
-        )
-    if findings.get("may_have_seen"):
-        yield (
-            "The detector seems to have been trained on this dataset, in which case these "
-            "scores are no test of it. Its file does not list all that it learnt from."
-        )
-    for name, seen in findings.get("seen_by", {}).items():
-        if seen:
-            yield (
-                f"{name} comes from a detector file that was trained on {trained_on(seen)}, so its "
-                f"scores are no test of it: {listed(seen)}."
-            )
-        else:
-            yield (
-                f"{name} comes from a detector file that seems to have been trained on this "
-                "dataset, so its scores are no test of it. The file does not list all that it "
-                "learnt from."
-            )
-    if unknown := findings.get("training_unknown"):
-        yield (
-            f"The detector file of {listed(unknown)} does not list all the recordings it learnt "
-            "from. If any of these were among them, its scores are too kind."
-        )
-
-
-def data_warnings(findings: Mapping[str, Any], data: Mapping[str, Any]) -> list[str]:
-    """What a reader of the scores must know about the data, from any part of a summary."""
-    return [
-        *_cautions_on_cases(findings),
-        *_cautions_on_references(findings, data),
-        *_cautions_on_training(findings, data),
-    ]
-
-
-def _patients(cases: Iterable[Prepared]) -> set[str]:
+def _patients(cases: Iterable[PreparedCase]) -> set[str]:
     return {case.patient for case in cases}
 
 
-def _unlabelled(case: Prepared) -> bool:
+def _unlabelled(case: PreparedCase) -> bool:
     """Whether the case comes from a label folder in which nobody has looked at it yet."""
     start_s, end_s = case.whole.span_s
     labelled_s = end_s - start_s - covered_s(case.reference.unscored_s, start_s, end_s)
     return case.reference.edited and labelled_s < LEAST_SCORED_S
 
 
-def _unaligned(cases: Iterable[Prepared]) -> list[dict[str, str]]:
+def _unaligned(cases: Iterable[PreparedCase]) -> list[dict[str, str]]:
     """The recordings whose flow log's clock could not be set, each with the reason."""
     found = {(c.patient, c.recording): c.reference.unaligned_because for c in cases}
     return [
@@ -160,16 +64,16 @@ def _unaligned(cases: Iterable[Prepared]) -> list[dict[str, str]]:
     ]
 
 
-def _nothing_to_score(dataset: Dataset, every: list[Prepared]) -> VdnetError:
+def _nothing_to_score(dataset: Dataset, every: list[PreparedCase]) -> VdnetError:
     if unaligned := _unaligned(every):
         first = unaligned[0]
         return VdnetError(
             f"Nothing of {dataset.description} can be scored: the flow log's clock could not be "
             f"set for {counted(len(unaligned), 'recording')}. For {first['recording']}: "
-            f"{first['reason'].rstrip('.')}. {_SET_THE_CLOCK}"
+            f"{first['reason'].rstrip('.')}. {HOW_TO_SET_THE_CLOCK}"
         )
     if any(map(_unlabelled, every)):
-        return VdnetError(f"Nothing of {dataset.description} is labelled yet. {_LABEL_IT}")
+        return VdnetError(f"Nothing of {dataset.description} is labelled yet. {HOW_TO_LABEL}")
     return VdnetError(
         f"No patient of {dataset.description} has time with both a usable signal and a "
         "reference. `vdnet info` shows a recording's faults."
@@ -194,7 +98,7 @@ def describe_references(
     }
 
 
-def _compressions_from(cases: list[Prepared]) -> dict[str, int]:
+def _compressions_from(cases: list[PreparedCase]) -> dict[str, int]:
     """How many patients have compressions from the dataset, and how many from the detector."""
     return {
         source: len(_patients(c for c in cases if c.phases and c.phases.labelled == labelled))
@@ -202,7 +106,7 @@ def _compressions_from(cases: list[Prepared]) -> dict[str, int]:
     }
 
 
-def _families(cases: list[Prepared]) -> DisjointSet:
+def _families(cases: list[PreparedCase]) -> DisjointSet:
     """The patients, with those who share a recording joined."""
     families = DisjointSet(case.patient for case in cases)
     for first, second in same_recordings([case.marks for case in cases]):
@@ -210,7 +114,9 @@ def _families(cases: list[Prepared]) -> DisjointSet:
     return families
 
 
-def screen(dataset: Dataset, every: list[Prepared], min_volume_ml: float | None = None) -> Screened:
+def screen(
+    dataset: Dataset, every: list[PreparedCase], min_volume_ml: float | None = None
+) -> ScreenedData:
     """Leave out what cannot be scored, join patients who share a recording, and warn of both.
 
     Args:
@@ -223,7 +129,7 @@ def screen(dataset: Dataset, every: list[Prepared], min_volume_ml: float | None 
     families, unaligned = _families(cases), _unaligned(every)
     missing = _patients(every) - _patients(cases) - {case["patient"] for case in unaligned}
     unlabelled = missing & _patients(filter(_unlabelled, every))
-    screened = Screened(
+    screened = ScreenedData(
         cases=[replace(case, family=min(families.subset(case.patient))) for case in cases],
         digest=data_digest(every),
         data=describe_data(dataset, every),
@@ -243,7 +149,7 @@ def screen(dataset: Dataset, every: list[Prepared], min_volume_ml: float | None 
     return screened
 
 
-def check_apart(cases: list[Prepared], external: list[Prepared]) -> None:
+def check_apart(cases: list[PreparedCase], external: list[PreparedCase]) -> None:
     """Refuse a recording that is in both datasets. A shared name may be chance, and only warns."""
     both = cases + external
     for first, second in same_recordings([case.marks for case in both]) if external else ():
@@ -263,7 +169,7 @@ def check_apart(cases: list[Prepared], external: list[Prepared]) -> None:
 
 
 def training_marks(
-    cases: Sequence[Prepared], start: Mapping[str, Any] | None = None
+    cases: Sequence[PreparedCase], start: Mapping[str, Any] | None = None
 ) -> dict[str, Any]:
     """The entry of a provenance by which `seen_in_training` knows these recordings again.
 
@@ -272,7 +178,9 @@ def training_marks(
     return remember((case.marks for case in cases if case.usable), start)
 
 
-def seen_in_training(provenance: Mapping[str, Any], cases: Sequence[Prepared]) -> list[str] | None:
+def seen_in_training(
+    provenance: Mapping[str, Any], cases: Sequence[PreparedCase]
+) -> list[str] | None:
     """The patients with a recording that a detector learnt from; None if its file does not say."""
     seen = recognise(provenance, (case.marks for case in cases))
     if seen is None:
@@ -280,7 +188,9 @@ def seen_in_training(provenance: Mapping[str, Any], cases: Sequence[Prepared]) -
     return sorted({case.patient for case, known in zip(cases, seen, strict=True) if known})
 
 
-def prior_exposure(provenances: Mapping[str, Mapping[str, Any]], data: Screened) -> dict[str, Any]:
+def prior_exposure(
+    provenances: Mapping[str, Mapping[str, Any]], data: ScreenedData
+) -> dict[str, Any]:
     """The summary's entries on whether models from detector files were trained on this data.
 
     `seen_by` lists the patients that each has seen. The list is empty for a file that does not

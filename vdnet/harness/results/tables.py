@@ -12,16 +12,16 @@ import pandas as pd
 
 from vdnet.detector.live import LiveReader
 from vdnet.detector.quality import MINUTE_S, Findings, median_rate
-from vdnet.harness.data.prepare import Prepared
-from vdnet.harness.data.stretches import Stretch
-from vdnet.harness.fitting import Fit, Split, peaks_at
+from vdnet.harness.data.analyser import AnalysedSpan
+from vdnet.harness.data.prepare import PreparedCase
+from vdnet.harness.fitting import FoldResult, Split, peaks_at
 from vdnet.models.config_objects import display_name
 from vdnet.recording import Floats, Ventilations, covered_s
 from vdnet.scoring.breakdown import phase_counts, volume_counts
 from vdnet.scoring.matching import match
 from vdnet.scoring.metrics import COUNTS, count, scores
 
-Fits = Mapping[str, Mapping[Split, Fit]]
+Fits = Mapping[str, Mapping[Split, FoldResult]]
 """Each model's fit on each split."""
 Row = tuple[Any, ...]
 
@@ -94,14 +94,14 @@ class Tables:
         return self.intervals.groupby(keys)[COUNTS].sum().reset_index()
 
 
-def _each_fit(fits: Fits) -> Iterator[tuple[str, Split, Fit]]:
+def _each_fit(fits: Fits) -> Iterator[tuple[str, Split, FoldResult]]:
     for name, by_split in fits.items():
         for split, fit in by_split.items():
             yield name, split, fit
 
 
 def _findings(
-    name: str, fit: Fit, stretches: list[Stretch], probability: Floats | None
+    name: str, fit: FoldResult, stretches: list[AnalysedSpan], probability: Floats | None
 ) -> Iterator[Findings]:
     """For each stretch, the peaks that the model considered and those that it accepted."""
     if fit.rule_setting is not None:
@@ -118,13 +118,13 @@ def _findings(
             yield Findings(candidates, part >= fit.threshold, stretch.unusable_s, stretch.signal)
 
 
-def errors_s(peak_s: Floats, case: Prepared) -> tuple[Floats, Floats]:
+def errors_s(peak_s: Floats, case: PreparedCase) -> tuple[Floats, Floats]:
     """The times of the false detections and of the missed breaths."""
     matched = match(peak_s, case.reference)
     return peak_s[matched < 0], np.delete(case.reference.peak_s, matched[matched >= 0])
 
 
-def _episode_rates(peak_s: Floats, case: Prepared) -> tuple[float, float] | None:
+def _episode_rates(peak_s: Floats, case: PreparedCase) -> tuple[float, float] | None:
     """The true and the detected rate of Alonso et al. 2014, section 3.5, if there is a true one."""
     truth, found = (
         median_rate(times_s, case.whole.unusable_s) if len(times_s) > 1 else None
@@ -134,7 +134,7 @@ def _episode_rates(peak_s: Floats, case: Prepared) -> tuple[float, float] | None
 
 
 def _case_rows(
-    name: str, split: Split, case: Prepared, findings: Findings
+    name: str, split: Split, case: PreparedCase, findings: Findings
 ) -> Iterator[tuple[str, Row]]:
     """The rows that one test case adds, each with the name of its table."""
     key, peak_s = (name, split.repeat, case.patient, case.number), findings.breaths.peak_s
@@ -156,13 +156,13 @@ def _case_rows(
                 yield "minutes", (name, case.patient, case.number, *minute)
 
 
-def _kind(fit: Fit) -> str:
+def _kind(fit: FoldResult) -> str:
     if fit.rule_setting is not None:
         return RULE
     return CLASSIFIER if fit.peaks is None else WHOLE_SIGNAL
 
 
-def _fit_rows(name: str, split: Split, fit: Fit) -> Iterator[tuple[str, Row]]:
+def _fit_rows(name: str, split: Split, fit: FoldResult) -> Iterator[tuple[str, Row]]:
     """The rows that describe a fit itself, each with the name of its table."""
     key = name, split.repeat, split.fold
     costs = fit.train_s, fit.detect_s_per_hour, fit.size_bytes
@@ -175,7 +175,7 @@ def _fit_rows(name: str, split: Split, fit: Fit) -> Iterator[tuple[str, Row]]:
         yield "diagnostics", (*key, *figure)
 
 
-def _live_rate_rows(name: str, fit: Fit, cases: list[Prepared]) -> Iterator[Row]:
+def _live_rate_rows(name: str, fit: FoldResult, cases: list[PreparedCase]) -> Iterator[Row]:
     """What a monitor would have shown after each minute that has a true rate.
 
     A case's minutes may be on disk, so only those of one case are held at a time.
@@ -197,7 +197,7 @@ def _live_rate_rows(name: str, fit: Fit, cases: list[Prepared]) -> Iterator[Row]
 
 
 def _predictions(
-    name: str, split: Split, cases: list[Prepared], found: list[Findings]
+    name: str, split: Split, cases: list[PreparedCase], found: list[Findings]
 ) -> pd.DataFrame:
     parts = [
         {
@@ -213,7 +213,7 @@ def _predictions(
     return pd.DataFrame({"model": name, "repeat": split.repeat, "fold": split.fold, **columns})
 
 
-def _with_names(predictions: pd.DataFrame, cases: list[Prepared]) -> pd.DataFrame:
+def _with_names(predictions: pd.DataFrame, cases: list[PreparedCase]) -> pd.DataFrame:
     """Add each prediction's patient and recording, as categories to save memory."""
     named = predictions.astype({"model": "category"})
     position = np.searchsorted([case.number for case in cases], named["interval"])
@@ -223,12 +223,12 @@ def _with_names(predictions: pd.DataFrame, cases: list[Prepared]) -> pd.DataFram
     return named
 
 
-def _candidate_counts(cases: list[Prepared]) -> list[Row]:
+def _candidate_counts(cases: list[PreparedCase]) -> list[Row]:
     return [(case.patient, *count(case.whole.candidates.peak_s, case.reference)) for case in cases]
 
 
 def patient_counts(
-    name: str, fit: Fit, cases: list[Prepared], *, external: bool = False
+    name: str, fit: FoldResult, cases: list[PreparedCase], *, external: bool = False
 ) -> Iterator[Row]:
     """Each case's patient and family, and `COUNTS`.
 
@@ -240,7 +240,7 @@ def patient_counts(
         yield case.patient, case.family, *count(findings.breaths.peak_s, case.reference)
 
 
-def external_f1(external: list[Prepared], fits: Fits) -> pd.DataFrame:
+def external_f1(external: list[PreparedCase], fits: Fits) -> pd.DataFrame:
     """F1 on the external patients under each fit of the first repeat, each counted as a repeat."""
     rows = []
     for name, split, fit in _each_fit(fits):
@@ -260,7 +260,7 @@ def by_family(counts: pd.DataFrame) -> pd.DataFrame:
     return f1.rename_axis(["repeat", "fold", "patient"])
 
 
-def tabulate(cases: list[Prepared], fits: Fits) -> Tables:
+def tabulate(cases: list[PreparedCase], fits: Fits) -> Tables:
     """Score each fit on those of `cases` that its split tests."""
     rows: dict[str, list[Row]] = {table: [] for table in _COLUMNS}
     predictions = []

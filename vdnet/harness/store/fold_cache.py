@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from vdnet.harness.config import Config
-from vdnet.harness.data.prepare import Prepared, data_digest
+from vdnet.harness.data.prepare import PreparedCase, data_digest
 from vdnet.harness.dependencies.model_code import Code, digest_of
 from vdnet.harness.dispatch import Plan
-from vdnet.harness.fitting import Fit, Split
+from vdnet.harness.fitting import FoldResult, Split
 from vdnet.storage import as_json_types, atomic
 
 _NOT_DECIDING = {
@@ -29,7 +29,7 @@ _NOT_DECIDING = {
 """These reach a fold through its data, its split and its plan, or not at all."""
 
 
-def _data_key(cases: list[Prepared]) -> str:
+def _data_key(cases: list[PreparedCase]) -> str:
     return digest_of(data_digest(cases), [(case.unit, case.family) for case in cases])
 
 
@@ -41,7 +41,11 @@ class FoldCache:
     """
 
     def __init__(
-        self, folder: Path | None, config: Config, cases: list[Prepared], external: list[Prepared]
+        self,
+        folder: Path | None,
+        config: Config,
+        cases: list[PreparedCase],
+        external: list[PreparedCase],
     ) -> None:
         self._folder = folder
         self._settings = config.model_dump(mode="json", exclude=_NOT_DECIDING)
@@ -52,20 +56,22 @@ class FoldCache:
         model = plan.entry, plan.code.key(), plan.device
         return f"{digest_of(data, self._settings, model, asdict(split))}.npz"
 
-    def load(self, plan: Plan, split: Split) -> tuple[Fit, Code] | None:
+    def load(self, plan: Plan, split: Split) -> tuple[FoldResult, Code] | None:
         """The saved fold with what it used. None if there is none, or it is damaged or outdated."""
         if self._folder is None or plan.code.known.incomplete_because:
             return None
         try:
             with np.load(self._folder / self._name(plan, split)) as saved:
                 record = json.loads(str(saved["record"]))
-                fit = Fit(**{name: saved[name] for name in record["arrays"]}, **record["values"])
+                fit = FoldResult(
+                    **{name: saved[name] for name in record["arrays"]}, **record["values"]
+                )
                 used = Code.from_record(record["code"])
         except Exception:  # Damage can raise the errors of zipfile, zlib, NumPy's parser or JSON.
             return None
         return None if used.edited() or used.other_versions() else (fit, used)
 
-    def save(self, plan: Plan, split: Split, fit: Fit, used: Code) -> None:
+    def save(self, plan: Plan, split: Split, fit: FoldResult, used: Code) -> None:
         if self._folder is None:
             return
         arrays = {name: value for name, value in vars(fit).items() if isinstance(value, np.ndarray)}

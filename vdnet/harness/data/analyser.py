@@ -32,7 +32,7 @@ _ANALYSED = [each.name for each in fields(Analysis) if each.name != "settings"]
 
 
 @dataclass(frozen=True)
-class Needs:
+class Requirements:
     """What to compute. With `live`, it is also computed on each past-only minute.
 
     `others` has the needs of the models that are behind another front end, by their names.
@@ -42,14 +42,16 @@ class Needs:
     inputs: tuple[Input, ...] = ()
     rules: Mapping[str, Rule] = field(default_factory=dict)
     live: bool = False
-    others: Mapping[tuple[str, ...], Needs] = field(default_factory=dict)
+    others: Mapping[tuple[str, ...], Requirements] = field(default_factory=dict)
     min_volume_ml: float | None = None
     """Smaller breaths are neither found nor missed."""
     find_phases: Callable[[Sequence[Case], SignalCache], list[Phases]] | None = None
     """Says when compressions go on in a recording's cases."""
 
     @classmethod
-    def of(cls, models: Mapping[str, Model], frontend: FrontEnd, live: bool = False) -> Needs:
+    def of(
+        cls, models: Mapping[str, Model], frontend: FrontEnd, live: bool = False
+    ) -> Requirements:
         rules = {name: model for name, model in models.items() if isinstance(model, Rule)}
         return cls(frontend, inputs_of(models.values()), rules, live)
 
@@ -60,7 +62,7 @@ def inputs_of(models: Iterable[Model]) -> tuple[Input, ...]:
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch:
+class AnalysedSpan:
     """Candidates with their inputs, and each rule's peaks at each of its settings.
 
     `signal` is the ventilation waveform. `impedance` is there if a model reads the whole signal:
@@ -76,12 +78,12 @@ class Stretch:
     impedance: Recording | None = None
 
     @classmethod
-    def of(cls, analysis: Analysis, span_s: Span, impedance: Recording | None) -> Stretch:
+    def of(cls, analysis: Analysis, span_s: Span, impedance: Recording | None) -> AnalysedSpan:
         found, signal = analysis.candidates(), coarse_waveform_of(analysis)
         return cls(span_s, analysis.unusable_s, found, {}, {}, signal, impedance)
 
 
-def _whole_signal(recording: Recording, needs: Needs) -> Recording | None:
+def _whole_signal(recording: Recording, needs: Requirements) -> Recording | None:
     if WholeSignal() not in needs.inputs:
         return None
     return downsample(find_faults(recording))
@@ -103,7 +105,7 @@ class Analyser:
     `analysis` and `whole` are of all of it, and `seconds_per_hour` has what each part of that took.
     """
 
-    def __init__(self, recording: Recording, needs: Needs, cache: SignalCache) -> None:
+    def __init__(self, recording: Recording, needs: Requirements, cache: SignalCache) -> None:
         self.recording, self._needs, self._cache = recording, needs, cache
         samples = hashlib.sha256(recording.impedance.data).hexdigest() if cache.code else ""
         self._key = samples, recording.fs, recording.start_s, recording.unit
@@ -112,7 +114,7 @@ class Analyser:
             None, lambda: [analyse(recording, needs.frontend)]
         )
         span_s = recording.start_s, recording.end_s
-        self.whole = Stretch.of(self.analysis, span_s, _whole_signal(recording, needs))
+        self.whole = AnalysedSpan.of(self.analysis, span_s, _whole_signal(recording, needs))
         for kind in needs.inputs:
             began = time.process_time()
             self.whole.inputs[kind] = kind.extract(self.analysis)
@@ -122,7 +124,7 @@ class Analyser:
         hours = max(recording.duration_s, 1) / 3600
         self.seconds_per_hour = {key: taken / hours for key, taken in seconds.items()}
 
-    def minutes(self, span_s: Span) -> list[Stretch]:
+    def minutes(self, span_s: Span) -> list[AnalysedSpan]:
         """The past minute, every 15 s of a span, as a monitor would have it."""
         recording, needs = self.recording, self._needs
         first, last = (round((time_s - recording.start_s) * recording.fs) for time_s in span_s)
@@ -137,7 +139,7 @@ class Analyser:
         for (end_s, minute), analysis in zip(cut(), analyses, strict=True):
             impedance = _whole_signal(minute, needs)
             with_past = history.add(impedance) if impedance else None
-            stretches.append(Stretch.of(analysis, (end_s - MINUTE_S, end_s), with_past))
+            stretches.append(AnalysedSpan.of(analysis, (end_s - MINUTE_S, end_s), with_past))
             stretches[-1].inputs.update({kind: kind.extract(analysis) for kind in needs.inputs})
         for name in (name for name, rule in needs.rules.items() if rule.live):
             found, _ = self._peaks(name, span_s, (minute for _, minute in cut()))

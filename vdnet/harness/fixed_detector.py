@@ -13,7 +13,7 @@ from vdnet.recording import Floats
 from vdnet.resources import detector_path
 
 
-class Fixed(Classifier):
+class FixedDetector(Classifier):
     def __init__(self, detector: str, **settings: Any) -> None:
         if settings:
             raise VdnetError(
