@@ -12,7 +12,9 @@ SPAN_S = (60, 110)
 def main() -> None:
     recording = next(simulated_cohort("paper", 1, seed=7).cases()).recording
     found = vdnet.detect(replace(recording, name="Simulated CPR"))
-    found.plot(Path(__file__).parents[1] / "docs/images/breaths.png", start_s=SPAN_S[0], end_s=SPAN_S[1])
+    found.plot(
+        Path(__file__).parents[1] / "docs/images/breaths.png", start_s=SPAN_S[0], end_s=SPAN_S[1]
+    )
 
 
 if __name__ == "__main__":

@@ -15,12 +15,12 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from vdnet.errors import VdnetError, VdnetWarning, warn
+from vdnet.errors import VdnetError, VdnetWarning, warn, with_user_paths
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -289,7 +289,10 @@ def _with_warnings(attempts: Attempts) -> Iterator[tuple[int, Any]]:
     for index, (result, messages) in attempts:
         for message in messages:
             warn(message)
-        yield index, result
+        if isinstance(result, Failure):  # A worker does not know which archives were unpacked here.
+            yield index, replace(result, message=with_user_paths(result.message))
+        else:
+            yield index, result
 
 
 def _cores() -> int:

@@ -15,6 +15,7 @@ from vdnet import VdnetError, VdnetWarning, read
 from vdnet.io import find_recordings
 from vdnet.io.archives import lasting_path, unpacked
 from vdnet.io.folder import as_folder
+from vdnet.workers import run_tasks
 
 TABLE = "t,tti\n0,1\n0.1,2\n0.2,3\n"
 MEGABYTE = 2**20
@@ -96,6 +97,25 @@ def test_refusals(save, scratch, content, cause):
     with pytest.raises(VdnetError, match=cause):
         read(save(content, "a.zip"))
     assert not list(scratch.parent.glob("**/out.csv"))
+
+
+def test_messages_name_the_archive_and_the_file_in_it(save, scratch):
+    path = save(zipped({"study/a.csv": TABLE + "0.3,oops\n"}), "one.zip")
+    for given in path, path / "study/a.csv", path / "study/missing.csv":
+        with pytest.raises(VdnetError) as caught:
+            read(given)
+        assert str(path / "study") in str(caught.value)
+        assert str(scratch) not in str(caught.value)
+    with pytest.warns(VdnetWarning, match=r"blank\.zip.a\.csv") as warned:
+        read(save(zipped({"a.csv": "tti\n1\n\n2\n3\n"}), "blank.zip"), fs=10)
+    assert str(scratch) not in str(warned[0].message)
+
+
+def test_a_failure_in_a_worker_names_the_archive(save):
+    path = save(zipped({"a.csv": TABLE + "0.3,oops\n", "b.csv": TABLE}), "two.zip")
+    files = find_recordings(as_folder(path))
+    results = dict(run_tasks(lambda _, file: read(file), None, files, jobs=2))
+    assert results[0].message.startswith(f"{path / 'a.csv'}: ")
 
 
 def test_absolute_names_and_links_stay_inside(save, tmp_path):

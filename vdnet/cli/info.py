@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument
 
 from vdnet.cli import options
-from vdnet.errors import VdnetError, warn
+from vdnet.errors import VdnetError, warn, with_user_paths
 from vdnet.resources import detector_path
 from vdnet.storage import write_text
 
@@ -91,7 +91,7 @@ def _channel_cells(file: SignalFile, channel: Channel) -> tuple[str, str]:
     try:
         signal = file.load(channel)
     except VdnetError as error:
-        return unit, str(error).removeprefix(f"{file.path}: ")
+        return unit, str(error).removeprefix(with_user_paths(f"{file.path}: "))
     if signal is None:
         return unit, "empty"
     end_s = signal.start_s + len(signal.samples) / signal.fs

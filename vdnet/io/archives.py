@@ -17,7 +17,7 @@ from pathlib import Path
 from tempfile import mkdtemp
 from typing import IO, Any
 
-from vdnet.errors import VdnetError, warn
+from vdnet.errors import PATH_ALIASES, VdnetError, warn
 from vdnet.io.files import Unreadable, check_size, chunks, reading, seekable
 from vdnet.io.identify import ARCHIVE, identify, is_tar
 
@@ -47,9 +47,10 @@ class TemporaryCopy:
 
     def __init__(self, archive: Path, wanted: Path | None = None) -> None:
         top = Path(mkdtemp(prefix="vdnet-"))
-        remove = weakref.finalize(self, shutil.rmtree, top, ignore_errors=True)
         self.folder = top / archive.name
         self.archive = archive
+        PATH_ALIASES[str(self.folder)] = str(archive)
+        remove = weakref.finalize(self, _remove_copy, self.folder)
         self._wanted = self.folder / wanted if wanted else None
         self._bytes = self._members = 0
         try:
@@ -96,6 +97,11 @@ class TemporaryCopy:
         with source, target.open("xb") as file:
             shutil.copyfileobj(source, file)
         return target
+
+
+def _remove_copy(folder: Path) -> None:
+    del PATH_ALIASES[str(folder)]
+    shutil.rmtree(folder.parent, ignore_errors=True)
 
 
 def is_archive(path: Path) -> bool:
