@@ -90,7 +90,7 @@ def split_rows(text: str, delimiter: str, first_line: int = 1) -> Iterator[tuple
     lines = io.StringIO(text)
     if delimiter == SPACES:
         for number, line in enumerate(lines, start=first_line):
-            yield number, [quoted or bare for quoted, bare in _SPACED_CELL.findall(line)]
+            yield number, [quoted or plain for quoted, plain in _SPACED_CELL.findall(line)]
         return
     rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     number = first_line

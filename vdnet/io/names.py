@@ -126,17 +126,17 @@ class Label:
             return 0
         # Each name has three ranks: in ohms, with no unit, and in another unit.
         if _IMPEDANCE.fullmatch(self.key):
-            in_ohms, bare, in_other_unit = 9, 8, 4
+            in_ohms, without_unit, in_other_unit = 9, 8, 4
         elif any(map(_IMPEDANCE.fullmatch, self.words)):
-            in_ohms, bare, in_other_unit = 7, 6, 3
+            in_ohms, without_unit, in_other_unit = 7, 6, 3
         elif self.key in {"z", "z0"} or not _RESPIRATION.isdisjoint(self.words[:1]):
-            in_ohms, bare, in_other_unit = 5, 1, 1
+            in_ohms, without_unit, in_other_unit = 5, 1, 1
         else:
-            in_ohms, bare, in_other_unit = 4, 0, 0
+            in_ohms, without_unit, in_other_unit = 4, 0, 0
         if self.unit.ohms:
             return in_ohms
-        # A bare `Ti` is as weak a sign as another unit, since it also stands for inspiratory time.
-        return in_other_unit if self.unit.is_known or self.key == "ti" else bare
+        # `Ti` alone is as weak a sign as another unit, since it also stands for inspiratory time.
+        return in_other_unit if self.unit.is_known or self.key == "ti" else without_unit
 
     @property
     def could_be_impedance(self) -> bool:

@@ -47,7 +47,8 @@ class Clock:
     def parse(self, cells: Sequence[str]) -> Floats:
         """The next cells of the column as seconds, NaN where missing."""
         read = [self._read(cell, row) for row, cell in enumerate(cells)]
-        return self._unwrap(*np.array(read, dtype=float).reshape(-1, 2).T.copy(), cells)
+        time_s, cycle_s = np.array(read, dtype=float).reshape(-1, 2).T.copy()
+        return self._unwrap(time_s, cycle_s, cells)
 
     def parse_ascii(self, cells: NDArray[np.bytes_]) -> Floats | None:
         """The same as `parse` but faster, or None if the cells need a closer look.
