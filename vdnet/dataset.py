@@ -15,10 +15,16 @@ ORIGIN_COLUMN = "origin"
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """One analysis interval: a row of a manifest.
+    """A labelled interval of one patient's recording. Each row of a manifest gives one.
 
-    `recording` is the whole file; only `start_s` to `end_s` is scored (None: its start or end).
-    `groups` holds the subgroup columns, and `compressions_s` the true compressions where known.
+    Args:
+        patient: The patient's name or number. All cases of a patient stay in one fold.
+        recording: The whole recording, of which only `start_s` to `end_s` is scored.
+        reference: The recording's true breaths.
+        start_s: Where scoring starts. None is the start of the recording.
+        end_s: Where scoring ends. None is the end of the recording.
+        groups: The subgroups that the case is in, as in `{"airway": "tube"}`.
+        compressions_s: The times of the true chest compressions, if they are known.
     """
 
     patient: str
@@ -33,7 +39,12 @@ class Case:
 
 @dataclass(frozen=True)
 class Source:
-    """The cases of one recording. `load` can be pickled, so that any process can call it."""
+    """The cases of one recording, not yet loaded.
+
+    Attributes:
+        patients: The patients of those cases.
+        load: Reads the cases. It can be pickled, so that any process can call it.
+    """
 
     patients: tuple[str, ...]
     load: Callable[[], list[Case]]
@@ -43,9 +54,11 @@ class Source:
 class Agreement:
     """How well two annotators agree, over the recordings that both have labelled.
 
-    `f1` scores one's breaths against the other's. `timing_error_s` is the mean distance between
-    the peaks that both marked, or NaN if there are none. `unsettled` counts the disagreements that
-    are still open, and so are not scored.
+    Attributes:
+        recordings: The number of those recordings.
+        f1: One annotator's breaths scored against the other's.
+        timing_error_s: The mean distance between the peaks that both marked, or NaN if none.
+        unsettled: The number of disagreements that are still open, and so are not scored.
     """
 
     recordings: int
@@ -56,7 +69,15 @@ class Agreement:
 
 @dataclass(frozen=True)
 class Dataset:
-    """A cohort. `description` and `credit` name no patient and no path: they go on model cards."""
+    """A cohort of labelled recordings.
+
+    Attributes:
+        description: What the data is. It goes on model cards, so it names no patient or path.
+        sources: One source for each recording.
+        simulated: Whether the data is simulated, in whole or in part.
+        credit: Whom to credit for the data. It goes on model cards too.
+        agreement: How well the annotators agree, if there were two.
+    """
 
     description: str
     sources: tuple[Source, ...]
@@ -67,8 +88,10 @@ class Dataset:
 
     @property
     def patients(self) -> list[str]:
+        """The patients' names, sorted."""
         return sorted({patient for source in self.sources for patient in source.patients})
 
     def cases(self) -> Iterator[Case]:
+        """Yield every case, loading one recording at a time."""
         for source in self.sources:
             yield from source.load()

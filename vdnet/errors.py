@@ -1,4 +1,4 @@
-"""What vdnet raises and warns with."""
+"""vdnet's error and warning types."""
 
 import warnings
 

@@ -1,4 +1,4 @@
-"""The one progress display, on standard error."""
+"""The progress display of every long job, on standard error."""
 
 from __future__ import annotations
 
@@ -13,7 +13,14 @@ _LOG_EVERY_S = 30.0
 
 
 def track(items: Iterable[T], description: str, total: int, *, show: bool = True) -> Iterator[T]:
-    """Yield `items` under a bar, or with a line now and then where standard error is a log."""
+    """Yield `items` under a progress bar. If standard error is a log, print a line now and then.
+
+    Args:
+        items: What to go through.
+        description: The label of the bar.
+        total: The number of items.
+        show: Whether to show any progress.
+    """
     if not show or total < 2:
         yield from items
     elif sys.stderr.isatty():

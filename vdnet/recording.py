@@ -1,4 +1,8 @@
-"""Signals and events as plain typed data. Times are seconds on the recording's own clock."""
+"""Signals and events as plain typed data. Times are seconds on the recording's clock.
+
+Spans of time are the sorted `(start_s, end_s)` rows of an (n, 2) array. They are called merged if
+no two of them touch or overlap.
+"""
 
 from __future__ import annotations
 
@@ -25,18 +29,21 @@ MAX_FS_HZ = 100_000.0
 
 FLOW_LOG = "flow log"
 MARK_SOURCES = ("capnogram", FLOW_LOG, "detector")
-"""What the marks of a reference can start as: the first step of its `origin`."""
+"""Where a reference's breath marks can come from: the first step of its `origin`."""
 LABELLING_STEPS = ("blind", "assisted", "editor", "settled")
-"""What a person can do to them: the later steps."""
+"""How a person can then work on the marks: the later steps of `origin`."""
 
 
 def no_spans() -> Floats:
-    """An empty list of spans. Spans are the sorted `(start_s, end_s)` rows of an (n, 2) array."""
+    """Return an empty array of spans."""
     return np.empty((0, 2))
 
 
 def as_samples(values: ArrayLike, what: str) -> Floats:
-    """A list, Series or array of any real type as one float64 row, with NaN for missing values."""
+    """Convert a list, Series or array of any real type to one float64 row, with NaN for gaps.
+
+    `what` names the values in an error message.
+    """
     try:
         if hasattr(values, "to_numpy"):
             values = values.to_numpy(dtype=float, na_value=np.nan)
@@ -50,18 +57,18 @@ def as_samples(values: ArrayLike, what: str) -> Floats:
     return np.ascontiguousarray(samples).reshape(-1)
 
 
-def _extent(samples: Floats, fs: float, start_s: float, unit: str) -> str:
+def _describe_samples(samples: Floats, fs: float, start_s: float, unit: str) -> str:
     span = f"{round(start_s, 1):.10g} to {round(start_s + len(samples) / fs, 1):.10g} s"
     return f"{span} at {fs:g} Hz, {f'in {unit}' if unit else 'no unit'}"
 
 
-def _breaths(peak_s: Floats) -> str:
+def _describe_breaths(peak_s: Floats) -> str:
     span = f" from {peak_s[0]:.1f} to {peak_s[-1]:.1f} s" if len(peak_s) else ""
     return f"{len(peak_s)} {'breath' if len(peak_s) == 1 else 'breaths'}{span}"
 
 
 def checked_fs(fs: float, what: str) -> float:
-    """A sampling rate in Hz, refused unless breaths could be seen at it."""
+    """Return a sampling rate in Hz, or refuse one that is out of range. `what` names the signal."""
     try:
         rate = float(fs)
     except (TypeError, ValueError):
@@ -96,7 +103,7 @@ class Capnogram:
         object.__setattr__(self, "fs", checked_fs(self.fs, "The capnogram"))
 
     def __repr__(self) -> str:
-        return f"<Capnogram: {_extent(self.co2, self.fs, self.start_s, self.unit)}>"
+        return f"<Capnogram: {_describe_samples(self.co2, self.fs, self.start_s, self.unit)}>"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -135,15 +142,17 @@ class Recording:
             )
 
     def __repr__(self) -> str:
-        extent = _extent(self.impedance, self.fs, self.start_s, self.unit)
+        extent = _describe_samples(self.impedance, self.fs, self.start_s, self.unit)
         return f"<Recording {self.name!r}: {extent}{', with CO2' if self.capnogram else ''}>"
 
     @property
     def duration_s(self) -> float:
+        """The length of the recording in seconds."""
         return len(self.impedance) / self.fs
 
     @property
     def end_s(self) -> float:
+        """The time at which the recording ends, one sample after its last."""
         return self.start_s + self.duration_s
 
 
@@ -183,10 +192,10 @@ class Reference:
         unscored_s = float(np.diff(self.unscored_s).sum())
         unscored = f", {unscored_s:.0f} s unscored" if unscored_s else ""
         origin = f", origin {self.origin}" if self.origin else ""
-        return f"<Reference: {_breaths(self.peak_s)}{unscored}{origin}>"
+        return f"<Reference: {_describe_breaths(self.peak_s)}{unscored}{origin}>"
 
     def _repr_html_(self) -> str:
-        return _table(self, self.columns())
+        return _html_table(self, self.columns())
 
     @property
     def origin_steps(self) -> list[str]:
@@ -214,17 +223,21 @@ class Reference:
         return self.inspired_ml if self.expired_ml is None else self.expired_ml
 
     def columns(self) -> dict[str, Floats]:
-        """The arrays that this reference has, by name. Each holds a value for every breath."""
+        """Return the arrays that this reference has, by name. Each has a value a breath."""
         names = ("inspiration_s", "peak_s", "inspired_ml", "expired_ml")
-        return {name: values for name in names if (values := getattr(self, name)) is not None}
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def select(self, keep: Bools | Ints) -> Reference:
-        """The breaths where `keep` is true, or those at the positions that it lists."""
+        """Return a reference with only some of the breaths.
+
+        Args:
+            keep: A boolean for each breath, or the positions of those to keep.
+        """
         kept: dict[str, Any] = {name: values[keep] for name, values in self.columns().items()}
         return replace(self, **kept)
 
     def shifted(self, by_s: float, drift: float = 0.0, since_s: float = 0.0) -> Reference:
-        """The same breaths and unscored spans on another clock.
+        """Return the same breaths and unscored spans on another clock.
 
         Args:
             by_s: The seconds to add to each time.
@@ -245,7 +258,15 @@ class Reference:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Ventilations:
-    """Detected breaths in order of time. `amplitude` is in the recording's own unit."""
+    """Detected breaths, in order of time. Each array has one value for each breath.
+
+    Attributes:
+        start_s: Where the impedance starts to rise.
+        peak_s: Where it peaks, which is the onset of expiration.
+        end_s: Where its fall ends.
+        amplitude: The size of the breath, in the recording's unit.
+        probability: How sure the detector is that this is a breath, from 0 to 1.
+    """
 
     start_s: Floats
     peak_s: Floats
@@ -257,29 +278,33 @@ class Ventilations:
         return len(self.peak_s)
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {_breaths(self.peak_s)}>"
+        return f"<{type(self).__name__}: {_describe_breaths(self.peak_s)}>"
 
     def _repr_html_(self) -> str:
-        return _table(self, self.columns())
+        return _html_table(self, self.columns())
 
     def columns(self) -> dict[str, Floats]:
-        """The five arrays by name."""
+        """Return the five arrays by name."""
         names = ("start_s", "peak_s", "end_s", "amplitude", "probability")
         return {name: getattr(self, name) for name in names}
 
     def select(self, keep: Bools) -> Ventilations:
-        """The breaths where `keep` is true."""
+        """Return only some of the breaths.
+
+        Args:
+            keep: A boolean for each breath.
+        """
         return Ventilations(**{name: values[keep] for name, values in self.columns().items()})
 
     def to_frame(self) -> pd.DataFrame:
-        """One row for each breath."""
+        """Return a data frame with one row for each breath."""
         import pandas as pd
 
         return pd.DataFrame(self.columns())
 
 
-def _table(owner: object, columns: dict[str, Floats]) -> str:
-    """The first and last rows, for a notebook."""
+def _html_table(owner: object, columns: dict[str, Floats]) -> str:
+    """Show the first and last rows, for a notebook."""
     import pandas as pd
 
     rows = pd.DataFrame(columns).to_html(max_rows=10, float_format="{:.3f}".format, border=0)
@@ -287,45 +312,51 @@ def _table(owner: object, columns: dict[str, Floats]) -> str:
 
 
 def runs(mask: Bools) -> Ints:
-    """The `(first, one past last)` indices of each run of true values."""
+    """Return the `(first, one past last)` indices of each run of true values."""
     if not mask.any():
         return np.empty((0, 2), np.intp)
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
 def merge_spans(spans: Floats) -> Floats:
-    """The same time as sorted spans that neither touch nor overlap."""
+    """Sort spans, drop the empty ones, and join those that touch or overlap."""
     spans = spans[spans[:, 1] > spans[:, 0]]
     if not len(spans):
         return no_spans()
     spans = spans[np.argsort(spans[:, 0])]
-    reach = np.maximum.accumulate(spans[:, 1])
-    opens = np.r_[True, spans[1:, 0] > reach[:-1]]
-    return np.column_stack([spans[opens, 0], reach[np.r_[opens[1:], True]]])
+    latest_end_s = np.maximum.accumulate(spans[:, 1])
+    follows_gap = spans[1:, 0] > latest_end_s[:-1]
+    is_first, is_last = np.r_[True, follows_gap], np.r_[follows_gap, True]
+    return np.column_stack([spans[is_first, 0], latest_end_s[is_last]])
 
 
 def inside(times_s: Floats, spans: Floats) -> Bools:
-    """Which times lie in one of the merged spans, start included and end not."""
+    """Tell which times lie in one of the merged spans, start included and end not."""
     return np.searchsorted(spans.reshape(-1), times_s, side="right") % 2 == 1
 
 
 def unbroken(times_s: Floats, unusable_s: Floats) -> Bools:
-    """Which intervals between sorted times cross no unusable time."""
+    """Tell which intervals between successive times cross no edge of the merged `unusable_s`."""
     return np.diff(np.searchsorted(unusable_s.reshape(-1), times_s, side="right")) == 0
 
 
 def subtract_spans(spans_s: Floats, holes_s: Floats) -> Floats:
-    """The parts of sorted spans, which may touch, that lie outside the merged `holes_s`."""
+    """Return the parts of sorted spans, which may touch, that lie outside the merged `holes_s`."""
     edges = holes_s.reshape(-1)
     parts = [no_spans()]
     for start_s, end_s in spans_s:
         first, last = np.searchsorted(edges, [start_s, end_s], side="right")
-        cuts = np.r_[[start_s][first % 2 :], edges[first:last], [end_s][last % 2 :]]
-        parts.append(cuts.reshape(-1, 2))
+        cuts = list(edges[first:last])
+        # A time with an even number of edges before it lies outside every hole.
+        if first % 2 == 0:
+            cuts.insert(0, start_s)
+        if last % 2 == 0:
+            cuts.append(end_s)
+        parts.append(np.reshape(cuts, (-1, 2)))
     kept = np.concatenate(parts)
     return kept[kept[:, 1] > kept[:, 0]]
 
 
 def covered_s(spans: Floats, start_s: float, end_s: float) -> float:
-    """The seconds between two times that the merged spans cover."""
+    """Return how many of the seconds between two times the merged spans cover."""
     return float(np.diff(np.clip(spans, start_s, end_s), axis=1).sum())

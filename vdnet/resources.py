@@ -8,15 +8,15 @@ SHIPPED_DETECTORS = {"shipped": SHIPPED_DETECTOR, "shipped-unet": "unet.onnx"}
 
 
 def shipped_folder(folder: str) -> Path:
-    """The folder `configs` or `checkpoints`."""
+    """Return the path of the shipped folder `configs` or `checkpoints`."""
     package = Path(__file__).parent
     return package / folder if (package / folder).is_dir() else package.parent / folder
 
 
 def detector_path(given: str | Path) -> Path:
-    """The file that a shipped detector's name or a path stands for.
+    """Return the file that a shipped detector's name or a path stands for.
 
-    A file that is really called `shipped` wins, as long as it is there.
+    An existing file called `shipped` takes precedence over the shipped detector.
     """
     if str(given) in SHIPPED_DETECTORS and not Path(given).is_file():
         return shipped_folder("checkpoints") / SHIPPED_DETECTORS[str(given)]

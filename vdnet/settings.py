@@ -1,4 +1,4 @@
-"""The base of every block of settings, and the message that a wrong one gets."""
+"""The base class of all settings, and the error messages for wrong ones."""
 
 from __future__ import annotations
 
@@ -17,8 +17,10 @@ class Settings(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, values: Any) -> Any:
-        for key in values if isinstance(values, dict) else ():
+    def _refuse_unknown_keys(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        for key in values:
             if key not in cls.model_fields:
                 raise ValueError(unknown_name_message("key", str(key), list(cls.model_fields)))
         return values

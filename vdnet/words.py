@@ -6,7 +6,7 @@ _MAX_NAMED = 12
 
 
 def counted(count: int, noun: str) -> str:
-    """A count with its noun, as in "1 patient" and "2 patients"."""
+    """Write a count with its noun, as in "1 patient" and "2 patients"."""
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 

@@ -66,7 +66,7 @@ def test_a_cluster_gets_a_case_at_a_time_with_the_detector_file_and_must_have_th
 def test_the_kind_of_device_is_in_the_key_of_a_networks_folds_alone(tmp_path, monkeypatch):
     monkeypatch.setattr("vdnet.report.page.write_report", lambda *_: None)
     monkeypatch.setattr(devices, "_count", lambda kind: {"cpu": 1, "cuda": 2, "mps": 0}[kind])
-    monkeypatch.setattr(workers, "_number", 3)
+    monkeypatch.setattr(workers.task, "_worker_number", 3)
     asked, run_fold = [], dispatch.run_fold
 
     def as_a_forest(shared, task):
@@ -97,7 +97,7 @@ def test_workers_are_numbered_in_turn_on_each_machine(tmp_path):
 
     first, second = sorted(dict(workers.run_tasks(number, tmp_path, [0, 1], jobs=2)).values())
     assert second == first + 1
-    numbers = workers._numbers_by_host(["tcp://a:2", "tcp://b:1", "tcp://a:1"])
+    numbers = workers.cluster._numbers_by_host(["tcp://a:2", "tcp://b:1", "tcp://a:1"])
     assert numbers == {"tcp://a:1": 0, "tcp://a:2": 1, "tcp://b:1": 0}
 
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from vdnet.scoring.statistics import Contest, compare, holm, least_patients, signed_rank_p
+from vdnet.scoring.statistics import Contest, holm, least_patients, signed_rank_p
 
 
 def test_holm_worked_out_on_paper():
@@ -14,7 +14,7 @@ def test_agreement_with_scipy():
     rng = np.random.default_rng(1)
     base = rng.uniform(0.8, 0.95, 30)
     f1 = pd.DataFrame({"forest": base, "up": base + rng.normal(0.02, 0.02, 30), "same": base})
-    found = compare(f1, "forest", seed=0)
+    found = Contest(f1).compare("forest", seed=0)
     interval = stats.bootstrap(
         (f1["up"], base), lambda a, b: np.mean(a - b), paired=True, method="percentile", rng=5
     ).confidence_interval
@@ -22,7 +22,7 @@ def test_agreement_with_scipy():
     assert found["up"].p_holm == pytest.approx(2 * found["up"].p)
     assert (found["up"].low, found["up"].high) == pytest.approx(tuple(interval), abs=1e-3)
     assert (found["up"].verdict, found["same"].verdict) == ("better", "cannot tell")
-    assert compare(f1, "up", seed=0)["forest"].verdict == "worse"
+    assert Contest(f1).compare("up", seed=0)["forest"].verdict == "worse"
 
 
 def test_the_signed_rank_test_is_exact_with_zeros_and_ties():

@@ -181,7 +181,7 @@ def test_no_output_replaces_an_input(cli, cohort, data, save, tmp_path):
 def test_a_folder_that_another_run_is_writing_is_left_to_it(data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with claim_folder("runs/data-1", False):
-        monkeypatch.setattr("vdnet.storage._claimed", set())
+        monkeypatch.setattr("vdnet.storage.locks._locks_taken", set())
         with pytest.raises(VdnetError, match="Another run"):
             vdnet.benchmark(data, models=["lowpass"], out="runs/data-1", overwrite=True, **QUICK)
         assert vdnet.benchmark(data, models=["lowpass"], out=True, **QUICK).out.name == "data-2"

@@ -15,8 +15,8 @@ from vdnet.scoring.phases import PHASES, Phases
 from vdnet.scoring.volumes import RANGES, volume_ranges
 
 
-def _outcomes(peak_s: Floats, reference: Reference) -> tuple[Bools, Floats]:
-    """Which true breaths were found, and the times of the false detections."""
+def _found_and_false(peak_s: Floats, reference: Reference) -> tuple[Bools, Floats]:
+    """Return which true breaths were found, and the times of the false detections."""
     matched = match(peak_s, reference)
     return np.isin(np.arange(len(reference)), matched), peak_s[matched < 0]
 
@@ -24,38 +24,39 @@ def _outcomes(peak_s: Floats, reference: Reference) -> tuple[Bools, Floats]:
 def phase_counts(
     peak_s: Floats, reference: Reference, phases: Phases | None
 ) -> Iterator[tuple[str, int, int, int]]:
-    """Each phase's name with its `COUNTS`, which add up to those of the whole case.
+    """Yield each phase's name with its `COUNTS`, which add up to those of the whole case.
 
     A true breath belongs to the phase in which the reference has its peak, so every model is
     scored on the same breaths. A false detection belongs to the phase in which it lies.
     """
     if phases is None:
         return
-    found, false_s = _outcomes(peak_s, reference)
-    of_breaths, of_false = phases.at(reference.peak_s), phases.at(false_s)
+    found, false_s = _found_and_false(peak_s, reference)
+    breath_phase, false_phase = phases.at(reference.peak_s), phases.at(false_s)
     for phase in PHASES:
-        hits, false = found[of_breaths == phase], int((of_false == phase).sum())
+        hits, false = found[breath_phase == phase], int((false_phase == phase).sum())
         if len(hits) or false:
             yield phase, int(hits.sum()), false, int((~hits).sum())
 
 
 def volume_counts(peak_s: Floats, reference: Reference) -> Iterator[tuple[str, int, int]]:
-    """Each range of tidal volume, with its breaths that were found and those that were missed."""
+    """Yield each range of tidal volume, with its numbers of found and of missed breaths."""
     if reference.tidal_ml is None:
         return
-    found, _ = _outcomes(peak_s, reference)
+    found, _ = _found_and_false(peak_s, reference)
     ranges = volume_ranges(reference.tidal_ml)
     for name in RANGES:
-        if len(hits := found[ranges == name]):
+        hits = found[ranges == name]
+        if len(hits):
             yield name, int(hits.sum()), int((~hits).sum())
 
 
-def _pooled(
+def _pooled_scores(
     counts: pd.DataFrame, column: str, models: Sequence[str], order: Sequence[str]
 ) -> pd.DataFrame:
-    """For each model and each value of `column`, scores over all its breaths and repeats together.
+    """Score each model at each value of `column`, over all its breaths and repeats together.
 
-    Means over patients would be ruled by those who have only a breath or two there.
+    Means over patients would be dominated by those who have only a breath or two there.
     """
     keys = ["model", column]
     counts = counts.astype(dict.fromkeys(COUNTS, int))
@@ -72,15 +73,15 @@ def _pooled(
 
 
 def by_phase(counts: pd.DataFrame, models: Sequence[str]) -> list[dict[str, Any]]:
-    """The rows of the summary's `by_phase`, from the table `phases`."""
+    """Return the rows of the summary's `by_phase`, from the table `phases`."""
     if counts.empty:
         return []
-    return _pooled(counts, "phase", models, PHASES).to_dict("records")
+    return _pooled_scores(counts, "phase", models, PHASES).to_dict("records")
 
 
 def by_volume(counts: pd.DataFrame, models: Sequence[str]) -> list[dict[str, Any]]:
-    """The rows of the summary's `by_volume`. False detections have no volume, so it has no PPV."""
+    """Return the rows of the summary's `by_volume`: no PPV, as false detections have no volume."""
     if counts.empty:
         return []
-    table = _pooled(counts.assign(fp=0), "volume_ml", models, RANGES)
+    table = _pooled_scores(counts.assign(fp=0), "volume_ml", models, RANGES)
     return table.drop(columns=["ppv", "f1"]).to_dict("records")

@@ -6,15 +6,16 @@ from vdnet.frontend.compiled import compiled
 from vdnet.recording import Floats, Ints, Reference
 
 LATE_S = 1.0
-"""A peak is right from inspiration onset until this long after expiration onset."""
+"""A detection matches a breath from its inspiration onset until this long after its peak."""
 PEAK_TOLERANCE_S = 1.0
-"""Either side of a reference that marks peaks only."""
+"""If the reference marks only peaks, a detection matches up to this far either side of one."""
 _PAIR_REWARD = 1e4
+"""The worth of a pair in seconds of distance: so large that one more pair always wins."""
 
 
 @compiled
 def _assign(times: Floats, first: Ints, last: Ints, targets: Floats) -> Ints:
-    """The ordered pairing with the most pairs and, among those, the least total distance.
+    """Find the ordered pairing with the most pairs and, among those, the least total distance.
 
     Target i may take `times[first[i]:last[i]]`. This is a weighted longest common subsequence:
     `best[j]` is the best value with detections before j, and `chain[j]` the last pair in it.
@@ -36,19 +37,25 @@ def _assign(times: Floats, first: Ints, last: Ints, targets: Floats) -> Ints:
                 if value > best[k]:
                     best[k], chain[k] = value, pairs
             pairs += 1
-    owner = np.full(len(times), -1)
+    target_of_time = np.full(len(times), -1)
     pair = chain[filled]
     while pair >= 0:
-        owner[pair_time[pair]] = pair_target[pair]
+        target_of_time[pair_time[pair]] = pair_target[pair]
         pair = before[pair]
-    return owner
+    return target_of_time
 
 
 def match_events(times_s: Floats, targets_s: Floats, from_s: Floats, until_s: Floats) -> Ints:
-    """For each sorted time, the index of the target whose window it takes, or -1.
+    """Return, for each time, the index of the target that it is paired with, or -1.
 
     Of two times in one window, the one nearer the target wins. Where windows overlap, as many
-    targets as possible are served.
+    targets as possible are paired.
+
+    Args:
+        times_s: The sorted times of the detections.
+        targets_s: The sorted times of the true events.
+        from_s: The start of each target's window.
+        until_s: The end of each target's window.
     """
     times_s = np.array(times_s, dtype=float)
     first, last = np.searchsorted(times_s, from_s), np.searchsorted(times_s, until_s, side="right")
@@ -56,7 +63,7 @@ def match_events(times_s: Floats, targets_s: Floats, from_s: Floats, until_s: Fl
 
 
 def match(peak_s: Floats, reference: Reference) -> Ints:
-    """For each detected peak, the index of its true breath, or -1."""
+    """Return, for each detected peak, the index of its true breath, or -1."""
     truth_s = reference.peak_s
     if reference.inspiration_s is None:
         return match_events(peak_s, truth_s, truth_s - PEAK_TOLERANCE_S, truth_s + PEAK_TOLERANCE_S)

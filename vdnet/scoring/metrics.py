@@ -13,15 +13,16 @@ SCORES = ["se", "ppv", "f1"]
 
 
 def count(peak_s: Floats, reference: Reference) -> tuple[int, int, int]:
-    """True and false detections, and missed breaths, whether or not they were ever candidates."""
+    """Count the true detections, the false detections and the missed breaths: the `COUNTS`."""
     hits = int((match(peak_s, reference) >= 0).sum())
     return hits, len(peak_s) - hits, len(reference) - hits
 
 
 def scores(counts: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
-    """Scores of the counts summed over each group of `by`.
+    """Sum the `COUNTS` over each group of the columns `by`, and compute its `SCORES`.
 
-    With no true breaths, Se is undefined, and silence scores 1. Finding none of some scores 0.
+    With no true breaths, Se is undefined. With no detections, PPV and F1 are 1 if there was
+    nothing to find, and 0 otherwise.
     """
     tp, fp, fn = (counts.groupby(list(by), sort=False)[name].sum() for name in COUNTS)
     return pd.DataFrame(
@@ -34,7 +35,7 @@ def scores(counts: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
 
 
 def spread(values: pd.Series, low: int, high: int) -> dict[str, float]:
-    """The median and two percentiles."""
+    """Return the median and the percentiles `low` and `high`, ignoring missing values."""
     known = values.dropna()
     points = np.percentile(known, [50, low, high]) if len(known) else [np.nan] * 3
     return dict(zip(("median", f"p{low}", f"p{high}"), map(float, points), strict=True))

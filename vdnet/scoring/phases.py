@@ -30,6 +30,6 @@ class Phases:
     labelled: bool
 
     def at(self, times_s: Floats) -> NDArray[np.str_]:
-        """The name of the phase at each time."""
+        """Return the name of the phase at each time."""
         where = [inside(times_s, self.compressing_s), inside(times_s, self.unclear_s)]
         return np.select(where, [COMPRESSIONS, UNCLEAR], PAUSES)

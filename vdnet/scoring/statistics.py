@@ -6,25 +6,33 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from vdnet.recording import Floats
-from vdnet.scoring.fit_noise import Design
+from vdnet.scoring.fit_noise import FoldDesign
 
 ALPHA = 0.05
 RESAMPLES = 10_000
 _TIE_DECIMALS = 12
-_MOST_EXACT = 200
+_MAX_PATIENTS_FOR_EXACT_TEST = 200
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """A model's mean paired difference from another, with its 95% interval.
+    """One model's F1 against another's, on the same patients.
 
-    `p` is the larger of `p_patients` and `p_fits`, so a difference must outlast both kinds of luck.
+    Attributes:
+        difference: The mean paired difference.
+        low: The lower end of its 95% interval.
+        high: The upper end.
+        p: The larger of `p_patients` and `p_fits`, so that a difference must pass both tests.
+        p_holm: `p`, corrected for the number of comparisons.
+        p_patients: From Wilcoxon's signed-rank test over the patients.
+        p_fits: From a t test that also allows for the randomness of training.
     """
 
     difference: float
@@ -37,26 +45,29 @@ class Comparison:
 
     @property
     def verdict(self) -> str:
-        """A difference counts only if the corrected test and the interval agree on it."""
+        """The verdict: "better" or "worse" if `p_holm` and the interval agree, or "cannot tell"."""
         if self.p_holm < ALPHA and self.low > 0:
             return "better"
-        return "worse" if self.p_holm < ALPHA and self.high < 0 else "cannot tell"
+        if self.p_holm < ALPHA and self.high < 0:
+            return "worse"
+        return "cannot tell"
 
 
 def holm(p_values: Sequence[float]) -> Floats:
-    """Holm's step-down adjustment."""
+    """Correct p-values for their number, by Holm's step-down method."""
     order = np.argsort(p_values)
     stepped = np.maximum.accumulate(np.take(p_values, order) * np.arange(len(order), 0, -1))
     return np.minimum(stepped, 1.0)[np.argsort(order)]
 
 
 def signed_rank_p(differences: Floats) -> float:
-    """Wilcoxon's two-sided test, over every assignment of signs to the patients who differ."""
+    """Return the p-value of Wilcoxon's two-sided test, over the patients who differ."""
     differing = differences[differences != 0]
-    if len(differing) > _MOST_EXACT:
+    if len(differing) > _MAX_PATIENTS_FOR_EXACT_TEST:
         return float(stats.wilcoxon(differing).pvalue)
     # SciPy is exact only without ties. Tied ranks are halves, so twice a rank is whole.
     ranks = (2 * stats.rankdata(np.abs(differing))).astype(int)
+    # `chance[n]` is the probability that the ranks with a random plus sign add up to n.
     chance = np.zeros(min(ranks[differing > 0].sum(), ranks[differing < 0].sum()) + 1)
     chance[0] = 1
     for rank in ranks:
@@ -66,11 +77,11 @@ def signed_rank_p(differences: Floats) -> float:
 
 
 def least_patients(comparisons: int) -> int:
-    """With fewer, not even a model that wins on every patient passes the corrected test."""
+    """Return the fewest patients on whom a model that always wins passes the corrected test."""
     return math.floor(math.log2(2 * comparisons / ALPHA)) + 1
 
 
-def _bootstrap(differences: Floats, seed: int, resamples: int) -> tuple[float, float]:
+def _bootstrap_interval(differences: Floats, seed: int, resamples: int) -> tuple[float, float]:
     if len(differences) < 2:
         return np.nan, np.nan
     found = stats.bootstrap(
@@ -85,57 +96,88 @@ def _bootstrap(differences: Floats, seed: int, resamples: int) -> tuple[float, f
     return float(found.low), float(found.high)
 
 
-class Contest:
-    """Models on the same patients. `f1` has a column a model and a row a patient.
+class _PairedTest(NamedTuple):
+    """Both tests of one pair of models. `half_width` is that of the t test's 95% interval."""
 
-    `fits` has the same columns for each `repeat`, `fold` and `patient`. If `f1` is not its mean but
-    comes from `one_fit` more, it only shows how much fits differ. Without it nothing was fitted.
+    differences: Floats
+    p_patients: float
+    p_fits: float
+    half_width: float
+
+    @property
+    def p(self) -> float:
+        return max(self.p_patients, self.p_fits)
+
+    def interval(self, seed: int, resamples: int) -> tuple[float, float]:
+        """Return the interval that covers both the bootstrap's and the t test's."""
+        mean = float(self.differences.mean())
+        low, high = _bootstrap_interval(self.differences, seed, resamples)
+        t_low, t_high = max(mean - self.half_width, -1.0), min(mean + self.half_width, 1.0)
+        return min(low, t_low), max(high, t_high)
+
+
+class Contest:
+    """Paired comparisons of models that were scored on the same patients.
+
+    Args:
+        f1: A column for each model, and a row for each patient.
+        fits: The same columns, with a row for each `repeat`, `fold` and `patient`. None if the
+            models were not trained here.
+        one_fit: Whether `f1` comes from one further fit, and is not the mean of `fits`. Those then
+            only show how much fits differ.
     """
 
     def __init__(
         self, f1: pd.DataFrame, fits: pd.DataFrame | None = None, *, one_fit: bool = False
     ) -> None:
         self._f1, self._fits = f1, fits
-        self._design = None if fits is None else Design(fits.index, one_fit)
-
-    def _test(self, name: str, against: str) -> tuple[Floats, float, float, float]:
-        """The patients' differences, both p-values, and half the width of the t interval."""
-        each = (self._f1[name] - self._f1[against]).to_numpy().round(_TIE_DECIMALS)
-        if len(each) < 2 or not each.any():
-            return each, 1.0, 1.0, 0.0
-        variance, freedom = each.var(ddof=1) / len(each), len(each) - 1.0
-        if self._design and self._fits is not None:
-            rows = (self._fits[name] - self._fits[against]).to_numpy()
-            variance, freedom = self._design.uncertainty(each, rows)
-        error = math.sqrt(variance) + 10.0**-_TIE_DECIMALS
-        p_fits = float(np.nan_to_num(2 * stats.t.sf(abs(each.mean()) / error, freedom), nan=1))
-        return each, signed_rank_p(each), p_fits, error * stats.t.isf(ALPHA / 2, freedom)
+        self._design = None if fits is None else FoldDesign(fits.index, one_fit)
 
     def compare(
         self, against: str, seed: int, resamples: int = RESAMPLES, *, chosen: bool = False
     ) -> dict[str, Comparison]:
-        """Each model against one. If that was `chosen` for scoring best, every pair had its chance
-        to be these comparisons, and the correction is for all. Only a win over every other model
-        needs no more than the usual correction: the best of equals rarely leads the runner-up.
+        """Compare each other model with one.
+
+        Args:
+            against: The model to compare with.
+            seed: The seed of the bootstrap.
+            resamples: The number of bootstrap samples.
+            chosen: Whether `against` was chosen because it scored best. Any pair could then have
+                been among these comparisons, so the correction is for all pairs. The exception is
+                a model that beats every other under the usual correction, since the best of equal
+                models rarely leads the runner-up.
         """
         names = [name for name in self._f1.columns if name != against]
+        if not names:
+            return {}
         tests = [self._test(name, against) for name in names]
-        p = [max(test[1:3]) for test in tests]
-        adjusted = holm(p) if p else np.empty(0)
-        if chosen and (adjusted >= ALPHA).any():
-            adjusted = holm(p + [max(self._test(*pair)[1:3]) for pair in combinations(names, 2)])
-        found = {}
-        for at, (each, p_patients, p_fits, reach) in enumerate(tests):
-            mean, (low, high) = float(each.mean()), _bootstrap(each, seed, resamples)
-            low, high = min(low, max(mean - reach, -1.0)), max(high, min(mean + reach, 1.0))
-            found[names[at]] = Comparison(
-                mean, low, high, p[at], float(adjusted[at]), p_patients, p_fits
+        p_values = [test.p for test in tests]
+        corrected = holm(p_values)
+        if chosen and (corrected >= ALPHA).any():
+            other_pairs = [self._test(*pair).p for pair in combinations(names, 2)]
+            corrected = holm(p_values + other_pairs)[: len(names)]
+        comparisons = {}
+        for name, test, p_holm in zip(names, tests, corrected, strict=True):
+            mean, (low, high) = float(test.differences.mean()), test.interval(seed, resamples)
+            comparisons[name] = Comparison(
+                mean, low, high, test.p, float(p_holm), test.p_patients, test.p_fits
             )
-        return found
+        return comparisons
 
-
-def compare(
-    f1: pd.DataFrame, against: str, seed: int, resamples: int = RESAMPLES
-) -> dict[str, Comparison]:
-    """Each column of `f1` against the column `against`, for detectors that nothing trained here."""
-    return Contest(f1).compare(against, seed, resamples)
+    def _test(self, name: str, against: str) -> _PairedTest:
+        differences = (self._f1[name] - self._f1[against]).to_numpy().round(_TIE_DECIMALS)
+        if len(differences) < 2 or not differences.any():
+            return _PairedTest(differences, p_patients=1.0, p_fits=1.0, half_width=0.0)
+        if self._design and self._fits is not None:
+            by_fit = (self._fits[name] - self._fits[against]).to_numpy()
+            variance, freedom = self._design.uncertainty(differences, by_fit)
+        else:
+            variance, freedom = differences.var(ddof=1) / len(differences), len(differences) - 1.0
+        standard_error = math.sqrt(variance) + 10.0**-_TIE_DECIMALS
+        t = abs(differences.mean()) / standard_error
+        return _PairedTest(
+            differences,
+            p_patients=signed_rank_p(differences),
+            p_fits=float(np.nan_to_num(2 * stats.t.sf(t, freedom), nan=1)),
+            half_width=standard_error * stats.t.isf(ALPHA / 2, freedom),
+        )

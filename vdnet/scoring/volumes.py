@@ -21,13 +21,13 @@ RANGES = (
 
 
 def volume_ranges(tidal_ml: Floats) -> NDArray[np.str_]:
-    """The name of each volume's range."""
+    """Return the name of each volume's range."""
     names = np.array(RANGES)[np.digitize(tidal_ml, _EDGES_ML)]
     return np.where(np.isnan(tidal_ml), NOT_MEASURED, names)
 
 
 def too_small(reference: Reference, min_volume_ml: float | None) -> Bools:
-    """Which breaths are known to be smaller than a volume. One that was not measured is not."""
+    """Tell which breaths were measured, and are smaller than `min_volume_ml`."""
     if min_volume_ml is None or reference.tidal_ml is None:
         return np.zeros(len(reference), bool)
     return reference.tidal_ml < min_volume_ml
