@@ -114,7 +114,7 @@ def review(
         reference: Breaths to use in place of the detector's: a `Reference`, its file, or
             "capnogram".
         model: A ventilation detector, its file, "shipped" (the default) or "shipped-unet".
-        pause_model: A file from `vdnet train-pauses`. The default is the shipped one.
+        pause_model: A file from `vdnet train-pauses`, or "shipped" (the default).
         compressions: The compression detector, "forest" or "emd".
         hyperventilation_above_per_min: Rates above this count as hyperventilation.
         overwrite: Whether to replace an earlier review in `out`.

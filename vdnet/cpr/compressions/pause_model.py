@@ -14,11 +14,22 @@ TASK = "pauses"
 SHIPPED_FILE = "pauses.onnx"
 
 
+def pause_model_path(given: str | Path | None = None) -> Path:
+    """The file that a path, `shipped` or None stands for. A file really called `shipped` wins."""
+    if given is None or (str(given) == "shipped" and not Path(given).is_file()):
+        return shipped_folder("checkpoints") / SHIPPED_FILE
+    return Path(given)
+
+
 class PauseModel:
-    """A pause detector's file; by default, the one that ships with vdnet."""
+    """An opened pause detector.
+
+    Args:
+        path: Its file, or `shipped`, the default.
+    """
 
     def __init__(self, path: str | Path | None = None) -> None:
-        path = shipped_folder("checkpoints") / SHIPPED_FILE if path is None else Path(path)
+        path = pause_model_path(path)
         self._file: ModelFile = open_model(path, TASK)
         names = self._file.metadata.get("features")
         if not isinstance(names, list) or not names or names != list(FEATURES[: len(names)]):

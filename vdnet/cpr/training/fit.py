@@ -45,7 +45,7 @@ def _about(dataset: Dataset) -> Scores:
 
 def score_pauses(dataset: Dataset, name: str, model: str, jobs: int | None) -> Scores:
     """A pause model's file, "shipped" or "emd" against the dataset's true compressions."""
-    forest = None if model == "emd" else PauseModel(None if model == "shipped" else model)
+    forest = None if model == "emd" else PauseModel(model)
     cases = label_windows(dataset, name, jobs, emd=forest is None)
     tallies = tally_patients(
         cases, *((forest.predict, forest.size_rule) if forest else (None, False))
