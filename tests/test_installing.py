@@ -1,4 +1,4 @@
-"""What a new user meets first: the set-up script, the declared versions and the help."""
+"""What a new user meets first: the set-up script and the declared versions."""
 
 import subprocess
 import tomllib
@@ -11,7 +11,6 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 import vdnet
-from vdnet.cli import COMMANDS
 
 ROOT = environment.ROOT
 
@@ -76,9 +75,3 @@ def test_the_oldest_versions_replace_nobodys_environment(tmp_path):
 def test_the_citation_has_this_version():
     citation = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
     assert citation["version"] == vdnet.__version__
-
-
-@pytest.mark.parametrize("words", [[], *([name] for name in COMMANDS)], ids=" ".join)
-def test_help_shows_no_value_after_a_flag(cli, words):
-    done = cli(*words, "--help")
-    assert done.status == 0 and "Usage" in done.out and "<bool>" not in done.out

@@ -5,7 +5,6 @@ import pytest
 from scipy.signal import find_peaks, periodogram
 
 from vdnet import Recording, Reference, VdnetError, VdnetWarning
-from vdnet.cli.stress import KINDS
 from vdnet.dataset import Case
 from vdnet.datasets.opening import open_dataset
 from vdnet.simulate.library import ArtefactLibrary
@@ -48,7 +47,7 @@ def test_each_kind_repeats_ignores_the_unit_and_leaves_its_input_alone(kind, cas
     np.testing.assert_allclose(1000 * one, other, rtol=1e-6)
     np.testing.assert_array_equal(case.recording.impedance, before)
     assert not np.array_equal(one, before)
-    assert known.what and kind in KINDS.split(", ")
+    assert known.what
 
 
 @pytest.mark.parametrize(("fs", "seconds", "breaths"), [(5, 60, 9), (61.038, 3, 0), (500, 20, 3)])

@@ -1,4 +1,8 @@
-"""The command line. Each command is a thin module that imports its work only when it runs."""
+"""The command line.
+
+Each command is a thin module with a function `command` and an `EXAMPLE` for its help. It imports
+its work only when it runs, so that `vdnet --help` is quick.
+"""
 
 from __future__ import annotations
 
@@ -13,9 +17,9 @@ from importlib import import_module
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand, TyperGroup
 
-from vdnet.cli.options import with_reading
+from vdnet.cli.help import Command, Group
+from vdnet.cli.options import with_reading_options
 from vdnet.errors import VdnetError, VdnetWarning
 from vdnet.version import __version__
 
@@ -37,7 +41,7 @@ COMMANDS = (
 )
 BAD_INPUT = 2
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
-"""With Python's own few hundred, collecting takes a good part of the time that imports take."""
+"""The garbage collector's threshold. Python's default makes importing noticeably slower."""
 
 
 def _print_version(asked: bool) -> None:
@@ -56,32 +60,20 @@ def _root(
     """Find ventilations in thoracic impedance during CPR. Research use: not a medical device."""
 
 
-def _bare_flags(parameters: list[Any]) -> list[Any]:
-    """Typer would print `<bool>` after a flag, as if it took a value."""
-    for parameter in parameters:
-        if getattr(parameter, "is_flag", False):
-            parameter.metavar = ""
-    return parameters
-
-
-class _Command(TyperCommand):
-    def get_params(self, ctx: Any) -> list[Any]:
-        return _bare_flags(super().get_params(ctx))
-
-
-class _Group(TyperGroup):
-    def get_params(self, ctx: Any) -> list[Any]:
-        return _bare_flags(super().get_params(ctx))
-
-
 def application() -> typer.Typer:
+    """Build the Typer application with all of `COMMANDS`."""
     app = typer.Typer(
-        cls=_Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+        cls=Group,
+        epilog="Example: vdnet benchmark --help",
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
     )
     app.callback()(_root)
     for name in COMMANDS:
         module = import_module(f"vdnet.cli.{name.replace('-', '_')}")
-        app.command(name, cls=_Command)(with_reading(module.command))
+        register = app.command(name, cls=Command, epilog=f"Example: {module.EXAMPLE}")
+        register(with_reading_options(module.command))
     return app
 
 
@@ -103,7 +95,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             warnings.showwarning = _show_warning
         try:
             application()([word for word in words if word != "--debug"], prog_name="vdnet")
-        except BrokenPipeError:
+        except BrokenPipeError:  # As in `vdnet detect ... | head`. Leave without a message.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             sys.exit(1)
         except Exception as error:
@@ -117,7 +109,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def program() -> None:
-    """`main` as a process of its own, which may handle signals and tune the garbage collector."""
+    """Run `main` as a whole process: handle signals, and tune the garbage collector."""
     received: list[int] = []
 
     def interrupt(number: int, _frame: object) -> None:

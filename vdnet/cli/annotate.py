@@ -13,12 +13,10 @@ from vdnet.errors import VdnetError
 
 if TYPE_CHECKING:
     from vdnet.labelling.manifest import Entry
+    from vdnet.recording import Reference
     from vdnet.workers import Failure
 
-Delay = Annotated[str, Option(metavar="S|auto", help="Seconds by which the CO2 is late.")]
-Rule = Annotated[
-    str, Option(metavar="adaptive|paper", help="How to find breaths in CO2. `paper` is 3 mmHg.")
-]
+EXAMPLE = "vdnet annotate case.json --out case-breaths.csv --page case.html"
 
 
 def command(
@@ -30,8 +28,8 @@ def command(
             show_default=False,
         ),
     ],
-    delay: Delay = "auto",
-    rule: Rule = "adaptive",
+    delay: options.Delay = "auto",
+    rule: options.CapnogramRule = "adaptive",
     out: Annotated[
         Path | None,
         Option(
@@ -59,11 +57,11 @@ def command(
     """Make a reference from the capnogram or a flow log, and an offline page to correct it in."""
     from vdnet.io.folder import as_folder
     from vdnet.io.reader import Reading
-    from vdnet.references.files import unscored_path
     from vdnet.workflows.annotate import AnnotationOptions, annotate_file, annotate_folder
 
     request = AnnotationOptions(Reading(**reading), rule, delay, model, offset)
-    if (folder := as_folder(file)).is_dir():
+    folder = as_folder(file)
+    if folder.is_dir():
         if out is None or page or plot or reference:
             raise VdnetError(
                 f"{file} is a folder. Give --out a folder for its references, pages and manifest, "
@@ -77,18 +75,27 @@ def command(
     breaths, summary = annotate_file(
         file, request, out=out, page=page, plot=plot, reference_file=reference, overwrite=overwrite
     )
-    if unscored_s := sum(end_s - start_s for start_s, end_s in breaths.unscored_s):
-        if out and unscored_path(out).is_file():
-            where = f"listed in {unscored_path(out)}"
-        elif out or page:
-            where = "the editor shows them"
-        else:
-            where = "use --out to keep the list of them"
-        why = "with no usable CO2" if breaths.origin == "capnogram" else "where breaths are unknown"
-        summary += f" Stretches {why} ({unscored_s:.0f} s) are not scored: {where}."
+    summary += _unscored_note(breaths, out, page)
     if page:
         summary += f" Open {page} in a browser."
     print(summary, file=sys.stderr)
+
+
+def _unscored_note(breaths: Reference, out: Path | None, page: Path | None) -> str:
+    """Say how much time is not scored and where it is listed; "" if all is scored."""
+    from vdnet.references.files import unscored_path
+
+    unscored_s = sum(end_s - start_s for start_s, end_s in breaths.unscored_s)
+    if not unscored_s:
+        return ""
+    if out and unscored_path(out).is_file():
+        where = f"listed in {unscored_path(out)}"
+    elif out or page:
+        where = "the editor shows them"
+    else:
+        where = "use --out to keep the list of them"
+    why = "with no usable CO2" if breaths.origin == "capnogram" else "where breaths are unknown"
+    return f" Stretches {why} ({unscored_s:.0f} s) are not scored: {where}."
 
 
 def _report_folder(results: list[tuple[Entry, Failure | None]], out: Path) -> None:

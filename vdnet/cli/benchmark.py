@@ -9,25 +9,35 @@ from typer import Exit, Option
 from vdnet.cli import options
 from vdnet.errors import VdnetError
 
-_OWN_DATA = """\
+EXAMPLE = "vdnet benchmark my-data/ --models cnn,forest,lowpass"
+_NEXT_STEP = """\
 These are simulated patients. To compare the models on your own recordings:
   vdnet benchmark my-data/
 where my-data/ holds defibrillator exports with CO2, or a dataset.csv with the columns
 patient,recording,reference. See docs/your-data.md."""
 
 
-def _sizes(text: str) -> list[int]:
+def _parse_patient_counts(text: str) -> list[int]:
     words = text.replace(",", " ").split()
     if not words or not all(word.isdecimal() and int(word) for word in words):
         raise VdnetError(f"--patients takes numbers of patients, as in 5,10,20, not '{text}'.")
     return [int(word) for word in words]
 
 
+def _parse_names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
 def command(
     data: options.Data = None,
     config: options.ConfigName = "default",
     models: Annotated[
-        str | None, Option(metavar="A,B", help="Models to compare. Default: all in the config.")
+        str | None,
+        Option(
+            metavar="A,B",
+            help="Models to compare. `shipped` and `shipped-unet` are the trained detectors that "
+            "come with vdnet. Default: all in the config.",
+        ),
     ] = None,
     folds: options.Folds = None,
     repeats: options.Repeats = None,
@@ -38,7 +48,7 @@ def command(
     ] = None,
     assignments: options.Assignments = None,
     test: Annotated[
-        Path | None, Option(metavar="OTHER", help="A second dataset, for external validation.")
+        Path | None, Option(metavar="DATA", help="A second dataset, for external validation.")
     ] = None,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="The run folder. Default: one under runs/.")
@@ -51,7 +61,8 @@ def command(
         str | None, Option(metavar="ADDRESS", help="Train the folds on this Dask cluster.")
     ] = None,
     wandb: Annotated[
-        Literal["offline", "online"] | None, Option(help="Also log to Weights & Biases.")
+        Literal["offline", "online"] | None,
+        Option(metavar="offline|online", help="Also log to Weights & Biases."),
     ] = None,
     recursive: options.Recursive = False,
     offset_s: options.Offset = None,
@@ -67,15 +78,15 @@ def command(
     try:
         result = benchmark(
             data,
-            models=None if models is None else [n.strip() for n in models.split(",") if n.strip()],
+            models=None if models is None else _parse_names(models),
             config=config,
             settings=parse_assignments(assignments),
             folds=folds,
             repeats=repeats,
             seed=seed,
-            patients=None if patients is None else _sizes(patients),
+            patients=None if patients is None else _parse_patient_counts(patients),
             test=test,
-            out=out or True,
+            out=out or True,  # True makes a new folder under runs/.
             overwrite=overwrite,
             jobs=jobs,
             scheduler=scheduler,
@@ -86,7 +97,7 @@ def command(
             device=device,
             **reading,
         )
-    except KeyboardInterrupt as stop:
+    except KeyboardInterrupt as stop:  # The benchmark notes on it what has been saved.
         notes = getattr(
             stop, "__notes__", ["Nothing new was saved. Repeat the command to start again."]
         )
@@ -95,7 +106,7 @@ def command(
     show(result.summary)
     print(f"\nRun folder: {result.out} (open its report.html)")
     if data is None:
-        print(f"\n{_OWN_DATA}")
+        print(f"\n{_NEXT_STEP}")
     if result.summary["failed"]:
         print(f"Error: {', '.join(result.summary['failed'])} failed.", file=sys.stderr)
         raise Exit(1)

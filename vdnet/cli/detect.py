@@ -1,7 +1,7 @@
 """vdnet detect."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -15,11 +15,12 @@ if TYPE_CHECKING:
     from vdnet.recording import Ventilations
     from vdnet.workers import Failure
 
+EXAMPLE = "vdnet detect case.json --out breaths.csv --plot breaths.png"
 HEADER = ("recording", "start_s", "peak_s", "end_s", "amplitude", "probability")
 
 
 def command(
-    paths: Annotated[list[Path], Argument(metavar="FILE...", help="Recordings, or folders.")],
+    paths: Annotated[list[Path], Argument(metavar="FILE", help="Recordings, or folders.")],
     model: options.DetectorFile = None,
     out: options.CsvOut = None,
     plot: Annotated[
@@ -45,24 +46,30 @@ def command(
             raise VdnetError(f"--out and --plot both name {out}. Give each a file.")
     inputs = [*files, model]
     with claim_file(out, overwrite, inputs), claim_file(plot, overwrite, inputs):
-        _report(files, detect_files(list(files), model, Reading(**reading), plot, jobs), out)
+        results = detect_files(list(files), model, Reading(**reading), plot, jobs)
+        _write_results(files, results, out)
 
 
-def _report(
+def _rows(name: str, found: "Ventilations") -> Iterator[tuple[Any, ...]]:
+    """Give a row of `HEADER` for each ventilation of one recording."""
+    for *times_s, amplitude, probability in zip(*found.columns().values(), strict=True):
+        rounded_s = (round(time_s, 3) for time_s in times_s)
+        yield name, *rounded_s, float(f"{amplitude:.5g}"), round(probability, 6)
+
+
+def _write_results(
     files: dict[Path, str],
     results: Iterable[tuple[Path, "Ventilations | Failure"]],
     out: Path | None,
 ) -> None:
+    """Write the CSV of the recordings that succeeded, and raise if any failed."""
     from vdnet.workers import Failure
 
     rows: list[tuple[Any, ...]] = []
     failed = 0
     for path, found in results:
         if not isinstance(found, Failure):
-            rows += [
-                (files[path], *(round(t, 3) for t in times_s), float(f"{size:.5g}"), round(p, 6))
-                for *times_s, size, p in zip(*found.columns().values(), strict=True)
-            ]
+            rows += _rows(files[path], found)
         elif len(files) == 1:
             raise found.error()
         else:

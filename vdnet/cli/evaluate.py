@@ -7,6 +7,8 @@ from typer import Argument, Option
 
 from vdnet.cli import options
 
+EXAMPLE = "vdnet evaluate my-data/ --model shipped-unet --out scores/"
+
 
 def command(
     data: Annotated[

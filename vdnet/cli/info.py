@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from vdnet.io.reader import Reading, SignalFile
     from vdnet.recording import Recording
 
+EXAMPLE = "vdnet info case.csv --fs 250"
 _MOST_LISTED = 6
 _ROUNDING_S = 0.01
 

@@ -8,7 +8,8 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from vdnet.cli import options
-from vdnet.cli.annotate import Delay, Rule
+
+EXAMPLE = "vdnet label exports/ --out labels/ --annotator ana"
 
 
 def command(
@@ -25,7 +26,7 @@ def command(
         Option(metavar="FOLDER", help="The label folder. Default: FOLDER if it is one, or labels."),
     ] = None,
     annotator: Annotated[
-        str, Option(metavar="NAME", help="Who is labelling. Each name has labels of its own.")
+        str, Option(metavar="NAME", help="Who is labelling. Each name's labels are kept apart.")
     ] = "",
     compare: Annotated[
         bool, Option("--compare", help="Settle the disagreements of two annotators.")
@@ -38,12 +39,12 @@ def command(
         Path | None, Option(metavar="FILE", help="The flow log of the one recording.")
     ] = None,
     offset: options.Offset = None,
-    delay: Delay = "auto",
-    rule: Rule = "adaptive",
+    delay: options.Delay = "auto",
+    rule: options.CapnogramRule = "adaptive",
     port: Annotated[
         int,
         Option(
-            metavar="N", min=0, max=65535, help="Default: any that is free.", show_default=False
+            metavar="N", min=0, max=65535, help="The port. Default: a free one.", show_default=False
         ),
     ] = 0,
     no_browser: Annotated[
@@ -81,7 +82,7 @@ def command(
     server, address = open_server(worklist, port)
     warm_up(worklist)
     print(f"Open {address}\nEvery edit is saved in {out}. Press Ctrl+C to stop.", flush=True)
-    if not no_browser:  # A browser in the terminal would not return.
+    if not no_browser:  # In a thread, because opening a text-mode browser does not return.
         threading.Thread(target=webbrowser.open, args=(address,), daemon=True).start()
     server.serve_forever()
     print(f"Stopped. Score a detector on these labels with: vdnet evaluate {out}")

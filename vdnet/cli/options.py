@@ -7,20 +7,22 @@ from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
-READING = (
+_READING_PANEL = "Reading recordings"
+_READING_OPTIONS = (
     ("fs", float | None, None, "HZ", "Sampling rate in Hz, if the file has none."),
     ("channel", str | None, None, "NAME", "Name of the impedance channel."),
     ("co2_channel", str | None, None, "NAME", "Name of the CO2 channel."),
     ("invert", bool, False, "", "Breaths go downward in the file."),
 )
-"""The fields of `Reading`, as the options of every command that takes `**reading`."""
+"""The name, type, default, metavar and help of the option for each field of `Reading`."""
+
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is at --out.")]
 Recursive = Annotated[
     bool,
     Option(
         "--recursive",
         help="Search a folder's subfolders too. In DATA, each subfolder is one patient.",
-        rich_help_panel="Reading recordings",
+        rich_help_panel=_READING_PANEL,
     ),
 ]
 Jobs = Annotated[
@@ -32,6 +34,7 @@ Seed = Annotated[
 Data = Annotated[
     Path | None,
     Argument(
+        metavar="DATA",
         help="A manifest, a folder with dataset.csv, a folder of exports with CO2, BIDMC, or the "
         "Paris folder or its zip. Default: a simulated cohort.",
         show_default=False,
@@ -39,10 +42,14 @@ Data = Annotated[
 ]
 DetectorFile = Annotated[
     Path | None,
-    Option("--model", metavar="FILE.onnx", help="A detector file. Default: the shipped detector."),
+    Option(
+        "--model",
+        metavar="FILE.onnx",
+        help="A detector file, `shipped` (the default) or `shipped-unet`.",
+    ),
 ]
 ConfigName = Annotated[
-    str, Option("--config", metavar="NAME_OR_FILE", help="A shipped config or a YAML file.")
+    str, Option("--config", metavar="NAME|FILE", help="A shipped config or a YAML file.")
 ]
 Assignments = Annotated[
     list[str] | None,
@@ -55,7 +62,7 @@ Offset = Annotated[
         metavar="S|auto",
         help="Seconds to add to the references' times. Default: auto for a flow monitor's log, "
         "else 0.",
-        rich_help_panel="Reading recordings",
+        rich_help_panel=_READING_PANEL,
     ),
 ]
 MinVolume = Annotated[
@@ -80,21 +87,35 @@ ModelOut = Annotated[Path, Option("--out", metavar="FILE.onnx", help="The file t
 CsvOut = Annotated[
     Path | None, Option("--out", metavar="FILE", help="Write there, not to standard output.")
 ]
+Delay = Annotated[str, Option(metavar="S|auto", help="Seconds by which the CO2 is late.")]
+CapnogramRule = Annotated[
+    str, Option(metavar="adaptive|paper", help="How to find breaths in CO2. `paper` is 3 mmHg.")
+]
+Artefacts = Annotated[
+    list[Path] | None,
+    Option(
+        "--artefacts",
+        metavar="DIR",
+        help="Take movements and compressions from these unlabelled recordings. Can be repeated.",
+    ),
+]
 
 
-def with_reading(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer the options that a command's `**reading` stands for."""
+def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace `**reading` in a command's signature by the options that say how to read a file.
+
+    Typer builds a command's options from its signature. The values arrive in `reading`.
+    """
     declared = signature(command, eval_str=True)
     parameters = [each for each in declared.parameters.values() if each.name != "reading"]
-    for name, kind, default, metavar, text in READING if "reading" in declared.parameters else ():
-        flag = Option(
-            f"--{name.replace('_', '-')}",
-            metavar=metavar,
-            help=text,
-            rich_help_panel="Reading recordings",
-        )
-        hint: Any = Annotated[kind, flag]
-        parameters.append(Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=hint))
-        command.__annotations__[name] = hint
+    if "reading" in declared.parameters:
+        for name, kind, default, metavar, text in _READING_OPTIONS:
+            flag = f"--{name.replace('_', '-')}"
+            option = Option(flag, metavar=metavar, help=text, rich_help_panel=_READING_PANEL)
+            hint: Any = Annotated[kind, option]
+            parameters.append(
+                Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=hint)
+            )
+            command.__annotations__[name] = hint
     command.__signature__ = declared.replace(parameters=parameters)  # type: ignore[attr-defined]
     return command

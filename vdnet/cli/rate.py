@@ -15,10 +15,12 @@ if TYPE_CHECKING:
     from vdnet.detector.detector import Detector
     from vdnet.recording import Recording
 
+EXAMPLE = "vdnet rate case.json --out rates.csv"
 HEADER = ("time_s", "rate_per_min", "quality")
 
 
 def _rows(chunks: Iterable["Recording"], detector: "Detector") -> Iterator[tuple[Any, ...]]:
+    """Give a row of `HEADER` for each reading, as soon as its samples have arrived."""
     from vdnet.detector.live import RateMonitor
 
     monitor, readings = None, 0

@@ -1,18 +1,27 @@
 """vdnet review: compressions, pauses and ventilations of a whole resuscitation."""
 
-from pathlib import Path
-from typing import Annotated, Any
+from __future__ import annotations
+
+from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from vdnet.cli import options
+
+if TYPE_CHECKING:
+    from vdnet.workers import Failure
+
+EXAMPLE = "vdnet review case.json --out review/ --exclude 13:25-36:48"
 
 
 def command(
     file: Annotated[
         Path,
         Argument(
-            metavar="FILE", help="A recording, a folder of them, or a manifest.", show_default=False
+            metavar="FILE|FOLDER",
+            help="A recording, a folder of them, or a manifest.",
+            show_default=False,
         ),
     ],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the report and its tables.")],
@@ -35,10 +44,13 @@ def command(
     model: options.DetectorFile = None,
     pause_model: Annotated[
         Path | None,
-        Option(metavar="FILE.onnx", help="From train-pauses. Default: the shipped one."),
+        Option(metavar="FILE.onnx", help="A file from train-pauses, or `shipped` (the default)."),
     ] = None,
     compressions: Annotated[
-        str, Option(metavar="forest|emd", help="`emd` is the detector of Alonso et al.")
+        str,
+        Option(
+            metavar="forest|emd", help="The compression detector. `emd` is that of Alonso et al."
+        ),
     ] = "forest",
     hyperventilation: Annotated[
         float, Option(metavar="PER_MIN", help="Rates above this count as hyperventilation.")
@@ -49,34 +61,55 @@ def command(
     **reading: Any,
 ) -> None:
     """Write an offline report of a resuscitation; for a folder, also one row for each case."""
-    from vdnet.cpr.headlines import headlines, sources, trial_headlines
     from vdnet.cpr.manifest import Entry, manifest_columns
-    from vdnet.datasets.folders import report_failures
     from vdnet.io.folder import as_folder
     from vdnet.io.reader import Reading
     from vdnet.timeline.clock import parse_span, parse_time
-    from vdnet.workers import Failure
-    from vdnet.workflows.review import CASES_FILE, Request, review_file, review_many
+    from vdnet.workflows.review import Request, review_file, review_many
 
-    start_s, end_s, airway_s = (None if t is None else parse_time(t) for t in (start, end, airway))
-    spans_s = tuple(map(parse_span, exclude or ()))
     data = as_folder(file)
-    entry = Entry(data, Reading(**reading), None, start_s, end_s, spans_s, airway_s, reference)
+    entry = Entry(
+        data,
+        start_s=None if start is None else parse_time(start),
+        end_s=None if end is None else parse_time(end),
+        airway_s=None if airway is None else parse_time(airway),
+        exclude=tuple(map(parse_span, exclude or ())),
+        reading=Reading(**reading),
+        reference=reference,
+    )
     request = Request(model, pause_model, compressions, hyperventilation)
-    if not data.is_dir() and not manifest_columns(data):
-        summary = review_file(entry, out, request, overwrite)
-        for line in (*headlines(summary), *trial_headlines(summary)):
-            print(f"{line.label}: {line.value}" + (f" ({line.detail})" if line.detail else ""))
-        if summary["notes"]:
-            print(f"Note: {summary['notes']}")
-        print(sources(summary))
-        print(f"Report: {out / 'report.html'}")
-        return
-    results = review_many(entry, out, request, recursive=recursive, overwrite=overwrite, jobs=jobs)
+    if data.is_dir() or manifest_columns(data):
+        results = review_many(
+            entry, out, request, recursive=recursive, overwrite=overwrite, jobs=jobs
+        )
+        _report_many(results, file, out)
+    else:
+        _report_one(review_file(entry, out, request, overwrite), out)
+
+
+def _report_one(summary: dict[str, Any], out: Path) -> None:
+    from vdnet.cpr.headlines import headlines, sources, trial_headlines
+
+    for line in (*headlines(summary), *trial_headlines(summary)):
+        detail = f" ({line.detail})" if line.detail else ""
+        print(f"{line.label}: {line.value}{detail}")
+    if summary["notes"]:
+        print(f"Note: {summary['notes']}")
+    print(sources(summary))
+    print(f"Report: {out / 'report.html'}")
+
+
+def _report_many(
+    results: list[tuple[PurePosixPath, dict[str, Any] | Failure]], source: Path, out: Path
+) -> None:
+    from vdnet.datasets.folders import report_failures
+    from vdnet.workers import Failure
+    from vdnet.workflows.review import CASES_FILE
+
     failed = [(path, result.message) for path, result in results if isinstance(result, Failure)]
     print(f"Reviewed {len(results) - len(failed)} of {len(results)} recordings: {out / CASES_FILE}")
     report_failures(
         failed,
-        f"{len(failed)} of {len(results)} recordings in {file} could not be reviewed. "
+        f"{len(failed)} of {len(results)} recordings in {source} could not be reviewed. "
         f"The error column of {out / CASES_FILE} says why.",
     )

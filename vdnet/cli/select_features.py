@@ -7,6 +7,8 @@ from typer import Option
 
 from vdnet.cli import options
 
+EXAMPLE = "vdnet select-features my-data/ --out features/"
+
 
 def command(
     out: Annotated[Path, Option(metavar="DIR", help="The folder for tables and figures.")],

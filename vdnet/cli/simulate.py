@@ -6,8 +6,10 @@ from typing import Annotated, Any, Literal
 from typer import Option
 
 from vdnet.cli import options
-from vdnet.cli.stress import KINDS, Artefacts
+from vdnet.cli.help import PERTURBATION_KINDS
 from vdnet.errors import VdnetError
+
+EXAMPLE = "vdnet simulate --out cohort/ --patients 20"
 
 
 def command(
@@ -19,8 +21,9 @@ def command(
     cohort: Annotated[
         Literal["mixed", "paper", "varied", "paris"],
         Option(
+            metavar="NAME",
             help="mixed: every kind of CPR. paper: the 2020 paper's piston. varied: children, "
-            "gasps and shocks. paris: 30:2 and flow logs with their own clock, leaks and volumes."
+            "gasps and shocks. paris: 30:2 and flow logs with their own clock, leaks and volumes.",
         ),
     ] = "mixed",
     onto: Annotated[
@@ -32,10 +35,10 @@ def command(
         Option(
             metavar="KIND[=A,B]",
             help="With --onto, add this instead, at one of these severities for each recording; "
-            f"can be repeated. Kinds: {KINDS}.",
+            f"can be repeated. Kinds: {PERTURBATION_KINDS}.",
         ),
     ] = None,
-    artefacts: Artefacts = None,
+    artefacts: options.Artefacts = None,
     seed: options.Seed = 0,
     overwrite: options.Overwrite = False,
     recursive: options.Recursive = False,

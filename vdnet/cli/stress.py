@@ -6,19 +6,9 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from vdnet.cli import options
+from vdnet.cli.help import PERTURBATION_KINDS
 
-KINDS = (
-    "compression-size, compression-rate, compression-unevenness, movement, noise, pulse, "
-    "breathing-rate, gain-steps, lost-samples"
-)
-Artefacts = Annotated[
-    list[Path] | None,
-    Option(
-        "--artefacts",
-        metavar="DIR",
-        help="Take movements and compressions from these unlabelled recordings. Can be repeated.",
-    ),
-]
+EXAMPLE = "vdnet stress my-data/ --perturb movement=5,20 --out stress/"
 
 
 def command(
@@ -33,12 +23,13 @@ def command(
         ),
     ] = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="Write the page and CSV there.")] = None,
-    artefacts: Artefacts = None,
+    artefacts: options.Artefacts = None,
     perturb: Annotated[
         list[str] | None,
         Option(
             metavar="KIND[=A,B]",
-            help=f"Only this kind, at these severities; can be repeated. Default: all of {KINDS}.",
+            help="Only this kind, at these severities; can be repeated. "
+            f"Default: all of {PERTURBATION_KINDS}.",
         ),
     ] = None,
     patients: Annotated[

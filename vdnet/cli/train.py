@@ -6,6 +6,8 @@ from typer import Option
 
 from vdnet.cli import options
 
+EXAMPLE = "vdnet train my-data/ --model forest --out detector.onnx"
+
 
 def command(
     out: options.ModelOut,
@@ -39,5 +41,5 @@ def command(
         offset_s=offset_s,
         **reading,
     )
-    seen = detector.provenance["data"]
-    print(f"Wrote {out}: {model}, trained on {seen['patients']} patients ({seen['description']}).")
+    used = detector.provenance["data"]
+    print(f"Wrote {out}: {model}, trained on {used['patients']} patients ({used['description']}).")

@@ -9,11 +9,14 @@ from vdnet.cli import options
 from vdnet.errors import VdnetError
 from vdnet.storage import claim_file, write_json
 
+EXAMPLE = "vdnet train-pauses my-data/ --out pauses.onnx"
+
 
 def command(
     data: Annotated[
         Path | None,
         Argument(
+            metavar="DATA",
             help="A manifest with a `compressions` column. Default: a simulated cohort.",
             show_default=False,
         ),
@@ -25,18 +28,20 @@ def command(
         str | None,
         Option(metavar="FILE.onnx|shipped|emd", help="Score this detector, and train nothing."),
     ] = None,
-    scores: Annotated[
+    json_file: Annotated[
         Path | None, Option("--json", metavar="FILE.json", help="Write the scores here as well.")
     ] = None,
     features: Annotated[
         str, Option(metavar="all|paper", help="`paper` is the pause paper's 18 features alone.")
     ] = "all",
-    folds: Annotated[int, Option(min=2, help="Patient-wise folds.")] = 10,
+    folds: Annotated[int, Option(metavar="N", min=2, help="Patient-wise folds.")] = 10,
     keep_features: Annotated[
-        int, Option(min=1, help="Eliminate features until this many are left.")
+        int, Option(metavar="N", min=1, help="Eliminate features until this many are left.")
     ] = 18,
-    patients: Annotated[int, Option(min=1, help="The size of the simulated cohort.")] = 200,
-    seed: Annotated[int, Option(min=0, help="Seed of every random choice.")] = 0,
+    patients: Annotated[
+        int, Option(metavar="N", min=1, help="The size of the simulated cohort.")
+    ] = 200,
+    seed: Annotated[int, Option(metavar="N", min=0, help="Seed of every random choice.")] = 0,
     overwrite: options.Overwrite = False,
     jobs: options.Jobs = None,
     **reading: Any,
@@ -46,7 +51,7 @@ def command(
         raise VdnetError(
             "Give either --out FILE.onnx to train a model, or --score FILE.onnx|shipped|emd."
         )
-    if out is not None and scores is not None and out.resolve() == scores.resolve():
+    if out is not None and json_file is not None and out.resolve() == json_file.resolve():
         raise VdnetError(f"--out and --json both name {out}. Give each a file.")
 
     from vdnet.cpr.training.fit import open_labels, score_pauses, train_pauses
@@ -57,11 +62,11 @@ def command(
     dataset = open_labels(data, Reading(**reading), patients, seed)
     name = str(data or "The simulated cohort")
     inputs = [score, *DataRef(data).files(dataset)]
-    with claim_file(out, overwrite, inputs), claim_file(scores, overwrite, inputs):
+    with claim_file(out, overwrite, inputs), claim_file(json_file, overwrite, inputs):
         if out is None:
-            found = score_pauses(dataset, name, str(score), jobs)
+            scores = score_pauses(dataset, name, str(score), jobs)
         else:
-            found = train_pauses(
+            scores = train_pauses(
                 dataset,
                 name,
                 out,
@@ -71,8 +76,8 @@ def command(
                 seed=seed,
                 jobs=jobs,
             )
-        print(describe_scores(found))
-        if scores is not None:
-            write_json(scores, found)
+        print(describe_scores(scores))
+        if json_file is not None:
+            write_json(json_file, scores)
     if out is not None:
         print(f"Wrote {out}. Use it with `vdnet review --pause-model`.")
