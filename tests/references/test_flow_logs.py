@@ -123,7 +123,7 @@ def test_a_written_log_keeps_all_that_it_says(tmp_path):
         expired_ml=np.array([np.nan, 480]),
         annotator='Zoë (B), "2%"',
     )
-    write_reference(tmp_path / "a.csv", log, listed=False)
+    write_reference(tmp_path / "a.csv", log, list_unscored=False)
     np.testing.assert_equal(vars(read_reference(tmp_path / "a.csv", SILENT)), vars(log))
 
 

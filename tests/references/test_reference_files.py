@@ -73,7 +73,7 @@ def test_an_edited_list_counts_unless_the_editor_saved_the_file(written):
 
 def test_hundreds_of_stretches(tmp_path):
     spans_s = (0.101 * np.arange(900)).reshape(-1, 2)
-    write_reference(tmp_path / "a.csv", replace(MADE, unscored_s=spans_s), listed=False)
+    write_reference(tmp_path / "a.csv", replace(MADE, unscored_s=spans_s), list_unscored=False)
     assert_allclose(read_reference(tmp_path / "a.csv", RECORDING).unscored_s, spans_s)
 
 

@@ -3,7 +3,8 @@ import pytest
 
 from vdnet.datasets.opening import open_dataset
 from vdnet.simulate.cohort import simulated_cohort
-from vdnet.simulate.scenes import mixed_patient, paper_patient
+from vdnet.simulate.mixed import mixed_patient
+from vdnet.simulate.paper import paper_patient
 from vdnet.simulate.varied import varied_patient
 
 

@@ -204,7 +204,7 @@ class LabelFolder:
                     counts[file_name] = comparison.counts
             if not self.is_from_elsewhere(name):
                 reference = _with_volumes(reference, self.flow_log(name))
-                write_reference(self.reference_path(name), reference, listed=False)
+                write_reference(self.reference_path(name), reference, list_unscored=False)
                 self._note_as_written(name)
         write_counts(self.path, counts)
 
@@ -212,7 +212,7 @@ class LabelFolder:
         """Write the reference of a recording that nobody has looked at: all of it is unscored."""
         whole_s = np.array([[recording.start_s, recording.end_s]])
         blank = Reference(np.empty(0), None, whole_s, "blind")
-        write_reference(self.reference_path(name), blank, listed=False)
+        write_reference(self.reference_path(name), blank, list_unscored=False)
 
     def write_flow_log(self, name: str, log: Reference) -> None:
         stored = {**log.columns(), "unscored_s": log.unscored_s, "origin": log.origin}

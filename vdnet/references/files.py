@@ -112,7 +112,7 @@ def align_reference(
     return placed, f"{path.name}: {count} breaths lie in {recording.name}{how}."
 
 
-def write_reference(path: Path | None, reference: Reference, *, listed: bool = True) -> None:
+def write_reference(path: Path | None, reference: Reference, *, list_unscored: bool = True) -> None:
     """Write breaths to a file or standard output; if `listed`, the unscored stretches beside it."""
     columns = reference.columns()
     header = list(columns)
@@ -120,7 +120,7 @@ def write_reference(path: Path | None, reference: Reference, *, listed: bool = T
         header[header.index("peak_s")] = "expiration_s"
     if path is not None:
         header += header_notes(reference)
-        if (listed and len(reference.unscored_s)) or unscored_path(path).exists():
+        if (list_unscored and len(reference.unscored_s)) or unscored_path(path).exists():
             write_csv(unscored_path(path), ["start_s", "end_s"], reference.unscored_s.round(3))
     write_csv(path, header, np.column_stack(list(columns.values())).round(3))
 

@@ -31,18 +31,25 @@ def simulate_capnogram(
     baseline_mmhg: float = 0.0,
     oscillation: float = 0.0,
 ) -> Capnogram:
-    """CO2 in mmHg that falls at each inspiration and rises at each expiration, `delay_s` late.
+    """Simulate CO2 in mmHg that falls at each inspiration and rises at each expiration.
 
-    `baseline_mmhg` is the rebreathed CO2, and `oscillation` (0 to 1) the strength of the
-    oscillations that compressions cause.
+    Args:
+        inspiration_s: The onset of each inspiration.
+        expiration_s: The onset of each expiration.
+        compressions_s: The time of each compression.
+        duration_s: The length of the capnogram.
+        rng: The source of randomness.
+        fs: The sampling rate in Hz.
+        delay_s: How late the CO2 reaches the sensor.
+        baseline_mmhg: The rebreathed CO2.
+        oscillation: The strength, from 0 to 1, of the oscillations that compressions cause.
     """
     time_s = np.arange(round(duration_s * fs)) / fs - delay_s
     exhaled = _exhaled_share(time_s, np.asarray(inspiration_s), np.asarray(expiration_s), rng)
-    stroke, pressing = _strokes(time_s, np.asarray(compressions_s))
-    notch, lift = (
-        oscillation * pressing * np.clip(mean + spread * _wander(time_s, 12.0, rng), 0.0, most)
-        for mean, spread, most in ((0.7, 0.45, 1.3), (0.3, 0.3, 0.8))
-    )
+    stroke, compressing = _strokes(time_s, np.asarray(compressions_s))
+    strength = oscillation * compressing
+    notch = strength * np.clip(0.7 + 0.45 * _wander(time_s, 12.0, rng), 0.0, 1.3)
+    lift = strength * np.clip(0.3 + 0.3 * _wander(time_s, 12.0, rng), 0.0, 0.8)
     share = np.where(exhaled > 0, exhaled * np.clip(1 - notch * (1 - stroke), 0, 1), lift * stroke)
     end_tidal = rng.uniform(*_END_TIDAL_MMHG) * np.exp(
         0.18 * _wander(time_s, 90.0, rng) + 0.05 * _wander(time_s, 5.0, rng)
@@ -57,7 +64,7 @@ def simulate_capnogram(
 def _exhaled_share(
     time_s: Floats, inspiration_s: Floats, expiration_s: Floats, rng: np.random.Generator
 ) -> Floats:
-    """The share of end-tidal CO2 at the sensor: 0 in inspiration, then an upstroke and plateau."""
+    """Draw the share of end-tidal CO2 at the sensor: 0 in inspiration, then a plateau."""
     breath = np.searchsorted(inspiration_s, time_s, side="right")
     since_s = time_s - np.r_[time_s[:1].sum() - 3.0, expiration_s][breath]
     age_s = np.maximum(since_s, 0.0)
@@ -69,17 +76,17 @@ def _exhaled_share(
 
 
 def _strokes(time_s: Floats, compressions_s: Floats) -> tuple[Floats, Floats]:
-    """A wave that is 1 at each compression and 0 midway, and 1 wherever compressions go on."""
+    """Return a wave that is 1 at each compression and 0 midway, and a 0/1 mask of the series."""
     if len(compressions_s) < 2:
         return np.zeros_like(time_s), np.zeros_like(time_s)
-    turns = np.interp(time_s, compressions_s, np.arange(len(compressions_s)))
+    cycles = np.interp(time_s, compressions_s, np.arange(len(compressions_s)))
     period_s = np.diff(compressions_s, prepend=-np.inf, append=np.inf)
-    pressing = period_s[np.searchsorted(compressions_s, time_s)] <= _LONGEST_STROKE_S
-    return 0.5 + 0.5 * np.cos(2 * np.pi * turns), pressing.astype(float)
+    compressing = period_s[np.searchsorted(compressions_s, time_s)] <= _LONGEST_STROKE_S
+    return 0.5 + 0.5 * np.cos(2 * np.pi * cycles), compressing.astype(float)
 
 
 def _wander(time_s: Floats, scale_s: float, rng: np.random.Generator) -> Floats:
-    """Slow noise of about unit size that changes over `scale_s`."""
+    """Draw slow noise of about unit size that changes over `scale_s`."""
     knots = (time_s - time_s[:1].sum()) / scale_s
     count = int(knots.max(initial=0.0)) + 2
     return np.interp(knots, np.arange(count), rng.normal(size=count))

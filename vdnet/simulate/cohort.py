@@ -1,4 +1,4 @@
-"""Simulated cohorts as datasets. A patient depends on the seed and its own number alone."""
+"""Simulated cohorts as datasets. A patient depends only on the seed and the patient's number."""
 
 from functools import partial
 from numbers import Integral
@@ -11,13 +11,15 @@ from vdnet.recording import Recording, Reference
 from vdnet.settings import unknown_name_message
 from vdnet.simulate import scenes
 from vdnet.simulate.capnogram import simulate_capnogram
+from vdnet.simulate.mixed import apnoea_patient, mixed_patient
+from vdnet.simulate.paper import paper_patient
 from vdnet.simulate.varied import varied_patient
 
 COHORTS = {
-    "paper": scenes.paper_patient,
-    "mixed": scenes.mixed_patient,
+    "paper": paper_patient,
+    "mixed": mixed_patient,
     "varied": varied_patient,
-    "apnoea": scenes.apnoea_patient,
+    "apnoea": apnoea_patient,
 }
 CO2_DECIMATION = 5
 _MARK_ERROR_S = 0.08
@@ -25,12 +27,19 @@ _MARK_ERROR_S = 0.08
 
 
 def simulated_cohort(name: str, patients: int, seed: int, *, co2: bool = False) -> Dataset:
-    """`patients` patients of the cohort `name`; the impedance is the same with or without CO2."""
+    """Return a dataset whose patients are simulated as they are loaded.
+
+    Args:
+        name: One of `COHORTS`.
+        patients: How many patients.
+        seed: The same seed gives the same patients.
+        co2: Whether to add a capnogram. The impedance is the same either way.
+    """
     if name not in COHORTS:
         raise VdnetError(unknown_name_message("cohort", name, list(COHORTS)))
     names = [f"sim{number:04d}" for number in range(1, patients + 1)]
     sources = tuple(
-        Source((patient,), partial(_patient, name, patient, (seed, number), co2))
+        Source((patient,), partial(_simulate_patient, name, patient, (seed, number), co2))
         for number, patient in enumerate(names)
     )
     return Dataset(f"simulated '{name}' cohort", sources, simulated=True)
@@ -50,13 +59,15 @@ def simulated_cases(patients: int, *, cohort: str = "mixed", seed: int = 0) -> l
     return list(simulated_cohort(cohort, patients, seed).cases())
 
 
-def _patient(cohort: str, patient: str, key: tuple[int, int], co2: bool) -> list[Case]:
-    rng, co2_rng = np.random.default_rng(key).spawn(2)
+def _simulate_patient(
+    cohort: str, patient: str, seed_key: tuple[int, int], co2: bool
+) -> list[Case]:
+    rng, co2_rng = np.random.default_rng(seed_key).spawn(2)
     cases = []
     for number, scene in enumerate(COHORTS[cohort](rng), start=1):
         impedance, compressions_s = scenes.render(rng, scene)
         onsets_s = np.array([(b.onset_s, b.expiration_s) for b in scene.breaths]).reshape(-1, 2)
-        onsets_s = onsets_s[np.argsort(onsets_s[:, 0])]
+        onsets_s = onsets_s[np.argsort(onsets_s[:, 0])]  # Inspiration, then expiration.
         capnogram = None
         if co2:
             capnogram = simulate_capnogram(
@@ -69,12 +80,12 @@ def _patient(cohort: str, patient: str, key: tuple[int, int], co2: bool) -> list
                 delay_s=co2_rng.normal(3.3, 0.3),
                 oscillation=co2_rng.choice([0.0, co2_rng.uniform(0.1, 0.8)]),
             )
-        marks_s = np.round(onsets_s + rng.normal(0, _MARK_ERROR_S, (len(onsets_s), 1)), 3)
+        marked_s = np.round(onsets_s + rng.normal(0, _MARK_ERROR_S, (len(onsets_s), 1)), 3)
         recording = Recording(
             impedance, scene.device.fs, name=f"{patient}-{number}", unit="ohm", capnogram=capnogram
         )
         groups = {ORIGIN_COLUMN: f"simulated '{cohort}' cohort", **scene.groups}
-        reference = Reference(marks_s[:, 1], marks_s[:, 0])
+        reference = Reference(marked_s[:, 1], marked_s[:, 0])
         cases.append(
             Case(patient, recording, reference, groups=groups, compressions_s=compressions_s)
         )

@@ -1,4 +1,4 @@
-"""What a defibrillator does to the signal on its way to the file."""
+"""The defibrillator as a recorder: its filter, sampling, noise, clipping and rounding."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,16 @@ from vdnet.simulate.noise import FS_HZ
 
 @dataclass(frozen=True)
 class Device:
-    """A recorder. One with a high-pass filter stores no baseline; `limit_ohm` clips around it."""
+    """A recorder of impedance.
+
+    Args:
+        fs: The sampling rate in Hz.
+        step_ohm: The resolution.
+        noise_ohm: The standard deviation of its white noise.
+        hum_ohm: The amplitude of a tone from the mains or a converter.
+        highpass_hz: The cutoff of its high-pass filter, or 0. With one, no baseline is stored.
+        limit_ohm: How far from the baseline the signal is clipped.
+    """
 
     fs: float
     step_ohm: float
@@ -23,6 +32,7 @@ class Device:
     limit_ohm: float = 24.0
 
     def record(self, rng: Generator, signal_ohm: Floats) -> Floats:
+        """Return a signal at `FS_HZ` as this device would store it."""
         baseline_ohm = 0.0 if self.highpass_hz else rng.uniform(55, 130)
         if self.highpass_hz:
             coupling = butter(1, self.highpass_hz, "highpass", fs=FS_HZ, output="sos")
@@ -37,7 +47,7 @@ class Device:
 
 
 def resample(signal: Floats, fs: float) -> Floats:
-    """From the simulator's grid to `fs`, without ringing at the ends."""
+    """Resample a signal from `FS_HZ` to `fs`, without ringing at the ends."""
     margin = int(FS_HZ)
     padded = soxr.resample(np.pad(signal, margin, mode="edge"), FS_HZ, fs)
     return padded[round(fs) :][: int(len(signal) / FS_HZ * fs)]

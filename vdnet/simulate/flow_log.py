@@ -1,4 +1,4 @@
-"""Arrests with a bag, a leaking mask and a flow monitor that runs on its own clock."""
+"""Simulated arrests with a bag, a leaking mask and a flow monitor on a separate clock."""
 
 from dataclasses import dataclass, replace
 
@@ -12,8 +12,8 @@ from vdnet.simulate.device import Device
 from vdnet.simulate.noise import log_uniform
 
 _DURATION_S = (240, 480)
-_MOST_OFFSET_S = 600.0
-_MOST_DRIFT = 0.001
+_MAX_OFFSET_S = 600.0
+_MAX_DRIFT = 0.001
 _TYPICAL_ML = 550.0
 _COMPRESSION_OHM = 2.6
 """The median in the Paris Fire Brigade's recordings, whose device this one imitates."""
@@ -22,9 +22,13 @@ _DEVICE = Device(fs=125.0, step_ohm=0.0122, noise_ohm=0.01, highpass_hz=0.05, li
 
 @dataclass(frozen=True, eq=False)
 class LoggedArrest:
-    """A recording, and the `log` of its breaths on the flow monitor's clock.
+    """A recording and a flow monitor's log of its breaths.
 
-    `offset_s` is how far the recording's clock is ahead in the middle of the log.
+    Args:
+        recording: The impedance.
+        log: The breaths, on the flow monitor's clock.
+        offset_s: How far the recording's clock is ahead in the middle of the log.
+        compressions_s: The times of the compressions, on the recording's clock.
     """
 
     recording: Recording
@@ -34,52 +38,52 @@ class LoggedArrest:
 
 
 def logged_arrest(rng: Generator) -> LoggedArrest:
-    """Manual 30:2, with clipped movements, and zeros where the defibrillator has no signal."""
+    """Simulate manual 30:2, with clipped movements and with zeros for lost signal."""
     duration_s = float(rng.integers(*_DURATION_S))
     bout = scenes.random_bout(rng, "manual", 0, duration_s, thirty_to_two=True)
-    given = breaths.in_pauses(rng, breaths.bag(rng), bout.pauses_s)
-    arriving = _share_past_the_mask(rng, len(given))
+    given = breaths.plan_in_pauses(rng, breaths.bag_style(rng), bout.pauses_s)
+    delivered_share = _share_past_the_mask(rng, len(given))
     inflations = [
         replace(breath, size=breath.size * share)
-        for breath, share in zip(given, arriving, strict=True)
+        for breath, share in zip(given, delivered_share, strict=True)
     ]
     body = scenes.random_body(rng, rng.lognormal(np.log(0.9), 0.5))
     compression_ohm = rng.lognormal(np.log(_COMPRESSION_OHM), 0.6)
     body = replace(body, compression=compression_ohm / body.breath_ohm, pulse=0.0)
     scene = scenes.Scene(duration_s, body, _DEVICE, {}, inflations, [bout])
     impedance, compressions_s = scenes.render(rng, scene)
-    recording = Recording(_with_faults(rng, impedance), _DEVICE.fs, unit="ohm")
+    recording = Recording(_add_faults(rng, impedance), _DEVICE.fs, unit="ohm")
 
-    truth = _measured(given, arriving)
+    truth = _as_logged(given, delivered_share)
     started_s, stopped_s = rng.uniform(0, 0.15 * duration_s), rng.uniform(0.9, 1) * duration_s
     log = truth.select((truth.peak_s > started_s) & (truth.peak_s < stopped_s))
     # The monitor's clock starts before its first breath, so its times are positive.
-    offset_s = rng.uniform(-_MOST_OFFSET_S, started_s - 5)
-    middle_s, drift = (started_s + stopped_s) / 2, rng.uniform(-_MOST_DRIFT, _MOST_DRIFT)
+    offset_s = rng.uniform(-_MAX_OFFSET_S, started_s - 5)
+    middle_s, drift = (started_s + stopped_s) / 2, rng.uniform(-_MAX_DRIFT, _MAX_DRIFT)
     log = log.shifted(-offset_s, drift, since_s=middle_s)
     return LoggedArrest(recording, log, offset_s, compressions_s)
 
 
 def _share_past_the_mask(rng: Generator, count: int) -> Floats:
-    """How much of each breath reaches the lungs. With a poor seal, some leak out entirely."""
+    """Draw the share of each breath that reaches the lungs. Some leak out entirely."""
     usual_leak = rng.uniform(0.05, 0.55)
     leak = rng.beta(4 * usual_leak, 4 * (1 - usual_leak), count)
     return np.where(rng.random(count) < 0.25 * usual_leak, 0.0, 1 - leak)
 
 
-def _measured(given: list[Breath], arriving: Floats) -> Reference:
+def _as_logged(given: list[Breath], delivered_share: Floats) -> Reference:
     inspired_ml = _TYPICAL_ML * np.array([breath.size for breath in given])
     return Reference(
         np.array([breath.expiration_s for breath in given]),
         np.array([breath.onset_s for breath in given]),
         origin=FLOW_LOG,
         inspired_ml=inspired_ml.round(),
-        expired_ml=(inspired_ml * arriving).round(),
+        expired_ml=(inspired_ml * delivered_share).round(),
     )
 
 
-def _with_faults(rng: Generator, impedance: Floats) -> Floats:
-    """Pads that are knocked, so that the signal is clipped, and pads that are not on."""
+def _add_faults(rng: Generator, impedance: Floats) -> Floats:
+    """Add knocks on the pads, which clip the signal, and zeros where the pads are off."""
     time_s = np.arange(len(impedance)) / _DEVICE.fs
     for knock_s in rng.uniform(0, time_s[-1], rng.integers(1, 3)):
         knock = np.exp(-np.abs(time_s - knock_s) / log_uniform(rng, 0.3, 1.5))

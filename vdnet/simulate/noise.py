@@ -12,24 +12,30 @@ FS_HZ = 50.0
 
 
 def log_uniform(rng: Generator, low: float, high: float) -> float:
+    """Draw a number between `low` and `high` whose logarithm is uniform."""
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
+def keep_or_zero(rng: Generator, value: float, probability: float) -> float:
+    """Return `value` with the given probability, and otherwise 0."""
+    return value if rng.random() < probability else 0.0
+
+
 def drift(rng: Generator, times_s: Floats, every_s: float) -> Floats:
-    """A smooth random curve of about unit size that turns every `every_s` seconds."""
+    """Draw a smooth random curve of about unit size at `times_s`, with a knot `every_s`."""
     knots = np.arange(-1, times_s.max(initial=0) / every_s + 3) * every_s
     return CubicSpline(knots, rng.standard_normal(len(knots)))(times_s)
 
 
 def coloured(
-    rng: Generator, count: int, low_hz: float, high_hz: float, slope: float = 0.0
+    rng: Generator, n_samples: int, low_hz: float, high_hz: float, slope: float = 0.0
 ) -> Floats:
-    """Unit-variance noise whose power falls as 1 / f^slope between two soft band edges."""
-    size = fft.next_fast_len(max(count, int(60 * FS_HZ)), real=True)
+    """Draw unit-variance noise whose power falls as 1 / f^slope between two soft band edges."""
+    size = fft.next_fast_len(max(n_samples, int(60 * FS_HZ)), real=True)
     hz = np.maximum(fft.rfftfreq(size, 1 / FS_HZ), 1e-6)
     gain = hz ** (-slope / 2) / np.sqrt((1 + (low_hz / hz) ** 4) * (1 + (hz / high_hz) ** 4))
     noise = fft.irfft(fft.rfft(rng.standard_normal(size)) * gain, size)
-    return noise[:count] / noise.std()
+    return noise[:n_samples] / noise.std()
 
 
 def add_at(signal: Floats, start_s: float, shape: Floats) -> None:

@@ -1,4 +1,4 @@
-"""Simulated arrests with flow logs, as a folder in the layout of the Paris Fire Brigade's."""
+"""Writing simulated arrests with flow logs in the layout of the Paris Fire Brigade's data."""
 
 import shutil
 from pathlib import Path
@@ -30,8 +30,8 @@ def write_paris_folder(out: Path, patients: int, seed: int, progress: bool) -> N
             arrest = logged_arrest(np.random.default_rng([seed, number]))
             patient = f"intervention_{number + 1:03d}"
             signal, log, compressions = (f"data/{patient}/{name}" for name in _FILES)
-            write_text(folder / signal, impedance_text(arrest.recording))
-            write_text(folder / log, log_text(arrest.log))
+            write_text(folder / signal, _impedance_text(arrest.recording))
+            write_text(folder / log, _log_text(arrest.log))
             write_csv(folder / compressions, ["time_s"], arrest.compressions_s.round(3)[:, None])
             rows.append((patient, signal, log, compressions, round(arrest.offset_s, 2), SIMULATED))
         write_text(folder / "data" / SIMULATED_FILE, "vdnet simulated these arrests.\n")
@@ -40,15 +40,15 @@ def write_paris_folder(out: Path, patients: int, seed: int, progress: bool) -> N
             shutil.rmtree(out / "data")
 
 
-def impedance_text(recording: Recording) -> str:
-    """A recording as `Impedance_signal.csv` has it."""
+def _impedance_text(recording: Recording) -> str:
+    """Format a recording as an `Impedance_signal.csv`."""
     time_s = (np.arange(len(recording.impedance)) / recording.fs).tolist()
     rows = map("{:.3f};{:.4f}\n".format, time_s, recording.impedance.tolist())
     return "Time (s);TTI (Ohms)\n" + "".join(rows)
 
 
-def log_text(log: Reference) -> str:
-    """Breaths with both volumes as `Ventilation_volumes.csv` has them."""
+def _log_text(log: Reference) -> str:
+    """Format breaths and their volumes as a `Ventilation_volumes.csv`."""
     columns = log.columns()
     breaths = zip(
         columns["inspiration_s"], columns["inspired_ml"], columns["expired_ml"], strict=True

@@ -1,4 +1,4 @@
-"""The breathing in a labelled recording: its size, and the same breaths at another rate."""
+"""Measuring the breathing in a labelled recording: its waveform, rate and size."""
 
 import numpy as np
 from scipy.signal import butter, sosfiltfilt
@@ -12,7 +12,7 @@ MIN_SIGNAL_S = 10
 
 
 def bridge_gaps(recording: Recording) -> Floats:
-    """The impedance with a straight line over every loss."""
+    """Return the impedance with a straight line across every gap."""
     known = np.isfinite(recording.impedance)
     if not known.any():
         raise VdnetError(f"{recording.name} has no signal to disturb.")
@@ -22,7 +22,7 @@ def bridge_gaps(recording: Recording) -> Floats:
 
 
 def low_pass(recording: Recording, cutoff_hz: float, order: int = 6) -> Floats:
-    """What is slower than `cutoff_hz` in the bridged impedance."""
+    """Return the impedance below `cutoff_hz`, with gaps bridged and with no delay."""
     fs, signal = recording.fs, bridge_gaps(recording)
     sections = butter(order, min(cutoff_hz, 0.4 * fs), fs=fs, output="sos")
     margin = min(len(signal) - 1, round(3 * fs / cutoff_hz))
@@ -31,26 +31,28 @@ def low_pass(recording: Recording, cutoff_hz: float, order: int = 6) -> Floats:
 
 
 def peaks_in_recording_s(case: Case) -> Floats:
+    """Return the reference's peaks that lie inside the recording."""
     peak_s, recording = np.unique(case.reference.peak_s), case.recording
     return peak_s[(peak_s > recording.start_s) & (peak_s < recording.end_s - 1 / recording.fs)]
 
 
 def median_interval_s(case: Case) -> float | None:
-    """The usual time from one breath to the next; None with too few breaths to say."""
+    """Return the median time between breaths, or None if there are under three."""
     peak_s = peaks_in_recording_s(case)
     intervals_s = np.diff(peak_s)[unbroken(peak_s, case.reference.unscored_s)]
     return float(np.median(intervals_s)) if len(intervals_s) >= 2 else None
 
 
 def breathing_component(recording: Recording, interval_s: float) -> Floats:
-    """Breaths with as many harmonics as fit under the pulse and compressions."""
+    """Return the breaths, with the harmonics that lie below the pulse and compressions."""
     return low_pass(recording, max(np.clip(3.5 / interval_s, 0.9, 1.2), 1.6 / interval_s))
 
 
 def breath_size(case: Case) -> float:
-    """The median rise of the reference's breaths, in the recording's unit.
+    """Return the median rise of the reference's breaths, in the recording's unit.
 
-    With no breaths to measure it is a typical one in ohms, or else the signal's own slow swing.
+    With too few breaths to measure, it is `TYPICAL_BREATH_OHM`. If the recording has no unit
+    either, it is the swing of the slow signal.
     """
     recording, interval_s = case.recording, median_interval_s(case)
     slow = breathing_component(recording, interval_s or np.inf)
@@ -60,5 +62,5 @@ def breath_size(case: Case) -> float:
     around_s = np.linspace(-0.75, 0.15, 19) * min(interval_s, 4.0)
     at = (peaks_in_recording_s(case)[:, None] + around_s - recording.start_s) * recording.fs
     index = np.clip(at, 0, len(slow) - 1).astype(int)
-    seen = np.isfinite(recording.impedance[index]).all(axis=1)
-    return float(np.median(np.ptp(slow[index[seen] if seen.any() else index], axis=1)))
+    complete = np.isfinite(recording.impedance[index]).all(axis=1)
+    return float(np.median(np.ptp(slow[index[complete] if complete.any() else index], axis=1)))

@@ -18,32 +18,38 @@ from vdnet.simulate.real_breathing import (
     peaks_in_recording_s,
 )
 
-_RISE_S, _FALL_S = 2.0, 2.5
-_MOST_STRETCH = 1.25
-_LEAST_PAUSE = 0.1
+_MAX_RISE_S, _MAX_FALL_S = 2.0, 2.5
+_MAX_STRETCH = 1.25
+_MIN_PAUSE_SHARE = 0.1
 """This share of the time between two peaks, just before the trough, always counts as pause."""
 _MARK_ERROR_S = 0.3
 """How far a person's mark usually is, at most, from the top of a breath."""
 
 
-def _warp(case: Case, slow: Floats, speed: float) -> tuple[Floats, Floats]:
-    """Knots of the map from old times to new. Pauses give or take time before breaths do."""
+def _time_warp(case: Case, slow: Floats, speed: float) -> tuple[Floats, Floats]:
+    """Return the old and new times of the knots of a piecewise linear map of time.
+
+    The pauses between breaths shrink or grow first, so that the breaths keep their shape if they
+    can.
+    """
     recording, peak_s = case.recording, peaks_in_recording_s(case)
     index = np.round((peak_s - recording.start_s) * recording.fs).astype(int)
     lowest = [np.argmin(slow[a : b + 1]) for a, b in pairwise(index)]
     interval_s = np.diff(peak_s)
     trough_s = np.clip(np.array(lowest) / recording.fs, 0.2 * interval_s, 0.8 * interval_s)
-    fall_s = np.minimum(trough_s - _LEAST_PAUSE * interval_s, _FALL_S)
-    rise_s = np.minimum(interval_s - trough_s, _RISE_S)
-    most = np.clip(1 / speed, 1, _MOST_STRETCH)
-    stretch = np.minimum((1 - _LEAST_PAUSE) * interval_s / speed / (fall_s + rise_s), most)
+    fall_s = np.minimum(trough_s - _MIN_PAUSE_SHARE * interval_s, _MAX_FALL_S)
+    rise_s = np.minimum(interval_s - trough_s, _MAX_RISE_S)
+    max_stretch = np.clip(1 / speed, 1, _MAX_STRETCH)
+    stretch = np.minimum(
+        (1 - _MIN_PAUSE_SHARE) * interval_s / speed / (fall_s + rise_s), max_stretch
+    )
 
     def steps(whole_s: Floats, factor: Floats | float) -> Floats:
         pause_s = whole_s - factor * (fall_s + rise_s)
         return np.column_stack([factor * fall_s, pause_s, factor * rise_s]).ravel()
 
     ends_s = np.array([peak_s[0] - recording.start_s, recording.end_s - peak_s[-1]])
-    new_ends_s = ends_s * min(1 / speed, most)
+    new_ends_s = ends_s * min(1 / speed, max_stretch)
     old_s = np.r_[recording.start_s, ends_s[0], steps(interval_s, 1.0), ends_s[1]].cumsum()
     new_s = np.r_[0, new_ends_s[0], steps(interval_s / speed, stretch), new_ends_s[1]].cumsum()
     anchor_s = max(recording.start_s, -np.inf if case.start_s is None else case.start_s)
@@ -53,16 +59,18 @@ def _warp(case: Case, slow: Floats, speed: float) -> tuple[Floats, Floats]:
 def change_breathing_rate(
     rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
 ) -> Case:
-    """The same breaths at another median rate. The pulse and compressions keep theirs.
+    """Move a case's breaths to a median of `severity` a minute.
 
-    Only the slow part of the signal is retimed, and a case with under three breaths is not.
-    Faster breathing shortens the recording, and slower breathing is cut at its old end.
+    Only the slow part of the signal is retimed, so the pulse and compressions keep their rates.
+    Faster breathing shortens the recording, and slower breathing is cut at its old end. A case with
+    under three breaths is returned as it is. `rng` and `library` are unused: they give this the
+    signature of the stress test's other perturbations.
     """
     recording, reference, interval_s = case.recording, case.reference, median_interval_s(case)
     if interval_s is None:
         return case
     slow = breathing_component(recording, interval_s)
-    old_s, new_s = _warp(case, slow, severity * interval_s / 60)
+    old_s, new_s = _time_warp(case, slow, severity * interval_s / 60)
     times_s = recording.start_s + np.arange(len(slow)) / recording.fs
     kept = (times_s >= new_s[0] - 1e-6) & (times_s < new_s[-1])
     source_s = np.interp(times_s[kept], new_s, old_s)
@@ -77,28 +85,33 @@ def change_breathing_rate(
         return (times_s > recording.start_s) & (times_s < recording.end_s)
 
     onsets_s = None if reference.inspiration_s is None else moved(reference.inspiration_s)
-    marks = replace(
+    moved_reference = replace(
         reference,
         peak_s=moved(reference.peak_s),
         inspiration_s=onsets_s,
         unscored_s=moved(reference.unscored_s),
     )
-    strokes_s = case.compressions_s
-    end_s = None if case.end_s is None else float(np.interp(case.end_s, old_s, new_s))
+    remaining = within(reference.peak_s, recording) & within(moved_reference.peak_s, retimed)
+    end_s, compressions_s = case.end_s, case.compressions_s
+    if end_s is not None:
+        end_s = min(float(np.interp(end_s, old_s, new_s)), retimed.end_s)
+    if compressions_s is not None:
+        compressions_s = compressions_s[within(compressions_s, retimed)]
     return replace(
         case,
         recording=retimed,
-        reference=marks.select(within(reference.peak_s, recording) & within(marks.peak_s, retimed)),
-        end_s=None if end_s is None else min(end_s, retimed.end_s),
-        compressions_s=None if strokes_s is None else strokes_s[within(strokes_s, retimed)],
+        reference=moved_reference.select(remaining),
+        end_s=end_s,
+        compressions_s=compressions_s,
     )
 
 
 def change_speed(rng: Generator, case: Case, rate_per_min: float) -> Case:
-    """A recording that starts at 0 s, sped up or slowed as a whole to a median breathing rate.
+    """Speed up or slow down a whole recording, to a median breathing rate of `rate_per_min`.
 
-    A slowed one is cut to at most twice its old length, from a random start. Slowing also magnifies
-    the error of each mark, so marks move to the top of their breath, and get its onset.
+    The recording must start at 0 s. A slowed one is cut to at most twice its old length, from a
+    random start. Slowing magnifies the error of each mark, so the marks are moved to the tops of
+    their breaths.
     """
     recording, peak_s = case.recording, case.reference.peak_s
     interval_s = float(np.median(np.diff(peak_s)))
@@ -112,15 +125,23 @@ def change_speed(rng: Generator, case: Case, rate_per_min: float) -> Case:
     samples = np.arange(len(recording.impedance))
     impedance = np.interp(source_s * recording.fs, samples, recording.impedance)
     slower = replace(recording, impedance=impedance, fs=FS_HZ, capnogram=None)
-    wave = low_pass(slower, 0.7) - low_pass(slower, 0.03, order=2)
-    reach, longest_rise = (round(s / speed * FS_HZ) for s in (_MARK_ERROR_S, interval_s / 2))
-    marks = np.round((peak_s - start_s) / speed * FS_HZ).astype(int)
+    reference = _snap_to_breaths(slower, (peak_s - start_s) / speed, interval_s, speed)
+    return replace(case, recording=slower, reference=reference)
+
+
+def _snap_to_breaths(
+    slowed: Recording, peak_s: Floats, old_interval_s: float, speed: float
+) -> Reference:
+    """Move each mark to the top of its breath, and take the trough before it as its onset."""
+    wave = low_pass(slowed, 0.7) - low_pass(slowed, 0.03, order=2)
+    reach = round(_MARK_ERROR_S / speed * FS_HZ)
+    longest_rise = round(old_interval_s / 2 / speed * FS_HZ)
+    marked = np.round(peak_s * FS_HZ).astype(int)
     tops, onsets = [], []
-    for mark in marks[(marks >= 0) & (marks < len(wave))]:
-        first = max(mark - reach, 0)
-        tops.append(first + np.argmax(wave[first : mark + reach]))
+    for sample in marked[(marked >= 0) & (marked < len(wave))]:
+        first = max(sample - reach, 0)
+        tops.append(first + np.argmax(wave[first : sample + reach]))
         first = max(tops[-1] - longest_rise, 0)
         onsets.append(first + np.argmin(wave[first : tops[-1] + 1]))
-    tops, distinct = np.unique(tops, return_index=True)
-    reference = Reference(tops / FS_HZ, np.array(onsets)[distinct] / FS_HZ)
-    return replace(case, recording=slower, reference=reference)
+    distinct_tops, positions = np.unique(tops, return_index=True)
+    return Reference(distinct_tops / FS_HZ, np.array(onsets)[positions] / FS_HZ)

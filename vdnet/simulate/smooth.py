@@ -1,4 +1,4 @@
-"""Smooth breathing at any rate, and real recordings played faster or slower."""
+"""Simulated smooth breathing at any rate, and drift that resembles it."""
 
 from dataclasses import replace
 
@@ -14,9 +14,9 @@ SMOOTH_PER_MIN = (3.0, 30.0)
 _SMOOTH_S = 300.0
 
 
-def _smooth_volume(rng: Generator, rate_per_min: float, count: int) -> tuple[Floats, Reference]:
-    """Lung volume in rounded waves about 1 high. The most regular of them are a sine."""
-    time_s = np.arange(count) / FS_HZ
+def _smooth_volume(rng: Generator, rate_per_min: float, n_samples: int) -> tuple[Floats, Reference]:
+    """Draw lung volume as rounded waves about 1 high. The most regular of them are a sine."""
+    time_s = np.arange(n_samples) / FS_HZ
     cycles = int(time_s[-1] * rate_per_min / 60 * 2) + 4
     spread = log_uniform(rng, 0.003, 0.3)
     periods_s = 60 / rate_per_min * rng.lognormal(0, spread, cycles)
@@ -35,32 +35,36 @@ def _smooth_volume(rng: Generator, rate_per_min: float, count: int) -> tuple[Flo
     return sizes[onset_s.searchsorted(time_s, "right") - 1] * wave, reference
 
 
-def _wandering(rng: Generator, count: int) -> Floats:
-    """Drift that has no rhythm, but rises and falls over seconds by about as much as a breath."""
+def _breathless_drift(rng: Generator, n_samples: int) -> Floats:
+    """Draw drift with no rhythm that rises and falls over seconds, by about a breath."""
     low_hz, high_hz = log_uniform(rng, 0.003, 0.02), log_uniform(rng, 0.3, 20)
-    wave = coloured(rng, count, low_hz, high_hz, slope=rng.uniform(1, 2.6))
+    wave = coloured(rng, n_samples, low_hz, high_hz, slope=rng.uniform(1, 2.6))
     return log_uniform(rng, 0.1, 0.7) * wave / np.diff(wave[:: round(3 * FS_HZ)]).std()
 
 
 def smooth_case(rng: Generator, patient: str, breathing: bool = True) -> Case:
-    """Five minutes of rounded breaths with no compressions, or of drift in their place.
+    """Simulate five minutes of rounded breaths with no compressions.
 
-    The other simulated breaths are brief at any rate. Without these, every slow and rounded wave
-    that a model meets is drift or movement, and it learns to reject slow breathing. Without the
-    drift, it learns to accept any slow wave.
+    The other simulated breaths are brief at any rate. Without these cases, every slow and rounded
+    wave in training would be drift or movement, and a model would learn to reject slow breathing.
+
+    Args:
+        rng: The source of randomness.
+        patient: The name of the patient and of the recording.
+        breathing: If false, drift replaces the breaths, so that not every slow wave is a breath.
     """
     rate_per_min = log_uniform(rng, *SMOOTH_PER_MIN)
     volume, reference = _smooth_volume(rng, rate_per_min, round(_SMOOTH_S * FS_HZ))
     if not breathing:
-        volume, reference = _wandering(rng, len(volume)), Reference(np.empty(0))
+        volume, reference = _breathless_drift(rng, len(volume)), Reference(np.empty(0))
     body = scenes.random_body(rng, rng.lognormal(np.log(0.6), 0.6))
     device = scenes.random_device(rng, body.breath_ohm)
-    calm = log_uniform(rng, 0.03, 1)
+    noise_scale = log_uniform(rng, 0.03, 1)
     body = replace(
         body,
-        wander=calm * body.wander,
-        rumble=calm * body.rumble,
-        motion_per_min=calm * body.motion_per_min,
+        wander=noise_scale * body.wander,
+        rumble=noise_scale * body.rumble,
+        motion_per_min=noise_scale * body.motion_per_min,
     )
     if device.highpass_hz > rate_per_min / 60 / 3:  # It would move the peaks by seconds.
         device = replace(device, highpass_hz=0.0)

@@ -261,6 +261,6 @@ def _annotate_one(job: tuple[AnnotationOptions, LabelFolder, bool], entry: Entry
     delay = request.delay if row.delay_s is None else row.delay_s
     draft = _assisted_draft(recording, request, delay, earlier, folder.flow_log(entry.name))
     if earlier is None and not folder.annotators(entry.name):
-        write_reference(path, draft.reference, listed=False)
+        write_reference(path, draft.reference, list_unscored=False)
     page = render_offline_editor(draft, row.recording.name, path.name)
     write_text(folder.path / f"{entry.name}.html", page)

@@ -15,7 +15,7 @@ from vdnet.io import find_recordings
 from vdnet.io.archives import unpacked
 from vdnet.io.reader import Reading
 from vdnet.simulate.cohort import simulated_cohort
-from vdnet.simulate.folder import WRITES, write_dataset
+from vdnet.simulate.folder import OUTPUT_PATTERNS, write_dataset
 from vdnet.simulate.paris import write_paris_folder
 from vdnet.storage import claim_folder, is_empty, refuse_inputs
 from vdnet.stress_test.overlay import first_patients, perturbed, with_compressions
@@ -79,12 +79,12 @@ def write_simulation(
         if out.resolve() == (source if source.is_dir() else source.parent):
             raise VdnetError(f"{out} holds the real recordings. Choose another --out.")
         inputs = artefact_files(onto.artefacts, onto.recursive)
-    with claim_folder(out, overwrite, inputs, WRITES):
+    with claim_folder(out, overwrite, inputs, OUTPUT_PATTERNS):
         count = patients or Cohort().patients
         if onto:
             dataset = _disturbed(onto, inputs, patients, seed)
             if not is_empty(out):
-                refuse_inputs(out, _real_files(onto), WRITES)
+                refuse_inputs(out, _real_files(onto), OUTPUT_PATTERNS)
         elif cohort == PARIS:
             write_paris_folder(out, count, seed, progress=True)
             return count, count

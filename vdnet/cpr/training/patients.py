@@ -18,6 +18,7 @@ from vdnet.frontend.filters import resample
 from vdnet.recording import Floats, Recording, Reference
 from vdnet.simulate import scenes
 from vdnet.simulate.artefacts import interference
+from vdnet.simulate.mixed import mixed_patient
 from vdnet.simulate.noise import drift, log_uniform
 
 _EQUALISER_HZ = (0.7, 1.5, 3.0, 5.0, 8.0, 14.0)
@@ -84,7 +85,7 @@ def _record(rng: Generator, scene: scenes.Scene) -> tuple[Floats, float, Floats]
 
 def _patient(name: str, key: tuple[int, ...]) -> list[Case]:
     rng = np.random.default_rng(key)
-    planned = [_vary(rng, scene) for scene in scenes.mixed_patient(rng)]
+    planned = [_vary(rng, scene) for scene in mixed_patient(rng)]
     if rng.random() < 0.25:  # Nothing is done, and little moves.
         body = planned[0].body
         body = replace(body, pulse=0.0, rumble=body.rumble / 4, wander=body.wander / 4)
