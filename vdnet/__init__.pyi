@@ -23,6 +23,7 @@ from .recording import Reference as Reference
 from .recording import Ventilations as Ventilations
 from .references.capnogram import annotate as annotate
 from .simulate.cohort import simulated_cases as simulated_cases
+from .stress_test.result import StressResult as StressResult
 from .version import __version__ as __version__
 from .workflows.benchmark import benchmark as benchmark
 from .workflows.contract import check_model as check_model
@@ -30,6 +31,5 @@ from .workflows.evaluate import evaluate as evaluate
 from .workflows.export import export as export
 from .workflows.result import Result as Result
 from .workflows.select_features import select_features as select_features
-from .workflows.stress import StressResult as StressResult
 from .workflows.stress import stress as stress
 from .workflows.train import train as train

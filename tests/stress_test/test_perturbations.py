@@ -47,7 +47,7 @@ def test_each_kind_repeats_ignores_the_unit_and_leaves_its_input_alone(kind, cas
     np.testing.assert_allclose(1000 * one, other, rtol=1e-6)
     np.testing.assert_array_equal(case.recording.impedance, before)
     assert not np.array_equal(one, before)
-    assert known.what
+    assert known.caption
 
 
 @pytest.mark.parametrize(("fs", "seconds", "breaths"), [(5, 60, 9), (61.038, 3, 0), (500, 20, 3)])

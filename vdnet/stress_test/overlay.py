@@ -20,7 +20,7 @@ from vdnet.stress_test.perturbations import perturb
 
 
 def first_patients(dataset: Dataset, count: int | None) -> Dataset:
-    """The recordings of the first `count` patients by name, or of all."""
+    """Keep the recordings of the first `count` patients by name; with None, of all."""
     if count is not None and count < 1:
         raise VdnetError(f"patients must be at least 1, not {count}.")
     if count and count > len(dataset.patients):
@@ -35,16 +35,19 @@ def perturbed(
     severities: Mapping[str, Sequence[float]],
     library: ArtefactLibrary | None = None,
 ) -> Dataset:
-    """Every case with every kind of `severities`, each at one of them drawn at random."""
+    """Disturb every case with all kinds in `severities`, each at one severity drawn at random."""
     origin = f"simulated {', '.join(severities)} added to {dataset.description}"
     sources = tuple(
-        replace(source, load=partial(_perturb, source, origin, (seed, number), severities, library))
+        replace(
+            source,
+            load=partial(_load_perturbed, source, origin, (seed, number), severities, library),
+        )
         for number, source in enumerate(dataset.sources)
     )
     return replace(dataset, description=origin, sources=sources, simulated=True)
 
 
-def _perturb(
+def _load_perturbed(
     source: Source,
     origin: str,
     key: tuple[int, int],
@@ -56,12 +59,15 @@ def _perturb(
         drawn = {kind: float(rng.choice(severities[kind])) for kind in sorted(severities)}
         harder = perturb(rng, case, drawn, library)
         groups = {ORIGIN_COLUMN: origin} | {kind: f"{value:g}" for kind, value in drawn.items()}
-        cases.append(_finished(harder, harder.recording.impedance.copy(), groups))
+        cases.append(_with_impedance(harder, harder.recording.impedance.copy(), groups))
     return cases
 
 
-def _finished(case: Case, impedance: Floats, groups: Mapping[str, str]) -> Case:
-    """Time without a reference is blanked, so that it stays unscored without the capnogram."""
+def _with_impedance(case: Case, impedance: Floats, groups: Mapping[str, str]) -> Case:
+    """Give a case a new impedance and more subgroups, and drop its capnogram.
+
+    Unscored time is blanked in `impedance`, so that it stays unscored once the case is written.
+    """
     recording = replace(case.recording, impedance=impedance, capnogram=None)
     times_s = recording.start_s + np.arange(len(impedance)) / recording.fs
     recording.impedance[inside(times_s, case.reference.unscored_s)] = np.nan
@@ -69,33 +75,35 @@ def _finished(case: Case, impedance: Floats, groups: Mapping[str, str]) -> Case:
 
 
 def with_compressions(dataset: Dataset, seed: int) -> Dataset:
-    """The same patients and references, with simulated compressions and motion added."""
+    """Add simulated compressions and motion to every case. The references stay as they are."""
     origin = f"simulated compressions added to {dataset.description}"
     sources = tuple(
-        Source(source.patients, partial(_overlay, source, origin, (seed, number)))
+        Source(source.patients, partial(_load_with_compressions, source, origin, (seed, number)))
         for number, source in enumerate(dataset.sources)
     )
     return Dataset(origin, sources, simulated=True, credit=dataset.credit)
 
 
-def _overlay(source: Source, origin: str, key: tuple[int, int]) -> list[Case]:
+def _load_with_compressions(source: Source, origin: str, key: tuple[int, int]) -> list[Case]:
     rng = np.random.default_rng(key)
-    return [_overlay_case(rng, case, origin) for case in source.load()]
+    return [_add_cpr(rng, case, origin) for case in source.load()]
 
 
-def _overlay_case(rng: Generator, case: Case, origin: str) -> Case:
+def _add_cpr(rng: Generator, case: Case, origin: str) -> Case:
     recording = case.recording
     known = recording.impedance[np.isfinite(recording.impedance)]
     if len(known) < 10 * recording.fs:
         raise VdnetError(f"{recording.name} has under 10 s of signal to add compressions to.")
     band = butter(2, [0.05, 1.0], "bandpass", fs=recording.fs, output="sos")
-    breath = float(np.ptp(np.percentile(sosfiltfilt(band, known), [3, 97])))
+    breath_size = float(np.ptp(np.percentile(sosfiltfilt(band, known), [3, 97])))
     technique = str(rng.choice(list(TECHNIQUES)))
     bout = scenes.random_bout(
         rng, technique, 0, recording.duration_s, thirty_to_two=rng.random() < 0.35
     )
     still = np.zeros(int((recording.duration_s + 1) * FS_HZ))
-    added, compressions_s = scenes.disturbances(rng, scenes.random_body(rng, breath), [bout], still)
+    added, compressions_s = scenes.disturbances(
+        rng, scenes.random_body(rng, breath_size), [bout], still
+    )
     impedance = recording.impedance + resample(added, recording.fs)[: len(recording.impedance)]
     case = replace(case, compressions_s=compressions_s + recording.start_s)
-    return _finished(case, impedance, {ORIGIN_COLUMN: origin, "technique": technique})
+    return _with_impedance(case, impedance, {ORIGIN_COLUMN: origin, "technique": technique})

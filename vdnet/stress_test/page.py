@@ -19,8 +19,9 @@ from rich.table import Table
 from vdnet.report.drawing import as_svg, colours, style
 from vdnet.report.wording import reference_sentences
 from vdnet.stress_test import tables as rules
+from vdnet.stress_test.detectors import BASELINE
 from vdnet.stress_test.perturbations import PERTURBATIONS
-from vdnet.stress_test.sweep import BASELINE, UNDISTURBED
+from vdnet.stress_test.sweep import UNDISTURBED
 from vdnet.stress_test.tables import StressTables
 from vdnet.words import counted
 
@@ -172,7 +173,7 @@ def as_html(tables: StressTables, summary: Summary, *, whole_page: bool) -> str:
         failing=_failing(tables).values(),
         definitions=DEFINITIONS,
         figures=[
-            (kind, PERTURBATIONS[kind].what, base64.b64encode(svg.encode()).decode())
+            (kind, PERTURBATIONS[kind].caption, base64.b64encode(svg.encode()).decode())
             for kind, svg in drawn.items()
         ],
     )

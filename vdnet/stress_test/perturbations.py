@@ -1,12 +1,17 @@
 """Ways to make a labelled recording harder while its reference stays right.
 
-Each is a function of a generator, a case, a severity and, optionally, a library of real artefacts.
-Sizes are multiples of the case's own breaths. What is drawn does not depend on the severity, so
-one seed gives the same disturbance at every size.
+To add one, copy `noise` and give it a row in `PERTURBATIONS`. `vdnet stress`, `vdnet simulate
+--onto` and their help then have it.
+
+- It takes a random generator, a case, a severity and any real artefacts, and returns a new case.
+- The first line of its docstring is the caption of its curves in the report.
+- Its sizes are multiples of the size of the case's breaths, so the signal's unit does not matter.
+- Its random draws do not depend on the severity, so one seed gives one disturbance at every size.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from numpy.random import Generator
@@ -25,40 +30,51 @@ from vdnet.simulate.noise import FS_HZ, add_at, coloured, log_uniform
 from vdnet.simulate.real_breathing import breath_size, bridge_gaps, low_pass
 from vdnet.simulate.retiming import change_breathing_rate
 
-USUAL_COMPRESSION = 5.0
-"""The size of compressions whose rate or unevenness is what varies."""
+USUAL_COMPRESSION_SIZE = 5.0
+"""In breaths: the size of the compressions while their rate or unevenness is varied."""
 MOVEMENT_EVERY_S = 60.0
 GAIN_STEP_EVERY_S = (40.0, 140.0)
 GAP_S = (0.02, 10.0)
 _MEAN_BELOW_HZ = (0.5, 1.0)
+"""The range of the cutoff that separates the compressions' mean from their swing."""
 
 
-def _count(case: Case) -> int:
+def _sample_count(case: Case) -> int:
+    """The number of samples on the simulator's grid that covers the recording."""
     return int((case.recording.duration_s + 1) * FS_HZ)
 
 
-def _with(case: Case, impedance: Floats) -> Case:
+def _with_impedance(case: Case, impedance: Floats) -> Case:
     return replace(case, recording=replace(case.recording, impedance=impedance))
 
 
-def _plus(case: Case, breaths: Floats) -> Case:
+def _add_signal(case: Case, signal: Floats) -> Case:
     """Add a signal that is on the simulator's grid, and in multiples of a breath."""
     impedance = case.recording.impedance
-    added = resample(breaths, case.recording.fs)[: len(impedance)]
-    return _with(case, impedance + breath_size(case) * added)
+    added = resample(signal, case.recording.fs)[: len(impedance)]
+    return _with_impedance(case, impedance + breath_size(case) * added)
 
 
 def _replay(rng: Generator, piece: Artefact, bout: Bout, count: int) -> tuple[Floats, Floats]:
-    """Real cycles, in their own order, at the times of a bout; and the times of their crests."""
-    signal, marks_s = np.zeros(count), [np.empty(0)]
+    """Play recorded compressions at the times of a bout. Return the signal and its crests."""
+    signal, crests_s = np.zeros(count), [np.empty(0)]
     cycles = (len(piece.edges) - 1) // 2 * 2  # An even number keeps strokes alternating.
     for edges_s in bout.series:
         index = np.arange(int(np.ceil(edges_s[0] * FS_HZ)), int(edges_s[-1] * FS_HZ))
         position = np.interp(index / FS_HZ, edges_s, np.arange(len(edges_s))) + rng.integers(cycles)
         source = np.interp(position % cycles, np.arange(len(piece.edges)), piece.edges)
         signal[index] = np.interp(source, np.arange(len(piece.samples)), piece.samples)
-        marks_s.append(edges_s[:-1] + np.diff(edges_s) / 2)
-    return gaussian_filter1d(signal, 0.6), np.concatenate(marks_s)
+        crests_s.append(edges_s[:-1] + np.diff(edges_s) / 2)
+    return gaussian_filter1d(signal, 0.6), np.concatenate(crests_s)
+
+
+def _uneven_depth(rng: Generator, bout: Bout, count: int, unevenness: float) -> Floats:
+    """Give a gain for each sample, which makes strokes in turn deeper and shallower."""
+    edges_s = np.concatenate([np.empty(0), *bout.series])
+    strokes = len(edges_s) + 1
+    alternating = (-1.0) ** np.arange(strokes) * rng.normal(1, 0.25, strokes)
+    stroke_of_sample = edges_s.searchsorted(np.arange(count) / FS_HZ)
+    return np.maximum(1 + unevenness * alternating, 0)[stroke_of_sample]
 
 
 def add_compressions(
@@ -66,48 +82,56 @@ def add_compressions(
     case: Case,
     library: ArtefactLibrary | None = None,
     *,
-    size: float = USUAL_COMPRESSION,
+    size: float = USUAL_COMPRESSION_SIZE,
     rate_per_min: float | None = None,
     unevenness: float = 0.0,
     mean: float = 1.0,
 ) -> Case:
-    """Compressions with pauses, 30:2 or not, at the technique's own rate unless one is given.
+    """Add chest compressions with pauses, in 30:2 or in longer series.
 
-    Strokes are in turn deeper and shallower by the share `unevenness`, give or take a quarter.
-    Compressions shift the average impedance; `mean` is the share of that shift that is kept.
+    Args:
+        rng: The source of every random choice.
+        case: The labelled recording.
+        library: Recorded compressions to use in place of simulated ones.
+        size: Their swing, as a multiple of a breath.
+        rate_per_min: Their rate. Default: one that is usual for the technique drawn.
+        unevenness: The share by which strokes are in turn deeper and shallower, give or take a
+            quarter of it.
+        mean: Compressions shift the average impedance. This share of the shift is kept.
     """
-    count, pieces = _count(case), library.compressions if library else ()
-    timing, shape, depths = rng.spawn(3)
+    count = _sample_count(case)
+    pieces = library.compressions if library else ()
+    timing_rng, shape_rng, depth_rng = rng.spawn(3)
     technique = TECHNIQUES["manual" if pieces else str(rng.choice(list(TECHNIQUES)))]
     series_s = None if rng.random() < 0.35 else log_uniform(rng, 25, 200)
     end_s = case.recording.duration_s
     bout = compressions.plan(
-        timing, technique, 0, end_s, mean_series_s=series_s, rate_per_min=rate_per_min
+        timing_rng, technique, 0, end_s, mean_series_s=series_s, rate_per_min=rate_per_min
     )
     if pieces:
         lengths = np.array([len(piece.samples) for piece in pieces])
-        piece = pieces[shape.choice(len(pieces), p=lengths / lengths.sum())]
-        signal, marks_s = _replay(shape, piece, bout, count)
+        piece = pieces[shape_rng.choice(len(pieces), p=lengths / lengths.sum())]
+        signal, crests_s = _replay(shape_rng, piece, bout, count)
     else:
-        signal, marks_s = compressions.render(shape, bout, np.zeros(count))
-    edges_s = np.concatenate([np.empty(0), *bout.series])
-    turns = (-1.0) ** np.arange(len(edges_s) + 1) * depths.normal(1, 0.25, len(edges_s) + 1)
-    depth = np.maximum(1 + unevenness * turns, 0)[edges_s.searchsorted(np.arange(count) / FS_HZ)]
+        signal, crests_s = compressions.render(shape_rng, bout, np.zeros(count))
+    depth = _uneven_depth(depth_rng, bout, count, unevenness)
     direction = -1 if rng.random() < 0.2 else 1
     signal = direction * size * gaussian_filter1d(depth, 1.0) * signal
     if mean != 1:
-        signal -= (1 - mean) * low_pass(Recording(signal, FS_HZ), shape.uniform(*_MEAN_BELOW_HZ))
+        signal -= (1 - mean) * low_pass(
+            Recording(signal, FS_HZ), shape_rng.uniform(*_MEAN_BELOW_HZ)
+        )
     known_s = np.empty(0) if case.compressions_s is None else case.compressions_s
     return replace(
-        _plus(case, signal),
-        compressions_s=np.sort(np.r_[known_s, marks_s + case.recording.start_s]),
+        _add_signal(case, signal),
+        compressions_s=np.sort(np.r_[known_s, crests_s + case.recording.start_s]),
     )
 
 
 def compression_size(
     rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
 ) -> Case:
-    """Compressions with pauses. Their mean makes the baseline step at each pause."""
+    """Compressions with pauses. They shift the average impedance, so it jumps when they stop."""
     return add_compressions(rng, case, library, size=severity)
 
 
@@ -125,7 +149,7 @@ def compression_unevenness(
     return add_compressions(rng, case, library, unevenness=severity)
 
 
-def _any_movement(rng: Generator) -> Floats:
+def _simulate_movement(rng: Generator) -> Floats:
     """Seconds of leaning, shaking or both, which may leave the baseline elsewhere for a while."""
     count = round(log_uniform(rng, 1.0, 10.0) * FS_HZ)
     shaking = log_uniform(rng, 0.02, 1.5) * coloured(rng, count, 0.1, log_uniform(rng, 0.6, 5), 1.0)
@@ -141,12 +165,13 @@ def movement(
     rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
 ) -> Case:
     """One movement in every minute, up or down. The breaths under it still count."""
-    signal, pieces = np.zeros(_count(case)), library.movements if library else ()
+    signal = np.zeros(_sample_count(case))
+    pieces = library.movements if library else ()
     for start_s in np.arange(0, case.recording.duration_s, MOVEMENT_EVERY_S):
-        shape = pieces[rng.integers(len(pieces))].samples if pieces else _any_movement(rng)
+        shape = pieces[rng.integers(len(pieces))].samples if pieces else _simulate_movement(rng)
         at_s = start_s + rng.uniform(0, MOVEMENT_EVERY_S - 10)
         add_at(signal, at_s, rng.choice([-1, 1]) * shape)
-    return _plus(case, severity * signal)
+    return _add_signal(case, severity * signal)
 
 
 def noise(
@@ -154,14 +179,14 @@ def noise(
 ) -> Case:
     """Noise from white to pink, which reaches down into the band of breaths."""
     high_hz, slope = log_uniform(rng, 3.0, 20.0), rng.uniform(0, 1)
-    return _plus(case, severity * coloured(rng, _count(case), 0.05, high_hz, slope))
+    return _add_signal(case, severity * coloured(rng, _sample_count(case), 0.05, high_hz, slope))
 
 
 def pulse(
     rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
 ) -> Case:
     """The ripple of a beating heart, regular or not."""
-    return _plus(case, severity * artefacts.pulse(rng, _count(case)))
+    return _add_signal(case, severity * artefacts.pulse(rng, _sample_count(case)))
 
 
 def gain_steps(
@@ -174,7 +199,7 @@ def gain_steps(
     passed = steps_s.searchsorted(np.arange(len(recording.impedance)) / recording.fs)
     gain = np.where((passed + rng.integers(2)) % 2, 1 / severity, 1.0)
     baseline = low_pass(recording, 0.02, order=2)
-    return _with(case, baseline + gain * (recording.impedance - baseline))
+    return _with_impedance(case, baseline + gain * (recording.impedance - baseline))
 
 
 def lost_samples(
@@ -190,11 +215,11 @@ def lost_samples(
         wanted -= int((~gap).sum())
         gap[:] = True
     impedance[lost] = np.nan
-    return _with(case, impedance)
+    return _with_impedance(case, impedance)
 
 
 def with_apnoea(rng: Generator, case: Case, seconds: float) -> Case:
-    """The recording, and then an apnoea in which the patient lies still and is touched lightly."""
+    """Append an apnoea, in which the patient lies still and is touched lightly."""
     recording, count = case.recording, round(seconds * FS_HZ)
     wander, rumble = log_uniform(rng, 0.005, 0.3), log_uniform(rng, 0.002, 0.04)
     still = artefacts.background(rng, count, wander, rumble)
@@ -206,20 +231,30 @@ def with_apnoea(rng: Generator, case: Case, seconds: float) -> Case:
     apnoea = resting + size * resample(still, recording.fs)
     apnoea += size * log_uniform(rng, 0.002, 0.05) * rng.standard_normal(len(apnoea))
     apnoea += (signal[-1] - apnoea[0]) * np.exp(-np.arange(len(apnoea)) / recording.fs)
-    return _with(case, np.r_[recording.impedance, apnoea])
+    return _with_impedance(case, np.r_[recording.impedance, apnoea])
 
 
 @dataclass(frozen=True)
 class Perturbation:
-    """`severities` are the steps of a stress test, and `limits` those of what makes sense."""
+    """One kind of disturbance.
+
+    Attributes:
+        apply: The function that disturbs a case.
+        unit: What a severity measures, for axes and messages.
+        severities: Those that a stress test tries by default.
+        limits: The lowest and the highest severity that a user may ask for.
+        acts_on: Its turn when `perturb` combines several kinds. The breathing changes first, then
+            what is added to the signal, and last what the recorder does to the sum.
+    """
 
     apply: Callable[[Generator, Case, float, ArtefactLibrary | None], Case]
     unit: str
     severities: tuple[float, ...]
     limits: tuple[float, float] = (0, 1000)
+    acts_on: Literal["breathing", "signal", "recorder"] = "signal"
 
     @property
-    def what(self) -> str:
+    def caption(self) -> str:
         """The first line of its docstring, which reports show."""
         return (self.apply.__doc__ or "").partition("\n")[0]
 
@@ -237,10 +272,16 @@ PERTURBATIONS = {
     "noise": Perturbation(noise, "RMS, times a breath", (0.1, 0.2, 0.5, 1, 2)),
     "pulse": Perturbation(pulse, _BREATHS, (0.3, 1, 3, 10, 30)),
     "breathing-rate": Perturbation(
-        change_breathing_rate, "breaths a minute", (4, 6, 10, 30, 40, 46, 52, 60), (1, 120)
+        change_breathing_rate,
+        "breaths a minute",
+        (4, 6, 10, 30, 40, 46, 52, 60),
+        (1, 120),
+        acts_on="breathing",
     ),
-    "gain-steps": Perturbation(gain_steps, "factor", (2, 4, 10, 30), (1, 1000)),
-    "lost-samples": Perturbation(lost_samples, "share lost", (0.02, 0.1, 0.25, 0.5), (0, 0.95)),
+    "gain-steps": Perturbation(gain_steps, "factor", (2, 4, 10, 30), (1, 1000), acts_on="recorder"),
+    "lost-samples": Perturbation(
+        lost_samples, "share lost", (0.02, 0.1, 0.25, 0.5), (0, 0.95), acts_on="recorder"
+    ),
 }
 _COMPRESSION_KEYWORDS = {
     "compression-size": "size",
@@ -248,9 +289,10 @@ _COMPRESSION_KEYWORDS = {
     "compression-unevenness": "unevenness",
     "compression-mean": "mean",
 }
+"""The keyword of `add_compressions` that each kind sets. Only training varies the mean."""
 
 
-def _parse(text: str) -> tuple[str, Sequence[float]]:
+def _parse_kind(text: str) -> tuple[str, Sequence[float]]:
     kind, given, numbers = (part.strip() for part in text.partition("="))
     if kind not in PERTURBATIONS:
         raise VdnetError(unknown_name_message("perturbation", kind, list(PERTURBATIONS)))
@@ -269,11 +311,11 @@ def _parse(text: str) -> tuple[str, Sequence[float]]:
 
 
 def parse_severities(texts: str | Sequence[str]) -> dict[str, tuple[float, ...]]:
-    """Each kind's rising severities, from texts of the form `KIND` or `KIND=A,B,...`."""
+    """Parse texts of the form `KIND` or `KIND=A,B,...` into each kind's sorted severities."""
     if isinstance(texts, Mapping):
         raise VdnetError('Give perturbations as a list of texts, such as ["movement=5,20"].')
     parsed: dict[str, tuple[float, ...]] = {}
-    for kind, severities in map(_parse, [texts] if isinstance(texts, str) else texts):
+    for kind, severities in map(_parse_kind, [texts] if isinstance(texts, str) else texts):
         parsed[kind] = tuple(sorted({*parsed.get(kind, ()), *map(float, severities)}))
     return parsed
 
@@ -284,21 +326,32 @@ def perturb(
     severities: Mapping[str, float],
     library: ArtefactLibrary | None = None,
 ) -> Case:
-    """Several kinds at once, in nature's order: breathing, what adds to it, then the recorder.
+    """Apply several kinds of disturbance at once, each at the severity given for it.
 
-    Every size refers to the undisturbed breaths, and the kinds of compressions describe one set.
+    Every size refers to the undisturbed breaths. The `compression-` kinds together describe one
+    set of compressions.
     """
-    left = dict(severities)
-    if "breathing-rate" in left:
-        case = change_breathing_rate(rng, case, left.pop("breathing-rate"))
+    keywords = {
+        keyword: severities[kind]
+        for kind, keyword in _COMPRESSION_KEYWORDS.items()
+        if kind in severities
+    }
+    others = sorted(set(severities) - set(_COMPRESSION_KEYWORDS))
+
+    def acting_on(part: str) -> list[str]:
+        return [kind for kind in others if PERTURBATIONS[kind].acts_on == part]
+
+    def apply(kind: str, case: Case) -> Case:
+        return PERTURBATIONS[kind].apply(rng, case, severities[kind], library)
+
+    for kind in acting_on("breathing"):
+        case = apply(kind, case)
     clean = case
-    strokes = {word: left.pop(kind) for kind, word in _COMPRESSION_KEYWORDS.items() if kind in left}
-    if strokes:
-        case = add_compressions(rng, clean, library, **strokes)
-    recorder = {kind: left.pop(kind) for kind in ("gain-steps", "lost-samples") if kind in left}
-    for kind in sorted(left):
-        alone = PERTURBATIONS[kind].apply(rng, clean, left[kind], library).recording.impedance
-        case = _with(case, case.recording.impedance + alone - clean.recording.impedance)
-    for kind, severity in recorder.items():
-        case = PERTURBATIONS[kind].apply(rng, case, severity, library)
+    if keywords:
+        case = add_compressions(rng, clean, library, **keywords)
+    for kind in acting_on("signal"):
+        alone = apply(kind, clean).recording.impedance
+        case = _with_impedance(case, case.recording.impedance + alone - clean.recording.impedance)
+    for kind in acting_on("recorder"):
+        case = apply(kind, case)
     return case

@@ -1,4 +1,4 @@
-"""The noise stress test: fixed detectors and `lowpass` on cases disturbed at rising severity."""
+"""Runs the detectors and the baseline on each case, under each disturbance at each severity."""
 
 from __future__ import annotations
 
@@ -11,26 +11,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vdnet.dataset import Case, Source
-from vdnet.detector.detector import Detector
+from vdnet.dataset import Case, Dataset, Source
+from vdnet.detector.detector import Detector, as_detector
 from vdnet.detector.quality import MIN_USABLE_SHARE, MINUTE_S, RateReading, median_rate
-from vdnet.errors import VdnetWarning, warn
+from vdnet.errors import VdnetError, VdnetWarning, warn
 from vdnet.frontend.faults import find_faults
 from vdnet.harness.data.prepare import LEAST_SCORED_S
 from vdnet.models.lowpass import Lowpass
+from vdnet.progress import track
 from vdnet.recording import Floats, Recording, Reference, covered_s, inside, merge_spans, no_spans
 from vdnet.scoring.matching import PEAK_TOLERANCE_S, match_events
 from vdnet.simulate.library import ArtefactLibrary
 from vdnet.simulate.real_breathing import MIN_SIGNAL_S
+from vdnet.stress_test.detectors import BASELINE, Model
 from vdnet.stress_test.perturbations import PERTURBATIONS
+from vdnet.workers import Failure, run_tasks
 
-BASELINE = "lowpass"
 UNDISTURBED = "none"
+"""The `kind` of the rows for the recordings as they are."""
 INTERVAL_SHARE = 1 / 3
-"""A breath's window reaches no further than this towards its neighbour. At 60 a minute, the usual
-second either side would take any peak at all."""
+"""A detection matches a breath only within this share of the interval to the next or previous one.
+At 60 breaths a minute, the usual tolerance of a second would match any peak at all."""
 EDGE_S = 1.0
-"""A breath this near the edge of a minute may be counted on either side."""
+"""A breath this near the edge of a minute may be is_scored on either side."""
+_MAX_SERIAL_RECORDINGS = 3
+"""So few recordings are done sooner without starting worker processes."""
 
 Row = dict[str, Any]
 
@@ -45,7 +50,12 @@ class Sweep:
 
 
 class StressedCase(NamedTuple):
-    """What one case adds to the tables. A case that cannot be scored has no rows."""
+    """The rows that one case adds to the tables. A case that cannot be scored has none.
+
+    Attributes:
+        counts: True, false and missed breaths, for each model, kind and severity.
+        minutes: The true and the detected rate, for each of those and each minute.
+    """
 
     patient: str
     reference: Reference
@@ -58,16 +68,14 @@ def count_breaths(peak_s: Floats, reference: Reference, unscored_s: Floats) -> R
 
     A detection that matches a breath is scored only if that breath is outside `unscored_s`.
     """
-    truth_s = reference.peak_s
-    reach_s = np.minimum(
-        INTERVAL_SHARE * np.diff(np.r_[-np.inf, truth_s, np.inf]), PEAK_TOLERANCE_S
-    )
-    from_s = truth_s - reach_s[:-1] if reference.inspiration_s is None else reference.inspiration_s
-    owner = match_events(peak_s, truth_s, from_s, truth_s + reach_s[1:])
-    counted = ~inside(truth_s, unscored_s)
-    hits = int(counted[owner[owner >= 0]].sum())
-    false = int((~inside(peak_s[owner < 0], unscored_s)).sum())
-    return {"tp": hits, "fp": false, "fn": int(counted.sum()) - hits}
+    true_s = reference.peak_s
+    reach_s = np.minimum(INTERVAL_SHARE * np.diff(np.r_[-np.inf, true_s, np.inf]), PEAK_TOLERANCE_S)
+    from_s = true_s - reach_s[:-1] if reference.inspiration_s is None else reference.inspiration_s
+    matched = match_events(peak_s, true_s, from_s, true_s + reach_s[1:])
+    is_scored = ~inside(true_s, unscored_s)
+    hits = int(is_scored[matched[matched >= 0]].sum())
+    false = int((~inside(peak_s[matched < 0], unscored_s)).sum())
+    return {"tp": hits, "fp": false, "fn": int(is_scored.sum()) - hits}
 
 
 def _between(peak_s: Floats, start_s: float, end_s: float) -> Floats:
@@ -75,7 +83,7 @@ def _between(peak_s: Floats, start_s: float, end_s: float) -> Floats:
 
 
 def true_minute(reference: Reference, end_s: float) -> Row | None:
-    """The breaths and the rate of the minute before `end_s`; None if part of it has no reference.
+    """Give the true breaths and rate of the minute before `end_s`; None if part is unscored.
 
     The rate is a median of intervals, which one breath more or less can move far, as in 30:2. So
     it comes with the range that the breaths at the minute's edges allow.
@@ -95,8 +103,8 @@ def true_minute(reference: Reference, end_s: float) -> Row | None:
     }
 
 
-def _lowpass(recording: Recording) -> tuple[Floats, list[RateReading]]:
-    """The baseline's peaks and rates, with a detector's handling of faults but no quality."""
+def _run_baseline(recording: Recording) -> tuple[Floats, list[RateReading]]:
+    """Give the baseline's peaks and rates. It skips faults as detectors do, but has no quality."""
     faults, rule = find_faults(recording), Lowpass()
     peak_s = np.concatenate([[], *(rule.detect(part)[0].peak_s for part in faults.segments())])
     unusable_s, readings = faults.unusable_s, []
@@ -107,22 +115,22 @@ def _lowpass(recording: Recording) -> tuple[Floats, list[RateReading]]:
     return peak_s, readings
 
 
-def _answers(
+def _run_detectors(
     detectors: Mapping[str, Detector], recording: Recording
 ) -> Iterator[tuple[str, Floats, list[RateReading]]]:
-    """The name, the peaks and the rates of each detector, and then of the baseline."""
+    """Yield the name, the peaks and the rates of each detector, and then of the baseline."""
     for name, detector in detectors.items():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", VdnetWarning)  # The sweep itself put the faults there.
             found = detector.detect(recording)
         yield name, found.peak_s, found.rates()
-    yield BASELINE, *_lowpass(recording)
+    yield BASELINE, *_run_baseline(recording)
 
 
-def _scorable(case: Case) -> Case | None:
-    """The case cut to its interval, with its faults blanked and unscored.
+def _cut_to_scored(case: Case) -> Case | None:
+    """Cut a case to its interval, and make its faults missing samples that are not scored.
 
-    If too little is left to score, it warns and gives None.
+    If too little is left to score, warn and return None.
     """
     whole, reference = case.recording, case.reference
     times_s = whole.start_s + np.arange(len(whole.impedance)) / whole.fs
@@ -145,12 +153,13 @@ def _scorable(case: Case) -> Case | None:
     return Case(case.patient, recording, reference)
 
 
-def _disturbed(
+def _disturbances(
     case: Case, sweep: Sweep, place: tuple[int, int]
 ) -> Iterator[tuple[str, float, Case]]:
-    """The case as it is, and then under each kind of disturbance at each severity.
+    """Yield the case as it is, and then under each kind of disturbance at each severity.
 
     Every severity of a kind gets the same random draws, so its curve shows the severity alone.
+    `place` seeds them: the number of the case's recording, and its position among those cases.
     """
     yield UNDISTURBED, np.nan, case
     for kind, severities in sweep.severities.items():
@@ -159,17 +168,17 @@ def _disturbed(
             yield kind, severity, PERTURBATIONS[kind].apply(rng, case, severity, sweep.library)
 
 
-def _score(
+def _score_case(
     detectors: Mapping[str, Detector], sweep: Sweep, clean: Case, place: tuple[int, int]
 ) -> tuple[list[Row], list[Row]]:
-    """For every model and disturbance, a row of counts, and a row for each minute."""
+    """Give the `counts` and `minutes` of a `StressedCase`."""
     counts, minutes = [], []
-    for kind, severity, case in _disturbed(clean, sweep, place):
+    for kind, severity, case in _disturbances(clean, sweep, place):
         recording, reference = case.recording, case.reference
-        # No detector is blamed for a breath in a gap, but each is for time that it gives up.
+        # Breaths in lost samples are not scored. Those in signal that a detector rejects are.
         gaps_s = find_faults(recording).causes["missing"]
         unscored_s = merge_spans(np.r_[reference.unscored_s, gaps_s])
-        for model, peak_s, readings in _answers(detectors, recording):
+        for model, peak_s, readings in _run_detectors(detectors, recording):
             key = {"model": model, "kind": kind, "severity": severity, "patient": case.patient}
             counts.append(key | count_breaths(peak_s, reference, unscored_s))
             for reading in readings:
@@ -180,13 +189,43 @@ def _score(
     return counts, minutes
 
 
-def stress_source(
-    detectors: Mapping[str, Detector], sweep: Sweep, number: int, source: Source
+def _stress_recording(
+    shared: tuple[Mapping[str, Model], Sweep], task: tuple[int, Source]
 ) -> list[StressedCase]:
-    """Score the detectors on each case of the dataset's source with this number."""
+    """Score the models on each case of one recording. This may run in a worker process."""
+    (models, sweep), (number, source) = shared, task
+    detectors = {name: as_detector(model) for name, model in models.items()}
     stressed = []
     for position, case in enumerate(source.load()):
-        clean = _scorable(case)
-        counts, minutes = _score(detectors, sweep, clean, (number, position)) if clean else ([], [])
-        stressed.append(StressedCase(case.patient, case.reference, counts, minutes))
+        clean = _cut_to_scored(case)
+        if clean is None:
+            stressed.append(StressedCase(case.patient, case.reference, [], []))
+        else:
+            counts, minutes = _score_case(detectors, sweep, clean, (number, position))
+            stressed.append(StressedCase(case.patient, case.reference, counts, minutes))
     return stressed
+
+
+def run_sweep(
+    dataset: Dataset, models: Mapping[str, Model], sweep: Sweep, jobs: int | None, progress: bool
+) -> list[StressedCase]:
+    """Score the models on every case of the dataset, and return the cases in its order."""
+    tasks = list(enumerate(dataset.sources))
+    if any(isinstance(model, Detector) for model in models.values()):
+        jobs = 1  # An opened detector cannot be sent to a worker.
+    if jobs is None and len(tasks) <= _MAX_SERIAL_RECORDINGS:
+        jobs = 1
+    results = {}
+    done = run_tasks(_stress_recording, (models, sweep), tasks, jobs=jobs)
+    for index, result in track(done, "Stressing", len(tasks), show=progress):
+        if isinstance(result, Failure):
+            raise result.error()
+        results[index] = result
+    cases = [case for index in sorted(results) for case in results[index]]
+    undisturbed = [row for case in cases for row in case.counts if row["kind"] == UNDISTURBED]
+    if not any(row["tp"] + row["fn"] for row in undisturbed):
+        raise VdnetError(
+            f"No reference breath of {dataset.description} lies in usable signal. Check that the "
+            "references are in seconds on their recording's clock; `vdnet info` shows both."
+        )
+    return cases

@@ -1,4 +1,4 @@
-"""From the rows of a stress test to its curves and totals."""
+"""Judges each minute of a stress test, and sums the sweep's rows into curves and totals."""
 
 from __future__ import annotations
 
@@ -14,23 +14,37 @@ WRONG_PER_MIN = 2.0
 WRONG_SHARE = 0.2
 """A rate is wrong when it is further from the truth than both of these."""
 BREATHING_BREATHS = 6
+"""A minute with this many true breaths is clearly no apnoea."""
 APNOEA_BELOW_PER_MIN = 1.5
 """A rate under this reads as 0 or 1."""
 HOLDS_F1 = 0.9
 HOLDS_WRONG_SHARE = 0.05
+"""A detector holds at a severity if its F1 and its share of wrong minutes are within these."""
 
 _STEP = ["model", "kind", "severity"]
-_MINUTE = [
-    *_STEP,
-    *("patient", "recording", "end_s", "true_breaths", "true_rate_per_min"),
-    *("true_rate_low_per_min", "true_rate_high_per_min", "rate_per_min", "quality"),
+_MINUTE_NUMBERS = [
+    "end_s",
+    "true_breaths",
+    "true_rate_per_min",
+    "true_rate_low_per_min",
+    "true_rate_high_per_min",
+    "rate_per_min",
+    "quality",
 ]
 _SHARES = {"wrong": "minutes", "cannot_tell": "minutes", "false_apnoea": "breathing_minutes"}
+"""Each verdict on a minute, and the count of which it is a share."""
 
 
 @dataclass(frozen=True, eq=False)
 class StressTables:
-    """`curves` has a row for each model, kind and severity, and `totals` one for each model."""
+    """The tables of a stress test.
+
+    Attributes:
+        curves: A row for each model, kind and severity.
+        totals: A row for each model, over all disturbances.
+        patients: A row for each model, kind, severity and patient.
+        minutes: A row for each of those and each scored minute.
+    """
 
     curves: pd.DataFrame
     totals: pd.DataFrame
@@ -39,9 +53,9 @@ class StressTables:
 
 
 def judge_minutes(rows: Sequence[Row]) -> pd.DataFrame:
-    """The minutes as a table, with the columns `wrong`, `cannot_tell` and `false_apnoea`."""
-    minutes = pd.DataFrame(rows, columns=_MINUTE)
-    minutes = minutes.astype(dict.fromkeys(["severity", *_MINUTE[5:]], float))
+    """Tabulate the minutes, and add the verdicts `wrong`, `cannot_tell` and `false_apnoea`."""
+    minutes = pd.DataFrame(rows, columns=[*_STEP, "patient", "recording", *_MINUTE_NUMBERS])
+    minutes = minutes.astype(dict.fromkeys(["severity", *_MINUTE_NUMBERS], float))
     rate = minutes["rate_per_min"]
     nearest = rate.clip(minutes["true_rate_low_per_min"], minutes["true_rate_high_per_min"])
     breathing = minutes["true_breaths"] >= BREATHING_BREATHS
@@ -60,17 +74,18 @@ def _with_minutes(table: pd.DataFrame, minutes: pd.DataFrame) -> pd.DataFrame:
     names = ["minutes", "breathing_minutes", *_SHARES]
     sums = counted.groupby(list(table.index.names))[names].sum()
     table = table.join(sums.reindex(table.index, fill_value=0).astype(int))
-    shares = {f"{name}_share": table[name] / table[of] for name, of in _SHARES.items()}
+    shares = {f"{name}_share": table[name] / table[total] for name, total in _SHARES.items()}
     return table.assign(**shares).reset_index()
 
 
 def tabulate_stress(counts: Sequence[Row], minute_rows: Sequence[Row]) -> StressTables:
-    """Build the tables from the rows that `stress_source` gives.
+    """Build the tables from the rows that `run_sweep` gives.
 
     Scores are each patient's, then averaged. Shares are of all patients' minutes together.
     """
     # Grouping would drop the undisturbed rows, whose severity is NaN.
-    cases, minutes = pd.DataFrame(counts).fillna({"severity": -1}), judge_minutes(minute_rows)
+    cases = pd.DataFrame(counts).fillna({"severity": -1})
+    minutes = judge_minutes(minute_rows)
     by = [*_STEP, "patient"]
     patients = cases.groupby(by, sort=False)[COUNTS].sum().join(scores(cases, by)).reset_index()
     steps = patients.groupby(_STEP, sort=False)[["se", "ppv", "f1"]].mean()

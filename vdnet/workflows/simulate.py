@@ -18,9 +18,9 @@ from vdnet.simulate.cohort import simulated_cohort
 from vdnet.simulate.folder import OUTPUT_PATTERNS, write_dataset
 from vdnet.simulate.paris import write_paris_folder
 from vdnet.storage import claim_folder, is_empty, refuse_inputs
+from vdnet.stress_test.artefacts import artefact_files, open_library
 from vdnet.stress_test.overlay import first_patients, perturbed, with_compressions
 from vdnet.stress_test.perturbations import parse_severities
-from vdnet.workflows.artefacts import artefact_files, open_library
 
 PARIS = "paris"
 """The cohort that is written with flow logs, in the layout of the Paris dataset."""

@@ -1,4 +1,4 @@
-"""`--artefacts`, which `stress` and `simulate` share."""
+"""Opens the recordings of `--artefacts`, from which real movements and compressions are taken."""
 
 from __future__ import annotations
 
@@ -6,26 +6,31 @@ from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 
+from vdnet.datasets.folders import require_recordings
 from vdnet.errors import VdnetError, warn
+from vdnet.io.folder import as_folder
 from vdnet.io.reader import Reading
 from vdnet.simulate.library import ArtefactLibrary
-from vdnet.workflows.detect import list_files
 
-Places = str | PathLike[str] | Sequence[str | PathLike[str]]
+Paths = str | PathLike[str] | Sequence[str | PathLike[str]]
+"""One file or folder, or several."""
 
 
-def artefact_files(places: Places | None, recursive: bool) -> list[Path]:
-    """The recordings named, or found in the folders named."""
-    given = [places] if isinstance(places, str | PathLike) else places or ()
-    paths = [Path(place) for place in given]
-    for path in paths:
+def artefact_files(given: Paths | None, recursive: bool) -> list[Path]:
+    """List the recordings that are named, and those in the folders that are named, each once."""
+    if isinstance(given, str | PathLike):
+        given = [given]
+    files: list[Path] = []
+    for path in map(Path, given or ()):
         if not path.exists():
             raise VdnetError(f"{path} does not exist. Give --artefacts a folder of recordings.")
-    return list(list_files(paths, recursive))
+        place = as_folder(path)
+        files += require_recordings(place, recursive) if place.is_dir() else [place]
+    return list(dict.fromkeys(files))
 
 
 def open_library(files: Sequence[Path], how: Reading) -> ArtefactLibrary | None:
-    """The artefacts in `files`, saying so where simulated ones will have to stand in."""
+    """Read the artefacts in `files`, and warn of any kind that will have to be simulated."""
     if not files:
         return None
     library = ArtefactLibrary.read(files, how)
