@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import io
 import math
 from collections.abc import Iterator, Sequence
@@ -73,3 +74,8 @@ def as_svg(figure: Figure, simulated: bool) -> str:
     buffer = io.StringIO()
     figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None, "Creator": "vdnet"})
     return buffer.getvalue()
+
+
+def as_data_url(svg: str) -> str:
+    """Encode an SVG as the `src` of an image, so that its page needs no other file."""
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()

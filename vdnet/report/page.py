@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import base64
 from pathlib import Path
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from vdnet.frontend.settings import FrontEnd
@@ -13,8 +11,9 @@ from vdnet.harness.config import Config
 from vdnet.harness.results.summary import Summary
 from vdnet.harness.results.tables import Tables
 from vdnet.report import breakdown, figures, variants, wording
-from vdnet.report.drawing import as_svg, style
+from vdnet.report.drawing import as_data_url, as_svg, style
 from vdnet.report.methods import methods, model_words
+from vdnet.report.rendering import template_environment
 from vdnet.report.worst import Excerpt
 from vdnet.storage import write_text
 
@@ -30,15 +29,9 @@ FIGURES = {
 
 
 def _render(template: str, **values: object) -> str:
-    environment = Environment(
-        loader=PackageLoader("vdnet.report", "templates"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    environment = template_environment("vdnet.report")
     environment.filters["n"] = wording.number
-    environment.globals |= {"breakdown": breakdown, "wording": wording, "variants": variants}
+    environment.globals.update(breakdown=breakdown, wording=wording, variants=variants)
     return environment.get_template(template).render(values)
 
 
@@ -62,7 +55,7 @@ def write_report(
             return None
         svg = as_svg(figure, summary["simulated"])
         write_text(folder / "figures" / f"{name}.svg", svg)
-        return "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()
+        return as_data_url(svg)
 
     with style():
         images = {name: keep(name, draw(tables, summary)) for name, draw in FIGURES.items()}

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from rich import box
-from rich.console import Console
+from rich.console import Console, RenderableType
 from rich.table import Table
 
 from vdnet.harness.results.summary import Summary
@@ -27,7 +27,8 @@ def _console() -> Console:
     return console
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
+def text_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
+    """Make a table in the style of all vdnet's terminal output."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
     for title in header:
         table.add_column(title, overflow="fold")
@@ -39,15 +40,15 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
 def _print_models(console: Console, summary: Summary) -> None:
     """The comparison table. A narrow window gets the costs underneath."""
     header, rows = wording.comparison_table(summary)
-    table = _table(header, rows)
+    table = text_table(header, rows)
     width = console.measure(table, options=console.options.update_width(1000)).maximum
     cut = sum(title not in wording.COST_TITLES for title in header)
     if width <= console.width or cut == len(header):
         console.print(table)
     else:
-        console.print(_table(header[:cut], (row[:cut] for row in rows)), "")
+        console.print(text_table(header[:cut], (row[:cut] for row in rows)), "")
         costs = ((row[0], *row[cut:]) for row in rows[: len(summary["models"])])
-        console.print(_table((header[0], *header[cut:]), costs))
+        console.print(text_table((header[0], *header[cut:]), costs))
 
 
 def _print_comparison(console: Console, summary: Summary) -> None:
@@ -61,10 +62,10 @@ def _print_comparison(console: Console, summary: Summary) -> None:
     for line in wording.remarks(summary):
         console.print(line)
     if table := breakdown.phase_table(summary):
-        console.print("", _table(*table), "", breakdown.phase_note(summary), sep="\n")
+        console.print("", text_table(*table), "", breakdown.phase_note(summary), sep="\n")
     if table := breakdown.volume_table(summary):
         console.print("\nSensitivity by tidal volume, over all breaths together.\n")
-        console.print(_table(*table))
+        console.print(text_table(*table))
 
 
 def show(summary: Summary, console: Console | None = None) -> None:
@@ -73,14 +74,14 @@ def show(summary: Summary, console: Console | None = None) -> None:
     _print_comparison(console, summary)
     if summary.get("by_training_patients"):
         console.print("\nF1 by the number of training patients, on the same test folds.\n")
-        console.print(_table(*variants.size_table(summary)))
+        console.print(text_table(*variants.size_table(summary)))
         console.print(f"\n{variants.worth_labelling(summary)}\n", style="bold")
     if summary.get("repeats") == 1:  # With more, these tables are too long for a terminal.
         for name in summary["searches"]:
             console.print(
                 f"\nWhat the search of {name} chose among each fold's training patients.\n"
             )
-            console.print(_table(*variants.search_table(summary, name)))
+            console.print(text_table(*variants.search_table(summary, name)))
     if "external" in summary:
         console.print("\nExternal validation, after training on all patients above.")
         _print_comparison(console, summary["external"])
@@ -88,22 +89,32 @@ def show(summary: Summary, console: Console | None = None) -> None:
     console.print("\n" + " ".join(f"{term}: {meaning}." for term, meaning in terms), style="dim")
 
 
-def _plain_console(buffer: io.StringIO) -> Console:
-    """A notebook's kernel asks for colours, which a repr must not have."""
+def plain_text(*items: RenderableType, width: int = _WIDTH) -> str:
+    """Lay out sentences and tables, one under the other, as text without colours."""
+    buffer = io.StringIO()
+    _plain_console(buffer, width).print(*items, sep="\n")
+    return buffer.getvalue()
+
+
+def _plain_console(buffer: io.StringIO, width: int = _WIDTH) -> Console:
+    """Make a console without the colours that a notebook would ask for: a repr must have none."""
     return Console(
-        file=buffer, markup=False, emoji=False, color_system=None, width=_WIDTH, force_jupyter=False
+        file=buffer, markup=False, emoji=False, color_system=None, width=width, force_jupyter=False
     )
 
 
 def as_text(summary: Summary) -> str:
-    show(summary, _plain_console(buffer := io.StringIO()))
+    """Return what `show` prints."""
+    buffer = io.StringIO()
+    show(summary, _plain_console(buffer))
     return buffer.getvalue()
 
 
 def selection_text(selection: FeatureSelection) -> str:
+    """Tabulate the F1 of a feature elimination at each number of features."""
     rows = ((str(n), f"{f1:.4f}", added) for n, f1, added in selection.to_frame().itertuples())
-    console = _plain_console(buffer := io.StringIO())
     patients = counted(selection.data["patients"], "patient")
-    console.print(f"{selection.data['description']}: {patients}\n")
-    console.print(_table(("Features", "F1", "Most often added"), rows))
-    return buffer.getvalue()
+    return plain_text(
+        f"{selection.data['description']}: {patients}\n",
+        text_table(("Features", "F1", "Most often added"), rows),
+    )

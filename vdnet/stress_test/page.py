@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-import base64
-import io
 from collections.abc import Mapping
 from itertools import groupby
 from typing import Any
 
 import pandas as pd
-from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
-from rich import box
-from rich.console import Console
-from rich.table import Table
 
-from vdnet.report.drawing import as_svg, colours, style
+from vdnet.report.drawing import as_data_url, as_svg, colours, style
+from vdnet.report.rendering import template_environment
+from vdnet.report.terminal import plain_text, text_table
 from vdnet.report.wording import reference_sentences
 from vdnet.stress_test import tables as rules
 from vdnet.stress_test.detectors import BASELINE
@@ -27,6 +23,7 @@ from vdnet.words import counted
 
 Summary = Mapping[str, Any]
 Grid = list[list[str]]
+"""A table's header, and then its rows."""
 
 MEASURES = {
     "f1": "F1",
@@ -46,7 +43,7 @@ DEFINITIONS = (
 
 
 def _scope(summary: Summary) -> list[str]:
-    """The sentences that say what was tested on what."""
+    """Say what was tested on what."""
     data, artefacts = summary["data"], summary["artefacts"]
     people = counted(data["patients"], "patient")
     lines = [f"Simulated disturbances on {people}. Data: {data['description']}."]
@@ -57,6 +54,7 @@ def _scope(summary: Summary) -> list[str]:
 
 
 def _overview(tables: StressTables) -> Grid:
+    """Tabulate each detector's scores with and without disturbances."""
     clean = tables.curves[tables.curves["kind"] == UNDISTURBED]
     grid = [["Detector", "Recordings", *MEASURES.values()]]
     for label, table in (("disturbed", tables.totals), ("as they are", clean)):
@@ -71,7 +69,7 @@ def _span(low: float, high: float) -> str:
 
 
 def _where_it_holds(steps: pd.DataFrame) -> str:
-    """The severities at which a detector holds, with neighbours joined."""
+    """List the ranges of severity in which a detector holds."""
     spans = []
     for holds, run in groupby(steps.to_dict("records"), lambda step: step["holds"]):
         severities = [step["severity"] for step in run]
@@ -81,7 +79,7 @@ def _where_it_holds(steps: pd.DataFrame) -> str:
 
 
 def _failing(tables: StressTables) -> dict[str, str]:
-    """For each detector that does not hold on the recordings as they are, a sentence on why."""
+    """Say why, for each detector that does not hold even on the undisturbed recordings."""
     clean = tables.curves[tables.curves["kind"] == UNDISTURBED]
     sentences = {}
     for row in clean[~clean["holds"]].to_dict("records"):
@@ -98,6 +96,7 @@ def _failing(tables: StressTables) -> dict[str, str]:
 
 
 def _ranges(tables: StressTables) -> Grid:
+    """Tabulate the severities of each kind at which each detector holds."""
     failing = _failing(tables)
     grid = [["Disturbance", "Tried", *(f"{model} holds" for model in tables.totals["model"])]]
     disturbed = tables.curves[tables.curves["kind"] != UNDISTURBED]
@@ -112,23 +111,24 @@ def _ranges(tables: StressTables) -> Grid:
 
 
 def as_text(tables: StressTables, summary: Summary) -> str:
-    """The two tables, for a terminal."""
-    buffer = io.StringIO()
-    console = Console(file=buffer, markup=False, emoji=False, width=100, force_jupyter=False)
-    console.print(*_scope(summary), *summary["cautions"], "", sep="\n")
-    for header, *rows in (_overview(tables), _ranges(tables)):
-        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
-        for title in header:
-            table.add_column(title, overflow="fold")
-        for row in rows:
-            table.add_row(*row)
-        console.print(table, "")
-    console.print(*_failing(tables).values(), *DEFINITIONS, sep="\n")
-    return buffer.getvalue().rstrip()
+    """Lay out the two tables and their notes for a terminal."""
+    overview, ranges = _overview(tables), _ranges(tables)
+    return plain_text(
+        *_scope(summary),
+        *summary["cautions"],
+        "",
+        text_table(overview[0], overview[1:]),
+        "",
+        text_table(ranges[0], ranges[1:]),
+        "",
+        *_failing(tables).values(),
+        *DEFINITIONS,
+        width=100,
+    ).rstrip()
 
 
 def _curves(curves: pd.DataFrame, kind: str) -> Figure:
-    """A panel for each measure. The undisturbed recordings stand apart, at the left."""
+    """Draw a panel for each measure. The undisturbed recordings stand apart, at the left."""
     figure = Figure(figsize=(11, 2.7))
     steps = curves[curves["kind"].isin([UNDISTURBED, kind])]
     labels = [UNDISTURBED, *(f"{each:g}" for each in steps["severity"].dropna().unique())]
@@ -153,18 +153,14 @@ def _curves(curves: pd.DataFrame, kind: str) -> Figure:
 
 
 def as_html(tables: StressTables, summary: Summary, *, whole_page: bool) -> str:
-    """The page, or its content alone for a notebook."""
+    """Render the whole page, or only its content for a notebook."""
+    figures = []
     with style():
-        drawn = {
-            kind: as_svg(_curves(tables.curves, kind), False) for kind in summary["severities"]
-        }
-    environment = Environment(
-        loader=ChoiceLoader([PackageLoader("vdnet.stress_test"), PackageLoader("vdnet.report")]),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-    )
-    return environment.get_template("stress.html").render(
+        for kind in summary["severities"]:
+            svg = as_svg(_curves(tables.curves, kind), simulated=False)  # Its title says so.
+            figures.append((kind, PERTURBATIONS[kind].caption, as_data_url(svg)))
+    template = template_environment("vdnet.stress_test").get_template("stress.html")
+    return template.render(
         whole_page=whole_page,
         summary=summary,
         scope=_scope(summary),
@@ -172,8 +168,5 @@ def as_html(tables: StressTables, summary: Summary, *, whole_page: bool) -> str:
         ranges=_ranges(tables),
         failing=_failing(tables).values(),
         definitions=DEFINITIONS,
-        figures=[
-            (kind, PERTURBATIONS[kind].caption, base64.b64encode(svg.encode()).decode())
-            for kind, svg in drawn.items()
-        ],
+        figures=figures,
     )

@@ -9,13 +9,14 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment
 
 from vdnet.detector.detection import Detection
 from vdnet.frontend.faults import find_faults
 from vdnet.frontend.filters import zero_phase
 from vdnet.recording import Capnogram, Floats, Recording, Reference, inside, no_spans
 from vdnet.references.capnogram.usable import usable_stretches
+from vdnet.report.rendering import template_environment
 from vdnet.storage import as_json_types
 from vdnet.timeline.clock import format_duration, format_time
 from vdnet.version import __version__
@@ -115,8 +116,7 @@ def co2_trace(capnogram: Capnogram | None, span_s: Span) -> dict[str, Any] | Non
 
 @cache
 def _templates(package: str) -> Environment:
-    loader = ChoiceLoader([PackageLoader(package), PackageLoader("vdnet.timeline")])
-    environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
+    environment = template_environment(package, "vdnet.timeline", trim=False)
     environment.filters |= {"clock": format_time, "duration": format_duration}
     return environment
 
