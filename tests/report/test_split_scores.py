@@ -129,8 +129,21 @@ def test_assisted_labels_and_the_annotators_agreement_are_reported(logged, tmp_p
     for text in (" ".join(repr(result).split()), text_of(result)):
         assert "1 of 1 patient were assisted" in text and "1 unsettled disagreement." in text
         assert "agreed with an F1 of 0.961" in text and "0.12 s apart" in text
-        assert "corrected the same draft" in text
     assert "in the capnogram, then labelled with a detector" in text_of(result)
+
+
+@pytest.mark.parametrize(("origin", "drafted"), [("capnogram + blind", True), ("blind", False)])
+def test_a_shared_draft_is_said_to_inflate_agreement(
+    origin, drafted, logged, cli, tmp_path, monkeypatch
+):
+    case = with_reference(logged, origin=origin)
+    dataset = replace(DataRef([case]).open(), agreement=Agreement(1, 0.99, 0.01, unsettled=0))
+    monkeypatch.setattr(DataRef, "open", lambda *_: dataset)
+    monkeypatch.setattr("vdnet.datasets.opening.open_dataset", lambda *_: dataset)
+    result = vdnet.evaluate([case], out=tmp_path, **QUIET)
+    for text in (" ".join(repr(result).split()), text_of(result), cli("info", tmp_path).out):
+        assert "0.990" in text
+        assert ("same automatic draft, this inflates their agreement" in text) == drafted
 
 
 def test_the_worst_errors_show_the_co2(tmp_path):

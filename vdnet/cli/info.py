@@ -13,6 +13,7 @@ from vdnet.cli import options
 from vdnet.errors import VdnetError, warn, with_user_paths
 from vdnet.resources import detector_path
 from vdnet.storage import write_text
+from vdnet.words import counted
 
 if TYPE_CHECKING:
     from vdnet.dataset import Agreement, Dataset
@@ -174,16 +175,14 @@ def _dataset_lines(dataset: Dataset) -> Iterator[str]:
 
 
 def _agreement_rows(agreement: Agreement, origins: Iterable[str]) -> Iterator[tuple[str, str]]:
-    from vdnet.recording import MARK_SOURCES
+    from vdnet.report.wording import draft_caution
 
-    recordings = (
-        "1 recording" if agreement.recordings == 1 else f"{agreement.recordings} recordings"
-    )
+    recordings = counted(agreement.recordings, "recording")
     yield "Agreement", f"F1 {agreement.f1:.3f} between two annotators, on {recordings}"
     if agreement.f1 > 0:
         yield "Timing error", f"{agreement.timing_error_s:.3f} s between their marks, on average"
-    if any(origin.startswith(MARK_SOURCES) for origin in origins):
-        yield "", "Both look better where the annotators corrected the same draft."
+    if caution := draft_caution(origins):
+        yield "", caution
     if agreement.unsettled:
         yield "Unsettled", f"{agreement.unsettled}, not scored until `vdnet label --compare`"
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from vdnet.harness.data.data_warnings import data_warnings
 from vdnet.harness.results.summary import Summary, grid_winners, has_classifier
@@ -158,10 +158,18 @@ def agreement(summary: Summary) -> str:
     )
     if found["timing_error_s"] is not None:
         text += f", and their marks lay a mean of {found['timing_error_s']:.2f} s apart"
-    origins = summary["references"]["patients_by_origin"]
-    if any(origin.startswith(MARK_SOURCES) for origin in origins):
-        return f"{text}. They agree more where they corrected the same draft."
-    return f"{text}."
+    caution = draft_caution(summary["references"]["patients_by_origin"])
+    return f"{text}. {caution}" if caution else f"{text}."
+
+
+def draft_caution(origins: Iterable[str]) -> str:
+    """Warn that a shared draft inflates agreement; "" if no reference started as a draft."""
+    if not any(origin.startswith(MARK_SOURCES) for origin in origins):
+        return ""
+    return (
+        "Where both started from the same automatic draft, this inflates their agreement: "
+        "a mark that neither changed counts as agreed, even if it is wrong."
+    )
 
 
 def _origin(origin: str, simulated: bool) -> str:
