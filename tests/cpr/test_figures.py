@@ -30,7 +30,7 @@ def reviewed(compressions_s=(), breaths_s=(), unusable_s=(), doubtful_s=(), span
     bumps = 1e-3 + np.exp(-((np.arange(3000)[:, None] / 10 - peak_s) ** 2)).sum(axis=1)
     waveform = Recording(bumps, 10, unit="ohm")
     findings = Findings(candidates, accepted, np.array(unusable_s, float).reshape(-1, 2), waveform)
-    detection = Detection._of(STILL, findings)
+    detection = Detection._from_findings(STILL, findings)
     return Review(*span_s, np.array(compressions_s, float), detection, "forest", 12.0)
 
 

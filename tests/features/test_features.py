@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from vdnet.features.inputs import Features, Neighbours, Polynomials, Window
-from vdnet.features.polynomial import LAYOUT, fit_polynomials, uncorrelated
+from vdnet.features.polynomial import LAYOUT, fit_polynomials, select_uncorrelated
 from vdnet.features.waveform import moments
 from vdnet.frontend.analysis import analyse
 from vdnet.frontend.settings import FrontEnd
@@ -44,7 +44,7 @@ def test_of_correlated_features_the_lower_order_and_the_higher_power_stay():
     column = LAYOUT.index
     features[:, column((3, 1))] = features[:, column((1, 1))]
     features[:, column((2, 0))] = -features[:, column((2, 2))]
-    dropped = set(range(18)) - set(uncorrelated(features))
+    dropped = set(range(18)) - set(select_uncorrelated(features))
     assert dropped == {column((3, 1)), column((2, 0))}
 
 

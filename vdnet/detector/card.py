@@ -11,7 +11,7 @@ _CAUTION = "Research software, not a medical device. Nothing here is a clinical 
 
 
 def model_card(path: Path) -> str:
-    """What the model is, what it saw and how it scored, and then what it takes to run it."""
+    """Describe a model file: its training data and scores first, then what it takes to run it."""
     metadata = dict(open_model(detector_path(path)).metadata)
     title = f"vdnet detector of {metadata.pop('task')}, file format {metadata.pop('format')}"
     card = {**metadata.pop("provenance", {}), **metadata}

@@ -29,7 +29,7 @@ class Detection(Ventilations):
     _findings: Findings
 
     @classmethod
-    def _of(cls, recording: Recording, findings: Findings) -> Detection:
+    def _from_findings(cls, recording: Recording, findings: Findings) -> Detection:
         return cls(
             **findings.breaths.columns(),
             candidates=findings.candidates,
@@ -50,7 +50,9 @@ class Detection(Ventilations):
         return self._findings.waveform
 
     def rates(self, every_s: float = MINUTE_S) -> list[RateReading]:
-        """The rate and the signal quality of each minute, with the benefit of hindsight.
+        """Return the rate and the signal quality of each minute.
+
+        Unlike a `RateMonitor`, this uses what came after a minute as well as what came before.
 
         Args:
             every_s: The seconds between readings. Each covers the minute before it.
@@ -71,9 +73,9 @@ class Detection(Ventilations):
             start_s: The first time to show. Default: the recording's start.
             end_s: The last time to show. Default: its end.
         """
-        from vdnet.detector.plot import Drawn, plot_detection
+        from vdnet.detector.plot import DetectionParts, plot_detection
 
-        drawn = Drawn(
+        parts = DetectionParts(
             self.recording,
             self.waveform,
             self.candidates,
@@ -81,17 +83,18 @@ class Detection(Ventilations):
             self.unusable_s,
             cannot_tell_spans(self),
         )
-        return plot_detection(drawn, None if path is None else Path(path), start_s, end_s)
+        return plot_detection(parts, None if path is None else Path(path), start_s, end_s)
 
     def __repr__(self) -> str:
-        whole = self.recording
+        recording = self.recording
+        text = f"{len(self)} ventilations in {recording.duration_s:.0f} s of {recording.name}"
         lost = {"unusable": self.unusable_s, "cannot tell": cannot_tell_spans(self)}
-        lost_s = {name: covered_s(s, whole.start_s, whole.end_s) for name, s in lost.items()}
-        notes = "".join(f"; {name}: {seconds:.0f} s" for name, seconds in lost_s.items() if seconds)
-        where = f"{whole.duration_s:.0f} s of {whole.name}"
-        return f"<Detection: {len(self)} ventilations in {where}{notes}>"
+        for reason, spans_s in lost.items():
+            if seconds := covered_s(spans_s, recording.start_s, recording.end_s):
+                text += f"; {reason}: {seconds:.0f} s"
+        return f"<Detection: {text}>"
 
 
 def cannot_tell_spans(found: Detection) -> Floats:
-    """The usable time in which a detection cannot tell."""
+    """Return the `(start_s, end_s)` rows of the usable time in which vdnet cannot tell."""
     return found._findings.unclear_s((found.recording.start_s, found.recording.end_s))

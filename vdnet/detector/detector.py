@@ -13,8 +13,8 @@ from vdnet.detector.pipeline import Header, Pipeline
 from vdnet.detector.quality import Findings
 from vdnet.errors import VdnetError, warn
 from vdnet.frontend.faults import MIN_SEGMENT_S
+from vdnet.frontend.legacy import upgrade_format_1
 from vdnet.frontend.polarity import warn_if_inverted
-from vdnet.frontend.settings import from_format_1
 from vdnet.recording import Recording, covered_s
 from vdnet.resources import detector_path, shipped_folder
 
@@ -23,7 +23,7 @@ TASK = "ventilations"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Detector:
-    """Get one from `load_detector`, `train` or `export`."""
+    """A trained ventilation detector. Get one from `load_detector`, `train` or `export`."""
 
     _pipeline: Pipeline
     _label: str = field(default="a detector in memory", kw_only=True)
@@ -31,6 +31,7 @@ class Detector:
 
     @property
     def threshold(self) -> float:
+        """The probability from which a candidate counts as a ventilation."""
         return self._pipeline.header.threshold
 
     @property
@@ -43,10 +44,15 @@ class Detector:
         return f"<Detector: {model}, threshold {self.threshold:g}>"
 
     def detect(self, recording: Recording) -> Detection:
-        """Find the ventilations, warning of unusable time and of a signal that seems inverted."""
+        """Find the ventilations, and warn of unusable time or of a signal that seems inverted.
+
+        Args:
+            recording: The impedance to search, as from `vdnet.read`.
+        """
         findings = self._pipeline.run(recording)
         _warn_of_faults(recording, findings)
-        return Detection._of(recording, findings)
+        warn_if_inverted(recording)
+        return Detection._from_findings(recording, findings)
 
 
 def _warn_of_faults(recording: Recording, findings: Findings) -> None:
@@ -65,7 +71,6 @@ def _warn_of_faults(recording: Recording, findings: Findings) -> None:
             f"{recording.name}: {lost_s:.1f} s of {recording.duration_s:.0f} s are unusable and "
             "were not searched. `vdnet info` lists them."
         )
-    warn_if_inverted(recording)
 
 
 def load_detector(path: str | Path | None = None) -> Detector:
@@ -81,7 +86,9 @@ def load_detector(path: str | Path | None = None) -> Detector:
 
 def _open(path: Path) -> Detector:
     opened = open_model(path, TASK)
-    stored = from_format_1(opened.metadata) if "frontend" in opened.metadata else opened.metadata
+    stored = opened.metadata
+    if "frontend" in stored:
+        stored = upgrade_format_1(stored)
     entries = {key: value for key, value in stored.items() if key in Header.model_fields}
     header = Header.parse(entries, f"{path} has damaged metadata")
     expected = set(header.inputs) if header.frontend else {"impedance", "fs"}
@@ -96,6 +103,7 @@ _open_shipped = cache(_open)
 
 
 def as_detector(model: Detector | str | Path | None) -> Detector:
+    """Return a detector as it is, and load it from a path or a name. None is the shipped one."""
     return model if isinstance(model, Detector) else load_detector(model)
 
 
@@ -109,7 +117,16 @@ def detect(
     *,
     fs: float | None = None,
 ) -> Detection:
-    """Find the ventilations in a `Recording`, or in bare impedance samples taken at `fs` Hz."""
+    """Find the ventilations in a recording.
+
+    Args:
+        recording: A `Recording`, or an array of impedance samples.
+        model: A detector, its file, or a shipped detector's name. Default: the shipped one.
+        fs: The sampling rate in Hz. An array needs it, and a `Recording` has its own.
+
+    Returns:
+        The ventilations, with every candidate that was considered and the rate of each minute.
+    """
     if isinstance(recording, str | Path):
         raise VdnetError("detect takes a recording, not a path: use detect(vdnet.read(path)).")
     if isinstance(recording, Recording):

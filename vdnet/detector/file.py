@@ -22,27 +22,34 @@ if TYPE_CHECKING:
     import onnx
 
 FORMAT = 3
-"""The newest. A file gets the oldest format that holds it: 1 for a pause model, 2 for a classifier
-behind the front end, and 3 for a graph that reads the whole signal."""
+"""The newest format that this version reads."""
 TOLERANCE = 1e-4
 """How far a file's probabilities may be from the trained model's."""
 _PREFIX = "vdnet."
-_SIGNATURE = b"\x12\x05vdnet"
-"""The producer's name as it is stored, in a file's first bytes."""
+_PRODUCER_BYTES = b"\x12\x05vdnet"
+"""The producer's name as it is encoded in a file's first bytes."""
 _BATCH_ROWS = 64
 _SAME_PEAK_S = 0.05
+"""A file's peak and the trained model's are the same one if they are closer than this."""
 
 
 @dataclass(frozen=True, eq=False)
 class ModelFile:
-    """An opened file. `metadata` has its `vdnet.*` entries, without the prefix."""
+    """An opened model file.
+
+    Attributes:
+        metadata: Its `vdnet.*` entries, decoded and without the prefix.
+        session: Its graph in onnxruntime.
+        sha256: The hash of its bytes.
+    """
 
     metadata: dict[str, Any]
     session: Any
     sha256: str = ""
 
     def predict(self, inputs: Arrays) -> Floats:
-        if len(self.session.get_outputs()) == 2:  # A whole-signal graph's times and probabilities.
+        """Return probabilities, or a whole-signal graph's `(peak_s, probability)` rows."""
+        if len(self.session.get_outputs()) == 2:
             return np.column_stack(self.session.run(None, inputs)).astype(float)
         count = len(next(iter(inputs.values())))
         parts = []
@@ -52,35 +59,35 @@ class ModelFile:
         return np.clip(np.concatenate([np.empty(0), *parts]), 0, 1)
 
 
-def _damaged(path: Path) -> VdnetError:
+def _damaged_error(path: Path) -> VdnetError:
     return VdnetError(f"{path} is truncated or damaged. Copy it again, or export the model again.")
 
 
-def _metadata(path: Path, content: bytes, entries: Mapping[str, str]) -> dict[str, Any]:
-    """The decoded entries of a file that is vdnet's own and of a format that this version knows."""
-    ours = {k.removeprefix(_PREFIX): v for k, v in entries.items() if k.startswith(_PREFIX)}
-    if "format" not in ours:
-        if _SIGNATURE in content[:16] and not entries:
-            raise _damaged(path)
+def _decode_metadata(path: Path, content: bytes, entries: Mapping[str, str]) -> dict[str, Any]:
+    """Decode vdnet's entries, and refuse a file that is foreign, damaged or too new."""
+    stored = {k.removeprefix(_PREFIX): v for k, v in entries.items() if k.startswith(_PREFIX)}
+    if "format" not in stored:
+        if _PRODUCER_BYTES in content[:16] and not entries:
+            raise _damaged_error(path)
         raise VdnetError(
             f"{path} is a foreign ONNX model, not a vdnet detector: it has no vdnet metadata. "
             "Make a detector with `vdnet train` or `vdnet export`."
         )
     try:
-        if int(ours["format"]) > FORMAT:
+        if int(stored["format"]) > FORMAT:
             raise VdnetError(
-                f"{path} has format version {ours['format']}, which is newer than this vdnet "
+                f"{path} has format version {stored['format']}, which is newer than this vdnet "
                 f"reads ({FORMAT}). Upgrade vdnet."
             )
-        return {key: json.loads(value) for key, value in ours.items()}
+        return {key: json.loads(value) for key, value in stored.items()}
     except VdnetError:
         raise
     except ValueError as error:
-        raise _damaged(path) from error
+        raise _damaged_error(path) from error
 
 
-def _explain_refusal(path: Path, content: bytes) -> None:
-    """Say why onnxruntime cannot load a file, if the reason is the file's kind or its format."""
+def _raise_if_foreign(path: Path, content: bytes) -> None:
+    """For a file that onnxruntime cannot load, raise an error if it is not ours or is too new."""
     import onnx
 
     if content and not content.startswith(b"\x08"):
@@ -88,9 +95,9 @@ def _explain_refusal(path: Path, content: bytes) -> None:
     try:
         model = onnx.load_model_from_string(content)
     except Exception as error:
-        raise _damaged(path) from error
+        raise _damaged_error(path) from error
     if model.HasField("graph"):
-        _metadata(path, content, {entry.key: entry.value for entry in model.metadata_props})
+        _decode_metadata(path, content, {entry.key: entry.value for entry in model.metadata_props})
 
 
 def open_model(path: Path, task: str | None = None) -> ModelFile:
@@ -102,35 +109,41 @@ def open_model(path: Path, task: str | None = None) -> ModelFile:
     try:
         session = open_session(content)
     except Exception as error:  # onnxruntime's errors share no other base class.
-        _explain_refusal(path, content)
-        raise _damaged(path) from error
-    metadata = _metadata(path, content, session.get_modelmeta().custom_metadata_map)
+        _raise_if_foreign(path, content)
+        raise _damaged_error(path) from error
+    metadata = _decode_metadata(path, content, session.get_modelmeta().custom_metadata_map)
     if "task" not in metadata:
-        raise _damaged(path)
+        raise _damaged_error(path)
     if task and metadata["task"] != task:
         raise VdnetError(f"{path} detects {metadata['task']}, not {task}. Choose another file.")
     return ModelFile(metadata, session, hashlib.sha256(content).hexdigest())
 
 
-def _largest_gap(written: Floats, trained: Floats) -> float:
-    """The largest difference between two predictions' probabilities.
+def _largest_difference(written: Floats, trained: Floats) -> float:
+    """Return the largest difference in probability between a file and the trained model."""
+    if trained.ndim > 1:
+        return _largest_peak_difference(written, trained)
+    if written.shape != trained.shape:
+        return np.inf
+    return float(np.abs(written - trained).max())
 
-    Where they are rows of peaks, rounding may decide a tie between two samples either way, so one
-    peak in a hundred is let off.
+
+def _largest_peak_difference(written: Floats, trained: Floats) -> float:
+    """Compare two tables of `(peak_s, probability)` rows. A missing peak has probability 0.
+
+    Rounding may decide a tie between two samples either way, so the worst 1% of peaks are ignored.
     """
-    if trained.ndim == 1:
-        return float(np.abs(written - trained).max()) if written.shape == trained.shape else np.inf
     if not (len(written) and len(trained)):
         return float(np.r_[written[:, 1], trained[:, 1]].max(initial=0))
-    gaps = []
+    differences = []
     for these, those in ((written, trained), (trained, written)):
         nearest = those[np.searchsorted((those[:-1, 0] + those[1:, 0]) / 2, these[:, 0])]
         same_peak = np.abs(nearest[:, 0] - these[:, 0]) < _SAME_PEAK_S
-        gaps.append(np.abs(these[:, 1] - np.where(same_peak, nearest[:, 1], 0)))
-    return float(np.quantile(np.concatenate(gaps), 0.99, method="lower"))
+        differences.append(np.abs(these[:, 1] - np.where(same_peak, nearest[:, 1], 0)))
+    return float(np.quantile(np.concatenate(differences), 0.99, method="lower"))
 
 
-def _run_unwritten(path: Path, content: bytes, inputs: Arrays) -> Floats:
+def _predict_from_bytes(path: Path, content: bytes, inputs: Arrays) -> Floats:
     try:
         return ModelFile({}, open_session(content)).predict(inputs)
     except Exception as error:  # onnxruntime's errors share no other base class.
@@ -142,6 +155,15 @@ def _run_unwritten(path: Path, content: bytes, inputs: Arrays) -> Floats:
         ) from error
 
 
+def _oldest_format_for(metadata: Mapping[str, Any]) -> int:
+    """Return the oldest format that can hold a model, so that older releases can open its file."""
+    if "frontend" in metadata:  # A classifier of candidates.
+        return 2
+    if "inputs" in metadata:  # A graph that reads the whole signal.
+        return 3
+    return 1  # A pause model.
+
+
 def write_model(
     path: Path,
     model: onnx.ModelProto,
@@ -151,24 +173,36 @@ def write_model(
     predict: Callable[[Arrays], Floats],
     sample: Arrays,
 ) -> None:
-    """Write a graph, but only if it agrees with `predict` on `sample` and on its first row."""
+    """Write a model file, but only if its graph agrees with the trained model.
+
+    Args:
+        path: Where to write it.
+        model: The graph. Its metadata is overwritten.
+        task: What it detects, such as "ventilations".
+        metadata: The other entries to store, without their prefix.
+        predict: The trained model's predictions.
+        sample: The inputs on which the two are compared, as a whole and as a single row.
+    """
     from onnx.helper import set_model_props
 
     from vdnet.models.graphs import scrub
 
     scrub(model)
     model.producer_name, model.producer_version = "vdnet", __version__
-    version = 2 if "frontend" in metadata else 3 if "inputs" in metadata else 1
-    entries = {"format": version, **metadata, "task": task}  # A cut file lacks the last entry.
+    # The task comes last, so a file without one is known to be truncated.
+    entries = {"format": _oldest_format_for(metadata), **metadata, "task": task}
     set_model_props(
         model, {_PREFIX + key: json.dumps(as_json_types(v)) for key, v in entries.items()}
     )
     content = model.SerializeToString()
-    for inputs in (sample, {n: rows[:1] if rows.ndim else rows for n, rows in sample.items()}):
-        gap = _largest_gap(_run_unwritten(path, content, inputs), predict(inputs))
-        if not gap <= TOLERANCE:
+    first_row = {name: rows[:1] if rows.ndim else rows for name, rows in sample.items()}
+    for inputs in (sample, first_row):
+        difference = _largest_difference(
+            _predict_from_bytes(path, content, inputs), predict(inputs)
+        )
+        if not difference <= TOLERANCE:
             raise VdnetError(
                 f"{path} was not written: the ONNX graph differs from the trained model by "
-                f"{gap:.2g} in probability. Check the model's to_onnx method."
+                f"{difference:.2g} in probability. Check the model's to_onnx method."
             )
     write_bytes(path, content)

@@ -14,22 +14,26 @@ from vdnet.recording import as_samples, checked_fs
 
 
 class LiveReader:
-    """Reads successive minutes, and remembers the size of the last breaths for a later silence."""
+    """Turns the findings of successive minutes into readings.
+
+    It remembers the size of the last breaths, against which a later minute with none is judged.
+    """
 
     def __init__(self) -> None:
         self._breath_size: float | None = None
 
     def read(self, time_s: float, findings: Findings) -> RateReading:
-        """The reading of the minute that ends at `time_s`, from the findings of that minute."""
+        """Return the reading of the minute that ends at `time_s`."""
         if findings.breath_size is not None:
             self._breath_size = findings.breath_size
         return findings.read_minute(time_s, self._breath_size)
 
 
 class RateMonitor:
-    """Push impedance samples in chunks of any size, and get the past minute's rate every 15 s.
+    """A live monitor that gives the past minute's ventilation rate every 15 s.
 
-    The first reading comes after one minute. Push NaN for lost samples, to keep the clock right.
+    Push impedance samples in chunks of any size. The first reading comes after one minute. Push NaN
+    for lost samples, to keep the clock right.
 
     Args:
         fs: The sampling rate in Hz.
@@ -47,7 +51,7 @@ class RateMonitor:
         start_s: float = 0.0,
         unit: str = "",
     ) -> None:
-        self._find = pipeline_of(model).live()
+        self._run_minute = pipeline_of(model).live()
         self._minutes = MinuteBuffer(checked_fs(fs, "The monitor"), start_s, unit)
         self._reader = LiveReader()
 
@@ -57,8 +61,7 @@ class RateMonitor:
         Args:
             samples: One sample or any number of them, in order.
         """
-        chunk = as_samples(
-            np.atleast_1d(samples) if np.isscalar(samples) else samples, "The impedance"
-        )
-        minutes = self._minutes.push(chunk)
-        return [self._reader.read(time_s, self._find(minute)) for time_s, minute in minutes]
+        if np.isscalar(samples):
+            samples = np.atleast_1d(samples)
+        minutes = self._minutes.push(as_samples(samples, "The impedance"))
+        return [self._reader.read(time_s, self._run_minute(minute)) for time_s, minute in minutes]

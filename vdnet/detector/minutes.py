@@ -16,7 +16,7 @@ from vdnet.frontend.settings import FrontEnd
 from vdnet.recording import Floats, Recording
 
 EVERY_S = 15.0
-_REMEMBERED = int(WIDE_S / EVERY_S)
+_REMEMBERED_MINUTES = int(WIDE_S / EVERY_S)
 
 
 class MinuteBuffer:
@@ -25,20 +25,21 @@ class MinuteBuffer:
     def __init__(self, fs: float, start_s: float, unit: str) -> None:
         self._fs, self._start_s, self._unit = fs, start_s, unit
         self._ring = np.empty(math.floor(MINUTE_S * fs + 1e-6))
-        self._seen = self._given = 0
+        self._n_samples = self._n_minutes = 0
 
     def push(self, samples: Floats) -> Iterator[tuple[float, Recording]]:
-        """Each minute that `samples` complete, with the time at which it ends."""
+        """Add samples, and yield the end time and the recording of each minute they complete."""
         size = len(self._ring)
         while len(samples):
-            elapsed_s = MINUTE_S + self._given * EVERY_S
+            elapsed_s = MINUTE_S + self._n_minutes * EVERY_S
             due = math.ceil(elapsed_s * self._fs - 1e-6)
-            at = self._seen % size
-            count = min(len(samples), due - self._seen, size - at)
-            self._ring[at : at + count], samples = samples[:count], samples[count:]
-            self._seen += count
-            if self._seen == due:
-                self._given += 1
+            at = self._n_samples % size
+            count = min(len(samples), due - self._n_samples, size - at)
+            self._ring[at : at + count] = samples[:count]
+            samples = samples[count:]
+            self._n_samples += count
+            if self._n_samples == due:
+                self._n_minutes += 1
                 start_s = self._start_s + (due - size) / self._fs
                 ordered = np.roll(self._ring, -(due % size))
                 minute = Recording(ordered, self._fs, start_s=start_s, unit=self._unit)
@@ -46,17 +47,21 @@ class MinuteBuffer:
 
 
 class LiveFrontEnd:
-    """The front end on single minutes. It remembers how large the earlier ones were, so that the
-    noise of an apnoea is not taken for the scale of a breath."""
+    """The front end for a monitor's successive minutes.
+
+    It remembers how large the earlier ones were, so that the noise of an apnoea is not scaled up to
+    the size of a breath.
+    """
 
     def __init__(self, settings: FrontEnd) -> None:
         self._settings = settings
-        self._sizes: deque[float] = deque(maxlen=_REMEMBERED)
+        self._past_rms: deque[float] = deque(maxlen=_REMEMBERED_MINUTES)
 
     def analyse(self, minute: Recording) -> Analysis:
+        """Analyse a minute, taking its wide RMS from the last ten minutes of the stream."""
         analysis = analyse(minute, self._settings)
         if not analysis.wide_rms.any():
             return analysis
-        self._sizes.append(float(analysis.wide_rms[0]))
-        wide = np.percentile(self._sizes, WIDE_PERCENTILE)
+        self._past_rms.append(float(analysis.wide_rms[0]))
+        wide = np.percentile(self._past_rms, WIDE_PERCENTILE)
         return replace(analysis, wide_rms=np.full_like(analysis.wide_rms, wide))

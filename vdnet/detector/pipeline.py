@@ -1,4 +1,4 @@
-"""The inside of a detector, which the monitor and the harness use as well."""
+"""The steps from a recording to a model's decisions, shared by detection and the live monitor."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from vdnet.frontend.settings import FrontEnd
 from vdnet.recording import Floats, Recording
 from vdnet.settings import Settings
 
-_CANDIDATES_AT_ONCE = 256
+_BATCH_CANDIDATES = 256
 
 
 class Header(Settings):
@@ -33,7 +33,7 @@ class Header(Settings):
     provenance: dict[str, Any]
 
     @model_validator(mode="after")
-    def _has_front_end(self) -> Self:
+    def _check_front_end(self) -> Self:
         if (self.frontend is None) != reads_whole_signal(self.inputs):
             raise ValueError("a detector has a frontend unless it reads the whole signal")
         return self
@@ -41,13 +41,13 @@ class Header(Settings):
 
 @dataclass(frozen=True, eq=False)
 class Pipeline:
-    """A model's `predict`, with all that comes before and after it."""
+    """A model's `predict`, with the front end before it and the threshold after it."""
 
     header: Header
     predict: Callable[[Arrays], Floats] = field(repr=False)
 
     def run(self, recording: Recording) -> Findings:
-        """Every candidate of a recording, and which of them are breaths."""
+        """Find every candidate of a recording, and decide which of them are breaths."""
         if self.header.frontend:
             return self._classify(analyse(recording, self.header.frontend))
         faults = find_faults(recording)
@@ -56,7 +56,7 @@ class Pipeline:
         return self._measure(peaks, signal, faults.unusable_s)
 
     def live(self) -> Callable[[Recording], Findings]:
-        """`run` for a monitor's successive minutes, each judged beside the earlier ones."""
+        """Return a `run` for a monitor's successive minutes, which remembers the earlier ones."""
         if self.header.frontend:
             frontend = LiveFrontEnd(self.header.frontend)
             return lambda minute: self._classify(frontend.analyse(minute))
@@ -71,16 +71,19 @@ class Pipeline:
         return run_minute
 
     def _classify(self, analysis: Analysis) -> Findings:
+        """Run a classifier on the front end's candidates."""
         inputs = {name: kind.extract(analysis) for name, kind in self.header.inputs.items()}
         probability = np.empty(len(analysis.points))
-        for at in range(0, len(probability), _CANDIDATES_AT_ONCE):
-            part = slice(at, at + _CANDIDATES_AT_ONCE)
-            probability[part] = self.predict({n: np.asarray(r[part]) for n, r in inputs.items()})
+        for at in range(0, len(probability), _BATCH_CANDIDATES):
+            part = slice(at, at + _BATCH_CANDIDATES)
+            batch = {name: np.asarray(rows[part]) for name, rows in inputs.items()}
+            probability[part] = self.predict(batch)
         candidates = analysis.candidates(probability)
         accepted = probability >= self.header.threshold
         return Findings(candidates, accepted, analysis.unusable_s, waveform_of(analysis))
 
     def _measure(self, peaks: Floats, signal: Recording, unusable_s: Floats) -> Findings:
+        """Turn a whole-signal model's `(peak_s, probability)` rows into candidates."""
         peak_s, probability = peaks.T
         accepted = probability >= self.header.threshold
         waveform = whole_signal.breathing_band(signal)

@@ -21,7 +21,7 @@ _MAX_ROWS = 8
 _FORMATS = (".png", ".svg", ".pdf", ".jpg")
 
 
-class Drawn(NamedTuple):
+class DetectionParts(NamedTuple):
     """The parts of a detection that its picture shows."""
 
     recording: Recording
@@ -33,21 +33,29 @@ class Drawn(NamedTuple):
 
 
 def check_picture_path(path: Path) -> None:
+    """Raise an error unless the path ends in a format that a plot can be saved in."""
     if path.suffix.lower() not in _FORMATS:
         raise VdnetError(f"{path}: a plot's name must end in one of {', '.join(_FORMATS)}.")
 
 
-def _trace(signal: Recording, span_s: Floats, unusable_s: Floats) -> tuple[Floats, Floats]:
+def _visible_trace(signal: Recording, span_s: Floats, unusable_s: Floats) -> tuple[Floats, Floats]:
+    """Return the times and samples within `span_s`, with NaN where they are unusable."""
     first, last = np.clip((span_s - signal.start_s) * signal.fs, 0, len(signal.impedance))
     index = np.arange(int(first), int(last))
     times_s = signal.start_s + index / signal.fs
     return times_s, np.where(inside(times_s, unusable_s), np.nan, signal.impedance[index])
 
 
-def _row(raw: Axes, clean: Axes, detection: Drawn, span_s: Floats) -> None:
+def _shade(axes: Axes, spans_s: Floats, colour: str, label: str) -> None:
+    bars = [(start_s, end_s - start_s) for start_s, end_s in spans_s]
+    axes.broken_barh(bars, (0, 1), transform=axes.get_xaxis_transform(), color=colour, label=label)
+
+
+def _draw_row(raw: Axes, clean: Axes, detection: DetectionParts, span_s: Floats) -> None:
+    """Draw one span of time: the impedance on `raw`, and the waveform and peaks on `clean`."""
     unusable_s, waveform = detection.unusable_s, detection.waveform
-    raw.plot(*_trace(detection.recording, span_s, unusable_s), color="0.35", linewidth=0.5)
-    clean.plot(*_trace(waveform, span_s, unusable_s), color="#0072b2", linewidth=1)
+    raw.plot(*_visible_trace(detection.recording, span_s, unusable_s), color="0.35", linewidth=0.5)
+    clean.plot(*_visible_trace(waveform, span_s, unusable_s), color="#0072b2", linewidth=1)
     peak_s = detection.candidates.peak_s
     height = waveform.impedance[np.round((peak_s - waveform.start_s) * waveform.fs).astype(int)]
     shown = inside(peak_s, span_s)
@@ -58,14 +66,10 @@ def _row(raw: Axes, clean: Axes, detection: Drawn, span_s: Floats) -> None:
         points = peak_s[keep & shown], height[keep & shown]
         clean.plot(*points, marker, color=colour, markersize=size, label=label)
     for axes in (raw, clean):
-        place, limits = axes.get_xaxis_transform(), axes.get_ylim()
-        for spans_s, colour, label in (
-            (unusable_s, "0.88", "unusable"),
-            (detection.unclear_s, "#fbe7bf", "cannot tell"),
-        ):
-            bars = [(start_s, end_s - start_s) for start_s, end_s in spans_s]
-            axes.broken_barh(bars, (0, 1), transform=place, color=colour, label=label)
-        axes.set(xlim=tuple(span_s), ylim=limits)
+        y_limits = axes.get_ylim()
+        _shade(axes, unusable_s, "0.88", "unusable")
+        _shade(axes, detection.unclear_s, "#fbe7bf", "cannot tell")
+        axes.set(xlim=tuple(span_s), ylim=y_limits)
         axes.spines[["top", "right"]].set_visible(False)
         axes.ticklabel_format(useOffset=False, style="plain")
     unit = " (Ω)" if detection.recording.unit == "ohm" else ""
@@ -75,7 +79,7 @@ def _row(raw: Axes, clean: Axes, detection: Drawn, span_s: Floats) -> None:
 
 
 def plot_detection(
-    detection: Drawn, path: Path | None, start_s: float | None, end_s: float | None
+    detection: DetectionParts, path: Path | None, start_s: float | None, end_s: float | None
 ) -> Figure:
     """Draw a detection in rows of two minutes, or in eight longer rows if it needs more."""
     recording = detection.recording
@@ -86,15 +90,14 @@ def plot_detection(
             f"Nothing to plot: {recording.name} runs from {recording.start_s:g} to "
             f"{recording.end_s:g} s."
         )
-    rows = min(_MAX_ROWS, math.ceil((end_s - start_s) / _ROW_S - 0.01) or 1)
+    rows = min(_MAX_ROWS, max(1, math.ceil((end_s - start_s) / _ROW_S - 0.01)))
     figure = Picture(figsize=(13, 1.2 + 2.6 * rows), layout="constrained")
     axes = figure.subplots(2 * rows, 1)
     for row, span_s in enumerate(pairwise(np.linspace(start_s, end_s, rows + 1))):
-        _row(axes[2 * row], axes[2 * row + 1], detection, np.array(span_s))
+        _draw_row(axes[2 * row], axes[2 * row + 1], detection, np.array(span_s))
     axes[-1].set_xlabel("Time (s)")
-    count = inside(
-        detection.candidates.peak_s[detection.accepted], np.array([start_s, end_s])
-    ).sum()
+    breaths_s = detection.candidates.peak_s[detection.accepted]
+    count = inside(breaths_s, np.array([start_s, end_s])).sum()
     axes[0].set_title(f"{recording.name}: {count} ventilations", loc="left", parse_math=False)
     legend = axes[1].get_legend_handles_labels()
     figure.legend(*legend, loc="outside upper right", ncols=4, frameon=False)

@@ -36,6 +36,7 @@ _MAX_ERRORS_PER_BREATH = 0.3
 _PULSE_PER_MIN = 48
 """From this rate, a slow pulse or every other compression can have the shape of breathing."""
 _LARGEST_PULSE_OHM = 0.3
+"""At such a rate, anything larger than this is taken for breathing."""
 _HALVING_ERRORS = 2.0
 """Quality halves with this many expected errors in a minute."""
 _CANNOT_TELL_QUALITY = 0.25
@@ -51,7 +52,8 @@ class RateReading:
     Attributes:
         time_s: The end of the minute.
         rate_per_min: The rate; 0 in apnoea, and None where vdnet cannot tell.
-        quality: From 0 to 1. It falls with unusable time, and with the detector's doubt.
+        quality: From 0 to 1. It falls with unusable time, and as the detector's probabilities
+            move away from 0 and 1.
     """
 
     time_s: float
@@ -60,14 +62,15 @@ class RateReading:
 
 
 def median_rate(peak_s: Floats, unusable_s: Floats) -> float | None:
-    """Equation 15 of Jaureguibeitia et al. 2020, less the intervals that cross unusable time.
+    """Return a minute's rate from the median interval: equation 15 of Jaureguibeitia et al. 2020.
 
-    A minute with fewer than two breaths has their number as its rate.
+    Intervals that cross unusable time are left out, and the rate is None if all of them do. A
+    minute with fewer than two breaths has their number as its rate.
     """
     if len(peak_s) < 2:
         return float(len(peak_s))
-    whole = unbroken(peak_s, unusable_s)
-    return float(60 / np.median(np.diff(peak_s)[whole])) if whole.any() else None
+    intervals_s = np.diff(peak_s)[unbroken(peak_s, unusable_s)]
+    return float(60 / np.median(intervals_s)) if len(intervals_s) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +102,12 @@ class Findings:
         return float(np.median(self.breaths.amplitude))
 
     def read_minute(self, end_s: float, breath_size: float | None) -> RateReading:
-        """The rate and the quality of the minute before `end_s`."""
+        """Return the rate and the quality of the minute before `end_s`.
+
+        Args:
+            end_s: The end of the minute.
+            breath_size: The amplitude of this patient's breaths, or None if that is not known.
+        """
         span_s = end_s - MINUTE_S, end_s
         part = slice(*np.searchsorted(self.candidates.peak_s, span_s))
         accepted, probability = self.accepted[part], self.candidates.probability[part]
@@ -125,12 +133,12 @@ class Findings:
         return RateReading(float(end_s), None, min(quality, _CANNOT_TELL_QUALITY))
 
     def read_minutes(self, span_s: Span, every_s: float = MINUTE_S) -> list[RateReading]:
-        """A reading every `every_s` seconds for each whole minute of `span_s`, in hindsight."""
+        """Read the whole minutes of `span_s`, one ending every `every_s` seconds."""
         ends_s = np.arange(span_s[0] + MINUTE_S, span_s[1] + 1e-6, every_s)
         return [self.read_minute(end_s, self.breath_size) for end_s in ends_s]
 
     def unclear_s(self, span_s: Span) -> Floats:
-        """The usable time in which vdnet cannot tell: noisy gaps, and minutes without a rate."""
+        """Return the usable time in which vdnet cannot tell: noisy gaps and unrated minutes."""
         start_s, end_s = span_s
         noisy_s = self._noisy_gaps_s(span_s, self.breath_size)
         spans_s = list(noisy_s)
@@ -145,24 +153,28 @@ class Findings:
 
     @cached_property
     def _gaps_s(self) -> Floats:
-        """From the end of each breath to the start of the next, and the time at either end."""
+        """The spans between breaths, with the time before the first and after the last."""
         edges_s = np.column_stack([self.breaths.start_s, self.breaths.end_s]).ravel()
         return np.concatenate([[-np.inf], edges_s, [np.inf]]).reshape(-1, 2)
 
     def _noisy_gaps_s(self, span_s: Span, breath_size: float | None) -> Floats:
-        """The long gaps between breaths that could hide some, judged up to a minute at a time."""
+        """Return the long gaps that could hide breaths, judged up to a minute at a time."""
+        if self.waveform is None:
+            return np.empty((0, 2))
         noisy_s = []
-        if self.waveform is not None:
-            gaps_s = np.clip(self._gaps_s, *span_s)
-            for start_s, end_s in gaps_s[gaps_s[:, 1] - gaps_s[:, 0] >= _MIN_GAP_S]:
-                pieces = math.ceil((end_s - start_s) / MINUTE_S - 1e-6)
-                for piece_s in pairwise(np.linspace(start_s, end_s, pieces + 1)):
-                    if could_hide_breaths(self.waveform, piece_s, breath_size):
-                        noisy_s.append(piece_s)
+        gaps_s = np.clip(self._gaps_s, *span_s)
+        for start_s, end_s in gaps_s[gaps_s[:, 1] - gaps_s[:, 0] >= _MIN_GAP_S]:
+            pieces = math.ceil((end_s - start_s) / MINUTE_S - 1e-6)
+            for piece_s in pairwise(np.linspace(start_s, end_s, pieces + 1)):
+                if could_hide_breaths(self.waveform, piece_s, breath_size):
+                    noisy_s.append(piece_s)
         return merge_spans(np.reshape(noisy_s, (-1, 2)))
 
     def _could_be_pulse(self, rate_per_min: float, amplitudes: Floats) -> bool:
-        """Only size tells very fast breathing from a slow pulse, and size needs ohms."""
+        """Return whether fast "breaths" may be a slow pulse.
+
+        The two differ only in amplitude, which can be judged only if the signal is in ohms.
+        """
         if self.waveform is None or rate_per_min < _PULSE_PER_MIN:
             return False
         return self.waveform.unit != "ohm" or bool(np.median(amplitudes) <= _LARGEST_PULSE_OHM)

@@ -16,15 +16,15 @@ _SWING_S = 3.0
 _SWING_PERCENTILE = 75
 """Four breaths a minute raise this percentile of the swings, and a touch or two does not."""
 _QUIET_SHARE = 0.3
-"""The largest swing of an apnoea, as a share of the recording's breaths."""
+"""The largest swing of an apnoea, as a share of the amplitude of the recording's breaths."""
 _QUIET_OHM = 0.45
-"""The same where no breath was found. Idris et al. 2023 count a ventilation from 0.5 Ω."""
+"""The limit if that amplitude is unknown. Idris et al. 2023 count a ventilation from 0.5 Ω."""
 
 
 def could_hide_breaths(
     waveform: Recording, span_s: tuple[float, float], breath_size: float | None
 ) -> bool:
-    """Whether a span in which no breath was found may have had some all the same.
+    """Return whether a span in which no breath was found may have had some all the same.
 
     Args:
         waveform: The ventilation waveform, zero where the recording is unusable.

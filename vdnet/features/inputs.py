@@ -1,6 +1,11 @@
-"""Inputs as settings, so that a detector file can say what its graph needs."""
+"""The kinds of input that a classifier can ask for.
+
+Each kind is a block of settings, so a detector file can store what its graph needs. Its `shape` is
+that of one candidate's values, and `extract` computes them for every candidate of a recording.
+"""
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Annotated, Literal
 
 import numpy as np
@@ -15,11 +20,15 @@ from vdnet.settings import Settings
 Rows = Floats | windows.Windows
 """An input with a row for each candidate; `np.asarray` makes it float32."""
 Arrays = dict[str, Floats]
+"""A model's inputs, by the names that it gave them."""
 Trace = Literal["waveform", "compressions", "noise", "step"]
 
 
 class Features(Settings):
-    """The 14 waveform features."""
+    """The 14 waveform features of Jaureguibeitia et al. 2020.
+
+    They are the duration, the amplitude and five moments of a candidate's rise and of its fall.
+    """
 
     kind: Literal["features"] = "features"
 
@@ -32,7 +41,14 @@ class Features(Settings):
 
 
 class Polynomials(Settings):
-    """Risdal's 18 features at the start, the peak and the middle of each phase."""
+    """The 18 polynomial features of Risdal et al. 2005, at four points of a candidate.
+
+    The points are its start, its peak, and the middles of its rise and its fall.
+
+    Args:
+        window_s: The length of the waveform that is fitted around each point.
+        time_origin: Where a window's time is 0: at its "centre" or at its "start".
+    """
 
     kind: Literal["polynomials"] = "polynomials"
     window_s: float = Field(default=polynomial.WINDOW_S, ge=0.1, le=10)
@@ -43,13 +59,19 @@ class Polynomials(Settings):
         return len(polynomial.POINTS), len(polynomial.LAYOUT)
 
     def extract(self, analysis: Analysis) -> Rows:
-        return polynomial.polynomial_features(analysis, self.window_s, self.time_origin).astype(
-            np.float32
-        )
+        features = polynomial.polynomial_features(analysis, self.window_s, self.time_origin)
+        return features.astype(np.float32)
 
 
 class Window(Settings):
-    """The signal for `context_s` either side of the peak, at 5 Hz."""
+    """The signal around a candidate's peak, at 5 Hz, shaped (channel, sample).
+
+    Args:
+        channels: Any of "waveform" (the ventilation waveform), "compressions" (the envelope of the
+            compressions), "noise" (the envelope of what is left of them after filtering) and
+            "step" (the slope of the baseline's jumps at pauses).
+        context_s: The seconds on each side of the peak.
+    """
 
     kind: Literal["window"] = "window"
     channels: tuple[Trace, ...] = Field(default=("waveform",), min_length=1)
@@ -60,11 +82,16 @@ class Window(Settings):
         return len(self.channels), 2 * round(self.context_s * TRACE_FS_HZ)
 
     def extract(self, analysis: Analysis) -> Rows:
-        return windows.windows(analysis, [TRACES.index(c) for c in self.channels], self.shape[1])
+        trace_rows = [TRACES.index(channel) for channel in self.channels]
+        return windows.windows_around_peaks(analysis, trace_rows, self.shape[1])
 
 
 class Neighbours(Settings):
-    """The timing and size of `each_side` candidates before and after."""
+    """The timing and size of a candidate and of those around it, shaped (feature, candidate).
+
+    Args:
+        each_side: How many candidates to include before it, and how many after.
+    """
 
     kind: Literal["neighbours"] = "neighbours"
     each_side: int = Field(default=12, ge=1, le=100)
@@ -74,7 +101,7 @@ class Neighbours(Settings):
         return len(windows.NEIGHBOUR_FEATURES), 2 * self.each_side + 1
 
     def extract(self, analysis: Analysis) -> Rows:
-        return windows.neighbours(analysis, self.each_side).astype(np.float32)
+        return windows.neighbour_features(analysis, self.each_side).astype(np.float32)
 
 
 class Summaries(Settings):
@@ -84,10 +111,10 @@ class Summaries(Settings):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (len(waveform.FEATURE_NAMES) + windows.SUMMARIES,)
+        return (len(waveform.FEATURE_NAMES) + windows.N_SUMMARIES,)
 
     def extract(self, analysis: Analysis) -> Rows:
-        parts = waveform.waveform_features(analysis), windows.summaries(analysis)
+        parts = waveform.waveform_features(analysis), windows.summary_features(analysis)
         return np.hstack(parts, dtype=np.float32)
 
 
@@ -101,7 +128,7 @@ class WholeSignal(Settings):
         return (0,)
 
     def extract(self, analysis: Analysis) -> Rows:
-        """Nothing: it has no use for the front end's candidates."""
+        """Return empty rows, since such a model has no use for the front end's candidates."""
         return np.empty((len(analysis.points), 0), np.float32)
 
 
@@ -116,11 +143,14 @@ def reads_whole_signal(inputs: Mapping[str, Input]) -> bool:
 
 
 def stack_inputs(wanted: Mapping[str, Input], parts: Sequence[Mapping[Input, Rows]]) -> Arrays:
-    """The wanted inputs of several stretches as one array each, filled in place."""
+    """Concatenate the rows of several recordings into one array for each wanted input.
+
+    The arrays are filled one part at a time, so that only one part's windows are cut at once.
+    """
     arrays = {}
-    for name, layout in wanted.items():
-        ends = np.cumsum([0, *(len(part[layout]) for part in parts)])
-        arrays[name] = np.empty((ends[-1], *layout.shape), np.float32)
-        for part, first, last in zip(parts, ends, ends[1:], strict=False):
-            arrays[name][first:last] = np.asarray(part[layout])
+    for name, kind in wanted.items():
+        ends = np.cumsum([0, *(len(part[kind]) for part in parts)])
+        arrays[name] = np.empty((ends[-1], *kind.shape), np.float32)
+        for part, (first, last) in zip(parts, pairwise(ends), strict=True):
+            arrays[name][first:last] = np.asarray(part[kind])
     return arrays

@@ -24,14 +24,14 @@ That differs from "start" by a factor for each power, which standardising the fe
 
 @cache
 def _design(order: int, samples: int, origin: Origin) -> tuple[Floats, Floats]:
-    """The matrix T of equation 3, and its inverse."""
+    """Return the matrix T of equation 3, and its pseudo-inverse."""
     time = np.linspace(-1 if origin == "centre" else 0, 1, samples)
     design = np.vander(time, order + 1, increasing=True)
     return design, np.linalg.pinv(design)
 
 
 def fit_polynomials(windows: Floats, origin: Origin = "centre") -> Floats:
-    """The features of each row of `windows`, in the order of `LAYOUT`."""
+    """Return the features of each row of `windows`, in the order of `LAYOUT`."""
     centred = windows - windows.mean(axis=1, keepdims=True)
     columns = []
     for order in ORDERS:
@@ -42,23 +42,24 @@ def fit_polynomials(windows: Floats, origin: Origin = "centre") -> Floats:
 
 
 def polynomial_features(analysis: Analysis, window_s: float, origin: Origin) -> Floats:
-    """The features at each of a candidate's `POINTS`: candidates by points by features."""
+    """Return the features at each candidate's `POINTS`, shaped (candidate, point, feature)."""
     start, peak, end = analysis.points.T
     count = round(window_s * FS_HZ)
     offsets = (np.arange(count) - (count - 1) / 2) / FS_HZ * analysis.settings.fs_hz
     samples, scale = np.arange(len(analysis.waveform)), analysis.scale[:, None]
-    features = [
-        fit_polynomials(
-            np.interp(centre[:, None] + offsets, samples, analysis.waveform) / scale, origin
-        )
-        for centre in (start, peak, (start + peak) / 2, (peak + end) / 2)
-    ]
+    features = []
+    for centre in (start, peak, (start + peak) / 2, (peak + end) / 2):
+        windows = np.interp(centre[:, None] + offsets, samples, analysis.waveform) / scale
+        features.append(fit_polynomials(windows, origin))
     return np.stack(features, axis=1)
 
 
-def uncorrelated(features: Floats, limit: float = 0.9) -> list[int]:
-    """The paper's selection: of two correlated features the lower order stays, then the higher
-    power. A constant feature goes."""
+def select_uncorrelated(features: Floats, limit: float = 0.9) -> list[int]:
+    """Return the columns that the paper's feature selection keeps.
+
+    Of two features whose correlation exceeds `limit`, the one of the lower order stays, and within
+    an order the one of the higher power. Constant features are dropped.
+    """
 
     def preference(column: int) -> tuple[int, int]:
         order, power = LAYOUT[column]
@@ -72,4 +73,4 @@ def uncorrelated(features: Floats, limit: float = 0.9) -> list[int]:
         varies = spread[column] > 1e-6 * spread.max()
         if varies and all(abs(covariance[column, kept]) <= limit * spread[column] * spread[kept]):
             kept.append(column)
-    return sorted(kept) or [1]
+    return sorted(kept) or [LAYOUT.index((1, 1))]  # A network needs an input: the slope.

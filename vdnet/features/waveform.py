@@ -19,7 +19,10 @@ FEATURE_NAMES = (
 
 @compiled
 def moments(waveform: Floats, first: Ints, last: Ints) -> Floats:
-    """Equations 12 and 13 for each phase, ends included, with the phase's minimum subtracted."""
+    """Return the moments (equations 12 and 13) of each phase, less that phase's minimum.
+
+    A phase runs from sample `first` to sample `last`, both included.
+    """
     result = np.zeros((len(first), ORDERS))
     for i in range(len(first)):
         phase = waveform[first[i] : last[i] + 1]
@@ -36,7 +39,7 @@ def moments(waveform: Floats, first: Ints, last: Ints) -> Floats:
 
 
 def waveform_features(analysis: Analysis) -> Floats:
-    """One row for each candidate, in the order of `FEATURE_NAMES`."""
+    """Return one row for each candidate, in the order of `FEATURE_NAMES`."""
     waveform, scale, fs = analysis.waveform, analysis.scale, analysis.settings.fs_hz
     start, peak, end = (column.copy() for column in analysis.points.T)
     return np.column_stack(

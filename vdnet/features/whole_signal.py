@@ -1,4 +1,8 @@
-"""The input of a model that reads the whole signal, and the breaths around the peaks it finds."""
+"""What comes before and after a model that reads the whole signal.
+
+Such a model takes downsampled impedance, and gives only the time and probability of each peak. A
+breath's start, end and amplitude are then measured on a band-passed copy of the signal.
+"""
 
 from __future__ import annotations
 
@@ -15,19 +19,22 @@ from vdnet.recording import Bools, Floats, Ints, Recording, Ventilations, runs
 
 FS_HZ = 16
 """A graph's first step is to average the signal down to this rate, so no more need be kept."""
-LEAST_COVERED = 0.01
-"""An average is lost unless samples cover this share of its time."""
+MIN_COVERAGE = 0.01
+"""A downsampled value is NaN unless usable samples cover more than this share of its time."""
 HISTORY_S = 300
-"""Live, a model is shown this much of the past, so that an apnoea is judged beside breaths."""
+"""A live model sees this much of the past, so that it can compare an apnoea with breaths."""
 _BAND_HZ = (0.05, 0.9)
-_LONGEST_PHASE_S = 5.5
-_FOOT = 0.1
+_MAX_PHASE_S = 5.5
+_FOOT_SHARE = 0.1
 """A breath starts and ends at this share of its height."""
 
 
 @compiled
 def _area_means(samples: Floats, usable: Ints, step: float, count: int) -> Floats:
-    """The mean of the usable samples over `count` spans of `step` samples each, else NaN."""
+    """Average the `usable` rows of samples over `count` spans, each `step` samples wide.
+
+    Span k is centred on sample k·step. A sample that a span cuts counts in proportion.
+    """
     totals, weights = np.zeros(count), np.zeros(count)
     for first, last in usable:
         for k in range(int((first - 0.5) / step + 0.5), min(int(last / step) + 2, count)):
@@ -41,11 +48,11 @@ def _area_means(samples: Floats, usable: Ints, step: float, count: int) -> Float
                     total - (left - low) * samples[low] - (high - right) * samples[high - 1]
                 )
                 weights[k] += right - left
-    return np.where(weights > LEAST_COVERED * step, totals / np.maximum(weights, 1e-9), np.nan)
+    return np.where(weights > MIN_COVERAGE * step, totals / np.maximum(weights, 1e-9), np.nan)
 
 
 def downsample(faults: Faults) -> Recording:
-    """A recording at `FS_HZ`, with NaN where it is unusable.
+    """Return the recording at `FS_HZ`, with NaN where it is unusable.
 
     A graph would resample it in the same way, but take several times the memory to do so.
     """
@@ -56,7 +63,7 @@ def downsample(faults: Faults) -> Recording:
 
 
 def graph_inputs(recording: Recording) -> dict[str, Floats]:
-    """A recording as a graph takes it. Its level is removed first, to lose no precision."""
+    """Return a recording as a graph's inputs, less its offset, which float32 would round badly."""
     samples = recording.impedance
     level = samples[np.argmax(np.isfinite(samples))] if len(samples) else 0.0
     return {
@@ -66,7 +73,7 @@ def graph_inputs(recording: Recording) -> dict[str, Floats]:
 
 
 def predict_peaks(predict: Callable[[dict[str, Floats]], Floats], recording: Recording) -> Floats:
-    """A model's rows of time and probability, on the recording's clock."""
+    """Return a model's `(peak_s, probability)` rows, on the recording's clock."""
     return predict(graph_inputs(recording)) + np.array([recording.start_s, 0])
 
 
@@ -77,7 +84,7 @@ class SignalHistory:
         self._past: Recording | None = None
 
     def add(self, minute: Recording) -> Recording:
-        """The signal up to the end of `minute`, which is at `FS_HZ`."""
+        """Add a minute at `FS_HZ`, and return the history up to its end."""
         earlier = np.empty(0)
         if self._past:
             earlier = self._past.impedance[: round((minute.start_s - self._past.start_s) * FS_HZ)]
@@ -88,7 +95,7 @@ class SignalHistory:
 
 
 def breathing_band(signal: Recording) -> Recording:
-    """A plain ventilation waveform of a signal at `FS_HZ`, zero where that is NaN."""
+    """Band-pass a signal at `FS_HZ` into a ventilation waveform, which is zero in its gaps."""
     waveform = np.zeros(len(signal.impedance))
     for first, last in runs(np.isfinite(signal.impedance)):
         if last - first > 1:
@@ -100,40 +107,40 @@ def breathing_band(signal: Recording) -> Recording:
 
 @compiled
 def _foot(waveform: Floats, peak: int, limit: int) -> int:
-    """Going from a peak towards `limit`, the first sample that is nearly the lowest."""
+    """Walk from a peak towards `limit`, and return the first sample that is nearly the lowest."""
     lowest = waveform[min(peak, limit) : max(peak, limit) + 1].min()
-    level, at = lowest + _FOOT * (waveform[peak] - lowest), peak
+    level, at = lowest + _FOOT_SHARE * (waveform[peak] - lowest), peak
     while at != limit and (at == peak or waveform[at] > level):
         at += 1 if limit > peak else -1
     return at
 
 
 @compiled
-def _feet(waveform: Floats, peaks: Ints, before: Ints, after: Ints) -> Ints:
-    feet = np.empty((2, len(peaks)), np.int64)
+def _feet(waveform: Floats, peaks: Ints, limits: Ints) -> Ints:
+    feet = np.empty(len(peaks), np.int64)
     for n in range(len(peaks)):
-        feet[0, n] = _foot(waveform, peaks[n], before[n])
-        feet[1, n] = _foot(waveform, peaks[n], after[n])
+        feet[n] = _foot(waveform, peaks[n], limits[n])
     return feet
 
 
 def measure_peaks(
     waveform: Recording, peak_s: Floats, probability: Floats, accepted: Bools
 ) -> Ventilations:
-    """Each peak with the start, end and amplitude that the waveform gives it.
+    """Measure the start, end and amplitude of each peak on the `breathing_band` waveform.
 
-    No phase reaches past an accepted peak.
+    No rise or fall reaches past a neighbouring peak that is `accepted`.
     """
     samples, last = waveform.impedance, len(waveform.impedance) - 1
     peaks = np.clip(np.round((peak_s - waveform.start_s) * FS_HZ).astype(np.int64), 0, last)
-    bounds, reach = np.r_[0, peaks[accepted], last], int(_LONGEST_PHASE_S * FS_HZ)
-    before = np.maximum(bounds[np.searchsorted(bounds[1:-1], peaks)], peaks - reach)
-    after = np.minimum(bounds[np.searchsorted(bounds[1:-1], peaks, "right") + 1], peaks + reach)
-    start, end = _feet(samples, peaks, before, after)
+    breaths, max_phase = peaks[accepted], int(_MAX_PHASE_S * FS_HZ)
+    previous_breath = np.r_[0, breaths][np.searchsorted(breaths, peaks)]
+    next_breath = np.r_[breaths, last][np.searchsorted(breaths, peaks, "right")]
+    start = _feet(samples, peaks, np.maximum(previous_breath, peaks - max_phase))
+    end = _feet(samples, peaks, np.minimum(next_breath, peaks + max_phase))
     return Ventilations(
         np.minimum(waveform.start_s + start / FS_HZ, peak_s),
         peak_s,
         np.maximum(waveform.start_s + end / FS_HZ, peak_s),
-        np.maximum(samples[peaks] - samples[start], 0) / (1 - _FOOT),
+        np.maximum(samples[peaks] - samples[start], 0) / (1 - _FOOT_SHARE),
         probability,
     )

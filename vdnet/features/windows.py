@@ -11,14 +11,15 @@ from vdnet.frontend.settings import TRACE_FS_HZ
 from vdnet.recording import Floats, Ints
 
 NEIGHBOUR_FEATURES = ("present", "offset_s", "rise_s", "fall_s", "rise", "fall", "height")
-_EDGES = np.array([-128, -40, -15, -5, 5, 15, 40, 128])
-"""The spans of `summaries`, in samples from the peak: to 1, 3, 8 and 25.6 s on each side."""
-SUMMARIES = 4 * len(TRACES) * (len(_EDGES) - 1)
-_ROWS_AT_ONCE = 1024
+_SPAN_EDGES = np.array([-128, -40, -15, -5, 5, 15, 40, 128])
+"""The summarised spans' edges, in samples from the peak: 1, 3, 8 and 25.6 s on each side."""
+N_SUMMARIES = 4 * len(TRACES) * (len(_SPAN_EDGES) - 1)
+_BATCH_ROWS = 1024
 
 
 @compiled
-def _gather(traces: Floats, rows: Ints, centres: Floats, scale: Floats, length: int) -> Floats:
+def _cut_windows(traces: Floats, rows: Ints, centres: Floats, scale: Floats, length: int) -> Floats:
+    """Interpolate the traces around each centre and scale them. Outside the traces is zero."""
     windows = np.zeros((len(centres), len(rows), length), np.float32)
     for i in range(len(centres)):
         first = int(centres[i]) - length // 2
@@ -35,7 +36,17 @@ def _gather(traces: Floats, rows: Ints, centres: Floats, scale: Floats, length: 
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """Windows that are cut when asked for. They overlap, so the traces take far less memory."""
+    """Windows around candidates, which are only cut out when `np.asarray` asks for them.
+
+    Windows overlap, so the traces take far less memory than the windows would.
+
+    Attributes:
+        traces: A recording's traces, as in `Analysis`.
+        rows: Which of the traces the windows have as channels.
+        centres: Each candidate's peak, as a fractional index of the traces.
+        scale: What each candidate's window is divided by.
+        length: The samples in a window.
+    """
 
     traces: Floats
     rows: Ints
@@ -50,35 +61,41 @@ class Windows:
         return Windows(self.traces, self.rows, self.centres[keep], self.scale[keep], self.length)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Floats:
-        return _gather(self.traces, self.rows, self.centres, self.scale, self.length)
+        return _cut_windows(self.traces, self.rows, self.centres, self.scale, self.length)
 
 
-def windows(analysis: Analysis, rows: list[int], length: int) -> Windows:
-    """`length` samples of the traces in `rows`, with the candidate's peak at `length // 2`."""
+def windows_around_peaks(analysis: Analysis, rows: list[int], length: int) -> Windows:
+    """Return `length` samples of the traces in `rows`, with each peak at `length // 2`."""
     centres = analysis.points[:, 1] / (analysis.settings.fs_hz // TRACE_FS_HZ)
     return Windows(analysis.traces, np.array(rows), centres, analysis.scale, length)
 
 
-def summaries(analysis: Analysis) -> Floats:
-    """The mean, standard deviation, minimum and maximum of each trace of a window in each span."""
-    every = windows(analysis, list(range(len(TRACES))), int(np.ptp(_EDGES)))
-    starts, sizes = _EDGES[:-1] - _EDGES[0], np.diff(_EDGES)
-    result = np.empty((len(every), SUMMARIES), np.float32)
-    for at in range(0, len(every), _ROWS_AT_ONCE):
-        part = np.asarray(every[at : at + _ROWS_AT_ONCE]).astype(float)
-        mean, power = (np.add.reduceat(each, starts, axis=2) / sizes for each in (part, part**2))
-        ends = (end.reduceat(part, starts, axis=2) for end in (np.minimum, np.maximum))
-        figures = [mean, np.sqrt(np.maximum(power - mean**2, 0)), *ends]
-        result[at : at + _ROWS_AT_ONCE] = np.stack(figures, axis=1).reshape(len(part), -1)
+def summary_features(analysis: Analysis) -> Floats:
+    """Return the mean, standard deviation, minimum and maximum of each trace in each span."""
+    windows = windows_around_peaks(analysis, list(range(len(TRACES))), int(np.ptp(_SPAN_EDGES)))
+    starts, sizes = _SPAN_EDGES[:-1] - _SPAN_EDGES[0], np.diff(_SPAN_EDGES)
+    result = np.empty((len(windows), N_SUMMARIES), np.float32)
+    for first in range(0, len(windows), _BATCH_ROWS):
+        rows = slice(first, first + _BATCH_ROWS)
+        batch = np.asarray(windows[rows]).astype(float)
+        mean = np.add.reduceat(batch, starts, axis=2) / sizes
+        mean_square = np.add.reduceat(batch**2, starts, axis=2) / sizes
+        statistics = [
+            mean,
+            np.sqrt(np.maximum(mean_square - mean**2, 0)),
+            np.minimum.reduceat(batch, starts, axis=2),
+            np.maximum.reduceat(batch, starts, axis=2),
+        ]
+        result[rows] = np.stack(statistics, axis=1).reshape(len(batch), -1)
     return result
 
 
-def neighbours(analysis: Analysis, each_side: int) -> Floats:
-    """`NEIGHBOUR_FEATURES` of the candidates before and after each one; zero where none is."""
+def neighbour_features(analysis: Analysis, each_side: int) -> Floats:
+    """Return `NEIGHBOUR_FEATURES` of the candidates around each one, and zero where none is."""
     count, fs = len(analysis.points), analysis.settings.fs_hz
     index = np.arange(count)[:, None] + np.arange(-each_side, each_side + 1)
     present = (index >= 0) & (index < count)
-    start, peak, end = np.moveaxis(analysis.points[index * present], -1, 0)
+    start, peak, end = np.moveaxis(analysis.points[np.where(present, index, 0)], -1, 0)
     height, scale = analysis.waveform[peak], analysis.scale[:, None]
     features = [
         present,

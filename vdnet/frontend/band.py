@@ -1,39 +1,53 @@
-"""Narrowing the ventilation waveform's band where compressions reach into it.
+"""Narrowing the ventilation waveform's band where compressions leak into it.
 
-Uneven strokes put power at half the compression rate, which no harmonic of the LMS filter cancels,
-and fast breathing lies there too. Size tells them apart: what compressions leave in a band is small
-beside what they have in the band above it, while breathing is not.
+Compressions of alternating depth put power at half their rate, which the LMS filter does not
+cancel. Fast breathing has the same frequencies, so the two are told apart by size: a leak is much
+smaller than the compressions in the band above it, and breathing is not.
 """
 
 import numpy as np
 
-from vdnet.frontend.filters import moving_mean, ramp, times_coarse, zero_phase
+from vdnet.frontend.filters import moving_mean, multiply_by_coarse, ramp, zero_phase
 from vdnet.frontend.settings import TRACE_FS_HZ
 from vdnet.recording import Floats
 
 _CUTOFFS_HZ = (0.75, 0.55)
-_HARMFUL = (0.15, 0.35)
-"""A band's size beside all that is slower, from which it starts to disturb, and does in full."""
-_ITS_OWN = (0.2, 0.45)
-"""Its size beside the band above, from which it starts to count as no mere leak, and does so."""
-_SIZE_S = 4.0
+"""The lower edges of the bands that may be removed, from the top down."""
+_DISTURBING_RATIO = (0.15, 0.35)
+"""A band disturbs the waveform as its size, over that of all slower waves, crosses this range."""
+_BREATHING_RATIO = (0.2, 0.45)
+"""A band counts as breathing as its size, over that of the band above, crosses this range."""
+_SIZE_WINDOW_S = 4.0
 
 
-def narrowed(smooth: Floats, error: Floats, compressions: Floats, fs: int) -> Floats:
-    """`smooth`, a low-passed `error`, less its upper bands wherever they leak from compressions."""
+def remove_leaking_bands(
+    smoothed: Floats, cancelled: Floats, compressions: Floats, fs: int
+) -> Floats:
+    """Return the waveform without its upper bands, wherever those hold leaked compressions.
+
+    Args:
+        smoothed: The waveform so far, which is `cancelled` after a low-pass filter.
+        cancelled: The output of the LMS filter.
+        compressions: The envelope of the compressions.
+        fs: The sampling rate of all three, in Hz.
+    """
     stride = fs // TRACE_FS_HZ
 
-    def size(values: Floats) -> Floats:
-        once = moving_mean(np.abs(values[::stride]), _SIZE_S, TRACE_FS_HZ)
-        return np.maximum(moving_mean(once, _SIZE_S, TRACE_FS_HZ), 1e-150)
+    def local_size(values: Floats) -> Floats:
+        once = moving_mean(np.abs(values[::stride]), _SIZE_WINDOW_S, TRACE_FS_HZ)
+        return np.maximum(moving_mean(once, _SIZE_WINDOW_S, TRACE_FS_HZ), 1e-150)
 
-    result, wider, above = smooth, smooth, size(compressions)
-    dropped = np.ones(len(above))
+    waveform = wider = smoothed
+    size_above = local_size(compressions)
+    removed_share = np.ones(len(size_above))  # A band goes only as far as the one above it went.
     for cutoff_hz in _CUTOFFS_HZ:
-        slower = zero_phase(error, "lowpass", cutoff_hz, fs)
+        slower = zero_phase(cancelled, "lowpass", cutoff_hz, fs)
         band = wider - slower
-        own = size(band)
-        dropped *= ramp(own / size(slower), *_HARMFUL) * (1 - ramp(own / above, *_ITS_OWN))
-        result = np.subtract(result, times_coarse(band, dropped, stride), out=band)
-        wider, above = slower, own
-    return result
+        band_size = local_size(band)
+        disturbs = ramp(band_size / local_size(slower), *_DISTURBING_RATIO)
+        is_breathing = ramp(band_size / size_above, *_BREATHING_RATIO)
+        removed_share *= disturbs * (1 - is_breathing)
+        leak = multiply_by_coarse(band, removed_share, stride)
+        waveform = np.subtract(waveform, leak, out=leak)
+        wider, size_above = slower, band_size
+    return waveform

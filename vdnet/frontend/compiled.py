@@ -1,4 +1,4 @@
-"""Sample loops, compiled once and cached wherever a cache can be written."""
+"""The decorator that compiles loops over samples with Numba."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -7,10 +7,11 @@ from numba import njit
 
 F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}}
-"""Fusing a product with a sum only saves a rounding."""
+"""Of the fast-math options only fused multiply-add is allowed, which loses no accuracy."""
 
 
 def compiled(function: F) -> F:
+    """Compile a function at its first call, and cache the result on disk if that is possible."""
     try:
         return cast(F, njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # Both the installation and the home folder are read-only.

@@ -1,4 +1,4 @@
-"""Split the impedance by empirical mode decomposition: Alonso et al. 2014, section 3.1."""
+"""Splitting the impedance by empirical mode decomposition: Alonso et al. 2014, section 3.1."""
 
 from __future__ import annotations
 
@@ -22,13 +22,13 @@ _MAX_MODES = 10
 
 
 def median_frequency_hz(mode: Floats) -> float:
-    """The median of the inverse intervals between a mode's maxima."""
+    """Return the median of the inverse intervals between a mode's maxima."""
     intervals = np.diff(find_peaks(mode)[0])
     return float(np.median(FS_HZ / intervals)) if len(intervals) else 0.0
 
 
 def _fast_modes(block: Floats) -> Floats:
-    """The sum of the compression modes. Modes get slower, so the first slow one ends the work."""
+    """Sum the compression modes. They come fastest first, so the first slow one ends the work."""
     from PyEMD import EMD
 
     size = block.std() or 1.0  # The library's stopping rules are in absolute units.
@@ -45,19 +45,21 @@ def _fast_modes(block: Floats) -> Floats:
 
 
 def decompose(segment: Recording) -> tuple[Floats, Floats]:
-    """The compression signal and the ventilation signal of a stretch with no faults, at `FS_HZ`.
+    """Split a segment with no faults into a compression and a ventilation signal, at `FS_HZ`.
 
-    Blocks overlap and fade into each other, so that time grows linearly and no spline's loose end
-    is kept.
+    It is decomposed in blocks, so that the work grows linearly with its length. The blocks overlap
+    and fade into each other, because the decomposition is unreliable near a block's ends.
     """
     signal = resample(segment.impedance, segment.fs, FS_HZ)
     signal = zero_phase(signal, "lowpass", _LOWPASS_HZ, FS_HZ)
     overlap = OVERLAP_S * FS_HZ
-    edges = np.linspace(0, len(signal), math.ceil(len(signal) / (BLOCK_S * FS_HZ)) + 1).astype(int)
+    n_blocks = math.ceil(len(signal) / (BLOCK_S * FS_HZ))
+    edges = np.linspace(0, len(signal), n_blocks + 1).astype(int)
     total, weight = np.zeros((2, len(signal)))
     for first, last in zip(edges[:-1] - overlap, edges[1:] + overlap, strict=True):
         index = np.arange(max(first, 0), min(last, len(signal)))
         fade = np.clip(np.minimum(index - first, last - index) / overlap - 0.5, 0, 1)
         total[index] += fade * _fast_modes(signal[index])
         weight[index] += fade
-    return total / weight, signal - total / weight
+    compressions = total / weight
+    return compressions, signal - compressions

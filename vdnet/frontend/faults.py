@@ -1,4 +1,7 @@
-"""Signal faults. Every rule is relative to the signal itself, so gain and offset do not matter."""
+"""Finding the parts of a recording that cannot be used: lost samples, flat lines and glitches.
+
+Every rule is relative to the signal itself, so gain and offset do not matter.
+"""
 
 from __future__ import annotations
 
@@ -12,24 +15,42 @@ from vdnet.frontend.compiled import compiled
 from vdnet.recording import Bools, Floats, Ints, Recording, merge_spans, runs
 
 MAX_BRIDGE_S = 0.2
+"""Lost samples are bridged by a straight line if the gap is no longer than this."""
 MIN_SEGMENT_S = 3.0
 FLAT_S = 1.0
+"""A signal that keeps one value for this long is flat."""
 FLAT_AT_LIMIT_S = 10.0
-"""A flat run at the signal's highest or lowest value is clipping until it lasts this long."""
-_CLIPPED_S = 0.04
-_BANK_S = 0.1
+"""At the signal's highest or lowest value, it is only clipped until it has lasted this long."""
+_MIN_CLIPPED_S = 0.04
+_EASING_S = 0.1
+"""How far outside a flat run the signal is read, to see whether it eases into the run."""
+
 _BLOCK_S = 0.5
+"""Glitches are found block by block. A block's swing is the signal's range in it and the next."""
 _JUMP_S = 0.04
+"""A block's jump is its largest change within this time."""
 _GLITCH_FACTOR = 6.0
+"""A glitch's jump is more than this many usual swings."""
 _ABRUPT_SHARE = 0.5
+"""A jump is abrupt if it is more than this share of its block's swing."""
 _SETTLED_FACTOR = 2.5
-_SETTLING_BLOCKS = 10
+"""Beside a glitch, the signal has settled once a block's range is within this many usual swings."""
+_MAX_SETTLING_BLOCKS = 10
 _NEARBY_BLOCKS = 121
+"""The blocks over which the usual swing is taken."""
 
 
 @dataclass(frozen=True, eq=False)
 class Faults:
-    """What is wrong with a recording. `samples` is its impedance with short losses bridged."""
+    """What is wrong with a recording.
+
+    Attributes:
+        samples: The impedance, with lost samples filled in by straight lines.
+        usable: The `(first, stop)` sample indices of each usable segment.
+        causes: The unusable `(start_s, end_s)` rows, under the name of their cause.
+        bridged: How many lost samples lay in gaps short enough to stay usable.
+        clipped_fraction: The share of the samples that are clipped. They stay usable.
+    """
 
     recording: Recording
     samples: Floats
@@ -43,7 +64,7 @@ class Faults:
         return merge_spans(np.concatenate(list(self.causes.values())))
 
     def segments(self) -> Iterator[Recording]:
-        """The usable stretches, each on the recording's clock."""
+        """Yield the usable segments, each on the recording's clock."""
         whole = self.recording
         for first, last in self.usable:
             start_s = whole.start_s + first / whole.fs
@@ -68,21 +89,26 @@ def _lengths(spans: Ints) -> Ints:
 
 
 def _bridge(samples: Floats, fs: float) -> tuple[Floats, Bools, int]:
-    """Fill every loss with a straight line, and say which were too long for that to count."""
+    """Fill every gap with a straight line.
+
+    Returns:
+        The filled samples, a mask of the gaps that are too long to use, and the number of samples
+        in the other gaps.
+    """
     lost = ~np.isfinite(samples)
     if not lost.any() or lost.all():
         return samples, lost, 0
     gaps = runs(lost)
-    banks = np.setdiff1d(np.c_[gaps[:, 0] - 1, gaps[:, 1]], [-1, len(samples)])
+    beside_gaps = np.setdiff1d(np.c_[gaps[:, 0] - 1, gaps[:, 1]], [-1, len(samples)])
     filled = samples.copy()
-    filled[lost] = np.interp(np.flatnonzero(lost), banks, samples[banks])
+    filled[lost] = np.interp(np.flatnonzero(lost), beside_gaps, samples[beside_gaps])
     missing = _mask(gaps[_lengths(gaps) > max(1, MAX_BRIDGE_S * fs)], len(samples))
     return filled, missing, int(lost.sum() - missing.sum())
 
 
 @compiled
-def _still_runs(samples: Floats, shortest: float) -> Ints:
-    """The runs of equal samples that are at least `shortest` long."""
+def _constant_runs(samples: Floats, shortest: float) -> Ints:
+    """Return the runs of equal samples that are at least `shortest` long."""
     found = np.empty((int(len(samples) / shortest) + 1, 2), np.int64)
     count, last, step = 0, 0, int(shortest) - 1
     for n in range(0, len(samples) - 1, step):  # Every long enough run holds such a pair.
@@ -101,7 +127,7 @@ def _still_runs(samples: Floats, shortest: float) -> Ints:
 
 @compiled
 def _block_extremes(samples: Floats, width: int, lag: int) -> Floats:
-    """Rows of each block's highest sample, lowest sample, and largest change over `lag`."""
+    """Return three rows: each block's maximum, its minimum, and its largest change over `lag`."""
     extremes = np.empty((3, (len(samples) - lag + width - 1) // width))
     for block in range(extremes.shape[1]):
         part = samples[block * width : (block + 1) * width + lag]
@@ -113,25 +139,41 @@ def _block_extremes(samples: Floats, width: int, lag: int) -> Floats:
     return extremes
 
 
-def _flats(samples: Floats, fs: float) -> tuple[Bools, float]:
-    """Where the signal stands still, and the share of it that is merely clipped."""
-    still = _still_runs(samples, max(3.0, _CLIPPED_S * fs))
-    low, high = (samples.min(), samples.max()) if len(still) else (0.0, 0.0)
-    values = samples[still[:, 0]]
+def _find_flats(samples: Floats, fs: float) -> tuple[Bools, float]:
+    """Return a mask of the flat samples, and the share of all samples that are only clipped."""
+    constant = _constant_runs(samples, max(3.0, _MIN_CLIPPED_S * fs))
+    if not len(constant):
+        return np.zeros(len(samples), bool), 0.0
+    low, high = samples.min(), samples.max()
+    values = samples[constant[:, 0]]
     at_limit = np.minimum(values - low, high - values) <= 0.01 * (high - low)
-    flat = _lengths(still) >= np.where(at_limit & (high > low), FLAT_AT_LIMIT_S, FLAT_S) * fs
-    clipped = _lengths(still[at_limit & ~flat]).sum() / max(len(samples), 1)
-    spans, lag = still[flat], round(_BANK_S * fs)
-    # A noiseless signal that eases on or off its resting level keeps some of that as context.
-    banks = samples[np.clip(spans + np.array([-lag, lag]), 0, len(samples) - 1)]
-    eased = np.abs(banks - values[flat, None]) < 0.2 * (high - low)
-    eased &= at_limit[flat, None] & (spans % len(samples) > 0)
-    spans += eased * np.array([1, -1]) * round(MIN_SEGMENT_S * fs)
-    return _mask(spans, len(samples)), float(clipped)
+    min_flat_s = np.where(at_limit & (high > low), FLAT_AT_LIMIT_S, FLAT_S)
+    is_flat = _lengths(constant) >= min_flat_s * fs
+    clipped_fraction = _lengths(constant[at_limit & ~is_flat]).sum() / len(samples)
+    spans = constant[is_flat]
+    resting = at_limit[is_flat]
+    spans[resting] = _trim_eased_ends(spans[resting], samples, high - low, fs)
+    return _mask(spans, len(samples)), float(clipped_fraction)
 
 
-def _glitches(samples: Floats, dead: Bools, fs: float) -> Bools:
-    """Shocks and lost contact: a jump far beyond the swing nearby, and the settling around it."""
+def _trim_eased_ends(spans: Ints, samples: Floats, signal_range: float, fs: float) -> Ints:
+    """Shorten flat runs at each end where the signal eases into them rather than jumps.
+
+    A noiseless signal is flat while it rests between breaths. The breaths beside such a run need
+    some of it as context.
+    """
+    outward = np.array([-1, 1])
+    outside = samples[np.clip(spans + outward * round(_EASING_S * fs), 0, len(samples) - 1)]
+    eases = np.abs(outside - samples[spans[:, :1]]) < 0.2 * signal_range
+    within_recording = (spans > 0) & (spans < len(samples))
+    return np.where(eases & within_recording, spans - outward * round(MIN_SEGMENT_S * fs), spans)
+
+
+def _find_glitches(samples: Floats, dead: Bools, fs: float) -> Bools:
+    """Mask shocks and lost contact: a jump far beyond the usual swing, and the settling around it.
+
+    `dead` masks the samples that are already known to be missing or flat.
+    """
     width, lag = round(_BLOCK_S * fs), max(1, round(_JUMP_S * fs))
     starts = np.arange(0, len(samples) - lag, width)
     alive = np.ones(len(starts), bool)
@@ -145,30 +187,30 @@ def _glitches(samples: Floats, dead: Bools, fs: float) -> Bools:
     usual = np.interp(np.arange(len(starts)), np.flatnonzero(alive), usual)
     largest = np.percentile(swing[alive], 98)
     # Compressions that start in silence are large too, but they are neither abrupt nor rare.
-    struck = (jump > _ABRUPT_SHARE * swing) & (jump > _GLITCH_FACTOR * usual)
-    struck |= jump > _GLITCH_FACTOR * largest
-    if not struck.any():
+    is_glitch = (jump > _ABRUPT_SHARE * swing) & (jump > _GLITCH_FACTOR * usual)
+    is_glitch |= jump > _GLITCH_FACTOR * largest
+    if not is_glitch.any():
         return np.zeros(len(samples), bool)
     unsettled = high - low > _SETTLED_FACTOR * np.minimum(usual, largest)
-    struck = binary_dilation(struck, iterations=_SETTLING_BLOCKS, mask=unsettled)
-    blocks = runs(struck) * width + np.array([0, lag])
+    is_glitch = binary_dilation(is_glitch, iterations=_MAX_SETTLING_BLOCKS, mask=unsettled)
+    blocks = runs(is_glitch) * width + np.array([0, lag])
     return _mask(blocks, len(samples)) & ~dead
 
 
 def find_faults(recording: Recording) -> Faults:
-    """Bridge a few lost samples, and mark everything else that no filter should run through."""
+    """Bridge short gaps, and find the segments that filters can safely run through."""
     fs = recording.fs
     samples, missing, bridged = _bridge(recording.impedance, fs)
-    flat, clipped_fraction = _flats(samples, fs)
+    flat, clipped_fraction = _find_flats(samples, fs)
     dead = missing | flat
-    glitch = _glitches(samples, dead, fs)
+    glitch = _find_glitches(samples, dead, fs)
     usable = runs(~(dead | glitch))
-    long = _lengths(usable) >= MIN_SEGMENT_S * fs
+    is_long = _lengths(usable) >= MIN_SEGMENT_S * fs
     causes = {
         "missing": runs(missing),
         "flat": runs(flat & ~missing),
         "glitch": runs(glitch),
-        "too short": usable[~long],
+        "too short": usable[~is_long],
     }
     spans_s = {cause: recording.start_s + spans / fs for cause, spans in causes.items()}
-    return Faults(recording, samples, usable[long], spans_s, bridged, clipped_fraction)
+    return Faults(recording, samples, usable[is_long], spans_s, bridged, clipped_fraction)

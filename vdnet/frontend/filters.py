@@ -1,4 +1,7 @@
-"""Resampling and zero-phase filtering."""
+"""Resampling, zero-phase filters and moving windows.
+
+Several of these do what a SciPy function does, in less time and memory on long recordings.
+"""
 
 from functools import lru_cache
 from typing import Literal
@@ -11,12 +14,13 @@ from vdnet.frontend.compiled import compiled
 from vdnet.recording import Floats
 
 _SETTLING_PERIODS = 1.5
+"""A filter runs in over this many periods of its cut-off frequency."""
 _BLOCK = 2**14
-"""Samples at once: few enough to stay in the processor's cache."""
+"""The samples that are processed at once: few enough to stay in the processor's cache."""
 
 
 @compiled
-def _less_line(samples: Floats, first: float, last: float, result: Floats) -> Floats:
+def _subtract_line(samples: Floats, first: float, last: float, result: Floats) -> Floats:
     """Write the samples minus the straight line from `first` to `last` to the start of `result`."""
     slope = (last - first) / max(len(samples) - 1, 1)
     for n in range(len(samples)):
@@ -25,7 +29,7 @@ def _less_line(samples: Floats, first: float, last: float, result: Floats) -> Fl
 
 
 def resample(samples: Floats, fs: float, new_fs: float) -> Floats:
-    """Band-limited resampling that keeps the time of the first sample. Removes the mean."""
+    """Resample from `fs` to `new_fs` Hz and remove the mean. The first sample keeps its time."""
     mean = samples.mean()
     if fs == new_fs:
         return samples - mean
@@ -35,8 +39,8 @@ def resample(samples: Floats, fs: float, new_fs: float) -> Floats:
     edge = max(1, round(fs / new_fs))
     first, last = float(samples[:edge].mean()), float(samples[-edge:].mean())
     padded = np.zeros(len(samples) + edge + 1, np.float32)  # The resampler's own precision.
-    resampled = soxr.resample(_less_line(samples, first, last, padded), fs, new_fs)[:count]
-    return _less_line(resampled, mean - first, mean - last, np.empty(len(resampled)))
+    resampled = soxr.resample(_subtract_line(samples, first, last, padded), fs, new_fs)[:count]
+    return _subtract_line(resampled, mean - first, mean - last, np.empty(len(resampled)))
 
 
 @lru_cache
@@ -45,10 +49,11 @@ def _butterworth(kind: str, cutoff_hz: float, fs: float, order: int) -> Floats:
 
 
 @compiled
-def _there_and_back(signal: Floats, sections: Floats, settling: int) -> None:
-    """`sosfilt` for two sections, both ways and in place, from rest at the first samples' mean.
+def _filter_both_ways(signal: Floats, sections: Floats, settling: int) -> None:
+    """Run two second-order sections forward and then backward, in place.
 
-    In the direct form, only one product has to wait for the sample before.
+    Each pass starts at rest at the mean of its first `settling` samples. Direct form I is used for
+    speed: only one of its products has to wait for the previous output.
     """
     (b0, b1, b2, _, a1, a2), (d0, d1, d2, _, c1, c2) = sections[0], sections[1]
     for view in (signal[::1], signal[::-1]):
@@ -65,14 +70,14 @@ def _there_and_back(signal: Floats, sections: Floats, settling: int) -> None:
 def zero_phase(
     signal: Floats, kind: str, cutoff_hz: float, fs: float, order: Literal[3, 4] = 4
 ) -> Floats:
-    """A Butterworth "lowpass" or "highpass", forward and backward, over mirrored ends.
+    """Apply a Butterworth "lowpass" or "highpass" forward and backward, over mirrored ends.
 
     Unlike `sosfiltfilt`, this starts at rest at the mean of the margin, not at its first sample,
     which may be the crest of a compression.
     """
     margin = round(_SETTLING_PERIODS * fs / cutoff_hz)
     padded = np.pad(np.asarray(signal, float), margin, mode="reflect")
-    _there_and_back(padded, _butterworth(kind, cutoff_hz, fs, order), margin // 2)
+    _filter_both_ways(padded, _butterworth(kind, cutoff_hz, fs, order), margin // 2)
     return padded[margin:-margin]
 
 
@@ -82,7 +87,8 @@ def _moving_mean(signal: Floats, width: int) -> Floats:
     result = np.empty(count)
 
     def mirrored(n: int) -> float:
-        n = n if 0 <= n < count else n % (2 * count)
+        if not 0 <= n < count:
+            n %= 2 * count
         return signal[n if n < count else 2 * count - 1 - n]
 
     for first in range(0, count, _BLOCK):  # A fresh sum forgets the rounding of a huge glitch.
@@ -90,6 +96,7 @@ def _moving_mean(signal: Floats, width: int) -> Floats:
         for n in range(first - half - 1, first + half):
             total += mirrored(n)
         last = min(first + _BLOCK, count)
+        # From `low` to `high` the window lies inside the signal, and needs no mirroring.
         low = min(max(first, half + 1), last)
         high = max(min(last, count - half), low)
         for n in range(first, low):
@@ -106,47 +113,54 @@ def _moving_mean(signal: Floats, width: int) -> Floats:
 
 
 def moving_mean(signal: Floats, width_s: float, fs: float) -> Floats:
-    """A centred mean over mirrored ends."""
+    """Return the mean over a centred window of `width_s` seconds. The ends are mirrored."""
     return _moving_mean(np.ascontiguousarray(signal, float), odd_width(width_s, fs))
 
 
 def envelope(signal: Floats, slower: Floats, width_s: float, fs: float) -> Floats:
-    """The moving mean of the distance between two signals."""
+    """Return the moving mean of the distance between a signal and a smoothed copy of it."""
     distance = signal - slower
     return moving_mean(np.abs(distance, out=distance), width_s, fs)
 
 
 @compiled
-def times_coarse(signal: Floats, gains: Floats, stride: int) -> Floats:
-    """Multiply in place, by gains that each hold for `stride` samples."""
+def multiply_by_coarse(signal: Floats, gains: Floats, stride: int) -> Floats:
+    """Multiply `signal` in place by `gains`, each of which holds for `stride` samples."""
     for coarse in range(len(gains)):
         for n in range(coarse * stride, min((coarse + 1) * stride, len(signal))):
             signal[n] *= gains[coarse]
     return signal
 
 
-def moving_extremes(signal: Floats, width: int, *picks: np.ufunc) -> Floats:
-    """Centred windows of an odd `width` under `np.minimum` or `np.maximum`, one after another.
+def moving_extremes(signal: Floats, width: int, *operations: np.ufunc) -> Floats:
+    """Apply moving minima or maxima, one after another, over centred windows and mirrored ends.
 
-    The ends are mirrored. Doubling the window is several times faster than SciPy's filters.
+    The window is doubled until it is wide enough, which is several times faster than SciPy.
+
+    Args:
+        signal: The samples.
+        width: The odd number of samples in a window.
+        operations: `np.minimum` or `np.maximum` for each pass.
     """
-    margin = len(picks) * (width // 2)
+    margin = len(operations) * (width // 2)
     padded, result = np.pad(signal, margin, mode="symmetric"), np.empty_like(signal)
     for at in range(0, len(signal), _BLOCK):
         block = padded[at : at + _BLOCK + 2 * margin]
-        for pick in picks:
+        for operation in operations:
             covered = 1
-            while shift := min(covered, width - covered):
-                block, covered = pick(block[:-shift], block[shift:]), covered + shift
+            while covered < width:
+                shift = min(covered, width - covered)
+                block = operation(block[:-shift], block[shift:])
+                covered += shift
         result[at : at + _BLOCK] = block
     return result
 
 
 def ramp(values: Floats, low: float, high: float) -> Floats:
-    """0 up to `low`, and 1 from `high`."""
+    """Return 0 up to `low`, 1 from `high`, and a straight line between them."""
     return np.clip((values - low) / (high - low), 0.0, 1.0)
 
 
 def odd_width(width_s: float, fs: float) -> int:
-    """The odd number of samples nearest to a duration, so that a window has a centre."""
+    """Return the odd number of samples nearest to a duration, so that a window has a centre."""
     return 2 * int(width_s * fs / 2) + 1

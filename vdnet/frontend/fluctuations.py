@@ -13,7 +13,7 @@ from vdnet.recording import Bools, Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Fluctuations:
-    """Each local maximum with the troughs beside it. `rise` and `fall` are A1 and A2."""
+    """Local maxima with the troughs beside them. `rise` and `fall` are the paper's A1 and A2."""
 
     start_s: Floats
     peak_s: Floats
@@ -23,13 +23,14 @@ class Fluctuations:
 
 
 def interpolate_peaks(signal: Floats, peaks: Ints) -> Floats:
-    """Each peak's position on the parabola through it and its neighbours."""
+    """Return each peak's position between samples, from a parabola through three of them."""
     before, top, after = signal[peaks - 1], signal[peaks], signal[peaks + 1]
     bend = np.minimum(before - 2 * top + after, -np.finfo(float).tiny)
     return peaks + (before - after) / (2 * bend)
 
 
 def find_fluctuations(signal: Floats, fs: float, start_s: float) -> Fluctuations:
+    """Find every local maximum of a signal that is sampled at `fs` Hz from `start_s`."""
     peaks = find_peaks(signal)[0]
     troughs = np.r_[0, find_peaks(-signal)[0], len(signal) - 1]
     following = np.searchsorted(troughs, peaks)
@@ -54,11 +55,18 @@ def pass_dynamic_threshold(
     refractory_s: float,
     forget_s: float,
 ) -> Bools:
-    """Which peaks have a `tested` amplitude above `share` of a running average.
+    """Return which peaks exceed a threshold that follows the recently accepted ones.
 
-    The average is over the `remembered` amplitudes of the last `memory` accepted peaks, the newest
-    weighing most. At first, and after `forget_s` with none, they are all taken to be `usual`: else
-    one large artefact would silence the detector for good.
+    Args:
+        peak_s: The time of each peak.
+        tested: The amplitude of each peak that is compared with the threshold.
+        remembered: The amplitude of each peak that enters the running average if it is accepted.
+        usual: The amplitude that the average restarts from at each peak.
+        share: The threshold, as a share of the running average.
+        memory: How many accepted peaks are averaged. The newest weighs most.
+        refractory_s: The shortest time between two accepted peaks.
+        forget_s: The average restarts after this long with no accepted peak. Otherwise one large
+            artefact would silence the detector for good.
     """
     accepted = np.zeros(len(peak_s), np.bool_)
     weights = np.arange(1.0, memory + 1) / (memory * (memory + 1) / 2)

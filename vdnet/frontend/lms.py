@@ -10,15 +10,21 @@ from vdnet.recording import Floats
 def cancel_harmonics(
     signal: Floats, omega: Floats, strength: Floats, step: float, harmonics: int
 ) -> Floats:
-    """The error signal e(n) of equation 5.
+    """Subtract the compressions' harmonics, and return what is left: e(n) of equation 5.
 
-    `omega` is the compression frequency at each sample, in radians a sample, and `strength` the
-    amplitude of the reference. The paper has a constant `omega` and a `strength` of 1.
+    The paper has a constant `omega` and a `strength` of 1.
+
+    Args:
+        signal: The high-passed impedance.
+        omega: The compression frequency at each sample, in radians per sample.
+        strength: The amplitude of the reference at each sample. At 0 the filter does nothing.
+        step: The step size μ, which sets how fast the weights adapt.
+        harmonics: The number N of harmonics to cancel.
     """
     error = np.empty(len(signal))
     weights = np.zeros(harmonics, np.complex128)  # a_k + j b_k
     reference = np.zeros(harmonics, np.complex128)  # cos + j sin of each harmonic
-    phasor, turn, turn_omega = 1 + 0j, 1 + 0j, 0.0
+    phasor, rotation, rotation_omega = 1 + 0j, 1 + 0j, 0.0
     for n in range(len(signal)):
         estimate = 0.0
         harmonic = strength[n] * phasor
@@ -29,8 +35,8 @@ def cancel_harmonics(
         error[n] = signal[n] - estimate
         for k in range(harmonics):
             weights[k] += 2 * step * error[n] * reference[k]
-        if omega[n] != turn_omega:
-            turn_omega = omega[n]
-            turn = complex(np.cos(turn_omega), np.sin(turn_omega))
-        phasor *= turn
+        if omega[n] != rotation_omega:
+            rotation_omega = omega[n]
+            rotation = complex(np.cos(rotation_omega), np.sin(rotation_omega))
+        phasor *= rotation
     return error

@@ -1,34 +1,43 @@
-"""The front end's settings. The defaults are the adaptive front end."""
+"""The front end's settings."""
 
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
 from vdnet.settings import Settings
 
 TRACE_FS_HZ = 5
-"""The rate of the traces that networks see; the working rate is a multiple of it."""
-_SINCE_FORMAT_2 = "adaptive_band", "fast_breaths", "strict_phases", "robust_scale"
+"""The rate of the traces that networks see. The working rate is a multiple of it."""
 
 
 class FrontEnd(Settings):
+    """The `frontend` block of a config or a detector file.
+
+    The defaults are the adaptive front end, and `configs/paper.yaml` has the published one.
+    """
+
     fs_hz: int = Field(default=25, ge=20, le=200, multiple_of=TRACE_FS_HZ)
+    """The working rate, to which every recording is resampled."""
     highpass_hz: float = Field(default=0.05, ge=0.01, le=0.5)
     lowpass_hz: float | None = Field(default=None, gt=0.5)
-    """Before the LMS filter."""
+    """The cut-off of a low-pass filter before the LMS filter, or None for no such filter."""
     compression_rate_per_min: float | Literal["track"] = "track"
+    """The rate that the LMS filter cancels, or "track" to read it from the signal."""
     remove_steps: bool = True
+    """Remove the jump of the baseline where compressions start or stop."""
     lms_step: float = Field(default=0.1, ge=0)
     lms_harmonics: int = Field(default=4, ge=1, le=10)
     smoothing_hz: float | None = Field(default=1.0, gt=0.2)
-    """After the LMS filter."""
+    """The cut-off of a low-pass filter after the LMS filter, or None for no such filter."""
     adaptive_band: bool = True
     """Smooth further wherever uneven compressions reach into the band of breaths."""
     min_separation_s: float = Field(default=1.3, ge=0.2, le=10)
+    """The shortest time between two candidates' peaks."""
     fast_breaths: bool = True
     """Cancel no rhythm under 60/min, and keep closer peaks if a deep valley parts them."""
     min_phase_s: float = Field(default=0.3, ge=0.2, le=2)
     max_phase_s: float = Field(default=5.5, gt=2, le=20)
+    """A phase, which is a candidate's rise or its fall, lasts between these two times."""
     keep_misshapen: bool = True
     """Keep a peak whose start or end meets no constraint, and take the lowest point instead."""
     strict_phases: bool = True
@@ -39,7 +48,7 @@ class FrontEnd(Settings):
     """Keep movements out of that scale, and offer no candidate that is tiny beside it."""
 
     @model_validator(mode="after")
-    def _workable(self) -> Self:
+    def _check_filters(self) -> Self:
         if self.lms_step * self.lms_harmonics >= 1:
             raise ValueError("lms_step times lms_harmonics must be under 1, or the filter diverges")
         if max(self.lowpass_hz or 0, self.smoothing_hz or 0) >= self.fs_hz / 2:
@@ -48,11 +57,3 @@ class FrontEnd(Settings):
         if rate != "track" and not 30 <= rate < 30 * self.fs_hz / self.lms_harmonics:
             raise ValueError("compression_rate_per_min is under 30, or too high for fs_hz")
         return self
-
-
-def from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
-    """A config or a detector's metadata, where format 1 has none of what came later."""
-    frontend = stored.get("frontend", {})
-    if stored.get("format") != 1 or not isinstance(frontend, dict):
-        return stored
-    return stored | {"frontend": dict.fromkeys(_SINCE_FORMAT_2, False) | frontend}

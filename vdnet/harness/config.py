@@ -12,7 +12,8 @@ import yaml
 from pydantic import Field, PositiveInt, field_validator, model_validator
 
 from vdnet.errors import VdnetError, warn
-from vdnet.frontend.settings import FrontEnd, from_format_1
+from vdnet.frontend.legacy import upgrade_format_1
+from vdnet.frontend.settings import FrontEnd
 from vdnet.harness.entries import Entry, Resolver, Selection, as_entry, by_name
 from vdnet.io.encoding import decode
 from vdnet.models.devices import Device
@@ -78,7 +79,7 @@ class Config(Settings):
     @model_validator(mode="before")
     @classmethod
     def _migrated(cls, values: Any) -> Any:
-        return from_format_1(values) if isinstance(values, dict) else values
+        return upgrade_format_1(values) if isinstance(values, dict) else values
 
     @field_validator("training_patients")
     @classmethod

@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING, Any
 
 from vdnet.errors import VdnetError
 from vdnet.features.inputs import Arrays
-from vdnet.frontend.settings import FrontEnd, from_format_1
+from vdnet.frontend.legacy import upgrade_format_1
+from vdnet.frontend.settings import FrontEnd
 from vdnet.resources import detector_path
 
 if TYPE_CHECKING:
@@ -66,7 +67,7 @@ class StartingFile:
             frontend, provenance = None, dict(stored["provenance"])
             if "vdnet.frontend" in entries:
                 stored["frontend"] = json.loads(entries["vdnet.frontend"])
-                frontend = FrontEnd(**from_format_1(stored)["frontend"])
+                frontend = FrontEnd(**upgrade_format_1(stored)["frontend"])
             weights = {
                 tensor.name.removeprefix(_PREFIX): onnx.numpy_helper.to_array(tensor).copy()
                 for tensor in model.graph.initializer

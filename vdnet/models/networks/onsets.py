@@ -11,7 +11,7 @@ from sklearn.metrics import roc_auc_score
 from torch import Tensor, nn
 from torch.nn import functional
 
-from vdnet.features.polynomial import uncorrelated
+from vdnet.features.polynomial import select_uncorrelated
 from vdnet.models.networks.hyperparameters import RisdalSettings
 from vdnet.models.networks.training import Batch, Batches, Task, run, tensors
 from vdnet.models.protocol import Examples
@@ -60,7 +60,7 @@ class Onsets(nn.Module):
 
     def __init__(self, train: Tensor, settings: RisdalSettings) -> None:
         super().__init__()
-        columns = uncorrelated(train.numpy(), settings.correlation_limit)
+        columns = select_uncorrelated(train.numpy(), settings.correlation_limit)
         self.register_buffer("columns", torch.tensor(columns))
         self.standardise = Standardise(train[:, columns])
         self.layers = nn.Sequential(

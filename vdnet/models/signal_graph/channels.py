@@ -7,7 +7,7 @@ import numpy as np
 from onnx import TensorProto
 from scipy.signal import firwin
 
-from vdnet.features.whole_signal import FS_HZ, LEAST_COVERED
+from vdnet.features.whole_signal import FS_HZ, MIN_COVERAGE
 from vdnet.models.signal_graph.builder import Builder
 from vdnet.recording import Floats
 
@@ -79,7 +79,7 @@ def _resampled(op: Builder, impedance: str, fs: str) -> tuple[str, str, str]:
 
     total, weight = between_edges(sums), between_edges(counts)
     level = op.Div(op.Gather(sums, -1), op.Max(op.Cast(op.Gather(counts, -1), to=double), f64(1)))
-    least = op.Mul(step, f64(LEAST_COVERED))
+    least = op.Mul(step, f64(MIN_COVERAGE))
     means = op.Sub(op.Div(total, op.Max(weight, least)), level)
     usable = _as_signal(op, op.Greater(weight, least))
     return op.Mul(_as_signal(op, means), usable), usable, op.Cast(level, to=TensorProto.FLOAT)
