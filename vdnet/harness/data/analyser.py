@@ -49,7 +49,7 @@ class Requirements:
     """Says when compressions go on in a recording's cases."""
 
     @classmethod
-    def of(
+    def for_models(
         cls, models: Mapping[str, Model], frontend: FrontEnd, live: bool = False
     ) -> Requirements:
         rules = {name: model for name, model in models.items() if isinstance(model, Rule)}
