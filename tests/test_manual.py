@@ -1,13 +1,16 @@
 """The manual's examples run, in order, in a folder that holds the files they name.
 
 `sh` and `python` blocks are run, and a block that starts with `# name.ext` is saved as that file.
-Commands in `console` blocks take long or need a service, so they are only parsed.
+Commands in `console` blocks take long or need a service, so they are only parsed. `text` blocks
+show output or the content of a file.
 """
 
 import json
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,7 +24,7 @@ from vdnet.simulate.cohort import simulated_cohort
 from vdnet.simulate.folder import write_dataset
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 BRIEF = {"min_steps": 10, "epochs": 0.1}
 SMALL = {
     "folds": 2,
@@ -35,6 +38,10 @@ SMALL = {
 }
 
 pytestmark = pytest.mark.filterwarnings("ignore::vdnet.VdnetWarning")
+
+
+def page_id(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def small(given):
@@ -52,9 +59,9 @@ def blocks(page):
 
 
 def commands(text):
-    typed = (line.removeprefix("$ ").partition(" > ")[0] for line in text.splitlines())
-    lines = (shlex.split(line, comments=True) for line in typed)
-    return [words[1:] for words in lines if words and words[0] in ("vdnet", "scripts/vdnet")]
+    """The arguments of each vdnet command in a block, without any redirection."""
+    lines = re.findall(r"^(?:\$ )?(?:scripts/)?vdnet (.*)", text, re.M)
+    return [shlex.split(line.partition(" > ")[0], comments=True) for line in lines]
 
 
 def zoll_export(recording):
@@ -86,7 +93,7 @@ def files(tmp_path_factory):
     (folder / "exports").mkdir()
     for name in ("case.json", "exports/a.json"):
         (folder / name).write_text(zoll_export(recording))
-    places = ["arrests/001", "arrests/002", "arrests/003", "arrests/004", "aside/101"]
+    places = ["arrests/001", "arrests/002", "arrests/003", "arrests/004"]
     for place, case in zip(places, cases, strict=False):
         whole = case.recording
         (folder / place).mkdir(parents=True)
@@ -95,7 +102,7 @@ def files(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=page_id)
 def test_the_examples_run(page, files, cli, tmp_path, monkeypatch):
     work = shutil.copytree(files, tmp_path / "work")
     monkeypatch.chdir(work)
@@ -114,12 +121,12 @@ def test_the_examples_run(page, files, cli, tmp_path, monkeypatch):
             for words in commands(text):
                 done = cli(*words)
                 assert done.status == 0, f"{words}: {done.err}"
-        else:
+        elif language == "console":
             for name, *words in commands(text):
                 assert group.commands[name].make_context(name, words).params
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=page_id)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(
         r"\]\(([^):#]*)#?([\w-]*)\)", page.read_text(encoding="utf-8")
@@ -136,3 +143,19 @@ def test_the_public_api_is_the_documented_one():
     table = page[page.index("| Purpose | Names |") :]
     assert set(re.findall(r"`(\w+)`", table)) == set(vdnet.__all__)
     assert all(getattr(vdnet, name) for name in vdnet.__all__)
+
+
+def test_the_api_page_has_every_public_name():
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    listed = re.findall(r"^::: vdnet\.(\w+)$", page, re.M)
+    assert sorted([*listed, "__version__"]) == sorted(vdnet.__all__)
+
+
+def test_the_site_builds_and_loads_nothing_from_the_network(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    built = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert built.returncode == 0, built.stderr
+    assert "RateMonitor" in (tmp_path / "search/search_index.json").read_text(encoding="utf-8")
+    remote_resource = r"""<(?:link|script|img|iframe)\b[^>]*(?:href|src)=["']?(?:https?:)?//"""
+    for page in tmp_path.rglob("*.html"):
+        assert not re.search(remote_resource, page.read_text(encoding="utf-8")), page.name

@@ -1,0 +1,46 @@
+"""Draw the manual's pictures in docs/images/, from simulated patients. Needs `chromium` on PATH.
+
+The report and the review are those that the guides' commands make. `editor.png` is not drawn
+here: it is a screenshot of `vdnet label` in use.
+"""
+
+import subprocess
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import vdnet
+from vdnet.simulate.cohort import simulated_cohort
+from vdnet.simulate.folder import write_dataset
+
+IMAGES = Path(__file__).parents[1] / "docs/images"
+
+
+def draw_breaths() -> None:
+    (case, *_) = vdnet.simulated_cases(1, cohort="paper", seed=7)
+    found = vdnet.detect(replace(case.recording, name="Simulated CPR"))
+    found.plot(IMAGES / "breaths.png", start_s=60, end_s=110)
+
+
+def take_screenshot(page: Path, name: str, width: int, height: int) -> None:
+    flags = ["--headless", "--no-sandbox", "--hide-scrollbars", "--disable-background-networking"]
+    flags += [f"--window-size={width},{height}", f"--screenshot={IMAGES / name}"]
+    subprocess.run(["chromium", *flags, page.as_uri()], check=True, capture_output=True)
+
+
+def main() -> None:
+    draw_breaths()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        data = folder / "my-data"
+        write_dataset(simulated_cohort("mixed", 12, seed=1, co2=True), data, progress=False)
+
+        vdnet.review(data / "0004-sim0003-1.hea", out=folder / "review")
+        take_screenshot(folder / "review/report.html", "review.png", 1300, 1100)
+
+        vdnet.benchmark(data, models=["forest", "lowpass"], out=folder / "run")
+        take_screenshot(folder / "run/report.html", "report.png", 1150, 780)
+
+
+if __name__ == "__main__":
+    main()
