@@ -5,15 +5,19 @@ here: it is a screenshot of `vdnet label` in use.
 """
 
 import subprocess
+import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
 
 import vdnet
-from vdnet.simulate.cohort import simulated_cohort
-from vdnet.simulate.folder import write_dataset
 
 IMAGES = Path(__file__).parents[1] / "docs/images"
+GUIDE_COMMANDS = [
+    "simulate --patients 12 --seed 1 --out my-data",
+    "benchmark my-data --models forest,lowpass --out run",
+    "review my-data/0004-sim0003-1.hea --out review",
+]
 
 
 def draw_breaths() -> None:
@@ -32,14 +36,12 @@ def main() -> None:
     draw_breaths()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        data = folder / "my-data"
-        write_dataset(simulated_cohort("mixed", 12, seed=1, co2=True), data, progress=False)
-
-        vdnet.review(data / "0004-sim0003-1.hea", out=folder / "review")
-        take_screenshot(folder / "review/report.html", "review.png", 1300, 1100)
-
-        vdnet.benchmark(data, models=["forest", "lowpass"], out=folder / "run")
+        for command in GUIDE_COMMANDS:
+            subprocess.run(
+                [sys.executable, "-m", "vdnet", *command.split()], cwd=folder, check=True
+            )
         take_screenshot(folder / "run/report.html", "report.png", 1150, 780)
+        take_screenshot(folder / "review/report.html", "review.png", 1300, 1100)
 
 
 if __name__ == "__main__":

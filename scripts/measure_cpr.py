@@ -1,4 +1,4 @@
-"""Regenerate the figures of docs/reviewing.md and docs/labelling.md.
+"""Regenerate the figures of docs/compressions.md and docs/capnogram.md.
 
     python scripts/measure_cpr.py [real] [clips] [capnogram] [simulated] [emd-thresholds]
 

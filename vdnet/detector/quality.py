@@ -1,6 +1,6 @@
 """The ventilation rate of a minute, its quality, and when vdnet cannot tell.
 
-docs/deploying.md gives the rules in words. `scripts/measure_silence.py` measures them for any
+docs/rates.md gives the rules in words. `scripts/measure_silence.py` measures them for any
 detector, and shows what taking each one away costs.
 """
 
