@@ -37,6 +37,8 @@ plugins:
           paths: [.]
           options:
             docstring_style: google
+            # Pydantic models take their fields as arguments, with no signature to check them by.
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             docstring_section_style: list
             heading_level: 3
             filters: ["!^_"]
@@ -63,7 +65,7 @@ nav:
       - 2. Benchmark detectors: guides/benchmark.md
       - 3. Try your own network: guides/own-network.md
       - 4. Export a detector: guides/export.md
-      - 5. Deploy it: guides/deploy.md
+      - 5. Deploy a detector: guides/deploy.md
       - Review a case: guides/review.md
   - Data and files:
       - your-data.md
@@ -71,16 +73,16 @@ nav:
       - label-files.md
       - data.md
       - formats.md
-  - Settings and outputs:
+  - Comparing models:
       - benchmarking.md
       - settings.md
-      - networks.md
+      - resuming.md
+      - Networks: networks.md
       - reports.md
       - stress.md
+  - Using a detector:
       - rates.md
       - review-figures.md
-      - api.md
-      - glossary.md
   - Methods and results:
       - methods.md
       - capnogram.md
@@ -92,3 +94,6 @@ nav:
       - porting.md
       - porting-the-front-end.md
       - architecture.md
+  - Look-up:
+      - api.md
+      - glossary.md
