@@ -75,6 +75,7 @@ nav:
       - formats.md
   - Comparing models:
       - benchmarking.md
+      - resuming.md
       - settings.md
       - resuming.md
       - Networks: networks.md
