@@ -1,1 +1,1 @@
-"""From DATA to labelled cases: manifests, folders of exports, BIDMC and reference files."""
+"""Datasets of labelled cases, from manifests, folders of exports, BIDMC, Paris and lists."""

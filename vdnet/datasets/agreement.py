@@ -1,4 +1,4 @@
-"""The table in which a label folder keeps how well its two annotators agree on each recording."""
+"""Reading and writing `agreement.csv`: how well two annotators agree on each recording."""
 
 from __future__ import annotations
 
@@ -17,9 +17,13 @@ AGREEMENT_FILE = "agreement.csv"
 
 
 class AgreementCounts(NamedTuple):
-    """Two annotators' breaths in the time of one recording that both have scored.
+    """Two annotators' breaths in the part of one recording that both have scored.
 
-    `timing_error_s` is the mean distance between the peaks of the breaths that both marked.
+    Args:
+        marked_by_both: The breaths that they agree on.
+        marked_by_one: The disagreements.
+        timing_error_s: The mean distance between their marks of the same breath.
+        unsettled: The disagreements that nobody has decided yet.
     """
 
     marked_by_both: int
@@ -29,7 +33,7 @@ class AgreementCounts(NamedTuple):
 
 
 def read_counts(folder: Path) -> dict[str, AgreementCounts]:
-    """The counts of a folder, by the name of each reference file."""
+    """Read a label folder's counts, by the name of each reference file."""
     path = folder / AGREEMENT_FILE
     if not path.is_file():
         return {}
@@ -47,7 +51,7 @@ def read_counts(folder: Path) -> dict[str, AgreementCounts]:
 
 
 def write_counts(folder: Path, counts: Mapping[str, AgreementCounts]) -> None:
-    """Replace the table of a folder. With no counts there is no table."""
+    """Replace a label folder's table, or delete it if there are no counts."""
     path = folder / AGREEMENT_FILE
     if counts:
         rows = [(name, *row) for name, row in sorted(counts.items())]
@@ -57,7 +61,7 @@ def write_counts(folder: Path, counts: Mapping[str, AgreementCounts]) -> None:
 
 
 def read_agreement(folder: Path, references: Iterable[Path | None]) -> Agreement | None:
-    """The agreement over those of `references` that two annotators have labelled in `folder`."""
+    """Sum the agreement over those `references` that two annotators labelled in `folder`."""
     names = {path.name for path in references if path and path.parent.resolve() == folder.resolve()}
     rows = [row for name, row in read_counts(folder).items() if name in names]
     both = sum(row.marked_by_both for row in rows)

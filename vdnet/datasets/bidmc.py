@@ -18,8 +18,8 @@ CREDIT = (
     "study's second annotator."
 )
 
-# For each form: a recording's name, and the endings of its breaths and of the file that says
-# whose it is.
+# The WFDB and the CSV form. Each has the pattern of a recording's name, the suffix of its file of
+# breaths, and the suffix of the file that names its patient.
 _FORMS = (
     (re.compile(r"(bidmc\d\d)\.hea"), ".breath", ".hea"),
     (re.compile(r"(bidmc_\d\d)_Signals\.csv"), "_Breaths.csv", "_Fix.txt"),
@@ -28,33 +28,33 @@ _PATIENT = re.compile(r"\bs\d{5}\b")
 
 
 def bidmc_intervals(folder: Path, options: Reading) -> list[Interval]:
-    """An interval for each record, or none if this is not that dataset."""
+    """Return an interval for each BIDMC record in a folder, or [] if it holds none."""
     with reading(folder):
         names = sorted(path.name for path in folder.iterdir())
-    for pattern, breaths, notes in _FORMS:
-        records = [found for name in names if (found := pattern.fullmatch(name))]
-        for found in records:
-            if found[1] + breaths not in names:
+    for pattern, breaths_suffix, notes_suffix in _FORMS:
+        matches = filter(None, map(pattern.fullmatch, names))
+        records = {match[1]: folder / match[0] for match in matches}
+        if not records:
+            continue
+        for record in records:
+            if record + breaths_suffix not in names:
                 raise VdnetError(
-                    f"{folder / (found[1] + breaths)} is missing. Download the whole dataset."
+                    f"{folder / (record + breaths_suffix)} is missing. Download the whole dataset."
                 )
-        patients = [_patient(folder / (found[1] + notes)) for found in records]
-        if len(records) > 1 and not all(patients):
+        patients = {record: _read_patient(folder / (record + notes_suffix)) for record in records}
+        if len(records) > 1 and not all(patients.values()):
             warn(
                 f"{folder}: some records do not say whose they are, so each counts as a patient, "
-                f"though several share one. Download the {notes} files too."
+                f"though several share one. Download the {notes_suffix} files too."
             )
-        if records:
-            return [
-                Interval(
-                    patient or found[1], folder / found[0], folder / (found[1] + breaths), options
-                )
-                for found, patient in zip(records, patients, strict=True)
-            ]
+        return [
+            Interval(patients[record] or record, path, folder / (record + breaths_suffix), options)
+            for record, path in records.items()
+        ]
     return []
 
 
-def _patient(notes: Path) -> str | None:
+def _read_patient(notes: Path) -> str | None:
     with reading(notes):
         found = _PATIENT.search(decode(content(notes))) if notes.is_file() else None
     return found[0] if found else None

@@ -12,17 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from vdnet.dataset import ORIGIN_COLUMN, Case, Dataset, Source
+from vdnet.dataset import Case, Dataset, Source
+from vdnet.datasets.intervals import describe_simulated
 from vdnet.errors import VdnetError, warn
 from vdnet.recording import Floats, Recording, Reference, as_samples, merge_spans
 from vdnet.references.checks import why_not_breaths
-from vdnet.references.wall_clock import share_inside
+from vdnet.references.wall_clock import share_in_recording
 
 _EXAMPLE = "vdnet.Case(patient, vdnet.Recording(impedance, fs), vdnet.Reference(peak_s))"
 
 
 def dataset_from_cases(cases: Iterable[Case]) -> Dataset:
-    """The cases as a dataset, in their order. The caller's objects are left as they are."""
+    """Check cases and return them as a dataset, in order. The given objects are not changed."""
     checked: list[Case] = []
     for position, case in enumerate(cases):
         if not isinstance(case, Case):
@@ -43,9 +44,7 @@ def dataset_from_cases(cases: Iterable[Case]) -> Dataset:
         Source(tuple(dict.fromkeys(case.patient for case in same)), partial(list, tuple(same)))
         for same in by_recording
     )
-    origins = sorted({case.groups.get(ORIGIN_COLUMN, "") for case in checked})
-    if any("simulated" in origin.lower() for origin in origins):
-        description = "; ".join(origin or "recordings of unstated origin" for origin in origins)
+    if description := describe_simulated(case.groups for case in checked):
         return Dataset(description, sources, simulated=True)
     return Dataset("Recordings given in memory", sources)
 
@@ -77,7 +76,7 @@ def _checked_case(case: Case, where: str) -> Case:
         )
     compressions_s = case.compressions_s
     if compressions_s is not None:
-        compressions_s = np.unique(_times(compressions_s, "compressions_s"))
+        compressions_s = np.unique(_checked_times(compressions_s, "compressions_s"))
     return replace(
         case,
         patient=str(patient).strip(),
@@ -97,7 +96,7 @@ def _scored_span(case: Case) -> tuple[float, float]:
     )
 
 
-def _times(values: Any, name: str) -> Floats:
+def _checked_times(values: Any, name: str) -> Floats:
     times_s = as_samples(values, name)
     if not np.isfinite(times_s).all():
         raise VdnetError(f"{name} has missing or infinite values. Leave those events out.")
@@ -105,8 +104,8 @@ def _times(values: Any, name: str) -> Floats:
 
 
 def _checked_reference(reference: Reference, recording: Recording, where: str) -> Reference:
-    """The reference as arrays in order of time, with no breath twice."""
-    peak_s = _times(reference.peak_s, "peak_s")
+    """Check a reference, and return it as arrays in order of time with no breath twice."""
+    peak_s = _checked_times(reference.peak_s, "peak_s")
     columns: dict[str, Any] = {}
     for name, values in reference.columns().items():
         columns[name] = as_samples(values, name)
@@ -119,7 +118,7 @@ def _checked_reference(reference: Reference, recording: Recording, where: str) -
             "each breath needs its inspiration before its peak. The order of the arguments is "
             "vdnet.Reference(peak_s, inspiration_s)."
         )
-    if (share := share_inside(peak_s, recording)) < 0.9:
+    if (share := share_in_recording(peak_s, recording)) < 0.9:
         message = (
             f"{1 - share:.0%} of the breaths lie outside the recording, which runs from "
             f"{recording.start_s:.10g} to {recording.end_s:.10g} s. Give peak_s in seconds on "
@@ -131,14 +130,14 @@ def _checked_reference(reference: Reference, recording: Recording, where: str) -
     _, in_order = np.unique(peak_s, return_index=True)
     if repeats := len(peak_s) - len(in_order):
         warn(f"{where}: {repeats} breaths are listed twice, and count once.")
-    checked = replace(reference, unscored_s=_spans(reference.unscored_s), **columns)
+    checked = replace(reference, unscored_s=_checked_spans(reference.unscored_s), **columns)
     checked = checked.select(in_order)
     if fault := why_not_breaths(checked):
         raise VdnetError(f"the reference cannot be used, as {fault}")
     return checked
 
 
-def _spans(values: Any) -> Floats:
+def _checked_spans(values: Any) -> Floats:
     message = "unscored_s must be a list of (start_s, end_s) pairs, each with its start first."
     try:
         spans = np.array([] if values is None else values, dtype=float, ndmin=2)
@@ -150,7 +149,7 @@ def _spans(values: Any) -> Floats:
 
 
 def _refuse_overlaps(cases: list[Case]) -> None:
-    """Time that a patient has twice would be scored twice."""
+    """Refuse cases that cover the same time of one recording, which would be scored twice."""
     earlier: dict[tuple[str, Recording], list[tuple[int, float, float]]] = {}
     for position, case in enumerate(cases):
         start_s, end_s = _scored_span(case)

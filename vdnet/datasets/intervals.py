@@ -1,28 +1,40 @@
-"""From analysis intervals to sources that load one recording each."""
+"""Analysis intervals, which are the rows of a manifest, and loading them as cases."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from vdnet.dataset import Case, Source
+from vdnet.dataset import ORIGIN_COLUMN, Case, Source
 from vdnet.errors import VdnetError, warn
 from vdnet.io.reader import Reading, SignalFile
 from vdnet.recording import Recording, Reference
 from vdnet.references.files import AUTO, Offset, UnknownOffset, read_compressions, read_reference
-from vdnet.references.groups import Wanted
+from vdnet.references.groups import MarkFilter
 
 
 @dataclass(frozen=True)
 class Interval:
-    """A row of a manifest. A `reference` of None stands for the capnogram.
+    """A stretch of one recording to score, and where its reference comes from.
 
-    `is_published_log` marks a flow monitor's log in a public dataset. It has its own clock, and
-    since the user cannot mend it, a fault in it costs only its own case.
+    Args:
+        patient: Whose recording it is.
+        recording: The recording's file.
+        reference: The file of its breaths, or None to take them from its capnogram.
+        reading: How to read the recording.
+        start_s: Where scoring starts. By default, at the recording's start.
+        end_s: Where scoring ends. By default, at the recording's end.
+        delay_s: How late the capnogram is. By default it is estimated.
+        compressions: The file of its true compressions, if there is one.
+        groups: Its subgroups, by the names of their columns.
+        offset_s: The seconds to add to the reference file's times, or "auto".
+        reference_group: Which marks to read, if the reference file has several groups.
+        is_published_log: Whether the reference is a flow log of a public dataset. Its offset is
+            then "auto" by default. A fault in it leaves out this case, and does not stop the run.
     """
 
     patient: str
@@ -39,7 +51,7 @@ class Interval:
     is_published_log: bool = False
 
     def read_reference(self, recording: Recording, source: Path | None = None) -> Reference:
-        """This row's breaths. `source` is the file that `recording` was read from.
+        """Read this row's breaths. `source` is the file that `recording` was read from.
 
         Raises:
             UnknownOffset: If a log's clock cannot be set against the recording's.
@@ -49,13 +61,13 @@ class Interval:
 
             return annotate(recording, delay_s="auto" if self.delay_s is None else self.delay_s)
         cells = {**self.groups, "patient": self.patient, "recording": self.recording.name}
-        wanted = Wanted(self.reference_group, cells)
+        mark_filter = MarkFilter(self.reference_group, cells)
         offset_s = AUTO if self.offset_s is None and self.is_published_log else self.offset_s
-        return read_reference(self.reference, recording, source, offset_s, wanted)
+        return read_reference(self.reference, recording, source, offset_s, mark_filter)
 
 
-def sources(intervals: Sequence[Interval]) -> tuple[Source, ...]:
-    """A source for each recording, which loads all its intervals."""
+def group_into_sources(intervals: Sequence[Interval]) -> tuple[Source, ...]:
+    """Return one source for each recording, which loads all the intervals of that recording."""
     by_file: dict[Path, list[Interval]] = {}
     for interval in intervals:
         by_file.setdefault(interval.recording, []).append(interval)
@@ -65,21 +77,33 @@ def sources(intervals: Sequence[Interval]) -> tuple[Source, ...]:
     )
 
 
+def describe_simulated(groups: Iterable[Mapping[str, str]]) -> str:
+    """Describe a dataset by its cases' `origin` columns if any is simulated, or else return ""."""
+    origins = sorted({columns.get(ORIGIN_COLUMN, "") for columns in groups})
+    if not any("simulated" in origin.lower() for origin in origins):
+        return ""
+    return "; ".join(origin or "recordings of unstated origin" for origin in origins)
+
+
 def _load(intervals: list[Interval]) -> list[Case]:
+    """Load the rows of one recording. Rows that share a signal or a reference read it once."""
     opened: dict[Reading, tuple[SignalFile, Recording]] = {}
     references: dict[object, Reference] = {}
     cases = []
     for row in intervals:
-        how = row.reading
-        if how not in opened:
-            file = SignalFile.open(row.recording, how.fs)
-            opened[how] = file, file.recording(how.channel, how.co2_channel, how.invert)
-        file, recording = opened[how]
+        options = row.reading
+        if options not in opened:
+            file = SignalFile.open(row.recording, options.fs)
+            opened[options] = (
+                file,
+                file.recording(options.channel, options.co2_channel, options.invert),
+            )
+        file, recording = opened[options]
         _check_interval(row, recording)
         # Subgroups can choose among a file's marks, but not among a capnogram's.
         groups = tuple(row.groups.values()) if row.reference else ()
         key = (
-            how,
+            options,
             row.patient,
             row.reference,
             row.delay_s,
@@ -88,7 +112,7 @@ def _load(intervals: list[Interval]) -> list[Case]:
             groups,
         )
         if key not in references:
-            references[key] = _reference(row, file, recording)
+            references[key] = _reference_or_unscored(row, file, recording)
         cases.append(
             Case(
                 row.patient,
@@ -103,8 +127,8 @@ def _load(intervals: list[Interval]) -> list[Case]:
     return cases
 
 
-def _reference(row: Interval, file: SignalFile, recording: Recording) -> Reference:
-    """A row's breaths. If a log's clock cannot be set there are none, and nothing is scored."""
+def _reference_or_unscored(row: Interval, file: SignalFile, recording: Recording) -> Reference:
+    """Read a row's breaths. If its log cannot be used, all its time is unscored."""
     if row.reference is None and recording.capnogram is None:
         file.capnogram(row.reading.co2_channel)  # Raises, and says why there is none.
     try:

@@ -1,4 +1,4 @@
-"""Manifests: a row for each analysis interval."""
+"""Reading a manifest: the table that lists a dataset, with a row for each analysis interval."""
 
 from __future__ import annotations
 
@@ -46,11 +46,11 @@ COLUMNS = {
 """The keys (see `Label.key`) that each column can have. Any other column is a subgroup."""
 _REQUIRED = ("patient", "recording", "reference")
 _FILE_NAME = re.compile(r"\.[A-Za-z]\w{1,3}$|[/\\].*\.")
-_MOST_LISTED = 5
+_MAX_LISTED = 5
 
 
 def is_manifest(path: Path) -> bool:
-    """Whether a file is a table whose header speaks of patients and recordings."""
+    """Whether a file is a table whose header names patients and recordings."""
     try:
         with reading(path):
             return any(map(names_manifest, table_starts(path)))
@@ -59,7 +59,7 @@ def is_manifest(path: Path) -> bool:
 
 
 def read_manifest(path: Path, options: Reading, *, check_references: bool = True) -> list[Interval]:
-    """The rows of a manifest, checked.
+    """Read and check the rows of a manifest.
 
     Args:
         path: The manifest.
@@ -74,69 +74,75 @@ def read_manifest(path: Path, options: Reading, *, check_references: bool = True
         )
         if not table.rows:
             raise Unreadable("it lists no recordings. Add a row for each.")
-        intervals = _intervals(table, FileFinder(path), options, check_references)
+        intervals = _parse_rows(table, FileFinder(path), options, check_references)
         _check_overlaps(intervals, table.lines)
-    _warn_of_twins(intervals, path)
+    _warn_of_similar_names(intervals, path)
     return intervals
 
 
-def _intervals(
+def _parse_rows(
     table: TextTable, files: FileFinder, options: Reading, check_references: bool
 ) -> list[Interval]:
-    places = _places(table)
-    text = {name: list(map(unprotect_text, table.texts(at))) for name, at in places.items()}
+    columns = _find_columns(table)
+    text = {name: list(map(unprotect_text, table.texts(index))) for name, index in columns.items()}
     _check_format(text["format"])
-    offsets = _offsets(table, places["offset"])
+    offsets = _read_offsets(table, columns["offset"])
     start_s, end_s, delay_s = (
-        _optional(table.seconds(places[n])) for n in ("start", "end", "delay")
+        _nan_to_none(table.seconds(columns[n])) for n in ("start", "end", "delay")
     )
-    rates = _optional(table.numbers(places["fs"]))
+    rates = _nan_to_none(table.numbers(columns["fs"]))
     groups = {
-        _subgroup_name(name): table.texts(at)
-        for at, name in enumerate(table.names)
-        if name and at not in places.values()
+        _subgroup_name(name): table.texts(index)
+        for index, name in enumerate(table.names)
+        if name and index not in columns.values()
     }
     intervals = []
-    for at, line in enumerate(table.lines):
-        cell = {name: column[at] for name, column in text.items()}
-        _check_row(line, cell, start_s[at], end_s[at], rates[at])
+    for index, line in enumerate(table.lines):
+        cell = {name: column[index] for name, column in text.items()}
+        _check_row(line, cell, start_s[index], end_s[index], rates[index])
         from_co2 = cell["reference"].lower() == CAPNOGRAM
-        if from_co2 and offsets[at] not in (None, 0, AUTO):
+        if from_co2 and offsets[index] not in (None, 0, AUTO):
             raise Unreadable(f"line {line} has an offset_s for the capnogram. Use delay_s for it.")
+        recording = files.find(cell["recording"], line)
+        reference = None if from_co2 else files.find(cell["reference"], line, check_references)
+        compressions = files.find(cell["compressions"], line) if cell["compressions"] else None
+        row_options = replace(
+            options,
+            fs=rates[index] or options.fs,
+            channel=cell["channel"] or options.channel,
+            co2_channel=cell["co2_channel"] or options.co2_channel,
+        )
         intervals.append(
             Interval(
-                unicodedata.normalize("NFC", cell["patient"]),
-                files.find(cell["recording"], line),
-                None if from_co2 else files.find(cell["reference"], line, check_references),
-                replace(
-                    options,
-                    fs=rates[at] or options.fs,
-                    channel=cell["channel"] or options.channel,
-                    co2_channel=cell["co2_channel"] or options.co2_channel,
-                ),
-                start_s[at],
-                end_s[at],
-                delay_s[at],
-                files.find(cell["compressions"], line) if cell["compressions"] else None,
-                {name: unprotect_text(cells[at]) for name, cells in groups.items()},
-                offsets[at],
-                cell["reference_group"],
+                patient=unicodedata.normalize("NFC", cell["patient"]),
+                recording=recording,
+                reference=reference,
+                reading=row_options,
+                start_s=start_s[index],
+                end_s=end_s[index],
+                delay_s=delay_s[index],
+                compressions=compressions,
+                groups={name: unprotect_text(cells[index]) for name, cells in groups.items()},
+                offset_s=offsets[index],
+                reference_group=cell["reference_group"],
             )
         )
     files.report_problems()
     return intervals
 
 
-def _places(table: TextTable) -> dict[str, int | None]:
-    """Where each of `COLUMNS` is. Two of their names can also be those of subgroups."""
-    places = {name: table.find(*keys) for name, keys in COLUMNS.items()}
+def _find_columns(table: TextTable) -> dict[str, int | None]:
+    """Find each of `COLUMNS`. A `compressions` or `offset` column may be a subgroup instead."""
+    columns = {name: table.find(*keys) for name, keys in COLUMNS.items()}
     # A `compressions` column of words, such as manual and piston, names no files.
-    if not any(map(_FILE_NAME.search, table.texts(places["compressions"]))):
-        places["compressions"] = None
-    if (at := places["offset"]) is not None and not Label.of(table.names[at]).unit.seconds:
-        warn(f"The column '{table.names[at]}' is a subgroup. To move references, call it offset_s.")
-        places["offset"] = None
-    return places
+    if not any(map(_FILE_NAME.search, table.texts(columns["compressions"]))):
+        columns["compressions"] = None
+    index = columns["offset"]
+    if index is not None and not Label.of(table.names[index]).unit.seconds:
+        name = table.names[index]
+        warn(f"The column '{name}' is a subgroup. To move references, call it offset_s.")
+        columns["offset"] = None
+    return columns
 
 
 def _check_format(cells: list[str]) -> None:
@@ -148,10 +154,10 @@ def _check_format(cells: list[str]) -> None:
             )
 
 
-def _offsets(table: TextTable, place: int | None) -> list[Offset]:
-    """Each row's offset: seconds, "auto", or None where the cell is empty."""
-    is_auto = np.array([cell.lower() == AUTO for cell in table.texts(place)])
-    numbers = iter(_optional(table.select(~is_auto).seconds(place)))
+def _read_offsets(table: TextTable, column: int | None) -> list[Offset]:
+    """Return each row's offset: seconds, "auto", or None where the cell is empty."""
+    is_auto = np.array([cell.lower() == AUTO for cell in table.texts(column)])
+    numbers = iter(_nan_to_none(table.select(~is_auto).seconds(column)))
     return [AUTO if auto else next(numbers) for auto in is_auto]
 
 
@@ -159,7 +165,7 @@ def _subgroup_name(column: str) -> str:
     return ORIGIN_COLUMN if Label.of(column).key == ORIGIN_COLUMN else unprotect_text(column)
 
 
-def _optional(values: Floats) -> list[float | None]:
+def _nan_to_none(values: Floats) -> list[float | None]:
     return [None if math.isnan(value) else value for value in values.tolist()]
 
 
@@ -184,19 +190,27 @@ class FileFinder:
         self._moved: list[tuple[str, Path]] = []
 
     def find(self, written: str, line: int, required: bool = True) -> Path:
-        """The path that a cell stands for. `report` raises if a `required` file is missing."""
+        """Return the path that a cell stands for.
+
+        Args:
+            written: The cell's text.
+            line: Its line in the manifest.
+            required: Whether `report_problems` raises if the file is missing.
+        """
         folder = self._manifest.absolute().parent
         path = locate(folder / written.replace("\\", "/"))
         if path.is_file() or enclosing_archive(path):
             return path
-        if (found := locate(_in_any_case(Path(path.anchor), path.parts[1:]))).is_file():
+        found = locate(_resolve_ignoring_case(Path(path.anchor), path.parts[1:]))
+        if found.is_file():
             return found
         windows = PureWindowsPath(written)
-        # Of a full path from another machine, the end may still hold beside the manifest.
-        for first in range(1, len(windows.parts)) if windows.anchor else ():
-            if (found := locate(_in_any_case(folder, windows.parts[first:]))).is_file():
-                self._moved.append((written, found))
-                return found
+        if windows.anchor:  # A full path from another machine. Try its tail beside the manifest.
+            for first in range(1, len(windows.parts)):
+                found = locate(_resolve_ignoring_case(folder, windows.parts[first:]))
+                if found.is_file():
+                    self._moved.append((written, found))
+                    return found
         if required:
             self._missing.setdefault(written, line)
         return path
@@ -205,11 +219,11 @@ class FileFinder:
         """Raise for the files that were not found, and warn of those found somewhere else."""
         if self._missing:
             names = [f"'{name}' (line {line})" for name, line in self._missing.items()]
-            more = f" and {len(names) - _MOST_LISTED} more" if names[_MOST_LISTED:] else ""
+            more = f" and {len(names) - _MAX_LISTED} more" if len(names) > _MAX_LISTED else ""
             is_ascii = "".join(self._missing).isascii()
             hint = "" if is_ascii else "; if letters look wrong, save it as UTF-8"
             raise Unreadable(
-                f"cannot find {', '.join(names[:_MOST_LISTED])}{more}. Paths are relative to the "
+                f"cannot find {', '.join(names[:_MAX_LISTED])}{more}. Paths are relative to the "
                 f"manifest's folder{hint}."
             )
         if self._moved:
@@ -218,7 +232,7 @@ class FileFinder:
             warn(f"{self._manifest}: '{written}' is not there, and is read from {found}.{more}")
 
 
-def _in_any_case(folder: Path, parts: tuple[str, ...]) -> Path:
+def _resolve_ignoring_case(folder: Path, parts: tuple[str, ...]) -> Path:
     def fold(name: str) -> str:
         return unicodedata.normalize("NFC", name).casefold()
 
@@ -230,7 +244,7 @@ def _in_any_case(folder: Path, parts: tuple[str, ...]) -> Path:
 
 
 def _check_overlaps(intervals: list[Interval], lines: list[int]) -> None:
-    """The same stretch twice would count twice, or sit on both sides of a fold."""
+    """Refuse rows that overlap. They would count twice, or be in both training and test data."""
     spans = sorted(
         (
             (str(row.recording.resolve()), row.reading.channel or ""),
@@ -248,8 +262,8 @@ def _check_overlaps(intervals: list[Interval], lines: list[int]) -> None:
             )
 
 
-def _warn_of_twins(intervals: list[Interval], path: Path) -> None:
-    """Names that differ only in case or spaces, or for patients in leading zeros."""
+def _warn_of_similar_names(intervals: list[Interval], path: Path) -> None:
+    """Warn of names that differ only in case or spaces, or for patients in leading zeros."""
     columns = {"patients": {interval.patient for interval in intervals}}
     for column in intervals[0].groups:
         columns[f"subgroups of '{column}'"] = {interval.groups[column] for interval in intervals}
@@ -257,6 +271,8 @@ def _warn_of_twins(intervals: list[Interval], path: Path) -> None:
         seen: dict[str, str] = {}
         for name in sorted(names):
             key = "".join(unicodedata.normalize("NFKC", name).casefold().split())
-            twin = seen.setdefault(key.lstrip("0") if what == "patients" else key, name)
-            if twin != name:
-                warn(f"{path}: '{twin}' and '{name}' count as two {what}. If one, spell it alike.")
+            similar = seen.setdefault(key.lstrip("0") if what == "patients" else key, name)
+            if similar != name:
+                warn(
+                    f"{path}: '{similar}' and '{name}' count as two {what}. If one, spell it alike."
+                )

@@ -1,4 +1,4 @@
-"""Opening DATA: a manifest, a folder with one, a public dataset, or a folder of exports."""
+"""Opening a dataset: a manifest, a folder with one, a public dataset, or a folder of exports."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-from vdnet.dataset import CREDIT_FILE, ORIGIN_COLUMN, Dataset
+from vdnet.dataset import CREDIT_FILE, Dataset
 from vdnet.datasets import bidmc, paris
 from vdnet.datasets.agreement import read_agreement
-from vdnet.datasets.intervals import Interval, sources
+from vdnet.datasets.intervals import Interval, describe_simulated, group_into_sources
 from vdnet.datasets.manifest import read_manifest
 from vdnet.errors import VdnetError, warn
 from vdnet.io import find_recordings
@@ -31,7 +31,7 @@ def open_dataset(
     recursive: bool = False,
     offset_s: Offset = None,
 ) -> Dataset:
-    """Check that every file of a dataset is there; the recordings load later, one at a time.
+    """Open a dataset and check that its files exist. Recordings load later, one at a time.
 
     Args:
         path: A manifest, a folder, or an archive of a folder.
@@ -49,38 +49,35 @@ def open_dataset(
         )
     _check_wfdb_parts(intervals)
     rows = [replace(row, offset_s=offset_s) if row.offset_s is None else row for row in intervals]
-    return replace(dataset, sources=sources(rows))
-
-
-def list_intervals(path: Path, options: Reading, recursive: bool = False) -> list[Interval]:
-    """The rows that `open_dataset` would load."""
-    return _open(path, options, recursive)[0]
+    return replace(dataset, sources=group_into_sources(rows))
 
 
 def find_manifest(folder: Path) -> Path | None:
-    """The manifest of a folder, if it has one."""
+    """Return the manifest of a folder, if it has one."""
     with reading(folder):
         files = {file.name.lower(): file for file in folder.iterdir()}
     return next((files[name] for name in MANIFEST_NAMES if name in files), None)
 
 
 def _open(path: Path, options: Reading, recursive: bool) -> tuple[list[Interval], Dataset]:
-    """The rows of a dataset, and the dataset itself but for its sources."""
+    """Return a dataset's rows, and the dataset with its `sources` still empty."""
     if not path.exists():
         raise VdnetError(f"{path} does not exist. Give a manifest, or a folder of recordings.")
     path = unpacked(path)
-    if manifest := find_manifest(path) if path.is_dir() else path:
+    manifest = find_manifest(path) if path.is_dir() else path
+    if manifest is not None:
         intervals = read_manifest(manifest, options)
-        return intervals, _described(intervals, manifest.parent)
+        return intervals, _describe_manifest(intervals, manifest.parent)
     if intervals := bidmc.bidmc_intervals(path.absolute(), options):
         return intervals, Dataset(bidmc.DESCRIPTION, (), credit=bidmc.CREDIT)
     if intervals := paris.paris_intervals(path.absolute(), options):
-        return intervals, paris.described(intervals)
+        return intervals, paris.describe(intervals)
     exports = Dataset("Exports with the reference from their capnograms", ())
-    return _exports(path, options, recursive), exports
+    return _export_intervals(path, options, recursive), exports
 
 
 def _check_wfdb_parts(intervals: list[Interval]) -> None:
+    """Raise an error now if a WFDB header names a signal file that is missing."""
     for path in dict.fromkeys(interval.recording for interval in intervals):
         if plain_name(path).suffix.lower() == ".hea" and path.is_file():
             with reading(path, "it as WFDB"):
@@ -88,21 +85,18 @@ def _check_wfdb_parts(intervals: list[Interval]) -> None:
                     part.stat()
 
 
-def _described(intervals: list[Interval], folder: Path) -> Dataset:
-    """What a manifest's rows, and the files beside it, say about the dataset."""
-    origins = sorted({row.groups.get(ORIGIN_COLUMN, "") for row in intervals})
-    simulated = any("simulated" in origin.lower() for origin in origins)
-    description = "Recordings listed in a manifest"
-    if simulated:
-        description = "; ".join(origin or "recordings of unstated origin" for origin in origins)
+def _describe_manifest(intervals: list[Interval], folder: Path) -> Dataset:
+    """Describe a dataset from its manifest's rows and from the files beside the manifest."""
+    simulated = describe_simulated(row.groups for row in intervals)
+    description = simulated or "Recordings listed in a manifest"
     credit_path = folder / CREDIT_FILE
     credit = credit_path.read_text("utf-8", "replace").strip() if credit_path.is_file() else ""
     agreement = read_agreement(folder, [row.reference for row in intervals])
-    return Dataset(description, (), simulated=simulated, credit=credit, agreement=agreement)
+    return Dataset(description, (), simulated=bool(simulated), credit=credit, agreement=agreement)
 
 
-def _exports(folder: Path, options: Reading, recursive: bool) -> list[Interval]:
-    """An interval for each file that has both signals."""
+def _export_intervals(folder: Path, options: Reading, recursive: bool) -> list[Interval]:
+    """Return an interval for each file in a folder that has both impedance and CO2."""
     paths = find_recordings(folder, recursive)
     usable, faults = [], []
     for path in track(paths, "Checking recordings", len(paths)):
@@ -121,9 +115,12 @@ def _exports(folder: Path, options: Reading, recursive: bool) -> list[Interval]:
         )
     for fault in faults:
         warn(f"Left out: {fault}")
-    places = [path.relative_to(folder.absolute()) for path in usable]
-    depths = {len(place.parts) > 1 for place in places}
-    units = [unit for unit, deep in (("subfolder", True), ("recording", False)) if deep in depths]
+    relative_paths = [path.relative_to(folder.absolute()) for path in usable]
+    units = []
+    if any(len(relative.parts) > 1 for relative in relative_paths):
+        units.append("subfolder")
+    if any(len(relative.parts) == 1 for relative in relative_paths):
+        units.append("recording")
     warn(
         f"{folder} has no dataset.csv, so each {' and each loose '.join(units)} in it counts as "
         "one patient, with the reference from the capnogram. If a patient has several, "
@@ -131,15 +128,19 @@ def _exports(folder: Path, options: Reading, recursive: bool) -> list[Interval]:
     )
     return [
         Interval(patient, path, None, options)
-        for patient, path in zip(_patients(places), usable, strict=True)
+        for patient, path in zip(_name_patients(relative_paths), usable, strict=True)
     ]
 
 
-def _patients(places: list[Path]) -> list[str]:
-    """The top subfolder that each file lies in, however deep, or else the file's own name."""
-    stems = Counter(plain_name(place).stem for place in places if len(place.parts) == 1)
+def _name_patients(relative_paths: list[Path]) -> list[str]:
+    """Name each file's patient after its top subfolder, or else after the file."""
+    stems = Counter(
+        plain_name(relative).stem for relative in relative_paths if len(relative.parts) == 1
+    )
     patients = []
-    for place in places:
-        stem = plain_name(place).stem
-        patients.append(stem if len(place.parts) == 1 and stems[stem] == 1 else place.parts[0])
+    for relative in relative_paths:
+        stem = plain_name(relative).stem
+        patients.append(
+            stem if len(relative.parts) == 1 and stems[stem] == 1 else relative.parts[0]
+        )
     return patients

@@ -29,28 +29,28 @@ SIMULATED_FILE = "SIMULATED.txt"
 
 _IMPEDANCE = re.compile(r"imp[eé]dance[ _-]*signals?([ _-]\w+)?\.\w+(\.\w+)?", re.IGNORECASE)
 _LOG = re.compile(r"ventilations?[ _-]*volumes?([ _-]\w+)?\.\w+(\.\w+)?", re.IGNORECASE)
-_LEVELS = 4
+_MAX_DEPTH = 4
 """Enough for `download/data.zip/data/intervention_001`."""
 
 
 def paris_intervals(folder: Path, options: Reading) -> list[Interval]:
-    """An interval for each arrest with both files, or none if this is not that dataset."""
+    """Return an interval for each arrest in a Paris folder, or [] if it is not that dataset."""
     with reading(folder):
-        arrests = list(_arrests(folder, _LEVELS))
+        arrests = list(_find_arrests(folder, _MAX_DEPTH))
         archives = [file for file in folder.iterdir() if is_archive(file)] if not arrests else []
         if len(archives) == 1:
-            arrests = list(_arrests(unpacked(archives[0]), _LEVELS))
+            arrests = list(_find_arrests(unpacked(archives[0]), _MAX_DEPTH))
     if not any(logs for _, _, logs in arrests):
         return []
     intervals = []
-    for place, signals, logs in arrests:
+    for arrest, signals, logs in arrests:
         if len(signals) == len(logs) == 1:
             intervals.append(
-                Interval(place.name, signals[0], logs[0], options, is_published_log=True)
+                Interval(arrest.name, signals[0], logs[0], options, is_published_log=True)
             )
         else:
             warn(
-                f"Left out: {place.name} needs one Impedance_signal.csv and one "
+                f"Left out: {arrest.name} needs one Impedance_signal.csv and one "
                 f"Ventilation_volumes.csv, and has {len(signals)} and {len(logs)}."
             )
     if not intervals:
@@ -58,21 +58,21 @@ def paris_intervals(folder: Path, options: Reading) -> list[Interval]:
     return intervals
 
 
-def described(intervals: list[Interval]) -> Dataset:
-    """The dataset of these arrests, but for its sources."""
+def describe(intervals: list[Interval]) -> Dataset:
+    """Return the dataset of these arrests, with its `sources` still empty."""
     if any((row.recording.parent.parent / SIMULATED_FILE).is_file() for row in intervals):
         return Dataset(SIMULATED, (), simulated=True)
     return Dataset(DESCRIPTION, (), credit=CREDIT)
 
 
-def _arrests(folder: Path, levels: int) -> Iterator[tuple[Path, list[Path], list[Path]]]:
-    """Each folder that has an arrest's files, with its impedance files and its logs."""
+def _find_arrests(folder: Path, depth: int) -> Iterator[tuple[Path, list[Path], list[Path]]]:
+    """Yield each folder that has an arrest's files, with its impedance files and its logs."""
     entries = sorted(folder.iterdir())
     signals = [file for file in entries if _IMPEDANCE.fullmatch(file.name)]
     logs = [file for file in entries if _LOG.fullmatch(file.name) and ".unscored." not in file.name]
     if signals or logs:
         yield folder, signals, logs
-    elif levels:
+    elif depth:
         for entry in entries:
             if entry.is_dir() and entry.name[0] not in "._$" and os.access(entry, os.R_OK):
-                yield from _arrests(entry, levels - 1)
+                yield from _find_arrests(entry, depth - 1)

@@ -1,1 +1,1 @@
-"""Labelling breaths: the editor, the folder that it saves to, its server, and two annotators."""
+"""Labelling breaths: the editor, its server, the label folder, and comparing annotators."""

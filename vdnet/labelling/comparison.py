@@ -1,6 +1,6 @@
-"""Two annotators' labels of one recording: their agreement, and the one reference that they give.
+"""Comparing two annotators' labels of one recording, and merging them into one reference.
 
-Time that one of them has looked at takes that one's labels. Where both have, a breath that both
+Where only one of them has looked, that one's labels count. Where both have, a breath that both
 marked lies midway between their marks, and a breath that only one marked is a disagreement.
 A disagreement is unscored until someone settles it.
 """
@@ -8,6 +8,7 @@ A disagreement is unscored until someone settles it.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,17 @@ from vdnet.datasets.agreement import AgreementCounts
 from vdnet.labelling.labels import Breath, Labels, as_spans, join_origins
 from vdnet.recording import Floats, Reference, inside, merge_spans, subtract_spans
 from vdnet.scoring.matching import LATE_S, PEAK_TOLERANCE_S, match_events
+
+
+class Disagreement(NamedTuple):
+    """A breath that only one annotator marked. `annotator` is 0 or 1."""
+
+    breath: Breath
+    annotator: int
+
+    @property
+    def peak_s(self) -> float:
+        return self.breath[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +37,13 @@ class Comparison:
         annotators: The two sets of labels.
         joint: What they agree on, with the decisions so far laid over it. Its `checked` spans are
             those decisions.
-        disagreements: Each breath that only one marked, and the position of that annotator.
+        disagreements: The breaths that only one marked, in order of time.
         counts: Their agreement, before any settling.
     """
 
     annotators: tuple[Labels, Labels]
     joint: Labels
-    disagreements: list[tuple[Breath, int]]
+    disagreements: list[Disagreement]
     counts: AgreementCounts
 
     @property
@@ -39,7 +51,7 @@ class Comparison:
         return as_spans([span for labels in self.annotators for span in labels.checked])
 
     def to_reference(self) -> Reference:
-        """The reference of both, with nothing scored where a disagreement is still open."""
+        """Return the joint reference, with nothing scored where a disagreement is still open."""
         decided_s = as_spans(self.joint.checked)
         open_spans = [
             (peak - PEAK_TOLERANCE_S if onset is None else onset, peak + LATE_S)
@@ -54,43 +66,28 @@ class Comparison:
         )
         settled = self.joint.checked and not open_spans
         origin = join_origins(whole.origin, "settled" if settled else "")
-        names = " and ".join(labels.who for labels in self.annotators)
+        names = " and ".join(labels.display_name for labels in self.annotators)
         return replace(whole.to_reference(), origin=origin, annotator=names)
 
 
 def compare(first: Labels, second: Labels, decisions: Labels | None = None) -> Comparison:
-    """Pair two annotators' breaths, and lay over them what has been decided while settling."""
+    """Pair two annotators' breaths, and apply the `decisions` so far on their disagreements."""
     annotators = (first, second)
-    scored_s = [labels.scored_s for labels in annotators]
-    is_scored = [[inside(labels.peak_s, spans) for spans in scored_s] for labels in annotators]
-    tolerance_s = PEAK_TOLERANCE_S
-    partners = match_events(
-        second.peak_s, first.peak_s, first.peak_s - tolerance_s, first.peak_s + tolerance_s
-    )
-    pairs = [(int(partner), at) for at, partner in enumerate(partners) if partner >= 0]
-
-    breaths: list[Breath] = []
-    errors_s = []
-    for i, j in pairs:
-        one, other = first.breaths[i], second.breaths[j]
-        first_vouches, second_vouches = is_scored[0][0][i], is_scored[1][1][j]
-        if first_vouches and second_vouches:
-            breaths.append(_midway(one, other))
-            errors_s.append(abs(one[1] - other[1]))
-        else:
-            breaths.append(other if second_vouches else one)
-
+    pairs = _pair_breaths(first, second)
+    breaths, errors_s = _merge_pairs(first, second, pairs)
     disagreements = []
-    for who, labels in enumerate(annotators):
-        paired = {pair[who] for pair in pairs}
-        for at, breath in enumerate(labels.breaths):
-            if at in paired or not is_scored[who][who][at]:
+    for position, (labels, other) in enumerate([(first, second), (second, first)]):
+        paired = {pair[position] for pair in pairs}
+        is_scored = inside(labels.peak_s, labels.scored_s)
+        other_has_scored = inside(labels.peak_s, other.scored_s)
+        for index, breath in enumerate(labels.breaths):
+            if index in paired or not is_scored[index]:
                 continue
-            if is_scored[who][1 - who][at]:
-                disagreements.append((breath, who))
+            if other_has_scored[index]:
+                disagreements.append(Disagreement(breath, position))
             else:
                 breaths.append(breath)
-    disagreements.sort(key=lambda disagreement: disagreement[0][1])
+    disagreements.sort(key=lambda disagreement: disagreement.peak_s)
 
     # An annotator's "cannot tell" counts only where that annotator has looked.
     unscored_s = [subtract_spans(as_spans(each.unscored), each.unchecked_s) for each in annotators]
@@ -103,8 +100,8 @@ def compare(first: Labels, second: Labels, decisions: Labels | None = None) -> C
         origin=join_origins(first.origin, second.origin),
     )
     if decisions is not None:
-        joint = _overlaid(joint, decisions)
-    disputed_s = np.array([breath[1] for breath, _ in disagreements], float)
+        joint = _apply_decisions(joint, decisions)
+    disputed_s = np.array([disagreement.peak_s for disagreement in disagreements], float)
     counts = AgreementCounts(
         marked_by_both=len(errors_s),
         marked_by_one=len(disagreements),
@@ -114,11 +111,36 @@ def compare(first: Labels, second: Labels, decisions: Labels | None = None) -> C
     return Comparison(annotators, joint, disagreements, counts)
 
 
+def _pair_breaths(first: Labels, second: Labels) -> list[tuple[int, int]]:
+    """Return the positions in `first` and `second` of each breath that both have marked."""
+    earliest_s, latest_s = first.peak_s - PEAK_TOLERANCE_S, first.peak_s + PEAK_TOLERANCE_S
+    partners = match_events(second.peak_s, first.peak_s, earliest_s, latest_s)
+    return [(int(partner), index) for index, partner in enumerate(partners) if partner >= 0]
+
+
+def _merge_pairs(
+    first: Labels, second: Labels, pairs: list[tuple[int, int]]
+) -> tuple[list[Breath], list[float]]:
+    """Return one breath for each pair, and the distance of each pair that both have scored."""
+    first_has_scored = inside(first.peak_s, first.scored_s)
+    second_has_scored = inside(second.peak_s, second.scored_s)
+    breaths, errors_s = [], []
+    for i, j in pairs:
+        one, other = first.breaths[i], second.breaths[j]
+        if first_has_scored[i] and second_has_scored[j]:
+            breaths.append(_midway(one, other))
+            errors_s.append(abs(one[1] - other[1]))
+        else:
+            breaths.append(other if second_has_scored[j] else one)
+    return breaths, errors_s
+
+
 def _midway(one: Breath, other: Breath) -> Breath:
-    peak_s = round((one[1] + other[1]) / 2, 3)
-    if one[0] is None or other[0] is None:
-        return None, peak_s
-    return round((one[0] + other[0]) / 2, 3), peak_s
+    (onset_s, peak_s), (other_onset_s, other_peak_s) = one, other
+    middle_peak_s = round((peak_s + other_peak_s) / 2, 3)
+    if onset_s is None or other_onset_s is None:
+        return None, middle_peak_s
+    return round((onset_s + other_onset_s) / 2, 3), middle_peak_s
 
 
 def _in_order(breaths: list[Breath]) -> list[Breath]:
@@ -126,8 +148,8 @@ def _in_order(breaths: list[Breath]) -> list[Breath]:
     return [by_peak[peak_s] for peak_s in sorted(by_peak)]
 
 
-def _overlaid(joint: Labels, decisions: Labels) -> Labels:
-    """`decisions` inside the spans that they cover, and `joint` elsewhere."""
+def _apply_decisions(joint: Labels, decisions: Labels) -> Labels:
+    """Take `decisions` inside the spans that they cover, and `joint` elsewhere."""
     decided_s = as_spans(decisions.checked)
     breaths = [breath for breath in joint.breaths if not inside(np.array(breath[1]), decided_s)]
     breaths += [breath for breath in decisions.breaths if inside(np.array(breath[1]), decided_s)]

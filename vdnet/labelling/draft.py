@@ -9,7 +9,7 @@ import numpy as np
 from vdnet.detector.detection import Detection, cannot_tell_spans
 from vdnet.errors import warn
 from vdnet.recording import Capnogram, Recording, Reference, inside, merge_spans
-from vdnet.references.capnogram.reference import find_breaths, settle_delay, undelayed
+from vdnet.references.capnogram.reference import choose_delay, find_breaths, remove_delay
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,17 +42,26 @@ def make_draft(
     flow_log: Reference | None = None,
     detection: Detection | None = None,
 ) -> Draft:
-    """Start from the first that there is: earlier labels, flow log, CO2, detection, or nothing."""
+    """Choose the labels to start from: earlier labels, else the flow log, CO2 or detection.
+
+    Args:
+        source: The recording, or its CO2 where it has no impedance.
+        rule: How breaths are found in the CO2.
+        delay: How late the CO2 is, in seconds, or "auto".
+        earlier: Labels that the recording has already.
+        flow_log: A flow monitor's breaths, on the recording's clock.
+        detection: What a detector found, or None in blind labelling.
+    """
     co2_breaths, delay_s = None, 0.0
     if isinstance(source, Capnogram) or source.capnogram is not None:
         co2_breaths = find_breaths(source, rule)
-        delay_s = settle_delay(source, co2_breaths, delay)
+        delay_s = choose_delay(source, co2_breaths, delay)
     if earlier is not None:
         reference = earlier
     elif flow_log is not None:
         reference = flow_log
     elif co2_breaths is not None and (len(co2_breaths) or detection is None):
-        reference = undelayed(co2_breaths, delay_s, source)
+        reference = remove_delay(co2_breaths, delay_s, source)
     elif detection is not None:
         warn(
             f"{detection.recording.name} has no CO2 that shows breaths, so its labels start as "
@@ -65,7 +74,7 @@ def make_draft(
 
 
 def _from_detector(detection: Detection) -> Reference:
-    """The detector's breaths. Time in which it cannot tell is unscored, and so is no apnoea."""
+    """Return the detector's breaths, with the time in which it cannot tell unscored."""
     unscored_s = merge_spans(np.r_[detection.unusable_s, cannot_tell_spans(detection)])
     breaths = Reference(detection.peak_s, detection.start_s, unscored_s, "detector")
     return breaths.select(~inside(breaths.peak_s, unscored_s))

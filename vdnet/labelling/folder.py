@@ -39,13 +39,19 @@ REFERENCE_SUFFIX = "-breaths.csv"
 _LOCK_WAIT_S = 5.0
 
 
-class Outdated(VdnetError):
-    """The labels on disk are newer than those that an edit was made to."""
+class OutdatedEdit(VdnetError):
+    """An edit was made to labels that have since been replaced on disk."""
 
 
 @dataclass(frozen=True)
 class Role:
-    """Who is labelling, and how. With `settling`, the work is on two others' disagreements."""
+    """Who is labelling, and how.
+
+    Args:
+        annotator: The person's name, if one was given.
+        assisted: Whether a detector's opinion is shown. Otherwise the labelling is blind.
+        settling: Whether the work is to decide two annotators' disagreements.
+    """
 
     annotator: str = ""
     assisted: bool = False
@@ -54,7 +60,11 @@ class Role:
 
 @dataclass(frozen=True)
 class LabelFolder:
-    """The files of a label folder. A `name` is that of a recording's reference, less its suffix."""
+    """The files of a label folder.
+
+    Its methods take a recording by the NAME in its files. A reference is external if it was not
+    made from the annotators' labels in this folder, but by `vdnet annotate` or in a spreadsheet.
+    """
 
     path: Path
 
@@ -74,12 +84,12 @@ class LabelFolder:
         return (self.path / "annotators").is_dir() or any(map(read_origin, paths))
 
     def labels(self, name: str, role: Role) -> Labels | None:
-        """What was last saved in this role, if anything."""
+        """Read what was last saved in this role, if anything."""
         path = self.labels_path(name, role)
         return _read_labels(path) if path.is_file() else None
 
     def annotators(self, name: str) -> list[Labels]:
-        """The labels of everyone who has labelled a recording: none, one or two."""
+        """Read the labels of everyone who has labelled a recording: none, one or two."""
         paths = self._annotator_paths(name)
         if len(paths) > 2:
             raise VdnetError(
@@ -89,6 +99,7 @@ class LabelFolder:
         return [_read_labels(path) for path in paths]
 
     def decisions(self, name: str) -> Labels | None:
+        """Read the decisions on the two annotators' disagreements, if there are any."""
         return self.labels(name, Role(settling=True))
 
     def has_reference(self, name: str) -> bool:
@@ -98,7 +109,7 @@ class LabelFolder:
             return False
         return read_origin(path) != "blind" or len(path.read_bytes().splitlines()) > 1
 
-    def is_from_elsewhere(self, name: str) -> bool:
+    def has_external_reference(self, name: str) -> bool:
         """Whether the reference on disk was not made from the annotators' labels that are here."""
         if not self.has_reference(name):
             return False
@@ -107,13 +118,14 @@ class LabelFolder:
             return True
         return written.read_text("ascii") != _digest(self.reference_path(name))
 
-    def holds_finished_work(self, name: str) -> bool:
-        """Whether a person made the reference elsewhere, and no annotator has taken it over."""
+    def has_finished_external_labels(self, name: str) -> bool:
+        """Whether a person made an external reference, and no annotator here has edited it."""
         if self._annotator_paths(name) or not self.has_reference(name):
             return False
         return read_origin(self.reference_path(name)) not in MARK_SOURCES
 
     def flow_log(self, name: str) -> Reference | None:
+        """Read a recording's flow log, if it has one."""
         path = self._flow_log_path(name)
         if not path.is_file():
             return None
@@ -125,18 +137,18 @@ class LabelFolder:
             return Reference(**arrays, origin=origin)  # type: ignore[arg-type]
 
     def revision(self, name: str, role: Role) -> str:
-        """A text that changes whenever the labels that this role starts from do."""
+        """Return a text that changes whenever the labels that this role starts from do."""
         path = self.labels_path(name, role)
         if path.is_file():
             return _digest(path)
-        if self.holds_finished_work(name):
+        if self.has_finished_external_labels(name):
             return _digest(self.reference_path(name))
         return "new"
 
     def refuse_third_annotator(self, name: str, role: Role) -> None:
         if role.settling or self.labels_path(name, role).is_file():
             return
-        names = [labels.who for labels in self.annotators(name)]
+        names = [labels.display_name for labels in self.annotators(name)]
         if len(names) == 2:
             raise VdnetError(
                 f"{' and '.join(names)} have labelled this recording, and it takes two annotators. "
@@ -164,7 +176,7 @@ class LabelFolder:
         """Store labels that were edited from `revision`, and return their own revision."""
         with self.locked():
             if revision != self.revision(name, role):
-                raise Outdated("another tab or process has saved newer labels")
+                raise OutdatedEdit("another tab or process has saved newer labels")
             self.refuse_third_annotator(name, role)
             earlier = self.labels(name, role)
             assisted = role.assisted or self._assisted_path(name, role).exists()
@@ -174,9 +186,9 @@ class LabelFolder:
                 "assisted" if assisted else "blind",
             )
             labels = labels.model_copy(update={"origin": origin, "annotator": role.annotator})
-            if self.is_from_elsewhere(name):
-                self.keep_copy(name)
-                self._note_as_written(name)
+            if self.has_external_reference(name):
+                self.back_up_reference(name)
+                self._record_digest(name)
             with atomic(self.labels_path(name, role)) as scratch, scratch.open("wb") as file:
                 file.write(labels.model_dump_json().encode())
                 file.flush()
@@ -187,7 +199,7 @@ class LabelFolder:
     def publish(self, names: Iterable[str]) -> None:
         """Make references and the table of agreement from the annotators' labels. Needs the lock.
 
-        A reference that came from elsewhere stays until the next save.
+        An external reference stays until the next save.
         """
         counts = read_counts(self.path)
         for name in names:
@@ -202,10 +214,10 @@ class LabelFolder:
                 reference = comparison.to_reference()
                 if comparison.counts.marked_by_both or comparison.counts.marked_by_one:
                     counts[file_name] = comparison.counts
-            if not self.is_from_elsewhere(name):
+            if not self.has_external_reference(name):
                 reference = _with_volumes(reference, self.flow_log(name))
                 write_reference(self.reference_path(name), reference, list_unscored=False)
-                self._note_as_written(name)
+                self._record_digest(name)
         write_counts(self.path, counts)
 
     def write_unlabelled(self, name: str, recording: Recording) -> None:
@@ -218,11 +230,11 @@ class LabelFolder:
         stored = {**log.columns(), "unscored_s": log.unscored_s, "origin": log.origin}
         write_json(self._flow_log_path(name), stored)
 
-    def note_assistance(self, name: str, role: Role) -> None:
+    def record_assistance(self, name: str, role: Role) -> None:
         """Remember that a person has seen a detector's opinion, so no later edit is blind."""
         write_text(self._assisted_path(name, role), "")
 
-    def keep_copy(self, name: str) -> None:
+    def back_up_reference(self, name: str) -> None:
         """Copy a reference to `replaced/`, and move its list of unscored stretches there."""
         path = self.reference_path(name)
         copy = self.path / "replaced" / f"{path.stem}-{_digest(path)[:8]}.csv"
@@ -234,7 +246,7 @@ class LabelFolder:
         paths = [folder / f"{name}.json" for folder in sorted(self.path.glob("annotators/*"))]
         return [path for path in paths if path.is_file()]
 
-    def _note_as_written(self, name: str) -> None:
+    def _record_digest(self, name: str) -> None:
         write_text(self.path / ".written" / name, _digest(self.reference_path(name)))
 
     def _flow_log_path(self, name: str) -> Path:
@@ -245,7 +257,7 @@ class LabelFolder:
 
 
 def _folder_name(annotator: str) -> str:
-    """A name that is safe on any file system, and the same however it is capitalised."""
+    """Return a name that is safe on any file system, and the same in any letter case."""
     return quote(annotator.casefold() or UNNAMED, safe="").replace(".", "%2E")
 
 

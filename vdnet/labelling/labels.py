@@ -20,7 +20,7 @@ _STEP_ORDER = ("detector", "flow log", "capnogram", "editor", "assisted", "blind
 
 
 def join_origins(*origins: str) -> str:
-    """The origin of labels that have gone through all of `origins`. Any help ends blindness."""
+    """Join the steps of several origins. Labels stop being blind once any step had a detector."""
     steps = {step for origin in origins for step in origin.split(" + ")}
     if steps & {"detector", "editor", "assisted"}:
         steps.discard("blind")
@@ -28,7 +28,7 @@ def join_origins(*origins: str) -> str:
 
 
 def as_spans(spans: list[Span]) -> Floats:
-    """A list of spans as a sorted and merged (n, 2) array."""
+    """Return a list of spans as a sorted and merged (n, 2) array."""
     return merge_spans(np.array(spans, float).reshape(-1, 2))
 
 
@@ -55,7 +55,7 @@ class Labels(Settings):
     annotator: str = ""
 
     @model_validator(mode="after")
-    def _in_order(self) -> Self:
+    def _check_order(self) -> Self:
         if self.span[0] >= self.span[1]:
             raise ValueError("the recording has no length")
         if any(start > end for start, end in [*self.unscored, *self.checked]):
@@ -68,7 +68,7 @@ class Labels(Settings):
 
     @classmethod
     def from_reference(cls, reference: Reference, span: Span, delay_s: float) -> Self:
-        """Labels that start as `reference`, of which nothing has been looked at."""
+        """Make labels from a reference, with nothing checked yet."""
         peaks = reference.peak_s.round(3).tolist()
         onset_s = reference.inspiration_s
         onsets = [None] * len(peaks) if onset_s is None else onset_s.round(3).tolist()
@@ -83,7 +83,7 @@ class Labels(Settings):
         )
 
     @property
-    def who(self) -> str:
+    def display_name(self) -> str:
         """The annotator's name for display. It also works with --annotator."""
         return self.annotator or UNNAMED
 
@@ -98,7 +98,7 @@ class Labels(Settings):
 
     @property
     def scored_s(self) -> Floats:
-        """The spans in which the person vouches for every breath, and for there being no other."""
+        """The spans that the person has looked at, less those where they cannot tell."""
         return subtract_spans(as_spans(self.checked), as_spans(self.unscored))
 
     @property
@@ -107,7 +107,7 @@ class Labels(Settings):
         return 1 - float(np.diff(self.unchecked_s).sum()) / (self.span[1] - self.span[0])
 
     def to_reference(self) -> Reference:
-        """The reference that these labels give. What was not looked at is unscored."""
+        """Return these labels as a reference. What was not looked at is unscored."""
         breaths = [breath for breath in self.breaths if self.span[0] <= breath[1] <= self.span[1]]
         onset_s, peak_s = np.array(breaths, float).reshape(-1, 2).T
         return Reference(

@@ -26,8 +26,8 @@ _UNSURE_BETWEEN = (0.2, 0.8)
 """With no CO2 to disagree with, candidates of these probabilities are the places to look at."""
 
 
-def span_of(draft: Draft) -> Span:
-    """The time that the editor shows, to the millisecond in which it keeps its labels."""
+def editor_span(draft: Draft) -> Span:
+    """Return the span that the editor shows, rounded to milliseconds as its labels are."""
     source = draft.source
     if isinstance(source, Recording):
         start_s, end_s = source.start_s, source.end_s
@@ -38,8 +38,8 @@ def span_of(draft: Draft) -> Span:
 
 
 def _timeline(draft: Draft, labels: Labels) -> dict[str, Any]:
-    """What the page's script gets. Without a detection, none of it comes from a detector."""
-    source, detection, span_s = draft.source, draft.detection, span_of(draft)
+    """Return the data for the page's script. With no detection, none of it is a detector's."""
+    source, detection, span_s = draft.source, draft.detection, editor_span(draft)
     capnogram = source.capnogram if isinstance(source, Recording) else source
     timeline: dict[str, Any] = {
         "span": span_s,
@@ -63,15 +63,15 @@ def _timeline(draft: Draft, labels: Labels) -> dict[str, Any]:
 
 
 def _signal_id(source: Recording | Capnogram) -> str:
-    """A short text by which a saved CSV names its recording, whichever way up that was read."""
+    """Return a short hash by which a saved CSV names its recording, inverted or not."""
     samples = source.impedance if isinstance(source, Recording) else source.co2
     sizes = np.nan_to_num(np.abs(samples)).astype("<f4")
     return "s" + hashlib.sha256(sizes.tobytes()).hexdigest()[:12]
 
 
 def render_offline_editor(draft: Draft, title: str, saves_as: str) -> str:
-    """The editor as one file, which saves by downloading a CSV called `saves_as`."""
-    labels = Labels.from_reference(draft.reference, span_of(draft), draft.delay_s)
+    """Render the editor as one file, which saves by downloading a CSV called `saves_as`."""
+    labels = Labels.from_reference(draft.reference, editor_span(draft), draft.delay_s)
     timeline = _timeline(draft, labels)
     # The browser keeps edits under this key, so that no other recording or draft gets them.
     identity = json.dumps(
@@ -83,7 +83,7 @@ def render_offline_editor(draft: Draft, title: str, saves_as: str) -> str:
 
 
 def render_served_editor(draft: Draft, labels: Labels, extra: dict[str, Any], **values: Any) -> str:
-    """The editor of `vdnet label`. `extra` goes to its script, and `values` to its template."""
+    """Render the editor of `vdnet label`. `extra` goes to its script, `values` to its HTML."""
     return render_template(
         "vdnet.labelling", "served.html", _timeline(draft, labels) | extra, **values
     )

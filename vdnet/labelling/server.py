@@ -15,14 +15,14 @@ from flask import Flask, Response, abort, request, url_for
 from werkzeug.serving import BaseWSGIServer, WSGIRequestHandler, make_server
 
 from vdnet.errors import VdnetError, VdnetWarning
-from vdnet.labelling.folder import Outdated
+from vdnet.labelling.folder import OutdatedEdit
 from vdnet.labelling.labels import Labels
 from vdnet.labelling.page import render_served_editor
 from vdnet.labelling.worklist import Worklist
 from vdnet.timeline.traces import render_template
 
 LOOPBACK = "127.0.0.1"
-_MOST_BYTES = 32 * 1024**2
+_MAX_REQUEST_BYTES = 32 * 1024**2
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": (
@@ -37,7 +37,7 @@ _HEADERS = {
 
 
 def open_server(worklist: Worklist, port: int) -> tuple[BaseWSGIServer, str]:
-    """A server that listens on `port`, or on any free one for 0, and its secret address."""
+    """Listen on `port`, or on a free one for 0. Return the server and its secret address."""
     try:
         listener = socket.create_server((LOOPBACK, port))
     except OSError as error:
@@ -49,12 +49,12 @@ def open_server(worklist: Worklist, port: int) -> tuple[BaseWSGIServer, str]:
         app = _application(worklist, token)
         _guard(app, port, token)
         server = make_server(
-            LOOPBACK, port, app, threaded=True, request_handler=_Unlogged, fd=listener.fileno()
+            LOOPBACK, port, app, threaded=True, request_handler=_QuietHandler, fd=listener.fileno()
         )
     return server, f"http://{LOOPBACK}:{port}/{token}/"
 
 
-class _Unlogged(WSGIRequestHandler):
+class _QuietHandler(WSGIRequestHandler):
     """Keeps the requests, each of which holds the token, off the terminal."""
 
     def log_request(self, *_: Any, **__: Any) -> None:
@@ -66,7 +66,7 @@ def _guard(app: Flask, port: int, token: str) -> None:
     hosts = {f"{host}:{port}".removesuffix(":80") for host in (LOOPBACK, "localhost")}
 
     @app.before_request
-    def refuse_strangers() -> None:
+    def refuse_unauthorised() -> None:
         host = request.headers.get("Host", "")
         if host not in hosts or request.origin not in (None, f"http://{host}"):
             abort(403, "vdnet label answers only its own pages.")
@@ -82,12 +82,14 @@ def _guard(app: Flask, port: int, token: str) -> None:
 
 def _application(worklist: Worklist, token: str) -> Flask:
     app = Flask(__name__, static_folder=None)
-    app.config["MAX_CONTENT_LENGTH"] = _MOST_BYTES
+    app.config["MAX_CONTENT_LENGTH"] = _MAX_REQUEST_BYTES
     folder, role, names = worklist.folder, worklist.role, list(worklist.rows)
-    one_at_a_time = threading.Lock()  # Python catches warnings for all threads at once.
+    warnings_lock = threading.Lock()  # Python catches warnings for all threads at once.
 
     def name_of(number: int) -> str:
-        return names[number - 1] if 1 <= number <= len(names) else abort(404)
+        if not 1 <= number <= len(names):
+            abort(404)
+        return names[number - 1]
 
     def html(text: str, status: int = 200) -> Response:
         return Response(text.encode(errors="replace"), status, mimetype="text/html")
@@ -113,7 +115,7 @@ def _application(worklist: Worklist, token: str) -> Flask:
     def editor(number: int) -> Response:
         name = name_of(number)
         try:
-            with one_at_a_time, warnings.catch_warnings(record=True) as caught:
+            with warnings_lock, warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", VdnetWarning)
                 draft, labels, extra = worklist.open(name)
         except VdnetError as error:
@@ -144,6 +146,6 @@ def _application(worklist: Worklist, token: str) -> Flask:
 
     @app.errorhandler(VdnetError)
     def explain(error: VdnetError) -> tuple[dict[str, str], int]:
-        return {"error": str(error)}, 409 if isinstance(error, Outdated) else 400
+        return {"error": str(error)}, 409 if isinstance(error, OutdatedEdit) else 400
 
     return app

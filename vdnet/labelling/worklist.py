@@ -17,14 +17,20 @@ from vdnet.labelling.comparison import compare
 from vdnet.labelling.draft import Draft, make_draft
 from vdnet.labelling.folder import LabelFolder, Role
 from vdnet.labelling.labels import Labels, join_origins
-from vdnet.labelling.page import span_of
+from vdnet.labelling.page import editor_span
 from vdnet.recording import Recording, Reference, subtract_spans
 from vdnet.references.files import read_reference
 
 
 @dataclass(frozen=True)
 class Progress:
-    """A row of the worklist. `share` is how much has been looked at or settled, from 0 to 1."""
+    """A row of the worklist.
+
+    Args:
+        share: How much has been looked at or settled, from 0 to 1.
+        status: The same in words.
+        others: How far the other annotators are, in words.
+    """
 
     share: float
     status: str
@@ -56,7 +62,7 @@ class Worklist:
     delay: str
 
     def title(self, name: str) -> str:
-        """The recording's file name, with its folder where another recording has the same."""
+        """Return the recording's file name, with its folder if another has the same name."""
         path = self.rows[name].recording
         namesakes = sum(row.recording.name == path.name for row in self.rows.values())
         return str(Path(*path.parts[-2:])) if namesakes > 1 else path.name
@@ -72,16 +78,16 @@ class Worklist:
 
     def _labelling_progress(self, name: str, annotators: list[Labels]) -> Progress:
         labels = self.folder.labels(name, self.role)
-        others = _shares([other for other in annotators if other != labels])
+        others = _describe_progress([other for other in annotators if other != labels])
         if labels is not None:
             share = labels.checked_share
             return Progress(share, "Done" if share >= 1 else "In progress", others)
-        if self.folder.holds_finished_work(name):
+        if self.folder.has_finished_external_labels(name):
             return Progress(1, "Done, outside vdnet label")
         return Progress(0, "Not started", others)
 
     def _settling_progress(self, name: str, annotators: list[Labels]) -> Progress:
-        others = _shares(annotators)
+        others = _describe_progress(annotators)
         if len(annotators) < 2:
             return Progress(0, "Needs two annotators", others)
         counts = compare(annotators[0], annotators[1], self.folder.decisions(name)).counts
@@ -102,7 +108,7 @@ class Worklist:
         if saved is not None:
             earlier, delay = saved.to_reference(), saved.delay
         elif not self.folder.annotators(name):
-            earlier = self._reference_from_elsewhere(name, recording)
+            earlier = self._external_reference(name, recording)
         return make_draft(
             recording,
             self.rule,
@@ -112,14 +118,14 @@ class Worklist:
             detection=None if self.detector is None else self.detector.detect(recording),
         )
 
-    def _reference_from_elsewhere(self, name: str, recording: Recording) -> Reference | None:
+    def _external_reference(self, name: str, recording: Recording) -> Reference | None:
         if not self.folder.has_reference(name):
             return None
         reference = read_reference(self.folder.reference_path(name), recording)
         return None if reference.origin == "detector" and self.detector is None else reference
 
     def open(self, name: str) -> tuple[Draft, Labels, dict[str, Any]]:
-        """A recording's signals, the labels to edit, and what else the page's script needs."""
+        """Return a recording's signals, the labels to edit, and more data for the page's script."""
         self.folder.refuse_third_annotator(name, self.role)
         # Taken first, so that a save in the meantime makes this page outdated, not the save.
         extra: dict[str, Any] = {"revision": self.folder.revision(name, self.role)}
@@ -129,19 +135,19 @@ class Worklist:
             labels, extra["comparison"] = self._to_settle(name, annotators)
         else:
             labels = self.folder.labels(name, self.role) or self._first_labels(name, draft)
-        if not np.allclose(labels.span, span_of(draft), atol=1, rtol=0):
+        if not np.allclose(labels.span, editor_span(draft), atol=1, rtol=0):
             raise VdnetError(
                 f"The labels of {name} are for {labels.span[0]:g} to {labels.span[1]:g} s, which "
                 "is not the time that its recording covers. Check its row in the manifest."
             )
         if self.detector is not None:
-            self.folder.note_assistance(name, self.role)
+            self.folder.record_assistance(name, self.role)
         elif labels.origin.startswith("detector"):
             raise VdnetError(
                 "These labels started as a detector's breaths, so blind labelling cannot show "
                 "them. Add --assisted to go on with them, or label afresh with another --out."
             )
-        if annotators and self.folder.is_from_elsewhere(name):
+        if annotators and self.folder.has_external_reference(name):
             warn(
                 f"{self.folder.reference_path(name).name} was changed outside vdnet label, and "
                 "this page does not show that. Your next edit moves it to the folder `replaced`."
@@ -149,8 +155,8 @@ class Worklist:
         return draft, labels, extra
 
     def _first_labels(self, name: str, draft: Draft) -> Labels:
-        reference, span = draft.reference, span_of(draft)
-        if self.folder.holds_finished_work(name):
+        reference, span = draft.reference, editor_span(draft)
+        if self.folder.has_finished_external_labels(name):
             # Someone has been through these, and nothing shows that they did so blind.
             origin = join_origins(reference.origin, "" if reference.edited else "editor")
             labels = Labels.from_reference(reference, span, draft.delay_s)
@@ -168,12 +174,14 @@ class Worklist:
         comparison = compare(annotators[0], annotators[1], self.folder.decisions(name))
         whole_s = np.array([comparison.joint.span])
         return comparison.joint, {
-            "names": [labels.who for labels in annotators],
+            "names": [labels.display_name for labels in annotators],
             "marks": [labels.to_reference().peak_s for labels in annotators],
             "disagreements": comparison.disagreements,
             "unchecked": subtract_spans(whole_s, comparison.checked_by_either_s),
         }
 
 
-def _shares(annotators: Sequence[Labels]) -> str:
-    return ", ".join(f"{labels.who} {int(100 * labels.checked_share)}%" for labels in annotators)
+def _describe_progress(annotators: Sequence[Labels]) -> str:
+    return ", ".join(
+        f"{labels.display_name} {int(100 * labels.checked_share)}%" for labels in annotators
+    )

@@ -1,1 +1,1 @@
-"""True breaths: files of marks, the capnogram, flow logs, and the setting of their clocks."""
+"""Reference breaths, from files of marks, the capnogram and flow logs."""

@@ -6,7 +6,6 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -17,14 +16,20 @@ from vdnet.io.files import Unreadable, content, head, plain_name, stored
 from vdnet.io.formats.edf import Edf
 from vdnet.io.formats.wfdb_record import Header
 from vdnet.recording import Floats, Recording
-from vdnet.references.groups import Wanted, choose_marks, listed, names_breath, names_peak
-from vdnet.references.wall_clock import place_by_clock, share_inside
+from vdnet.references.groups import (
+    MarkFilter,
+    choose_marks,
+    is_breath_name,
+    is_peak_name,
+    quote_first_few,
+)
+from vdnet.references.wall_clock import place_by_clock, share_in_recording
 
 _SYMBOLS = ' NLRaVFJASEj/Q~ | sT*D"=pB^t+u?![]en@xf()r'
-"""What WFDB calls each code of annot(5)."""
+"""The symbol of each annotation code, as WFDB's manual page annot(5) lists them."""
 _NO_EVENT = ("+", "~", "|")
 """WFDB's marks for a change of rhythm, a change of quality and an artefact."""
-_NOTE, _LAST_CODE = 22, 49
+_LAST_CODE = 49
 _SKIP, _NUM, _SUB, _CHAN, _AUX = range(59, 64)
 _FIELDS = {_NUM: "num", _SUB: "subtype", _CHAN: "chan"}
 _BLANK_TIME = "00:00:00"
@@ -59,41 +64,58 @@ def is_annotation_file(path: Path) -> bool:
     if not is_text(start) or _is_edf(path):
         return True
     # A few marks can happen to be printable.
-    return not _TABLE.search(decode(start[:4096])) and _wfdb_marks(content(path)) is not None
+    return not _TABLE.search(decode(start[:4096])) and _parse_wfdb_marks(content(path)) is not None
 
 
 def read_annotations(
-    path: Path, recording: Recording, source: Path | None, wanted: Wanted
+    path: Path, recording: Recording, source: Path | None, mark_filter: MarkFilter
 ) -> Floats:
-    """The `wanted` peaks that a file marks in `recording`, which was read from `source`."""
+    """Return the times of the peaks that an annotation file marks.
+
+    Args:
+        path: A WFDB annotation file or an EDF+ file.
+        recording: The recording whose clock the times are put on.
+        source: The recording's file, whose header may give the rate or the start time.
+        mark_filter: Which marks to read, if the file has several groups.
+    """
     read = _from_edf if _is_edf(path) else _from_wfdb
-    return read(path, recording, source, wanted)
+    return read(path, recording, source, mark_filter)
 
 
-def _from_wfdb(path: Path, recording: Recording, source: Path | None, wanted: Wanted) -> Floats:
-    marks = _wfdb_marks(content(path))
+def _from_wfdb(
+    path: Path, recording: Recording, source: Path | None, mark_filter: MarkFilter
+) -> Floats:
+    marks = _parse_wfdb_marks(content(path))
     if marks is None:
         raise Unreadable(
             "it is neither a table, nor EDF+, nor a whole WFDB annotation file. Check the path."
         )
-    # Without a rate of its own, an annotation counts the frames of its record.
-    stated = (float(found[1]) for mark in marks if (found := _RESOLUTION.match(mark.note)))
-    headers = (stored(path.parent / plain_name(path).with_suffix(".hea")), source)
-    rates = (Header.read(file).fs for file in headers if file is not None and _is_header(file))
-    fs = next(filter(None, chain(stated, rates)), recording.fs)
-    events = list(_events(marks))
+    fs = _wfdb_rate(marks, path, source) or recording.fs
+    events = list(_event_marks(marks))
     attributes = {
         name: [str(getattr(mark, name)) for mark in events]
         for name in ("note", "symbol", *_FIELDS.values())
     }
-    if not wanted.group and set(attributes["note"]) == _BIDMC_ANNOTATORS:
-        wanted = replace(wanted, group="ann2")
+    if not mark_filter.group and set(attributes["note"]) == _BIDMC_ANNOTATORS:
+        mark_filter = replace(mark_filter, group="ann2")
     time_s = np.array([mark.sample for mark in events]) / fs
-    return time_s[choose_marks(attributes, time_s, wanted)]
+    return time_s[choose_marks(attributes, time_s, mark_filter)]
 
 
-def _events(marks: list[_Mark]) -> Iterator[_Mark]:
-    """The marks that could be breaths: not the file's own remarks and definitions."""
+def _wfdb_rate(marks: list[_Mark], path: Path, source: Path | None) -> float | None:
+    """Return the rate that the marks count in: the one they state, or else their record's."""
+    for mark in marks:
+        stated = _RESOLUTION.match(mark.note)
+        if stated and float(stated[1]):
+            return float(stated[1])
+    for header in (stored(path.parent / plain_name(path).with_suffix(".hea")), source):
+        if header is not None and _is_header(header) and (fs := Header.read(header).fs):
+            return fs
+    return None
+
+
+def _event_marks(marks: list[_Mark]) -> Iterator[_Mark]:
+    """Yield the marks that could be breaths, without the file's remarks and definitions."""
     defining = False
     for mark in marks:
         if mark.note in ("## annotation type definitions", "## end of definitions"):
@@ -112,74 +134,84 @@ def _is_header(path: Path) -> bool:
     return path.is_file() and plain_name(path).suffix.lower() == ".hea"
 
 
-def _wfdb_marks(raw: bytes) -> list[_Mark] | None:
-    """The marks in these bytes, or None unless every word of them is as annot(5) has it."""
+def _parse_wfdb_marks(raw: bytes) -> list[_Mark] | None:
+    """Parse a WFDB annotation file. Return None unless every word of it follows annot(5)."""
     if len(raw) % 2 or not raw.endswith(b"\0\0") or identify.format_by_signature(raw[:4096]):
         return None
     words = np.frombuffer(raw, "<u2").astype(np.uint16).data
     marks: list[_Mark] = []
-    last, at, sample = _Mark(0, 0), 0, 0
-    while at < len(words) and words[at]:
-        code, number = divmod(words[at], 1024)
-        at += 1
-        if code == _SKIP and at + 2 < len(words):
-            sample += ((words[at] << 16 | words[at + 1]) ^ 2**31) - 2**31
-            at += 2
+    last, index, sample = _Mark(0, 0), 0, 0
+    while index < len(words) and words[index]:
+        code, number = divmod(words[index], 1024)
+        index += 1
+        if code == _SKIP and index + 2 < len(words):
+            sample += ((words[index] << 16 | words[index + 1]) ^ 2**31) - 2**31
+            index += 2
         elif code == _AUX and marks and number < 256:
-            last.note = raw[2 * at : 2 * at + number].decode("latin-1").strip("\0 ")
-            at += (number + 1) // 2
+            last.note = raw[2 * index : 2 * index + number].decode("latin-1").strip("\0 ")
+            index += (number + 1) // 2
         elif code in _FIELDS:
             setattr(last, _FIELDS[code], number)
         elif code <= _LAST_CODE:
             sample += number
-            last = _Mark(sample, code, last.num, last.chan)  # These two hold until they are set.
+            last = _Mark(sample, code, last.num, last.chan)  # num and chan carry over.
             marks.append(last)
         else:
             return None
-    ends = at < len(words) and not raw[2 * at :].strip(b"\0")
-    # Samples of a signal, read as marks, are mostly null or of all kinds.
+    ends_properly = index < len(words) and not raw[2 * index :].strip(b"\0")
+    # A signal file can parse as marks too, but then many of them have the code 0.
     nulls = sum(not mark.code for mark in marks)
     plausible = nulls <= max(1, len(marks) / 10) and (marks or len(raw) == 2)
-    return marks if ends and plausible else None
+    return marks if ends_properly and plausible else None
 
 
-def _from_edf(path: Path, recording: Recording, source: Path | None, wanted: Wanted) -> Floats:
-    """The annotations that name a breath's peak, or else a breath, on the recording's clock."""
+def _from_edf(
+    path: Path, recording: Recording, source: Path | None, mark_filter: MarkFilter
+) -> Floats:
+    """Return the annotations that name a peak, or else a breath, on the recording's clock."""
     file = Edf(path)
     notes = list(file.annotations())
     # EDF+ ties an annotation to a channel as `text@@channel`.
     parts = [note.text.partition("@@") for note in notes]
     texts = _without_running_numbers([text.strip() for text, _, _ in parts])
-    if not wanted.group and not any(names_peak(text) or names_breath(text) for text in texts):
+    if not mark_filter.group and not any(
+        is_peak_name(text) or is_breath_name(text) for text in texts
+    ):
         raise Unreadable(
             f"none of its EDF+ annotations is called breath, peak or expiration (it has "
-            f"{listed(sorted(set(texts))) or 'none'}). Rename them, or name the one that marks "
-            "the peaks as reference_group in the manifest."
+            f"{quote_first_few(sorted(set(texts))) or 'none'}). Rename them, or name the one "
+            "that marks the peaks as reference_group in the manifest."
         )
     onset_s = np.array([note.onset_s for note in notes])
     attributes = {"text": texts, "channel": [channel.strip() for _, _, channel in parts]}
-    keep = choose_marks(attributes, onset_s, wanted, among_events=True)
-    if any(notes[at].duration_s and not names_peak(texts[at]) for at in np.flatnonzero(keep)):
+    keep = choose_marks(attributes, onset_s, mark_filter, among_events=True)
+    if any(
+        notes[index].duration_s and not is_peak_name(texts[index]) for index in np.flatnonzero(keep)
+    ):
         raise Unreadable(
             "its breaths have durations, so their peaks are unknown. Mark these as 'peak', or "
             "list them in a CSV."
         )
-    return _placed(onset_s[keep], file, recording, source)
+    return _to_recording_clock(onset_s[keep], file, recording, source)
 
 
 def _without_running_numbers(texts: list[str]) -> list[str]:
-    """`breath 1`, `breath 2` and so on as `breath`. A number that recurs names a group."""
+    """Turn `breath 1`, `breath 2` and so on into `breath`. A number that recurs is kept."""
     counts = Counter(texts)
     return [text.rstrip("0123456789 #") if counts[text] == 1 else text for text in texts]
 
 
-def _placed(onset_s: Floats, file: Edf, recording: Recording, source: Path | None) -> Floats:
-    """Onsets on the recording's clock: by the two start times, or else from a common start."""
-    signals = Edf(source) if source is not None and _is_edf(source) else None
-    from_start_s = onset_s - (signals or file).first_sample_s
+def _to_recording_clock(
+    onset_s: Floats, file: Edf, recording: Recording, source: Path | None
+) -> Floats:
+    """Place onsets by the two files' start times, or else assume that they start together."""
+    signal_file = Edf(source) if source is not None and _is_edf(source) else None
+    from_start_s = onset_s - (signal_file or file).first_sample_s
     if not (file.start_time and recording.zero_time):
         return from_start_s
     by_clock_s = place_by_clock(onset_s, file.start_time, recording)
     # A program that writes marks for another format, or blanks a header, has no true start time.
-    true_starts = signals and _BLANK_TIME not in (file.start_time, signals.start_time)
-    return by_clock_s if true_starts or share_inside(by_clock_s, recording) else from_start_s
+    starts_are_real = signal_file and _BLANK_TIME not in (file.start_time, signal_file.start_time)
+    return (
+        by_clock_s if starts_are_real or share_in_recording(by_clock_s, recording) else from_start_s
+    )

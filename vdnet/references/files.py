@@ -13,16 +13,16 @@ from vdnet.errors import VdnetError, warn
 from vdnet.io.files import reading
 from vdnet.recording import FLOW_LOG, Floats, Recording, Reference, merge_spans
 from vdnet.references.annotations import is_annotation_file, read_annotations
-from vdnet.references.breath_tables import Marks, breath_table, read_marks
+from vdnet.references.breath_tables import FileBreaths, parse_breaths, read_breath_table
 from vdnet.references.checks import check_breathing, check_inside
-from vdnet.references.groups import Wanted
+from vdnet.references.groups import MarkFilter
 from vdnet.references.notes import (
     Notes,
     header_notes,
     read_notes,
-    stated_unscored,
+    resolve_unscored,
+    unscored_path,
 )
-from vdnet.references.notes import unscored_path as unscored_path
 from vdnet.references.text_table import read_table
 from vdnet.storage import write_csv
 
@@ -44,9 +44,11 @@ class UnknownOffset(VdnetError):
 
 
 def checked_offset(offset_s: Offset) -> Offset:
-    """An offset as a number, "auto" or None, from what a user typed."""
-    if offset_s is None or str(offset_s).strip().lower() == AUTO:
-        return offset_s and AUTO
+    """Turn what a user typed for an offset into a number, "auto" or None."""
+    if offset_s is None:
+        return None
+    if str(offset_s).strip().lower() == AUTO:
+        return AUTO
     try:
         seconds = float(offset_s)
     except (TypeError, ValueError):
@@ -61,21 +63,21 @@ def read_reference(
     recording: Recording,
     source: Path | None = None,
     offset_s: Offset = None,
-    wanted: Wanted | None = None,
+    mark_filter: MarkFilter | None = None,
 ) -> Reference:
-    """The breaths that a file marks, on the clock of `recording`.
+    """Read the breaths that a file marks, and put them on the clock of `recording`.
 
     Args:
         path: A table of breaths, a flow monitor's log, or a WFDB or EDF+ annotation file.
         recording: The recording that the breaths belong to.
         source: The recording's file, whose header some annotation files count their times by.
-        offset_s: See `Offset`.
-        wanted: Which marks are meant, if the file holds several groups.
+        offset_s: The seconds to add to the file's times, or "auto". See `Offset`.
+        mark_filter: Which marks are meant, if the file holds several groups.
 
     Raises:
         UnknownOffset: If the offset is to be found from the impedance, and is not clear.
     """
-    return align_reference(path, recording, source, offset_s=offset_s, wanted=wanted)[0]
+    return align_reference(path, recording, source, offset_s=offset_s, mark_filter=mark_filter)[0]
 
 
 def align_reference(
@@ -84,36 +86,44 @@ def align_reference(
     source: Path | None = None,
     *,
     offset_s: Offset = None,
-    wanted: Wanted | None = None,
+    mark_filter: MarkFilter | None = None,
     plot: Path | None = None,
 ) -> tuple[Reference, str]:
-    """`read_reference`, with a sentence on how the clock was set, and a `plot` of the fit.
+    """Read a reference as `read_reference` does, and say in a sentence how its clock was set.
 
-    The plot is written even if the offset is not clear, so that the user can choose one from it.
+    `plot` names a picture of the fit. It is written even if the offset is not clear, so that the
+    user can choose one from it.
     """
     offset_s = checked_offset(offset_s)
     with reading(path, "it as a reference"):
-        marks = _read(path, recording, source, wanted or Wanted())
-        breaths = marks.reference
-        if offset_s is None and marks.separate_clock:
+        in_file = _read_breaths(path, recording, source, mark_filter or MarkFilter())
+        breaths = in_file.reference
+        if offset_s is None and in_file.separate_clock:
             offset_s = AUTO
         if offset_s == AUTO:
-            fit = _fit(path, recording, breaths, plot)
-            placed, how = fit.place(breaths), f"; {fit}"
+            fit = _fit_and_plot(path, recording, breaths, plot)
+            placed, offset_text = fit.place(breaths), f"; {fit}"
         else:
             given_s = float(offset_s or 0.0)
-            placed, how = breaths.shifted(given_s), f"; offset {given_s:g} s"
+            placed, offset_text = breaths.shifted(given_s), f"; offset {given_s:g} s"
             if plot is not None:
-                _fit(path, recording, breaths, plot, given_s)
-            check_inside(placed.peak_s, recording, path, excerpt=offset_s is not None)
+                _fit_and_plot(path, recording, breaths, plot, given_s)
+            check_inside(placed.peak_s, recording, path, allow_excerpt=offset_s is not None)
     if offset_s is not None or not np.isfinite(placed.unscored_s).all():
-        placed = _within(placed, recording)
+        placed = _crop_to_recording(placed, recording)
     count = f"{len(placed)} of its {len(breaths)}" if len(placed) < len(breaths) else len(placed)
-    return placed, f"{path.name}: {count} breaths lie in {recording.name}{how}."
+    return placed, f"{path.name}: {count} breaths lie in {recording.name}{offset_text}."
 
 
 def write_reference(path: Path | None, reference: Reference, *, list_unscored: bool = True) -> None:
-    """Write breaths to a file or standard output; if `listed`, the unscored stretches beside it."""
+    """Write a reference as a CSV.
+
+    Args:
+        path: The file, or None for standard output.
+        reference: The breaths.
+        list_unscored: Whether to list the unscored stretches in a second file beside it. If that
+            file exists already, it is always brought up to date.
+    """
     columns = reference.columns()
     header = list(columns)
     if reference.inspiration_s is not None:
@@ -126,26 +136,30 @@ def write_reference(path: Path | None, reference: Reference, *, list_unscored: b
 
 
 def read_origin(path: Path) -> str:
-    """The origin that a reference's header states, or ""."""
+    """Return the origin that a reference's header states, or ""."""
     with reading(path, "it as a reference"):
         return read_notes(path).origin
 
 
 def read_compressions(path: Path) -> Floats:
-    """The sorted times in a list of compressions."""
+    """Read the times in a list of compressions, sorted."""
     with reading(path):
         table = read_table(path, lambda keys: "time" in keys, "time_s")
         time_s = table.seconds(table.find("time"))
     return np.unique(time_s[~np.isnan(time_s)])
 
 
-def _read(path: Path, recording: Recording, source: Path | None, wanted: Wanted) -> Marks:
-    """A file's breaths in order, checked, with its notes, on the file's own clock."""
+def _read_breaths(
+    path: Path, recording: Recording, source: Path | None, mark_filter: MarkFilter
+) -> FileBreaths:
+    """Read and check a file's breaths and notes, in order of time and on the file's clock."""
     if is_annotation_file(path):
-        marks, notes = Marks(Reference(read_annotations(path, recording, source, wanted))), Notes()
+        peak_s = read_annotations(path, recording, source, mark_filter)
+        in_file, notes = FileBreaths(Reference(peak_s)), Notes()
     else:
-        marks, notes = read_marks(breath_table(path), recording, wanted), read_notes(path)
-    found = marks.reference
+        in_file = parse_breaths(read_breath_table(path), recording, mark_filter)
+        notes = read_notes(path)
+    found = in_file.reference
     reference = replace(
         found.select(np.unique(found.peak_s, return_index=True)[1]),
         origin=notes.origin or found.origin,
@@ -153,16 +167,17 @@ def _read(path: Path, recording: Recording, source: Path | None, wanted: Wanted)
     )
     if repeats := len(found) - len(reference):
         warn(f"{path}: {repeats} breaths are listed twice, and count once.")
-    if (unscored_s := stated_unscored(path, reference, notes.unscored_s)) is not None:
+    unscored_s = resolve_unscored(path, reference, notes.unscored_s)
+    if unscored_s is not None:
         # A file that vdnet wrote states all its unscored time. A monitor's log states none.
         if found.origin == FLOW_LOG and notes.unscored_s is None:
             unscored_s = merge_spans(np.r_[unscored_s, found.unscored_s])
         reference = replace(reference, unscored_s=unscored_s)
-    check_breathing(reference, path, wanted.all_are_breaths)
-    return replace(marks, reference=reference)
+    check_breathing(reference, path, mark_filter.all_are_breaths)
+    return replace(in_file, reference=reference)
 
 
-def _fit(
+def _fit_and_plot(
     path: Path,
     recording: Recording,
     breaths: Reference,
@@ -188,8 +203,8 @@ def _fit(
     return fit
 
 
-def _within(reference: Reference, recording: Recording) -> Reference:
-    """The breaths and unscored stretches that lie in the recording."""
+def _crop_to_recording(reference: Reference, recording: Recording) -> Reference:
+    """Keep the breaths and unscored stretches that lie in the recording."""
     start_s, end_s = recording.start_s, recording.end_s
     kept = reference.select((reference.peak_s >= start_s) & (reference.peak_s <= end_s))
     return replace(kept, unscored_s=merge_spans(np.clip(kept.unscored_s, start_s, end_s)))

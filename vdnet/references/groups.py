@@ -43,13 +43,13 @@ _BREATH = re.compile(r"breaths?|vent|ventilations?")
 _OTHER_PHASE = re.compile(r"onset|start|end|trough|valley|insp[a-z]*|inhal[a-z]*")
 _REMARK_SHARE = 0.2
 """Notes on fewer of the marks than this are remarks, and make no group."""
-_MOST_CODES = 3
-_MOST_SHOWN = 6
+_MAX_CODES = 3
+_MAX_QUOTED = 6
 
 
 @dataclass(frozen=True)
-class Wanted:
-    """What the manifest says about the marks.
+class MarkFilter:
+    """What a manifest's row says about which marks of its reference file to read.
 
     Args:
         group: Its `reference_group`: values or `name=value` pairs joined by " + ", or "all".
@@ -66,96 +66,102 @@ class Wanted:
 
     @property
     def all_are_breaths(self) -> bool:
-        """Whether the manifest vouches that each of the marks is a breath."""
+        """Whether the manifest says that every mark is a breath."""
         return ALL in map(str.lower, self.terms)
 
 
 def choose_marks(
     attributes: Mapping[str, Sequence[str]],
     time_s: Floats,
-    wanted: Wanted,
+    mark_filter: MarkFilter,
     among_events: bool = False,
 ) -> Bools:
-    """Which marks are meant.
+    """Return a mask of the marks to read, or refuse a file in which that is not clear.
 
     Args:
         attributes: Under each name, a text for every mark.
         time_s: The marks' times.
-        wanted: What the manifest says.
+        mark_filter: What the manifest says.
         among_events: Whether the file lists events of any kind, so that only the marks that are
             named as breaths are breaths.
     """
-    columns = {name: _in_one_spelling(texts) for name, texts in attributes.items()}
+    columns = {name: _unify_case(texts) for name, texts in attributes.items()}
     keep = np.ones(len(time_s), dtype=bool)
-    for term in wanted.terms:
+    for term in mark_filter.terms:
         if term.lower() != ALL:
-            keep &= _named_by(term, columns)
-    if wanted.all_are_breaths:
+            keep &= _marks_for_term(term, columns)
+    if mark_filter.all_are_breaths:
         return keep
     for name, texts in columns.items():
-        if len(values := set(texts[keep])) > 1 and (
-            value := _in_manifest(name, values, wanted.cells)
-            or _breath_value(name, values, among_events)
-        ):
-            keep &= _having(name, texts, value)
+        values = set(texts[keep])
+        if len(values) < 2:
+            continue
+        value = _value_from_manifest(name, values, mark_filter.cells)
+        value = value or _breath_value(name, values, among_events)
+        if value:
+            keep &= _marks_with_value(name, texts, value)
     for name in sorted(columns, key=lambda name: _role(name) not in _ROLES):
-        if _splits(name, columns[name][keep].tolist(), time_s[keep]):
-            raise Unreadable(_unclear(name, Counter(columns[name][keep].tolist())))
+        if _splits_into_groups(name, columns[name][keep].tolist(), time_s[keep]):
+            raise Unreadable(_ambiguity_message(name, Counter(columns[name][keep].tolist())))
     return keep
 
 
-def interleave(groups: NDArray[np.generic], time_s: Floats) -> bool:
+def groups_overlap(groups: NDArray[np.generic], time_s: Floats) -> bool:
     """Whether groups of marks share some time, and do not just follow each other."""
     by_time = groups[np.argsort(time_s, kind="stable")]
     return int(np.sum(by_time[1:] != by_time[:-1])) >= len(np.unique(groups))
 
 
-def names_peak(text: str) -> bool:
+def is_peak_name(text: str) -> bool:
     """Whether a mark's text is a usual name for the peak of a breath."""
     return bool(_PEAK.fullmatch(Label.of(text).key))
 
 
-def names_breath(text: str) -> bool:
+def is_breath_name(text: str) -> bool:
     """Whether a mark's text is a usual name for a breath as a whole."""
     return bool(_BREATH.fullmatch(Label.of(text).key))
 
 
-def listed(texts: Sequence[str]) -> str:
-    """The first few texts, quoted, for a message."""
-    shown = ", ".join(repr(str(text)[:30]) for text in texts[:_MOST_SHOWN])
-    return f"{shown} and {len(texts) - _MOST_SHOWN} more" if texts[_MOST_SHOWN:] else shown
+def quote_first_few(texts: Sequence[str]) -> str:
+    """Quote the first few texts for a message, and count the rest."""
+    shown = ", ".join(repr(str(text)[:30]) for text in texts[:_MAX_QUOTED])
+    return f"{shown} and {len(texts) - _MAX_QUOTED} more" if len(texts) > _MAX_QUOTED else shown
 
 
-def _in_one_spelling(texts: Sequence[str]) -> Texts:
-    """Texts that differ only in case, all as the first of them is written."""
+def _unify_case(texts: Sequence[str]) -> Texts:
+    """Spell texts that differ only in case as the first of them is spelt."""
     spellings: dict[str, str] = {}
     return np.array([spellings.setdefault(text.casefold(), text) for text in texts], dtype=str)
 
 
 def _role(name: str) -> str:
+    """Return the key in `_ROLES` that an attribute's name matches, or else the name's key."""
     key = Label.of(name).key
     return next((role for role, names in _ROLES.items() if names.fullmatch(key)), key)
 
 
-def _named_by(term: str, columns: Mapping[str, Texts]) -> Bools:
-    """The marks that one term of a `reference_group` stands for."""
+def _marks_for_term(term: str, columns: Mapping[str, Texts]) -> Bools:
+    """Return a mask of the marks that one term of a `reference_group` selects."""
     name, _, value = (part.strip() for part in term.rpartition("="))
-    searched = [each for each in columns if not name or Label.of(each).key == Label.of(name).key]
-    holding = [each for each in searched if value.lower() in np.char.lower(columns[each])]
-    if not holding:
-        known = [f"{each}={text}" for each in searched for text in sorted(set(columns[each]))]
+    searched = [
+        column for column in columns if not name or Label.of(column).key == Label.of(name).key
+    ]
+    with_value = [column for column in searched if value.lower() in np.char.lower(columns[column])]
+    if not with_value:
+        known = [f"{column}={text}" for column in searched for text in sorted(set(columns[column]))]
         raise Unreadable(
             f"none of its marks is in the reference_group '{term}' (it has "
-            f"{listed(known) or 'no such group'}). Correct the manifest."
+            f"{quote_first_few(known) or 'no such group'}). Correct the manifest."
         )
-    telling = [each for each in holding if len(set(columns[each])) > 1] or holding[:1]
-    if len(telling) > 1:
-        choices = listed([f"{each}={value}" for each in telling])
+    distinguishing = [column for column in with_value if len(set(columns[column])) > 1]
+    if len(distinguishing) > 1:
+        choices = quote_first_few([f"{column}={value}" for column in distinguishing])
         raise Unreadable(f"the reference_group '{term}' is ambiguous. Write one of {choices}.")
-    return _having(telling[0], columns[telling[0]], value)
+    chosen = distinguishing[0] if distinguishing else with_value[0]
+    return _marks_with_value(chosen, columns[chosen], value)
 
 
-def _having(name: str, texts: Texts, value: str) -> Bools:
+def _marks_with_value(name: str, texts: Texts, value: str) -> Bools:
     # A spreadsheet's merged cell is saved in its first row alone.
     if _role(name) in ("patient", "recording", "annotator") and "" in texts:
         raise Unreadable(f"some of its marks have no '{name}'. Fill it in on every row.")
@@ -163,32 +169,33 @@ def _having(name: str, texts: Texts, value: str) -> Bools:
     return chosen
 
 
-def _in_manifest(name: str, values: set[str], cells: Mapping[str, str]) -> str | None:
-    """The value of an attribute that the manifest's row has too."""
+def _value_from_manifest(name: str, values: set[str], cells: Mapping[str, str]) -> str | None:
+    """Return the one value of an attribute that the manifest's row has too, if any."""
     for column, cell in cells.items():
         if _role(column) == _role(name):
             spellings = {cell, cell.partition(".")[0]} if column == "recording" else {cell}
-            if len(shared := values & spellings) == 1:
+            shared = values & spellings
+            if len(shared) == 1:
                 return shared.pop()
     return None
 
 
 def _breath_value(name: str, values: set[str], among_events: bool) -> str | None:
-    """The one value of an attribute that stands for the impedance, for peaks or for breaths."""
+    """Return the one value of an attribute that means the impedance, peaks or breaths, if any."""
     if _role(name) == "channel":
         impedances = [value for value in values if Label.of(value).impedance_rank]
         return impedances[0] if len(impedances) == 1 else None
     for pattern in (_PEAK, _BREATH):
         # Beside `peak`, a `peak 2` or an `expiration` may be the ones that are meant.
-        alike = [value for value in values if _mentions(pattern, value)]
-        if alike:
-            only = len(alike) == 1 and pattern.fullmatch(Label.of(alike[0]).key)
+        similar = [value for value in values if _mentions(pattern, value)]
+        if similar:
+            is_unique = len(similar) == 1 and pattern.fullmatch(Label.of(similar[0]).key)
             # Marks called `deep`, or called nothing, may be breaths too.
-            others_are_not = all(
+            others_are_no_breaths = all(
                 value and (among_events or _mentions(_OTHER_PHASE, value))
-                for value in values - {alike[0]}
+                for value in values - {similar[0]}
             )
-            return alike[0] if only and others_are_not else None
+            return similar[0] if is_unique and others_are_no_breaths else None
     return None
 
 
@@ -197,7 +204,7 @@ def _mentions(pattern: re.Pattern[str], text: str) -> bool:
     return any(pattern.fullmatch(word.rstrip("0123456789")) for word in (label.key, *label.words))
 
 
-def _splits(name: str, texts: list[str], time_s: Floats) -> bool:
+def _splits_into_groups(name: str, texts: list[str], time_s: Floats) -> bool:
     """Whether an attribute sorts the marks into groups, and does not just describe each one."""
     if len(set(texts)) == len(texts) > 2:
         # Numbers that never recur are no names: `A 1`, `B 1`, `A 2` are the groups A and B.
@@ -212,17 +219,17 @@ def _splits(name: str, texts: list[str], time_s: Floats) -> bool:
     if len(repeated) < 2 or len(counts) > len(texts) / 2 or is_remark:
         return False
     in_order = bool((np.diff(time_s) >= 0).all())
-    if in_order and len(counts) > _MOST_CODES and all(map(is_value, filter(None, counts))):
+    if in_order and len(counts) > _MAX_CODES and all(map(is_value, filter(None, counts))):
         return False  # A measurement in whole numbers.
-    # Groups that follow each other in time are phases of one account, such as manual and piston.
-    return interleave(np.array(texts), time_s)
+    # Groups that follow each other in time are phases of one list, such as manual and piston.
+    return groups_overlap(np.array(texts), time_s)
 
 
-def _unclear(name: str, counts: Counter[str]) -> str:
+def _ambiguity_message(name: str, counts: Counter[str]) -> str:
     values = [value for value, _ in counts.most_common()]
     example = next(filter(None, values))
     return (
-        f"'{name}' splits its marks into {len(values)} groups ({listed(values)}), and it is not "
-        "clear which one is meant. Keep one group in the file, or give the manifest a "
+        f"'{name}' splits its marks into {len(values)} groups ({quote_first_few(values)}), and "
+        "it is not clear which one is meant. Keep one group in the file, or give the manifest a "
         f"reference_group such as '{name}={example}', or '{ALL}' if every mark is a breath."
     )

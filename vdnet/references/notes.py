@@ -1,9 +1,9 @@
-"""What a reference says besides its breaths: its origin, its annotator and its unscored stretches.
+"""A reference's notes: its origin, its annotator and its unscored stretches.
 
-A CSV carries these as more cells of its header, which head no column:
-`origin (capnogram),unscored (32 to 49 and 60 to 70)`. There they outlive a new name, a spreadsheet
-and the deletion of any row, and every row under the header is still one breath. The unscored
-stretches can also be listed in a file beside it.
+A CSV keeps them as extra cells of its header, with no column under them:
+`origin (capnogram),unscored (32 to 49 and 60 to 70)`. There they survive renaming the file, saving
+it from a spreadsheet and deleting any row. The unscored stretches can also be listed in a second
+file, `NAME.unscored.csv`.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from vdnet.errors import VdnetError, warn
 from vdnet.io.files import Unreadable, plain_name, reading
 from vdnet.io.table_files import table_starts
 from vdnet.recording import LABELLING_STEPS, MARK_SOURCES, Floats, Reference, merge_spans
-from vdnet.references.breath_tables import breath_table, check_order, peak_column
+from vdnet.references.breath_tables import check_order, peak_column, read_breath_table
 from vdnet.references.text_table import read_table
 
 _LIST_SUFFIX = ".unscored.csv"
@@ -32,7 +32,7 @@ _UNSCORED = re.compile(r'[,;\t|] *"?unscored \(([^)\n]*)(\)?)')
 _STRETCH = re.compile(r"(-?\d+(?:\.\d+)?) to (-?\d+(?:\.\d+)?)")
 _DETECTED = re.compile(r"amplitude\W+probability\W*\n[^\n]*\d\"?\r?$", re.M)
 """What `detect` and `review` write: a first row that ends in a probability."""
-_LEAST_SHARED = 5
+_MIN_SHARED_BREATHS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +45,12 @@ class Notes:
 
 
 def unscored_path(path: Path) -> Path:
-    """The file beside a reference that lists where nothing is known about breaths."""
+    """Return the path of the file beside a reference that lists its unscored stretches."""
     return path.parent / f"{plain_name(path).stem}{_LIST_SUFFIX}"
 
 
 def header_notes(reference: Reference) -> list[str]:
-    """The cells that `read_notes` reads."""
+    """Return a reference's notes as cells for its header."""
     cells = []
     if reference.origin:
         spans = (f"{start:.13g} to {end:.13g}" for start, end in reference.unscored_s.round(3))
@@ -62,36 +62,46 @@ def header_notes(reference: Reference) -> list[str]:
 
 
 def read_notes(path: Path) -> Notes:
-    """The notes in the header of a table."""
+    """Read the notes in the header of a table."""
     text = "\n".join(table_starts(path))
-    origin = found[1] if (found := _ORIGIN.search(text)) else ""
-    if not origin and _DETECTED.search(text):
+    origin, annotator, unscored_s = "", "", None
+    if found := _ORIGIN.search(text):
+        origin = found[1]
+    elif _DETECTED.search(text):
         origin = "detector"
-    annotator = unquote(found[1]) if (found := _ANNOTATOR.search(text)) else ""
-    return Notes(origin, annotator, _stretches(cell) if (cell := _UNSCORED.search(text)) else None)
+    if found := _ANNOTATOR.search(text):
+        annotator = unquote(found[1])
+    if found := _UNSCORED.search(text):
+        unscored_s = _parse_stretches(found)
+    return Notes(origin, annotator, unscored_s)
 
 
-def stated_unscored(path: Path, reference: Reference, noted_s: Floats | None) -> Floats | None:
-    """The unscored stretches from a reference's header or from the list beside it, if any.
+def resolve_unscored(path: Path, reference: Reference, header_s: Floats | None) -> Floats | None:
+    """Choose between the unscored stretches in a reference's header and those in its list.
 
-    The list is there to be edited, so it counts before the header. But the editor saves no list,
-    so one beside a file that the editor saved is left over from before.
+    The list is used if there is one, since users edit it. The exception is a reference that the
+    editor saved: the editor writes no list, so any list is left over from before.
+
+    Args:
+        path: The reference's file.
+        reference: Its breaths and origin.
+        header_s: The stretches in its header, or None if that mentions none.
     """
     beside = unscored_path(path)
     source = beside if beside.is_file() else None
     if source is None and not reference.edited:
         source = _list_of_original(path, reference.peak_s)
     if source is None:
-        return noted_s
-    listed_s = _listed(source)
-    if noted_s is not None and np.array_equal(noted_s, listed_s):
-        return noted_s
-    if reference.edited and noted_s is not None:
+        return header_s
+    listed_s = _read_unscored_list(source)
+    if header_s is not None and np.array_equal(header_s, listed_s):
+        return header_s
+    if reference.edited and header_s is not None:
         warn(
             f"{path} was saved by the editor with its own unscored stretches, so the other ones "
             f"in {source.name} are not used. Delete that file."
         )
-        return noted_s
+        return header_s
     if source != beside:
         warn(
             f"{path} is a copy of the reference that {source.name} belongs to, so those stretches "
@@ -100,7 +110,7 @@ def stated_unscored(path: Path, reference: Reference, noted_s: Floats | None) ->
     return listed_s
 
 
-def _stretches(cell: re.Match[str]) -> Floats:
+def _parse_stretches(cell: re.Match[str]) -> Floats:
     content, closing_bracket = cell.groups()
     parts = [] if content.strip() in ("", "none") else content.split("and")
     matches = [_STRETCH.fullmatch(part.strip()) for part in parts]
@@ -114,26 +124,29 @@ def _stretches(cell: re.Match[str]) -> Floats:
 
 
 def _list_of_original(path: Path, peak_s: Floats) -> Path | None:
-    """The list of a reference in the same folder that has most of these breaths, to the ms."""
-    for listed in sorted(path.parent.glob(f"*{_LIST_SUFFIX}")):
-        original = listed.with_name(listed.name.removesuffix(_LIST_SUFFIX) + ".csv")
+    """If a reference is a copy of another in its folder, return the other's unscored list.
+
+    A copy shares most of its breaths with the original, to the millisecond.
+    """
+    for list_path in sorted(path.parent.glob(f"*{_LIST_SUFFIX}")):
+        original = list_path.with_name(list_path.name.removesuffix(_LIST_SUFFIX) + ".csv")
         with suppress(VdnetError, OSError):
-            shared_s = np.intersect1d(_peaks(original, original.stat().st_mtime_ns), peak_s)
-            # Marks on round times can agree between patients.
-            telling = len(np.unique((shared_s % 1).round(3))) >= _LEAST_SHARED
-            if telling and len(shared_s) > len(peak_s) / 2:
-                return listed
+            shared_s = np.intersect1d(_cached_peaks(original, original.stat().st_mtime_ns), peak_s)
+            # Marks on round times can agree between patients by chance, so they prove nothing.
+            distinctive = len(np.unique((shared_s % 1).round(3))) >= _MIN_SHARED_BREATHS
+            if distinctive and len(shared_s) > len(peak_s) / 2:
+                return list_path
     return None
 
 
 @lru_cache(4096)
-def _peaks(path: Path, _modified_ns: int) -> Floats:
+def _cached_peaks(path: Path, _modified_ns: int) -> Floats:
     with reading(path):
-        table = breath_table(path)
+        table = read_breath_table(path)
         return table.seconds(peak_column(table))
 
 
-def _listed(path: Path) -> Floats:
+def _read_unscored_list(path: Path) -> Floats:
     with reading(path):
         table = read_table(path, lambda keys: {"start", "end"} <= keys, "start_s,end_s")
         start_s, end_s = (table.seconds(table.find(key)) for key in ("start", "end"))

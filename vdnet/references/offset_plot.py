@@ -10,7 +10,13 @@ from matplotlib.axes import Axes
 from vdnet.recording import Recording, Reference
 from vdnet.references.impedance import breathing_band
 from vdnet.references.offset import RIVAL_SHARE, OffsetFit
-from vdnet.references.strips import IMPEDANCE_COLOUR, STRIP_S, draw_breaths, save_strips, within
+from vdnet.references.strips import (
+    IMPEDANCE_COLOUR,
+    STRIP_S,
+    crop_to_strip,
+    draw_breaths,
+    save_strips,
+)
 
 _RAW_COLOUR, _USED_COLOUR, _RIVAL_COLOUR = "#bbbbbb", "#009e73", "#cc3311"
 
@@ -23,7 +29,16 @@ def plot_offset(
     given_s: float | None,
     title: str,
 ) -> None:
-    """Draw a log on its recording, at the offset `given_s` or else at the one that fits best."""
+    """Draw the score of every offset, and a log's breaths on the impedance.
+
+    Args:
+        path: The picture to write.
+        recording: The recording.
+        log: The breaths, on the log's clock.
+        fit: The result of `fit_offset`.
+        given_s: The offset to draw the breaths at. By default, the one that fits best.
+        title: The start of the title.
+    """
     placed = fit.place(log) if given_s is None else log.shifted(given_s)
     if given_s is not None:
         verdict = f"offset {given_s:g} s, as given"
@@ -37,24 +52,28 @@ def plot_offset(
     def draw_strip(axes: Axes, start_s: float) -> None:
         draw_breaths(axes, start_s, placed)
         raw = axes.twinx()
-        raw.plot(*within((time_s, recording.impedance), start_s), color=_RAW_COLOUR, linewidth=0.4)
+        raw.plot(
+            *crop_to_strip((time_s, recording.impedance), start_s), color=_RAW_COLOUR, linewidth=0.4
+        )
         raw.set_yticks([])
         axes.set_zorder(1)
         axes.patch.set_visible(False)
-        axes.plot(*within(slow, start_s), color=IMPEDANCE_COLOUR, linewidth=1.2)
+        axes.plot(*crop_to_strip(slow, start_s), color=IMPEDANCE_COLOUR, linewidth=1.2)
         axes.set_ylabel("Ω" if recording.unit else "no unit")
 
     shown_s = placed.peak_s[
         (placed.peak_s >= recording.start_s) & (placed.peak_s < recording.end_s)
     ]
     starts_s = np.unique((shown_s if len(shown_s) else time_s[:1]) // STRIP_S) * STRIP_S
-    key = "orange: filtered impedance; light grey: raw; green: inspiration; grey band: not scored"
+    legend = (
+        "orange: filtered impedance; light grey: raw; green: inspiration; grey band: not scored"
+    )
     save_strips(
         path,
         starts_s,
         draw_strip,
         f"{title}: {verdict}",
-        key,
+        legend,
         draw_top=(lambda axes: _draw_scores(axes, fit, given_s)) if len(fit.scores) else None,
     )
 

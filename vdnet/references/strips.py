@@ -27,7 +27,7 @@ def save_strips(
     starts_s: Floats,
     draw_strip: Callable[[Axes, float], None],
     title: str,
-    key: str,
+    legend: str,
     draw_top: Callable[[Axes], None] | None = None,
 ) -> None:
     """Write every strip to a PDF, or one page of strips, spread evenly, to any other format.
@@ -37,7 +37,7 @@ def save_strips(
         starts_s: When each strip starts.
         draw_strip: Draws the strip that starts at a time.
         title: The first line of each page.
-        key: The second line, which explains the colours.
+        legend: The second line, which explains the colours.
         draw_top: Draws a panel above the strips of each page.
     """
 
@@ -50,7 +50,7 @@ def save_strips(
         for axes, start_s in zip(grid, strips_s, strict=True):
             draw_strip(axes, start_s)
         grid[-1].set_xlabel("Time (s)")
-        figure.suptitle(f"{title}{note}\n{key}", parse_math=False, wrap=True)
+        figure.suptitle(f"{title}{note}\n{legend}", parse_math=False, wrap=True)
         return figure
 
     with atomic(path) as scratch:
@@ -66,8 +66,8 @@ def save_strips(
             page(starts_s[picks], note).savefig(scratch, dpi=110)
 
 
-def within(trace: Trace, start_s: float) -> Trace:
-    """The part of a trace in the strip that starts at `start_s`."""
+def crop_to_strip(trace: Trace, start_s: float) -> Trace:
+    """Return the part of a trace in the strip that starts at `start_s`."""
     first, end = np.searchsorted(trace[0], [start_s, start_s + STRIP_S])
     return trace[0][first:end], trace[1][first:end]
 

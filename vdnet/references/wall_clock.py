@@ -1,4 +1,4 @@
-"""Placing marks that are timed by a date and a time of day in a recording with the same clock."""
+"""Placing marks that have dates or times of day on a recording that has them too."""
 
 from __future__ import annotations
 
@@ -28,9 +28,14 @@ def has_date(text: str) -> bool:
 
 
 def place_by_clock(after_s: Floats, start: str, recording: Recording) -> Floats:
-    """Times that count from the clock time `start`, as seconds of a recording with a `zero_time`.
+    """Put times on the clock of a recording that has a `zero_time`.
 
-    The dates count where both have one. Otherwise the day is the one that the recording covers.
+    If both have a date, the dates are used. Otherwise the day is the one that the recording covers.
+
+    Args:
+        after_s: The times, as seconds after `start`.
+        start: A time of day, with or without a date.
+        recording: The recording.
     """
     if has_date(start) and has_date(recording.zero_time):
         with suppress(BadCell):  # Dates that are written in two ways cannot be compared.
@@ -39,27 +44,29 @@ def place_by_clock(after_s: Floats, start: str, recording: Recording) -> Floats:
             return placed_s
     zero_s, start_s = (Clock(from_first=False).parse([t])[0] for t in (recording.zero_time, start))
     days = np.arange(-2, 3) * DAY_S
-    return best_reading(
+    return pick_interpretation(
         [np.round(after_s + (start_s - zero_s) + day_s, 6) for day_s in sorted(days, key=abs)],
         recording,
         "its times of day fit more than one day of the recording. Give them dates.",
     )
 
 
-def best_reading(readings: Sequence[Floats], recording: Recording, if_unclear: str) -> Floats:
-    """Of several readings of the same times, the only one that lies mostly in the recording.
+def pick_interpretation(
+    interpretations: Sequence[Floats], recording: Recording, error_message: str
+) -> Floats:
+    """Return the one interpretation of some times that lies mostly in the recording.
 
-    If none does, it is the first, which a later check refuses. If several do, `if_unclear` is the
-    error.
+    If none does, this returns the first, which a later check refuses. If several do, it raises
+    `error_message`.
     """
-    fitting = [each for each in readings if share_inside(each, recording) > 0.5]
+    fitting = [each for each in interpretations if share_in_recording(each, recording) > 0.5]
     if any(not np.allclose(each, fitting[0], rtol=0, equal_nan=True) for each in fitting[1:]):
-        raise Unreadable(if_unclear)
-    return fitting[0] if fitting else readings[0]
+        raise Unreadable(error_message)
+    return fitting[0] if fitting else interpretations[0]
 
 
-def share_inside(times_s: Floats, recording: Recording) -> float:
-    """The share of the known times that lie in the recording, or within a second of it."""
+def share_in_recording(times_s: Floats, recording: Recording) -> float:
+    """Return the share of the known times that lie in the recording or within 1 s of it."""
     known_s = times_s[~np.isnan(times_s)]
     within = (known_s >= recording.start_s - 1) & (known_s <= recording.end_s + 1)
     return float(within.mean()) if len(known_s) else 1.0

@@ -1,1 +1,1 @@
-"""The timeline that the review and the editor share: its traces, its scripts and its times."""
+"""The zoomable timeline that the review and the editor share."""

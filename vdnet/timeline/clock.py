@@ -10,15 +10,16 @@ _TIME = r"-?(?:\d+(?::[0-5]?\d){0,2}(?:\.\d*)?|\.\d+)"
 
 
 def format_time(time_s: float, decimals: int = 0) -> str:
-    """`805` as `13:25`. Minutes run on past 60, as those of a resuscitation do."""
-    minutes, seconds = divmod(abs(rounded_s := round(time_s, decimals)), 60)
-    width = 2 + decimals + (decimals > 0)
+    """Format 805 as `13:25`. The minutes go on past 60."""
+    rounded_s = round(time_s, decimals)
+    minutes, seconds = divmod(abs(rounded_s), 60)
+    width = 3 + decimals if decimals > 0 else 2
     sign = "-" if rounded_s < 0 else ""
     return f"{sign}{minutes:.0f}:{seconds:0{width}.{decimals}f}"
 
 
 def format_duration(seconds: float) -> str:
-    """A length of time in words: `12.5 s`, `3 min 20 s` or `1 h 5 min`."""
+    """Format a length of time as `12.5 s`, `3 min 20 s` or `1 h 5 min`."""
     if seconds < 59.95:
         return f"{seconds:.1f} s"
     minutes, rest = divmod(round(seconds), 60)
@@ -26,7 +27,7 @@ def format_duration(seconds: float) -> str:
 
 
 def parse_time(text: str) -> float:
-    """Seconds from `805`, `13:25` or `1:02:03`."""
+    """Parse `805`, `13:25` or `1:02:03` as seconds."""
     text = text.strip()
     try:
         if ":" in text and not re.fullmatch(_TIME, text):
@@ -39,7 +40,7 @@ def parse_time(text: str) -> float:
 
 
 def parse_span(text: str) -> tuple[float, float]:
-    """The two ends of `805-2208` or `13:25-36:48`."""
+    """Parse `805-2208` or `13:25-36:48` as a start and an end in seconds."""
     if not (found := re.fullmatch(rf"\s*({_TIME})\s*[-–]\s*({_TIME})\s*", text)):
         raise VdnetError(f"'{text}' is no stretch of time. Write it as 805-2208 or 13:25-36:48.")
     return parse_time(found[1]), parse_time(found[2])

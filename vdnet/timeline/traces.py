@@ -1,4 +1,7 @@
-"""Signals as the timeline's script takes them, and a page around them that needs no network."""
+"""Encoding signals for the timeline's script, and rendering a page that needs no network.
+
+A trace is a dictionary with the `start` and `fs` of a signal, and its `values` in base64.
+"""
 
 from __future__ import annotations
 
@@ -32,17 +35,17 @@ _FULL_DETAIL_S = 4 * 3600.0
 
 
 def as_base64(values: Floats) -> str:
-    """Numbers as base64 text of 32-bit floats."""
+    """Encode numbers as base64 text of 32-bit floats."""
     return base64.b64encode(np.asarray(values, "<f4").tobytes()).decode("ascii")
 
 
 def _trace(
-    span_s: Span, samples: Floats, fs: float, start_s: float, most_hz: float, blank_s: Floats
+    span_s: Span, samples: Floats, fs: float, start_s: float, max_hz: float, blank_s: Floats
 ) -> dict[str, Any]:
-    """A part of a signal, averaged down to `most_hz` or less, with NaN in `blank_s`."""
+    """Encode a span of a signal, averaged down to `max_hz` or less, with NaN in `blank_s`."""
     if span_s[1] - span_s[0] > _FULL_DETAIL_S:
-        most_hz /= 3
-    step = math.ceil(fs / most_hz)
+        max_hz /= 3
+    step = math.ceil(fs / max_hz)
     first, last = (max(math.ceil((t - start_s) * fs), 0) for t in span_s)
     part = samples[first:last]
     part = part[: len(part) // step * step].reshape(-1, step).mean(axis=1)
@@ -52,14 +55,14 @@ def _trace(
 
 
 def _recording_trace(
-    recording: Recording, span_s: Span, most_hz: float, blank_s: Floats
+    recording: Recording, span_s: Span, max_hz: float, blank_s: Floats
 ) -> dict[str, Any]:
-    trace = _trace(span_s, recording.impedance, recording.fs, recording.start_s, most_hz, blank_s)
+    trace = _trace(span_s, recording.impedance, recording.fs, recording.start_s, max_hz, blank_s)
     return trace | {"unit": recording.unit or "no unit"}
 
 
 def impedance_traces(detection: Detection, span_s: Span) -> dict[str, Any]:
-    """The impedance, and the detector's ventilation waveform with the size of a usual breath."""
+    """Encode the impedance, and the detector's waveform with the size of a usual breath."""
     unusable_s, amplitude = detection.unusable_s, detection.amplitude
     waveform = _recording_trace(detection.waveform, span_s, _WAVEFORM_HZ, unusable_s)
     return {
@@ -69,7 +72,7 @@ def impedance_traces(detection: Detection, span_s: Span) -> dict[str, Any]:
 
 
 def plain_traces(recording: Recording, span_s: Span) -> dict[str, Any]:
-    """The impedance, its plain low-pass, and where it is lost. No detector has a part in them."""
+    """Encode the impedance, its low-pass and its unusable spans, without using a detector."""
     faults = find_faults(recording)
     smooth = np.full(len(recording.impedance), np.nan)
     for first, last in faults.usable:
@@ -86,7 +89,7 @@ def plain_traces(recording: Recording, span_s: Span) -> dict[str, Any]:
 
 
 def flow_log_trace(log: Reference, span_s: Span) -> dict[str, Any]:
-    """A flow log as a bar for each inspiration, as high as its volume, and its breaths' peaks."""
+    """Encode a flow log as a bar for each inspiration, as high as its volume."""
     time_s = np.arange(*span_s, 1 / _FLOW_LOG_HZ)
     onset_s = log.peak_s - 1 if log.inspiration_s is None else log.inspiration_s
     volumes = np.ones(len(log)) if log.tidal_ml is None else log.tidal_ml
@@ -100,7 +103,7 @@ def flow_log_trace(log: Reference, span_s: Span) -> dict[str, Any]:
 
 
 def co2_trace(capnogram: Capnogram | None, span_s: Span) -> dict[str, Any] | None:
-    """The CO2 on its own clock, with `limits` for its axis that no glitch can move."""
+    """Encode the CO2 on its delayed clock, with axis `limits` that ignore glitches."""
     if capnogram is None or not np.isfinite(capnogram.co2).any():
         return None
     co2, stretches = usable_stretches(capnogram)
@@ -122,6 +125,13 @@ def _templates(package: str) -> Environment:
 
 
 def render_template(package: str, template: str, timeline: dict[str, Any], **values: Any) -> str:
-    """A page from the templates of `package`, which may include the timeline's."""
+    """Render a page.
+
+    Args:
+        package: The package whose `templates` folder has the page. It may include the timeline's.
+        template: The page's file name.
+        timeline: The data for the page's script.
+        **values: More values for the template.
+    """
     page = _templates(package).get_template(template)
     return page.render(timeline=as_json_types(timeline), version=__version__, **values)

@@ -1,4 +1,4 @@
-"""`vdnet label`: get a label folder ready, and give the work that there is in it."""
+"""`vdnet label`: prepare a label folder, and list the recordings to label."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ from vdnet.detector.detector import as_detector
 from vdnet.errors import VdnetError, warn
 from vdnet.io.reader import read
 from vdnet.labelling.folder import LabelFolder, Role
-from vdnet.labelling.manifest import Entry, add_to_manifest, plan_entries
+from vdnet.labelling.manifest import Entry, plan_entries
+from vdnet.labelling.manifest_rows import add_to_manifest
 from vdnet.labelling.page import render_offline_editor
 from vdnet.labelling.worklist import Worklist
 from vdnet.progress import track
@@ -20,14 +21,14 @@ from vdnet.references.capnogram.reference import check_options
 from vdnet.workers import Failure, run_tasks
 from vdnet.workflows.annotate import AnnotationOptions
 
-_LONGEST_NAME_BYTES = 80
+_MAX_NAME_BYTES = 80
 
 
 def open_worklist(
     source: Path,
     out: Path,
     role: Role,
-    request: AnnotationOptions,
+    options: AnnotationOptions,
     *,
     flow_log: Path | None = None,
     recursive: bool = False,
@@ -39,38 +40,35 @@ def open_worklist(
         source: A recording, a folder of them, or a manifest.
         out: The label folder, which is made if it is not there.
         role: Who is labelling, and how.
-        request: How to read the recordings, their CO2 and their flow logs, and which detector
+        options: How to read the recordings, their CO2 and their flow logs, and which detector
             assists.
         flow_log: The flow log of `source`, if that is one recording.
         recursive: Whether to search the subfolders of `source`.
         jobs: How many cores read the new recordings. By default, all.
     """
     role = replace(role, annotator=_checked_name(role.annotator))
-    check_options(request.rule, request.delay)
-    if request.model and not role.assisted:
+    check_options(options.rule, options.delay)
+    if options.model and not role.assisted:
         raise VdnetError("Blind labelling uses no detector. Add --assisted, or leave out --model.")
     if flow_log and source.is_dir():
         raise VdnetError("--reference is for one recording. List a folder's logs in a manifest.")
-    detector = as_detector(request.model) if role.assisted else None
+    detector = as_detector(options.model) if role.assisted else None
     folder = LabelFolder(out)
     with folder.locked():
-        entries = plan_entries(source, out, request.how, recursive, request.offset, flow_log)
-        entries = _take_in(entries, folder, jobs)
+        entries = plan_entries(source, out, options.reading, recursive, options.offset, flow_log)
+        entries = _import_recordings(entries, folder, jobs)
         add_to_manifest([entry for entry in entries if entry.is_new], out)
         folder.publish(entry.name for entry in entries)
-    if flow_log and all(
-        folder.flow_log(each.name) is None for each in entries if each.flow_log_row
-    ):
-        raise VdnetError(f"Cannot use {flow_log} as the flow log of {source}.")
-    if role.settling and not any(len(folder.annotators(each.name)) == 2 for each in entries):
-        raise VdnetError(
-            f"No recording in {out} has the labels of two annotators. Each runs vdnet label with "
-            "their own --annotator NAME first."
-        )
-    if not role.settling:
-        _warn_if_new(role, folder, entries)
+    if flow_log:
+        logs = [folder.flow_log(entry.name) for entry in entries if entry.flow_log_row]
+        if all(log is None for log in logs):
+            raise VdnetError(f"Cannot use {flow_log} as the flow log of {source}.")
+    if role.settling:
+        _require_two_annotators(folder, entries)
+    else:
+        _warn_if_new_annotator(role, folder, entries)
     rows = {entry.name: entry.row for entry in entries}
-    return Worklist(folder, role, rows, detector, request.rule, request.delay)
+    return Worklist(folder, role, rows, detector, options.rule, options.delay)
 
 
 def warm_up(worklist: Worklist) -> None:
@@ -82,16 +80,24 @@ def warm_up(worklist: Worklist) -> None:
 
 def _checked_name(annotator: str) -> str:
     name = unicodedata.normalize("NFC", annotator.strip())
-    if not name.isprintable() or len(name.casefold().encode()) > _LONGEST_NAME_BYTES:
+    if not name.isprintable() or len(name.casefold().encode()) > _MAX_NAME_BYTES:
         raise VdnetError("Give --annotator a short name, with no tabs or line breaks.")
     return name
 
 
-def _warn_if_new(role: Role, folder: LabelFolder, entries: list[Entry]) -> None:
-    """A name that is mistyped or forgotten would turn one person into two annotators."""
+def _require_two_annotators(folder: LabelFolder, entries: list[Entry]) -> None:
+    if not any(len(folder.annotators(entry.name)) == 2 for entry in entries):
+        raise VdnetError(
+            f"No recording in {folder.path} has the labels of two annotators. Each runs vdnet "
+            "label with their own --annotator NAME first."
+        )
+
+
+def _warn_if_new_annotator(role: Role, folder: LabelFolder, entries: list[Entry]) -> None:
+    """Warn a new annotator, since a mistyped or forgotten name would turn one person into two."""
     if folder.labels_path("", role).parent.is_dir():
         return
-    others = {labels.who for entry in entries for labels in folder.annotators(entry.name)}
+    others = {labels.display_name for entry in entries for labels in folder.annotators(entry.name)}
     if others:
         warn(
             "You are a new annotator here, and start afresh. To go on with the labels of "
@@ -99,17 +105,17 @@ def _warn_if_new(role: Role, folder: LabelFolder, entries: list[Entry]) -> None:
         )
 
 
-def _take_in(entries: list[Entry], folder: LabelFolder, jobs: int | None) -> list[Entry]:
+def _import_recordings(entries: list[Entry], folder: LabelFolder, jobs: int | None) -> list[Entry]:
     """Read the recordings that the folder lacks files for, and leave out those that fail."""
     waiting = [
         entry
         for entry in entries
         if entry.is_new or entry.flow_log_row or not folder.reference_path(entry.name).is_file()
     ]
-    running = run_tasks(_take_in_one, folder, waiting, jobs=jobs)
+    running = run_tasks(_import_recording, folder, waiting, jobs=jobs)
     failures = {
-        waiting[at].name: result.message
-        for at, result in track(running, "Reading recordings", len(waiting))
+        waiting[index].name: result.message
+        for index, result in track(running, "Reading recordings", len(waiting))
         if isinstance(result, Failure)
     }
     usable = [entry for entry in entries if entry.name not in failures]
@@ -120,7 +126,8 @@ def _take_in(entries: list[Entry], folder: LabelFolder, jobs: int | None) -> lis
     return usable
 
 
-def _take_in_one(folder: LabelFolder, entry: Entry) -> None:
+def _import_recording(folder: LabelFolder, entry: Entry) -> None:
+    """Store a recording's flow log, and give it a blank reference if it has none."""
     recording = read(entry.row.recording, **vars(entry.row.reading))
     entry.store_flow_log(folder, recording)
     if not folder.reference_path(entry.name).is_file():

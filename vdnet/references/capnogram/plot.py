@@ -10,7 +10,13 @@ from matplotlib.axes import Axes
 from vdnet.recording import Capnogram, Recording, Reference
 from vdnet.references.capnogram.reference import capnogram_of
 from vdnet.references.impedance import breathing_band
-from vdnet.references.strips import IMPEDANCE_COLOUR, STRIP_S, draw_breaths, save_strips, within
+from vdnet.references.strips import (
+    IMPEDANCE_COLOUR,
+    STRIP_S,
+    crop_to_strip,
+    draw_breaths,
+    save_strips,
+)
 
 _CO2_COLOUR = "#0072b2"
 
@@ -25,16 +31,18 @@ def plot_reference(
 
     def draw_strip(axes: Axes, start_s: float) -> None:
         draw_breaths(axes, start_s, reference)
-        axes.plot(*within((time_s, capnogram.co2), start_s), color=_CO2_COLOUR, linewidth=1.0)
+        axes.plot(
+            *crop_to_strip((time_s, capnogram.co2), start_s), color=_CO2_COLOUR, linewidth=1.0
+        )
         axes.set_ylabel(f"CO2 ({capnogram.unit or 'no unit'})", color=_CO2_COLOUR)
         if impedance is not None:
             twin = axes.twinx()
-            twin.plot(*within(impedance, start_s), color=IMPEDANCE_COLOUR, linewidth=0.8)
+            twin.plot(*crop_to_strip(impedance, start_s), color=IMPEDANCE_COLOUR, linewidth=0.8)
             twin.set_yticks([])
 
     shown_s = time_s[np.isfinite(capnogram.co2) & (time_s >= source.start_s)]
     starts_s = np.unique((shown_s if len(shown_s) else time_s[:1]) // STRIP_S) * STRIP_S
     title = f"{title}: {len(reference)} breaths, CO2 moved {delay_s:.2f} s earlier"
     orange = "" if impedance is None else "orange: filtered impedance; "
-    key = f"blue: CO2; {orange}green: inspiration; grey: not scored"
-    save_strips(path, starts_s, draw_strip, title, key)
+    legend = f"blue: CO2; {orange}green: inspiration; grey: not scored"
+    save_strips(path, starts_s, draw_strip, title, legend)

@@ -21,16 +21,22 @@ _MARGIN_S = 1.0
 
 
 class Rule(Protocol):
-    def dips(self, co2: Floats) -> Floats: ...
+    """A way to find breaths in CO2.
 
-    def floor(self) -> float: ...
+    It is made from all the usable CO2 of a recording, its rate in Hz, and whether it is in mmHg.
+    """
+
+    def find_dips(self, co2: Floats) -> Floats:
+        """Return the samples at which each inspiration starts and ends, in CO2 with no gaps."""
+
+    def no_co2_level(self) -> float:
+        """Return the level under which there is no exhaled CO2."""
 
 
 RULES: dict[str, Callable[[Floats, float, bool], Rule]] = {
     "adaptive": AdaptiveRule,
     "paper": ThresholdRule,
 }
-"""Each is made from all the usable CO2, its rate, and whether it is in mmHg."""
 
 
 def annotate(
@@ -39,23 +45,30 @@ def annotate(
     delay_s: float | Literal["auto"] = "auto",
     rule: str = "adaptive",
 ) -> Reference:
-    """The breaths that the capnogram shows, moved `delay_s` earlier.
+    """Find reference breaths in a capnogram, on the clock of the impedance.
 
-    "auto" estimates the delay against the impedance, and warns where that fails or is ambiguous.
-    `rule` is "adaptive", or "paper" for the 3 mmHg threshold of Leturiondo et al.
+    Args:
+        source: A recording with CO2, or the CO2 alone.
+        delay_s: How many seconds the CO2 is late. "auto" estimates that from the impedance, and
+            warns if it cannot, or if several delays fit.
+        rule: "adaptive", or "paper" for the 3 mmHg threshold of Leturiondo et al.
+
+    Returns:
+        The breaths. Time with no usable CO2 is unscored.
     """
     breaths = find_breaths(source, rule)
-    return undelayed(breaths, settle_delay(source, breaths, delay_s), source)
+    return remove_delay(breaths, choose_delay(source, breaths, delay_s), source)
 
 
 def check_options(rule: str, delay_s: float | str) -> None:
+    """Refuse an unknown rule, or a delay that is neither "auto" nor a plausible number."""
     if rule not in RULES:
         raise VdnetError(f"There is no rule '{rule}'. Choose from: {', '.join(RULES)}.")
     if delay_s != "auto":
-        _given_delay(delay_s)
+        _parse_delay(delay_s)
 
 
-def _given_delay(delay_s: float | str) -> float:
+def _parse_delay(delay_s: float | str) -> float:
     try:
         seconds = float(delay_s)
     except (TypeError, ValueError):
@@ -68,7 +81,7 @@ def _given_delay(delay_s: float | str) -> float:
 
 
 def find_breaths(source: Recording | Capnogram, rule: str) -> Reference:
-    """Breaths and unscored stretches on the capnogram's own, late, clock."""
+    """Find the breaths and unscored stretches in a capnogram, with its delay still in them."""
     capnogram = capnogram_of(source)
     check_options(rule, "auto")
     fs, calibrated = capnogram.fs, capnogram.unit == "mmHg"
@@ -81,13 +94,13 @@ def find_breaths(source: Recording | Capnogram, rule: str) -> Reference:
     if len(stretches):
         detector = RULES[rule](np.concatenate([co2[a:b] for a, b in stretches]), fs, calibrated)
         for first, end in stretches:
-            dips.append(first + detector.dips(co2[first:end]))
-            low = runs(co2[first:end] < detector.floor())
+            dips.append(first + detector.find_dips(co2[first:end]))
+            low = runs(co2[first:end] < detector.no_co2_level())
             unknown.append(first + longer_than(low, LONGEST_INSPIRATION_S * fs))
     onset_s, peak_s = capnogram.start_s + np.concatenate(dips).T / fs
-    endless = peak_s - onset_s > LONGEST_INSPIRATION_S
+    too_long = peak_s - onset_s > LONGEST_INSPIRATION_S
     spans_s = np.r_[
-        capnogram.start_s + np.concatenate(unknown) / fs, np.c_[onset_s, peak_s][endless]
+        capnogram.start_s + np.concatenate(unknown) / fs, np.c_[onset_s, peak_s][too_long]
     ]
     unscored_s = merge_spans(spans_s + np.array([-_MARGIN_S, _MARGIN_S]))
     breaths = Reference(peak_s, onset_s, unscored_s).select(~inside(peak_s, unscored_s))
@@ -97,25 +110,25 @@ def find_breaths(source: Recording | Capnogram, rule: str) -> Reference:
     return breaths
 
 
-def settle_delay(source: Recording | Capnogram, breaths: Reference, delay_s: float | str) -> float:
-    """The delay to remove: the one given, or else the estimate, with a warning if in doubt."""
+def choose_delay(source: Recording | Capnogram, breaths: Reference, delay_s: float | str) -> float:
+    """Return the given delay, or for "auto" the estimate. Warn if that is missing or ambiguous."""
     if delay_s != "auto":
-        return _given_delay(delay_s)
-    cure = "Give it with --delay, or as delay_s in a manifest."
+        return _parse_delay(delay_s)
+    advice = "Give it with --delay, or as delay_s in a manifest."
     delay = estimate_delay(source, breaths) if isinstance(source, Recording) else None
     if delay is None:
         cause = "does not follow its breaths" if isinstance(source, Recording) else "is missing"
         if len(breaths):
             warn(
                 f"{_name(source)}: the capnogram's delay is unknown, since the impedance {cause}, "
-                f"and is left in; sidestream CO2 is about 3 s late. {cure}"
+                f"and is left in; sidestream CO2 is about 3 s late. {advice}"
             )
         return 0.0
     if delay.rivals_s:
         rivals = " or ".join(f"{rival_s:.2f}" for rival_s in delay.rivals_s)
         warn(
             f"{_name(source)}: breathing is so regular that the capnogram's delay is ambiguous by "
-            f"a whole breath: {delay.seconds:.2f} s is used, but {rivals} s fits as well. {cure}"
+            f"a whole breath: {delay.seconds:.2f} s is used, but {rivals} s fits as well. {advice}"
         )
     return delay.seconds
 
@@ -126,8 +139,8 @@ def unambiguous_delay_s(recording: Recording) -> float:
     return 0.0 if delay is None or delay.rivals_s else delay.seconds
 
 
-def undelayed(breaths: Reference, delay_s: float, source: Recording | Capnogram) -> Reference:
-    """`breaths` moved earlier, with unscored stretches cut to the time that `source` covers."""
+def remove_delay(breaths: Reference, delay_s: float, source: Recording | Capnogram) -> Reference:
+    """Move breaths earlier by `delay_s`, and crop them to the time that `source` covers."""
     capnogram = capnogram_of(source)
     first_s = capnogram.start_s - delay_s
     last_s = first_s + len(capnogram.co2) / capnogram.fs
@@ -141,6 +154,7 @@ def undelayed(breaths: Reference, delay_s: float, source: Recording | Capnogram)
 
 
 def capnogram_of(source: Recording | Capnogram) -> Capnogram:
+    """Return a recording's capnogram, or `source` itself if it is one."""
     if not isinstance(source, Recording | Capnogram):
         raise VdnetError("annotate takes a Recording or a Capnogram. Open a file with vdnet.read.")
     capnogram = source.capnogram if isinstance(source, Recording) else source

@@ -21,8 +21,8 @@ class ThresholdRule:
     def __init__(self, usable_co2: Floats, fs: float, calibrated: bool) -> None:
         self._fs = fs
 
-    def dips(self, co2: Floats) -> Floats:
-        """The sample of each downstroke and of the upstroke after it."""
+    def find_dips(self, co2: Floats) -> Floats:
+        """Return the sample of each downstroke and of the upstroke after it."""
         below = runs(co2 < THRESHOLD_MMHG)
         # A dip too short for an inspiration is passed over, and the expiration runs on through it.
         long_enough = (below[:, 1] - below[:, 0]) / self._fs > MIN_INSPIRATION_S
@@ -30,6 +30,6 @@ class ThresholdRule:
         expired_s = (below[:, 0] - np.r_[0, below[:-1, 1]][: len(below)]) / self._fs
         return below[(expired_s > MIN_EXPIRATION_S) & (below[:, 1] < len(co2))].astype(float)
 
-    def floor(self) -> float:
-        """The level under which there is no exhaled CO2."""
+    def no_co2_level(self) -> float:
+        """Return the level under which there is no exhaled CO2."""
         return THRESHOLD_MMHG

@@ -1,4 +1,4 @@
-"""Where a capnogram can be believed."""
+"""Finding the stretches of a capnogram that are not lost, frozen or out of range."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _SHORTEST_S = 2.0
 
 
 def usable_stretches(capnogram: Capnogram) -> tuple[Floats, Ints]:
-    """The CO2 with short losses bridged, and the `(first, one past last)` of each usable run."""
+    """Return the CO2 with gaps bridged, and the `(first, one past last)` of each usable run."""
     co2, fs = capnogram.co2, capnogram.fs
     valid = np.isfinite(co2)
     if capnogram.unit == "mmHg":
@@ -33,4 +33,5 @@ def usable_stretches(capnogram: Capnogram) -> tuple[Floats, Ints]:
 
 
 def longer_than(spans: Ints, samples: float) -> Ints:
+    """Keep the spans that have more than this many samples."""
     return spans[spans[:, 1] - spans[:, 0] > samples]
