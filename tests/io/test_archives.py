@@ -13,7 +13,7 @@ import pytest
 
 from vdnet import VdnetError, VdnetWarning, read
 from vdnet.io import find_recordings
-from vdnet.io.archives import lasting_path, unpacked
+from vdnet.io.archives import path_in_archive, unpacked
 from vdnet.io.folder import as_folder
 from vdnet.workers import run_tasks
 
@@ -70,7 +70,7 @@ def test_several_recordings_count_as_a_folder(save, tmp_path):
         read(several)
     files = find_recordings(as_folder(several))
     lasting = [several / "in.zip" / "study" / name for name in ("a.csv", "b.csv")]
-    assert list(map(lasting_path, files)) == lasting
+    assert list(map(path_in_archive, files)) == lasting
     assert [read(path).impedance[-1] for path in (*files, *lasting)] == [3, 4, 3, 4]
     assert read(one).fs == 10
     one.write_bytes(zipped({"c.csv": TABLE}))

@@ -123,7 +123,7 @@ def unpacked(path: Path) -> Path:
     return _unpack_once(path.absolute(), status.st_mtime_ns, status.st_size)
 
 
-def lasting_path(path: Path) -> Path:
+def path_in_archive(path: Path) -> Path:
     """A path that outlives this process: `a.zip/b.csv` for a file in a folder from `unpacked`."""
     for copy in _open_copies:
         if path.is_relative_to(copy.folder):

@@ -58,12 +58,14 @@ def no_rate_error() -> Unreadable:
 def choose_impedance(channels: Sequence[Channel], wanted: str | None) -> Channel:
     """The channel that `wanted` names, or else the one that is surely the impedance."""
     if wanted is not None:
-        return _named(channels, wanted, "--channel")
+        return _find_by_name(channels, wanted, "--channel")
     keys = {channel.label.key for channel in channels}
     # Beside `x` and `y`, a `z` with no unit is the third axis of an accelerometer.
     axes = {"x", "y", "z"} if {"x", "y"} <= keys else set()
     signals = [c for c in channels if c.label.key not in axes or c.label.unit.ohms]
-    best = _best(signals, [c.label.impedance_rank for c in signals], "impedance", "--channel")
+    best = _highest_ranked(
+        signals, [c.label.impedance_rank for c in signals], "impedance", "--channel"
+    )
     if best is not None:
         return best
     if len(channels) == 1:
@@ -88,8 +90,8 @@ def choose_impedance(channels: Sequence[Channel], wanted: str | None) -> Channel
 def choose_co2(channels: Sequence[Channel], wanted: str | None) -> Channel | None:
     """The channel that `wanted` names, or else the CO2 waveform if there is one."""
     if wanted is not None:
-        return _named(channels, wanted, "--co2-channel")
-    return _best(channels, [c.label.co2_rank for c in channels], "CO2", "--co2-channel")
+        return _find_by_name(channels, wanted, "--co2-channel")
+    return _highest_ranked(channels, [c.label.co2_rank for c in channels], "CO2", "--co2-channel")
 
 
 def list_names(channels: Sequence[Channel]) -> str:
@@ -98,7 +100,9 @@ def list_names(channels: Sequence[Channel]) -> str:
     return ", ".join([*names, "..."] if len(channels) > _MAX_LISTED else names) or "no channel"
 
 
-def _best(channels: Sequence[Channel], ranks: list[int], what: str, option: str) -> Channel | None:
+def _highest_ranked(
+    channels: Sequence[Channel], ranks: list[int], what: str, option: str
+) -> Channel | None:
     """The one channel with the highest rank above 0, if any."""
     top = max(ranks, default=0)
     found = [channel for channel, rank in zip(channels, ranks, strict=True) if 0 < rank == top]
@@ -109,7 +113,7 @@ def _best(channels: Sequence[Channel], ranks: list[int], what: str, option: str)
     return found[0] if found else None
 
 
-def _named(channels: Sequence[Channel], wanted: str, option: str) -> Channel:
+def _find_by_name(channels: Sequence[Channel], wanted: str, option: str) -> Channel:
     """The channel of that name as written, else loosely, else at that place counted from 1."""
     wanted = str(wanted).strip()
     key = Label.of(wanted).key or None

@@ -7,7 +7,7 @@ import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
 
-from vdnet.io.units import Quantity, Unit, folded
+from vdnet.io.units import Quantity, Unit, normalise_text
 
 _TIME = {"time", "times", "t", "timestamp", "timestamps", "datetime", "elapsed", "clock", "zeit"}
 _TIME |= {"uhrzeit", "zeitstempel", "temps", "heure", "tiempo", "hora", "tempo", "tijd", "tid"}
@@ -58,7 +58,7 @@ class Label:
             if unit.is_known or bracket.end() == len(text):
                 units.append(unit)
                 text = f"{text[: bracket.start()]} {text[bracket.end() :]}".strip()
-        text = folded(_WORD_BREAK.sub(" ", re.sub(r"(?i)mm\s?hg", "mmhg", text)))
+        text = normalise_text(_WORD_BREAK.sub(" ", re.sub(r"(?i)mm\s?hg", "mmhg", text)))
         text = _SPLIT_UNIT.sub(lambda found: "".join(filter(None, found.groups())), text)
         if per_time := _PER_TIME.search(text):
             text, units = text[: per_time.start()], [*units, Unit.of(per_time[0])]

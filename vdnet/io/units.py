@@ -87,19 +87,21 @@ class Unit:
         text = unicodedata.normalize("NFKC", text).replace("(s)", "s").strip("'\"()[]{} \t\0")
         # Only its capital tells mega from milli, so it is spelled out before the case is dropped.
         with_mega = re.sub(r"\bM(?=Ω|Ohm)", "mega ", text).replace("a Ω", "aohm")
-        spelled = _REMARK.split(folded(with_mega))[0].removeprefix("in ")
-        if _squeezed(spelled) in _NOT_STATED:
+        spelled = _REMARK.split(normalise_text(with_mega))[0].removeprefix("in ")
+        if _without_separators(spelled) in _NOT_STATED:
             return cls()
-        if known := _KNOWN.get(_squeezed(spelled)):
+        if known := _KNOWN.get(_without_separators(spelled)):
             return cls(text, *known)
-        if _PER_TIME.fullmatch(_squeezed(spelled)):
+        if _PER_TIME.fullmatch(_without_separators(spelled)):
             return cls(text, Quantity.OTHER)
-        if (multiple := _MULTIPLE.fullmatch(spelled)) and _squeezed(multiple[3]) in _KNOWN:
-            quantity, scale = _KNOWN[_squeezed(multiple[3])]
+        if (multiple := _MULTIPLE.fullmatch(spelled)) and _without_separators(
+            multiple[3]
+        ) in _KNOWN:
+            quantity, scale = _KNOWN[_without_separators(multiple[3])]
             factor = float(multiple[2].replace(",", "."))
             # `Impedance (50 kHz)` tells how it was measured, and not in what.
             if 0 < factor < 1e9 and quantity is not Quantity.FREQUENCY:
-                whole = _unrounded(scale / factor if multiple[1] else scale * factor)
+                whole = _undo_rounding(scale / factor if multiple[1] else scale * factor)
                 return cls(text, quantity, whole, whole / scale)
         return cls(text)
 
@@ -135,17 +137,17 @@ class Unit:
         return self.scale if self.quantity is quantity else None
 
 
-def folded(text: str) -> str:
+def normalise_text(text: str) -> str:
     """The text in lower case, without accents, and with one spelling of ω and μ."""
     letters = unicodedata.normalize("NFKD", text).casefold()
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
-def _squeezed(text: str) -> str:
+def _without_separators(text: str) -> str:
     return re.sub(r"[\s._-]", "", text)
 
 
-def _unrounded(step: float) -> float:
+def _undo_rounding(step: float) -> float:
     """The step as it was before rounding: `0.00277778` is a 360th, printed with six digits."""
     whole = round(1 / step)
     return 1 / whole if abs(whole * step - 1) < 5e-6 else step

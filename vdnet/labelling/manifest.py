@@ -16,7 +16,7 @@ from vdnet.datasets.manifest import is_manifest, read_manifest
 from vdnet.datasets.opening import MANIFEST_NAMES, find_manifest
 from vdnet.errors import VdnetError, warn
 from vdnet.io import find_recordings
-from vdnet.io.archives import lasting_path
+from vdnet.io.archives import path_in_archive
 from vdnet.io.files import plain_name
 from vdnet.io.folder import no_recordings
 from vdnet.io.identify import locate
@@ -157,7 +157,7 @@ def _name_new_recordings(
 
 def _canonical_path(path: Path) -> Path:
     """Return one path for all the ways to name a recording, also inside an archive."""
-    return lasting_path(locate(path)).resolve()
+    return path_in_archive(locate(path)).resolve()
 
 
 def _by_recording(rows: Sequence[Interval]) -> dict[Path, list[Interval]]:

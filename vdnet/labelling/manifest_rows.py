@@ -14,7 +14,7 @@ from vdnet.datasets.intervals import Interval
 from vdnet.datasets.manifest import COLUMNS
 from vdnet.datasets.opening import find_manifest
 from vdnet.errors import VdnetError, warn
-from vdnet.io.archives import lasting_path
+from vdnet.io.archives import path_in_archive
 from vdnet.io.encoding import decode
 from vdnet.io.files import reading
 from vdnet.io.names import Label
@@ -59,7 +59,7 @@ def _row_cells(row: Interval, name: str, out: Path) -> dict[str, str | float]:
 
 
 def _relative_path(path: Path, folder: Path) -> str:
-    path = lasting_path(path)
+    path = path_in_archive(path)
     try:
         return Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve())).as_posix()
     except ValueError:  # On another drive.

@@ -102,7 +102,7 @@ class _Arrays:
         if by_times := self._placed_by_times(signal, stated, fs):
             return by_times
         if fs is not None and (competitor := self._competitor(signal, stated, fs)):
-            fs = self._rate_despite(competitor, signal)
+            fs = self._user_rate_for(competitor, signal)
         if fs is not None:
             check_duration(len(signal.value) / fs)
         even = evenly_sampled(signal.samples(), None, fs, self._where)
@@ -129,7 +129,7 @@ class _Arrays:
             warn_of_stated_rate(timed.fs, fs, self._where)
         return timed
 
-    def _rate_despite(self, competitor: Variable, signal: Variable) -> float:
+    def _user_rate_for(self, competitor: Variable, signal: Variable) -> float:
         """The rate that the user gave, which settles that of the impedance but not of the CO2."""
         is_co2 = signal.full_label.co2_rank
         if self._fs is not None and not is_co2:
@@ -209,13 +209,15 @@ class _Arrays:
             if any(_match(subject, other) > match for other in self.signals):
                 return False
             in_sibling_struct = shared < min(len(signal.scope), len(candidate.scope))
-            return not (in_sibling_struct and self._is_private(candidate, signal))
+            return not (in_sibling_struct and self._belongs_to_another_signal(candidate, signal))
         if subject and (kind is not TIME or self._is_about_a_signal(subject)):
             return False
         struct_name = Label.of(" ".join(candidate.scope[shared:]))
-        return not _names_a_signal(struct_name) and not self._is_private(candidate, signal)
+        return not _names_a_signal(struct_name) and not self._belongs_to_another_signal(
+            candidate, signal
+        )
 
-    def _is_private(self, candidate: Variable, signal: Variable) -> bool:
+    def _belongs_to_another_signal(self, candidate: Variable, signal: Variable) -> bool:
         """Whether it lies in a struct apart from `signal` that holds a waveform of its own."""
         shared = _shared_scope(signal, candidate)
         if shared == len(candidate.scope):

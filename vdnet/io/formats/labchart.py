@@ -51,12 +51,16 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
             parts.setdefault(key, []).append(_Part(channel, dated_s, restarts))
             names.append(channel.name)
     if len(blocks) == 1:
-        return [replace(part.channel, load=partial(_dated, part)) for (part,) in parts.values()]
+        return [
+            replace(part.channel, load=partial(_load_with_date, part)) for (part,) in parts.values()
+        ]
     first = next(iter(parts.values()))[0]
-    return [replace(same[0].channel, load=partial(_joined, first, same)) for same in parts.values()]
+    return [
+        replace(same[0].channel, load=partial(_join_parts, first, same)) for same in parts.values()
+    ]
 
 
-def _dated(part: _Part) -> Signal:
+def _load_with_date(part: _Part) -> Signal:
     """A channel of one block, with the wall clock of the block."""
     signal = part.channel.load()
     if part.dated_s is None or not 0 < part.dated_s < _LATEST_DAY * _DAY_S:
@@ -65,9 +69,9 @@ def _dated(part: _Part) -> Signal:
     return replace(signal, zero_time=signal.zero_time or str(zero))
 
 
-def _joined(first: _Part, parts: list[_Part]) -> Signal:
+def _join_parts(first: _Part, parts: list[_Part]) -> Signal:
     """A channel's blocks, placed by their dates, since the time column leaves out the pauses."""
-    opening = _dated(first)
+    opening = _load_with_date(first)
     start_s = opening.start_s
     pieces = []
     for part in parts:

@@ -28,19 +28,19 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
     """The channels that have samples. Times count from the earliest `time_start` among them."""
     saved = json.loads(decode(content(path)))
     found = [item for item in saved["data"]["channels"] if item.get("data") is not None]
-    zero = min(filter(None, map(_start, found)), default=None)
+    zero = min(filter(None, map(_start_time, found)), default=None)
     return [
         Channel(str(item["name"]), "", partial(_signal, item, zero, str(path))) for item in found
     ]
 
 
-def _start(channel: Json) -> datetime | None:
+def _start_time(channel: Json) -> datetime | None:
     text = channel.get("time_start")
     return datetime.fromisoformat(text).replace(tzinfo=None) if text else None
 
 
 def _signal(channel: Json, zero: datetime | None, where: str) -> Signal:
-    name, start = channel["name"], _start(channel)
+    name, start = channel["name"], _start_time(channel)
     unit = channel.get("time_unit") or "s"
     unit_s = Unit.of("min" if unit == "m" else unit).seconds  # These are the units of pandas.
     if not unit_s:

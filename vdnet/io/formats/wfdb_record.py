@@ -67,7 +67,7 @@ class _SignalLine:
         if int(found["form"]) not in (*wfdb_samples.BITS, wfdb_samples.NULL):
             raise Unreadable(f"WFDB has no sample format {found['form']}. Correct the header.")
         field = dict(zip(("bits", "zero", "initial", "checksum"), numbers, strict=False))
-        gain, zero = _real(found["gain"]), field.get("zero", 0)
+        gain, zero = _parse_float(found["gain"]), field.get("zero", 0)
         return cls(
             found["file"],
             int(found["form"]),
@@ -121,7 +121,7 @@ class Header:
                 f"{path.name} announces {record[what]} {what} and describes {len(lines) - 1}. "
                 "Copy it again, or correct it."
             )
-        fs = _real(record["fs"])
+        fs = _parse_float(record["fs"])
         frames = int(record["frames"] or 0)
         return cls(
             path,
@@ -164,7 +164,7 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
         name, length = found[1], int(found[2])
         check_duration((frames + length) / rate)
         if name != _GAP and length:
-            segment = _checked(Header.read(header.beside(name + ".hea")), length, rate)
+            segment = _check_segment(Header.read(header.beside(name + ".hea")), length, rate)
             signals = _segment(segment, rate)
             for channel in _by_place(signals, list(pieces), name) if fixed_layout else signals:
                 pieces.setdefault(channel.name, []).append((frames / rate, channel))
@@ -175,7 +175,7 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
             "missing or has a wrong length. Copy it again, or correct it."
         )
     return [
-        Channel(name, parts[0][1].unit, partial(_joined, parts, header.zero_time))
+        Channel(name, parts[0][1].unit, partial(_join_segments, parts, header.zero_time))
         for name, parts in pieces.items()
     ]
 
@@ -223,11 +223,11 @@ def _zero_time(start: str) -> str:
     return time
 
 
-def _real(text: str | None) -> float:
+def _parse_float(text: str | None) -> float:
     return float((text or "0").replace(",", "."))
 
 
-def _checked(segment: Header, frames: int, fs: float) -> Header:
+def _check_segment(segment: Header, frames: int, fs: float) -> Header:
     """A segment's header, if it has the length and rate that its record gives for it."""
     if segment.segmented:
         fault = "has segments of its own"
@@ -240,7 +240,7 @@ def _checked(segment: Header, frames: int, fs: float) -> Header:
     raise Unreadable(f"its segment {segment.path.name} {fault}. Read the segments one by one.")
 
 
-def _joined(pieces: list[tuple[float, Channel]], zero_time: str) -> Signal:
+def _join_segments(pieces: list[tuple[float, Channel]], zero_time: str) -> Signal:
     if len({start_s for start_s, _ in pieces}) < len(pieces):
         raise Unreadable(
             f"a segment has several signals with the same name, '{pieces[0][1].name}', and only "

@@ -70,7 +70,7 @@ def is_failed_formula(cell: str) -> bool:
 
 def is_clock(cell: str) -> bool:
     """Whether the cell is a date and time, a time of day, or a time with its unit."""
-    return bool(CLOCK.fullmatch(_bare(cell))) or duration_s(cell) is not None
+    return bool(CLOCK.fullmatch(_strip_decoration(cell))) or duration_s(cell) is not None
 
 
 def duration_s(cell: str) -> float | None:
@@ -82,13 +82,13 @@ def duration_s(cell: str) -> float | None:
 
 def is_value(cell: str) -> bool:
     """Whether the cell is a number, in any notation, or a clock time."""
-    bare = _bare(cell)
-    return any(form.fullmatch(bare) for form in (_NUMBER, *_GROUPED.values())) or is_clock(cell)
+    text = _strip_decoration(cell)
+    return any(form.fullmatch(text) for form in (_NUMBER, *_GROUPED.values())) or is_clock(cell)
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The mark that these cells prove to be decimal: `0,5` proves one and `1,234` does not."""
-    proven = {_proven_mark(_bare(cell)) for cell in cells} - {None}
+    proven = {_proven_mark(_strip_decoration(cell)) for cell in cells} - {None}
     return proven.pop() if len(proven) == 1 else None
 
 
@@ -105,13 +105,13 @@ def parse_numbers(cells: Sequence[str], mark: str | None) -> Floats:
         if cell == UNSAVED_FORMULA:
             raise BadCell(f"its {UNSAVED_CAUSE}", row)
         try:
-            values[row] = _number(_bare(clean(cell)), mark)
+            values[row] = _number(_strip_decoration(clean(cell)), mark)
         except BadCell as error:
             raise BadCell(f"'{cell[:40]}' {error}", row) from None
     return values
 
 
-def _bare(cell: str) -> str:
+def _strip_decoration(cell: str) -> str:
     """A cell without a percent sign, brackets and spaces between its thousands."""
     if cell.endswith("%"):
         cell = cell[:-1].rstrip() or cell

@@ -60,13 +60,15 @@ def long_table_channels(
         if word and not columns.is_timed:
             lengths.add(len(part[0]))
         if word:
-            found += [_named(channel, word, len(channels), len(words)) for channel in channels]
+            found += [
+                _rename_channel(channel, word, len(channels), len(words)) for channel in channels
+            ]
     if lengths and max(lengths) - min(lengths) > 1:
         raise Unreadable("its signals differ in length, and its rows have no times. Add them.")
     return found
 
 
-def _named(channel: Channel, word: str, columns: int, words: int) -> Channel:
+def _rename_channel(channel: Channel, word: str, columns: int, words: int) -> Channel:
     """A long table's channel under the `word` of its rows, with its column's name if that helps."""
     if columns > 1 or channel.label.is_known:
         return replace(channel, name=f"{word}.{channel.name}") if words > 1 else channel

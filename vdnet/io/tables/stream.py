@@ -48,7 +48,7 @@ def read_stream(
         invert: Whether to turn over the impedance.
     """
     fs = None if fs is None else checked_fs(fs, NAME)
-    pieces = _pieces(stream, fs, channel, -1.0 if invert else 1.0)
+    pieces = _read_pieces(stream, fs, channel, -1.0 if invert else 1.0)
     while True:
         with reading(NAME, "it as a table"):
             piece = next(pieces, None)
@@ -57,11 +57,11 @@ def read_stream(
         yield piece
 
 
-def _pieces(
+def _read_pieces(
     stream: IO[bytes], fs: float | None, wanted: str | None, sign: float
 ) -> Iterator[Recording]:
     texts = _whole_lines(stream)
-    parser, first = _start(texts)
+    parser, first = _start_parsing(texts)
     _check_one_signal(parser)
     columns = ColumnRoles(parser, list(first.T), np.sum(~np.isnan(first), axis=0).tolist(), fs)
     channels = columns.channels(first.T.__getitem__, NAME)
@@ -87,7 +87,7 @@ def _pieces(
     else:
         origin = np.nanmin(stamps.values) if stamps.is_counter else 0.0
         blocks = (rows - [origin, 0.0] for rows in parsed())
-        first_rows, unit_s = _warm_up(blocks, stamps, columns.fs)
+        first_rows, unit_s = _read_until_rate_is_known(blocks, stamps, columns.fs)
         grid = _Grid(first_rows, unit_s)
         rate, start_s = grid.fs, grid.start_s
         samples = (part for rows in chain([first_rows], blocks) for part in grid.place(rows))
@@ -139,7 +139,7 @@ def _whole_lines(stream: IO[bytes]) -> Iterator[str]:
         yield plain_lines(rest)
 
 
-def _start(texts: Iterator[str]) -> tuple[RowParser, Floats]:
+def _start_parsing(texts: Iterator[str]) -> tuple[RowParser, Floats]:
     """The parser that the first lines call for, and the rows that have arrived with them."""
     text = ""
     for more in texts:
@@ -151,7 +151,9 @@ def _start(texts: Iterator[str]) -> tuple[RowParser, Floats]:
     return parser, parser.parse(text.split("\n", layout.skipped_lines)[-1])
 
 
-def _warm_up(blocks: Iterator[Floats], stamps: Stamps, fs: float | None) -> tuple[Floats, float]:
+def _read_until_rate_is_known(
+    blocks: Iterator[Floats], stamps: Stamps, fs: float | None
+) -> tuple[Floats, float]:
     """Rows of stamp and value that span enough time to show the rate, and the stamps' unit."""
     collected = np.empty((0, 2))
     unit_s = None
