@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,7 +17,7 @@ from vdnet.storage import write_text
 from vdnet.words import counted
 
 if TYPE_CHECKING:
-    from vdnet.dataset import Agreement, Dataset
+    from vdnet.dataset import Agreement, Case, Dataset
     from vdnet.io.channels import Channel
     from vdnet.io.reader import Reading, SignalFile
     from vdnet.recording import Recording
@@ -62,6 +63,7 @@ def command(
 
 
 def _file_lines(path: Path, how: Reading) -> Iterator[str]:
+    """Describe a recording's file: its format, its channels, and the faults of its impedance."""
     from vdnet.io.reader import SignalFile
 
     file = SignalFile.open(path, how.fs)
@@ -82,14 +84,18 @@ def _file_lines(path: Path, how: Reading) -> Iterator[str]:
     yield from _aligned([("Channel", "Used as", "Unit", "Samples"), *rows])
     if "impedance" in roles.values():
         yield ""
-        yield from _aligned(list(_facts(file.recording(how.channel, how.co2_channel, how.invert))))
+        yield from _aligned(
+            list(_signal_rows(file.recording(how.channel, how.co2_channel, how.invert)))
+        )
 
 
 def _channel_cells(file: SignalFile, channel: Channel) -> tuple[str, str]:
+    """Give a channel's unit, and its rate and span or why it cannot be read."""
     import numpy as np
 
     text = channel.label.unit.text
-    unit = (text if text in channel.unit else text.lower()) or "unknown"
+    unit = text if text in channel.unit else text.lower()
+    unit = unit or "unknown"
     try:
         signal = file.load(channel)
     except VdnetError as error:
@@ -102,7 +108,7 @@ def _channel_cells(file: SignalFile, channel: Channel) -> tuple[str, str]:
     return unit, f"{span}, {lost:.1%} missing" if lost else span
 
 
-def _facts(recording: Recording) -> Iterator[tuple[str, str]]:
+def _signal_rows(recording: Recording) -> Iterator[tuple[str, str]]:
     from vdnet.frontend.faults import find_faults
     from vdnet.frontend.polarity import looks_inverted
     from vdnet.recording import covered_s
@@ -113,7 +119,7 @@ def _facts(recording: Recording) -> Iterator[tuple[str, str]]:
     yield "Unusable", f"{covered_s(faults.unusable_s, *whole):.1f} s"
     for cause, spans in faults.causes.items():
         if len(spans):
-            where = _some([f"{start_s:.1f}-{end_s:.1f}" for start_s, end_s in spans])
+            where = _first_few([f"{start_s:.1f}-{end_s:.1f}" for start_s, end_s in spans])
             yield f"  {cause}", f"{covered_s(spans, *whole):.1f} s, at {where}"
     yield "Bridged", f"{faults.bridged} lost samples"
     yield "Clipped", f"{faults.clipped_fraction:.1%} of samples"
@@ -121,57 +127,83 @@ def _facts(recording: Recording) -> Iterator[tuple[str, str]]:
         yield "Polarity", "looks upside down; if breaths go downward, change --invert"
 
 
+@dataclass
+class _Totals:
+    """Running totals over the cases of a dataset.
+
+    Attributes:
+        origins: How many labelled intervals have each origin of reference.
+        left_out: For each reason why an interval cannot be scored, the patients concerned.
+        groups: For each subgroup column and each value in it, its patients.
+    """
+
+    intervals: int = 0
+    breaths: int = 0
+    duration_s: float = 0.0
+    unscored_s: float = 0.0
+    rates_hz: set[float] = field(default_factory=set)
+    origins: Counter[str] = field(default_factory=Counter)
+    left_out: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+    groups: dict[str, dict[str, set[str]]] = field(default_factory=lambda: defaultdict(dict))
+
+    def add(self, case: Case) -> None:
+        from vdnet.recording import covered_s, inside
+
+        recording, reference = case.recording, case.reference
+        start_s, end_s = recording.start_s, recording.end_s
+        if case.start_s is not None:
+            start_s = max(start_s, case.start_s)
+        if case.end_s is not None:
+            end_s = min(end_s, case.end_s)
+        peak_s = reference.peak_s[~inside(reference.peak_s, reference.unscored_s)]
+        unscored_s = covered_s(reference.unscored_s, start_s, end_s)
+
+        self.intervals += 1
+        self.breaths += int(((peak_s >= start_s) & (peak_s <= end_s)).sum())
+        self.duration_s += end_s - start_s
+        self.unscored_s += unscored_s
+        self.rates_hz.add(recording.fs)
+        if reference.unaligned_because:
+            self.left_out["Clock not set"].append(case.patient)
+        elif unscored_s > end_s - start_s - _ROUNDING_S:
+            self.left_out["Not labelled"].append(case.patient)
+        else:
+            self.origins[reference.origin or "not recorded"] += 1
+        for name, value in case.groups.items():
+            self.groups[name].setdefault(value or "(empty)", set()).add(case.patient)
+
+
 def _dataset_lines(dataset: Dataset) -> Iterator[str]:
     from vdnet.progress import track
-    from vdnet.recording import covered_s, inside
 
-    intervals = breaths = 0
-    total_s = unscored_s = 0.0
-    rates: set[float] = set()
-    origins: Counter[str] = Counter()
-    left_out: dict[str, list[str]] = defaultdict(list)
-    groups: dict[str, dict[str, set[str]]] = defaultdict(lambda: defaultdict(set))
+    totals = _Totals()
     for source in track(dataset.sources, "Reading recordings", len(dataset.sources)):
         for case in source.load():
-            recording, reference = case.recording, case.reference
-            start_s = max(recording.start_s, -1e18 if case.start_s is None else case.start_s)
-            end_s = min(recording.end_s, 1e18 if case.end_s is None else case.end_s)
-            peak_s = reference.peak_s[~inside(reference.peak_s, reference.unscored_s)]
-            intervals += 1
-            breaths += int(((peak_s >= start_s) & (peak_s <= end_s)).sum())
-            total_s += end_s - start_s
-            unknown_s = covered_s(reference.unscored_s, start_s, end_s)
-            unscored_s += unknown_s
-            if reference.unaligned_because:
-                left_out["Clock not set"].append(case.patient)
-            elif unknown_s > end_s - start_s - _ROUNDING_S:
-                left_out["Not labelled"].append(case.patient)
-            else:
-                origins[reference.origin or "not recorded"] += 1
-            rates.add(recording.fs)
-            for name, value in case.groups.items():
-                groups[name][value or "(empty)"].add(case.patient)
-    rows = [
-        ("Patients", f"{len(dataset.patients):,} ({_some(dataset.patients)})"),
-        ("Recordings", f"{len(dataset.sources):,}"),
-        ("Intervals", f"{intervals:,}"),
-        ("Breaths", f"{breaths:,}"),
-        ("Duration", f"{total_s / 60:,.1f} min, {unscored_s / 60:,.1f} of them with no reference"),
-        ("Sampling", _some([f"{rate:.6g} Hz" for rate in sorted(rates)])),
-    ]
-    if set(origins) - {"not recorded"}:
-        rows.append(("References", _some([f"{origin} ({n})" for origin, n in origins.items()])))
-    rows += [(why, f"{len(names)} ({_some(names)})") for why, names in left_out.items()]
-    if dataset.agreement is not None:
-        rows += _agreement_rows(dataset.agreement, origins)
-    for name, values in groups.items():
-        counts = [f"{value} ({len(patients)})" for value, patients in sorted(values.items())]
-        rows.append((f"By {name}", _some(counts)))
-    if dataset.credit:
-        rows.append(("Credit", dataset.credit))
+            totals.add(case)
     yield dataset.description
     yield ""
-    yield from _aligned(rows)
+    yield from _aligned(list(_dataset_rows(dataset, totals)))
+
+
+def _dataset_rows(dataset: Dataset, totals: _Totals) -> Iterator[tuple[str, str]]:
+    minutes, unscored_minutes = totals.duration_s / 60, totals.unscored_s / 60
+    yield "Patients", f"{len(dataset.patients):,} ({_first_few(dataset.patients)})"
+    yield "Recordings", f"{len(dataset.sources):,}"
+    yield "Intervals", f"{totals.intervals:,}"
+    yield "Breaths", f"{totals.breaths:,}"
+    yield "Duration", f"{minutes:,.1f} min, {unscored_minutes:,.1f} of them with no reference"
+    yield "Sampling", _first_few([f"{rate:.6g} Hz" for rate in sorted(totals.rates_hz)])
+    if set(totals.origins) - {"not recorded"}:
+        yield "References", _first_few([f"{origin} ({n})" for origin, n in totals.origins.items()])
+    for reason, names in totals.left_out.items():
+        yield reason, f"{len(names)} ({_first_few(names)})"
+    if dataset.agreement is not None:
+        yield from _agreement_rows(dataset.agreement, totals.origins)
+    for name, values in totals.groups.items():
+        counts = [f"{value} ({len(patients)})" for value, patients in sorted(values.items())]
+        yield f"By {name}", _first_few(counts)
+    if dataset.credit:
+        yield "Credit", dataset.credit
 
 
 def _agreement_rows(agreement: Agreement, origins: Iterable[str]) -> Iterator[tuple[str, str]]:
@@ -187,15 +219,15 @@ def _agreement_rows(agreement: Agreement, origins: Iterable[str]) -> Iterator[tu
         yield "Unsettled", f"{agreement.unsettled}, not scored until `vdnet label --compare`"
 
 
-def _some(items: Sequence[str]) -> str:
-    """The first few items, and how many more there are."""
+def _first_few(items: Sequence[str]) -> str:
+    """Join the first few items, and say how many more there are."""
     more = len(items) - _MOST_LISTED
     listed = ", ".join(items[:_MOST_LISTED])
     return f"{listed} and {more} more" if more > 0 else listed
 
 
 def _aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:
-    """Rows as lines whose columns are aligned."""
+    """Lay out rows as lines whose columns are aligned."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         yield "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True))

@@ -1,1 +1,8 @@
-"""Results for people: the terminal table, HTML pages, figures and experiment tracking."""
+"""A benchmark's results for people to read.
+
+- `terminal`, `page`, `tracking`: the three outputs, which are text, HTML and Weights & Biases.
+- `wording`, `breakdown`, `variants`: the sentences and tables that text and HTML share.
+- `methods`, `model_descriptions`: the methods section.
+- `figures`, `worst`, `elimination`: the figures. A new one is listed in `page.FIGURES`.
+- `drawing`, `rendering`: the set-up of Matplotlib and of Jinja.
+"""

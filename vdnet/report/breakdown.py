@@ -9,36 +9,33 @@ from vdnet.scoring.volumes import NOT_MEASURED
 from vdnet.words import counted
 
 
-def _indexed(rows: list[Summary], column: str) -> dict[tuple[str, str], Summary]:
+def _by_model_and(rows: list[Summary], column: str) -> dict[tuple[str, str], Summary]:
     return {(row["model"], row[column]): row for row in rows}
 
 
-def _breaths(rows: list[Summary], column: str) -> dict[str, int]:
+def _breath_counts(rows: list[Summary], column: str) -> dict[str, int]:
     """The number of true breaths in each part, which is the same for every model."""
     return {row[column]: row["breaths"] for row in rows}
 
 
 def phase_table(summary: Summary) -> Table | None:
-    """Each model's scores in both phases. None if one phase has neither breath nor detection."""
-    rows = _indexed(summary["by_phase"], "phase")
+    """Tabulate each model's scores in both phases; None if a phase has no breath or detection."""
+    rows = _by_model_and(summary["by_phase"], "phase")
     if not {COMPRESSIONS, PAUSES} <= {phase for _, phase in rows}:
         return None
     header = ["Model", "Compressions: Se", "PPV", "F1", "Pauses: Se", "PPV", "F1"]
-    return header, [
-        [
-            short_name(summary, name),
-            *(
-                number(rows.get((name, phase), {}).get(score))
-                for phase in (COMPRESSIONS, PAUSES)
-                for score in SCORE_TITLES
-            ),
-        ]
-        for name in summary["models"]
-    ]
+    table = []
+    for name in summary["models"]:
+        cells = [short_name(summary, name)]
+        for phase in (COMPRESSIONS, PAUSES):
+            scores = rows.get((name, phase), {})
+            cells += [number(scores.get(score)) for score in SCORE_TITLES]
+        table.append(cells)
+    return header, table
 
 
-def whose_compressions(summary: Summary) -> str:
-    """Whether the compressions were the dataset's own or detected."""
+def compressions_source(summary: Summary) -> str:
+    """Say whether the compressions came with the dataset or were detected."""
     patients = summary["compressions_from"]
     detected = "detected in the impedance by the detector of vdnet's case review"
     if not patients["detector"]:
@@ -52,10 +49,11 @@ def whose_compressions(summary: Summary) -> str:
 
 
 def phase_note(summary: Summary) -> str:
-    breaths = _breaths(summary["by_phase"], "phase")
+    """Say how many breaths lie in each phase, and where the phases come from."""
+    breaths = _breath_counts(summary["by_phase"], "phase")
     text = (
         f"Over all breaths together: {breaths.get(COMPRESSIONS, 0):,} during compressions, and "
-        f"{breaths.get(PAUSES, 0):,} in pauses or without CPR. {whose_compressions(summary)}"
+        f"{breaths.get(PAUSES, 0):,} in pauses or without CPR. {compressions_source(summary)}"
     )
     if unclear := breaths.get(UNCLEAR):
         text += (
@@ -66,9 +64,9 @@ def phase_note(summary: Summary) -> str:
 
 
 def volume_table(summary: Summary) -> Table | None:
-    """Each model's sensitivity in each range of volume. None if no volume is known."""
-    rows = _indexed(summary["by_volume"], "volume_ml")
-    breaths = _breaths(summary["by_volume"], "volume_ml")
+    """Tabulate each model's sensitivity in each range of volume; None if no volume is known."""
+    rows = _by_model_and(summary["by_volume"], "volume_ml")
+    breaths = _breath_counts(summary["by_volume"], "volume_ml")
     if not set(breaths) - {NOT_MEASURED}:
         return None
     sensitivities = [

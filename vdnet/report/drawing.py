@@ -21,7 +21,7 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#5
 
 @contextmanager
 def style() -> Iterator[None]:
-    """Users' text stays text: no dollar sign starts a formula."""
+    """Draw in vdnet's style within this context. A dollar sign in a name starts no formula."""
     with matplotlib.rc_context(
         {
             "text.parse_math": False,
@@ -40,16 +40,18 @@ def style() -> Iterator[None]:
 
 
 def colours(names: Sequence[str]) -> dict[str, str]:
+    """Give each name a colour, by its position."""
     return {name: COLOURS[index % len(COLOURS)] for index, name in enumerate(names)}
 
 
-def single(height_in: float = 3.6, width_in: float = WIDTH_IN) -> tuple[Figure, Axes]:
+def single_panel(height_in: float = 3.6, width_in: float = WIDTH_IN) -> tuple[Figure, Axes]:
+    """Make a figure with one panel."""
     figure = Picture(figsize=(width_in, height_in))
     return figure, figure.subplots()
 
 
 def panels(names: Sequence[str], *, share: bool) -> tuple[Figure, dict[str, Axes]]:
-    """One titled panel for each name, two to a row."""
+    """Make a figure with a titled panel for each name, two to a row. They may `share` axes."""
     columns = min(2, len(names))
     rows = math.ceil(len(names) / columns)
     figure = Picture(figsize=(WIDTH_IN, max(3.6, 0.7 + 1.6 * rows)))
@@ -63,13 +65,14 @@ def panels(names: Sequence[str], *, share: bool) -> tuple[Figure, dict[str, Axes
 
 
 def note_if_simulated(figure: Figure, simulated: bool) -> Figure:
-    """A figure leaves its report, so it says itself whether its data is simulated."""
+    """Mark a figure of simulated data as such, since it may be copied out of its report."""
     if simulated:
         figure.suptitle("Simulated data", x=0.99, ha="right", fontsize=8, color="0.4")
     return figure
 
 
 def as_svg(figure: Figure, simulated: bool) -> str:
+    """Render a figure as SVG, with no date in it, so that a rerun gives the same file."""
     note_if_simulated(figure, simulated)
     buffer = io.StringIO()
     figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None, "Creator": "vdnet"})

@@ -13,37 +13,40 @@ from matplotlib.figure import Figure
 from vdnet.harness.results.summary import Summary, patient_f1
 from vdnet.harness.results.tables import Tables
 from vdnet.picture import Picture
-from vdnet.recording import Reference
-from vdnet.report.drawing import COLOURS, WIDTH_IN, colours, panels, single
-from vdnet.report.variants import all_patients, curve_name, sizes
+from vdnet.recording import Floats, Reference
+from vdnet.report.drawing import COLOURS, WIDTH_IN, colours, panels, single_panel
+from vdnet.report.variants import curve_name, mean_training_patients, size_curves
 from vdnet.report.wording import short_name
 from vdnet.report.worst import Excerpt
 
 _THRESHOLDS = np.r_[0, np.linspace(0.01, 0.99, 50)]
 _CALIBRATION_BINS = 10
-_MIN_BIN = 10
+_MIN_CANDIDATES_PER_BIN = 10
 _UNTIMED_BAR_S = 0.5
+"""The width of an inspiration's bar where the flow log does not give its onset."""
 
 
 def _jitter(count: int) -> np.ndarray:
     return np.random.default_rng(0).uniform(-0.22, 0.22, count)
 
 
-def _present(table: pd.DataFrame, summary: Summary) -> list[str]:
-    there = set(table["model"])
-    return [name for name in summary["models"] if name in there]
+def _models_in(table: pd.DataFrame, summary: Summary) -> list[str]:
+    """List the models that have rows in `table`, from best to worst."""
+    present = set(table["model"])
+    return [name for name in summary["models"] if name in present]
 
 
-def _first_repeat(tables: Tables, summary: Summary) -> dict[str, pd.DataFrame]:
-    """Each classifier's predictions. Rules give no probabilities."""
+def _first_predictions(tables: Tables, summary: Summary) -> dict[str, pd.DataFrame]:
+    """Give the first repeat's predictions of each model that has probabilities, unlike a rule."""
     rows = tables.predictions[tables.predictions["repeat"] == 0]
     parts = {name: rows[rows["model"] == name] for name in summary["models"]}
     return {name: part for name, part in parts.items() if part["probability"].nunique() > 1}
 
 
 def patients(tables: Tables, summary: Summary) -> Figure:
+    """Draw each patient's F1 as a dot, with a box plot for each model."""
     names, f1 = list(summary["models"]), patient_f1(tables)
-    figure, axes = single(max(3.0, 1 + 0.5 * len(names)))
+    figure, axes = single_panel(max(3.0, 1 + 0.5 * len(names)))
     for row, (name, colour) in enumerate(colours(names).items()):
         axes.plot(f1[name], row + _jitter(len(f1)), ".", color=colour, alpha=0.45, markersize=4)
     axes.boxplot(
@@ -61,40 +64,49 @@ def patients(tables: Tables, summary: Summary) -> Figure:
 
 
 def differences(tables: Tables, summary: Summary) -> Figure | None:
+    """Draw each patient's F1 minus the baseline's, with the mean and its confidence interval."""
     baseline, f1 = summary["baseline"], patient_f1(tables)
     names = [name for name in summary["models"] if "against_baseline" in summary["models"][name]]
     if not names:
         return None
-    figure, axes = single(max(3.0, 1.5 + 0.5 * len(names)))
+    figure, axes = single_panel(max(3.0, 1.5 + 0.5 * len(names)))
     for row, name in enumerate(names):
-        found = summary["models"][name]["against_baseline"]
+        test = summary["models"][name]["against_baseline"]
         colour = colours(summary["models"])[name]
-        each = f1[name] - f1[baseline]
-        axes.plot(each, row + _jitter(len(each)), ".", color=colour, alpha=0.4, markersize=4)
-        axes.plot([found["low"], found["high"]], [row, row], color="black", linewidth=2)
-        axes.plot(found["difference"], row, "D", color="black", markersize=4)
+        by_patient = f1[name] - f1[baseline]
+        axes.plot(by_patient, row + _jitter(len(f1)), ".", color=colour, alpha=0.4, markersize=4)
+        axes.plot([test["low"], test["high"]], [row, row], color="black", linewidth=2)
+        axes.plot(test["difference"], row, "D", color="black", markersize=4)
     axes.axvline(0, color="0.5", linewidth=0.8)
     axes.set_yticks(range(len(names)), names)
     axes.set(xlabel=f"F1 minus that of {baseline}", ylim=(len(names) - 0.5, -0.5))
     return figure
 
 
+def _sensitivity_and_ppv(predictions: pd.DataFrame, breaths: int) -> tuple[Floats, Floats]:
+    """Give both scores at each of `_THRESHOLDS` that accepts any candidate."""
+    accepted = predictions["probability"].to_numpy()[:, None] >= _THRESHOLDS
+    accepted = accepted[:, accepted.any(axis=0)]
+    hits = accepted[predictions["label"].to_numpy()].sum(axis=0)
+    return hits / breaths, hits / accepted.sum(axis=0)
+
+
 def precision_recall(tables: Tables, summary: Summary) -> Figure | None:
+    """Draw PPV against sensitivity as the threshold varies, with a dot at the threshold used."""
     if not summary["ventilations"]:
         return None
-    figure, axes = single()
-    curves, breaths = _first_repeat(tables, summary), summary["ventilations"]
+    figure, axes = single_panel()
+    curves, breaths = _first_predictions(tables, summary), summary["ventilations"]
     first = tables.intervals[tables.intervals["repeat"] == 0].groupby("model")
     totals = first[["tp", "fp"]].sum()
     totals = totals.assign(se=totals["tp"] / breaths, ppv=totals["tp"] / totals.sum(axis=1))
     for name, colour in colours(summary["models"]).items():
         if name in curves:
-            taken = curves[name]["probability"].to_numpy()[:, None] >= _THRESHOLDS
-            hits, total = taken[curves[name]["label"].to_numpy()].sum(axis=0), taken.sum(axis=0)
-            axes.plot(hits[total > 0] / breaths, hits[total > 0] / total[total > 0], color=colour)
+            axes.plot(*_sensitivity_and_ppv(curves[name], breaths), color=colour)
         label = short_name(summary, name)
         axes.plot(totals["se"][name], totals["ppv"][name], "o", color=colour, label=label)
-    low = max(0.0, 1 - 2 * (1 - totals[["se", "ppv"]].fillna(0).min().min()) - 0.02)
+    worst = totals[["se", "ppv"]].fillna(0).min().min()
+    low = max(0.0, 1 - 2 * (1 - worst) - 0.02)  # The worst dot lies about midway along its axis.
     axes.set(
         xlabel="Sensitivity",
         ylabel="Positive predictive value",
@@ -106,13 +118,15 @@ def precision_recall(tables: Tables, summary: Summary) -> Figure | None:
 
 
 def calibration(tables: Tables, summary: Summary) -> Figure | None:
-    if not (curves := _first_repeat(tables, summary)):
+    """Draw the share of candidates that were breaths against their predicted probability."""
+    curves = _first_predictions(tables, summary)
+    if not curves:
         return None
-    figure, axes = single()
+    figure, axes = single_panel()
     axes.plot([0, 1], [0, 1], color="0.7", linewidth=0.8)
     for name, rows in curves.items():
         bins = rows.groupby((rows["probability"] * _CALIBRATION_BINS * 0.9999).astype(int))
-        means = bins[["probability", "label"]].mean()[bins.size() >= _MIN_BIN]
+        means = bins[["probability", "label"]].mean()[bins.size() >= _MIN_CANDIDATES_PER_BIN]
         colour, label = colours(summary["models"])[name], short_name(summary, name)
         axes.plot(means["probability"], means["label"], ".-", color=colour, label=label)
     axes.set(xlabel="Predicted probability", ylabel="Share that were breaths")
@@ -121,10 +135,11 @@ def calibration(tables: Tables, summary: Summary) -> Figure | None:
 
 
 def bland_altman(tables: Tables, summary: Summary) -> Figure | None:
+    """Draw each rate reading's error against the rate, with the bias and limits of agreement."""
     rates = tables.rates.dropna()
     if rates.empty:
         return None
-    figure, grid = panels(_present(rates, summary), share=True)
+    figure, grid = panels(_models_in(rates, summary), share=True)
     for name, axes in grid.items():
         axes.set_title(short_name(summary, name), loc="left")
         rows = rates[rates["model"] == name]
@@ -142,10 +157,11 @@ def bland_altman(tables: Tables, summary: Summary) -> Figure | None:
 
 
 def learning_curves(tables: Tables, summary: Summary) -> Figure | None:
+    """Draw the training and validation loss of each fold of the first repeat."""
     curves = tables.curves[tables.curves["repeat"] == 0]
     if curves.empty:
         return None
-    figure, grid = panels(_present(curves, summary), share=False)
+    figure, grid = panels(_models_in(curves, summary), share=False)
     for name, axes in grid.items():
         for _, fold in curves[curves["model"] == name].groupby("fold"):
             for column, colour in zip(("train_loss", "validation_loss"), COLOURS, strict=False):
@@ -157,11 +173,13 @@ def learning_curves(tables: Tables, summary: Summary) -> Figure | None:
 
 
 def training_patients(tables: Tables, summary: Summary) -> Figure | None:
-    if not (curves := sizes(summary)):
+    """Draw F1 against the number of training patients."""
+    curves = size_curves(summary)
+    if not curves:
         return None
-    figure, axes = single()
+    figure, axes = single_panel()
     for name, rows in curves.items():
-        counts = [row["training_patients"] or all_patients(summary) for row in rows]
+        counts = [row["training_patients"] or mean_training_patients(summary) for row in rows]
         axes.plot(
             counts,
             [row["f1"] for row in rows],
@@ -177,7 +195,7 @@ def training_patients(tables: Tables, summary: Summary) -> Figure | None:
 
 
 def _draw_flow_log(axes: Axes, log: Reference) -> None:
-    """A bar for each inspiration, as high as its volume where the log has volumes."""
+    """Draw a bar for each inspiration, as high as its volume where the log has volumes."""
     onset_s = log.peak_s - _UNTIMED_BAR_S if log.inspiration_s is None else log.inspiration_s
     bar = partial(axes.bar, onset_s, width=log.peak_s - onset_s, align="edge")
     if log.tidal_ml is None:
@@ -195,8 +213,8 @@ def _draw_flow_log(axes: Axes, log: Reference) -> None:
 
 
 def errors(excerpt: Excerpt) -> Figure:
-    """The impedance, the waveform with hits and errors, and any CO2 or flow log beneath."""
-    rows = 2 + (excerpt.co2 is not None) + (excerpt.flow_log is not None)
+    """Draw the impedance, the waveform with hits and errors, and any CO2 or flow log beneath."""
+    rows = 2 + sum(signal is not None for signal in (excerpt.co2, excerpt.flow_log))
     figure = Picture(figsize=(WIDTH_IN, 1.1 + 1.1 * rows))
     raw, clean, *evidence = figure.subplots(rows, sharex=True)
     raw.plot(*excerpt.impedance, color="0.35", linewidth=0.5)

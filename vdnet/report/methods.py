@@ -1,168 +1,36 @@
-"""The methods section in prose, written from a run's config."""
+"""The methods section in prose, written from a run's config and summary.
+
+Each private function yields the sentences on one topic.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
-from vdnet.detector.detector import load_detector
 from vdnet.frontend.settings import FrontEnd
 from vdnet.harness.config import Config
-from vdnet.harness.entries import Entry
 from vdnet.harness.results.summary import Summary, has_classifier
 from vdnet.harness.results.tables import RULE, WHOLE_SIGNAL
-from vdnet.harness.search import Range, Search
-from vdnet.models.config_objects import display_name
-from vdnet.models.networks.hyperparameters import UserNetworkSettings, UserSignalSettings
-from vdnet.models.protocol import Classifier
-from vdnet.models.registry import build, harness_options, kind_key
-from vdnet.report.breakdown import phase_table, volume_table, whose_compressions
+from vdnet.report.breakdown import compressions_source, phase_table, volume_table
+from vdnet.report.model_descriptions import describe_model, describe_settings
 from vdnet.report.wording import duration, reference_sentences
-from vdnet.resources import SHIPPED_DETECTORS
 from vdnet.scoring.matching import LATE_S, PEAK_TOLERANCE_S
 from vdnet.scoring.phases import MIN_PAUSE_S
 from vdnet.scoring.statistics import ALPHA, RESAMPLES
 from vdnet.version import __version__
 from vdnet.words import counted, join_with_and
 
-_KINDS = {
-    "forest": (
-        "a random forest on measurements of each peak's size and shape",
-        "a random forest of {trees} trees on 14 features of each candidate's size and shape, "
-        "after Jaureguibeitia et al. (2020)",
-    ),
-    "cnn": (
-        "a convolutional neural network on the signal around each peak",
-        "a one-dimensional convolutional neural network that saw {context_s} s of signal on "
-        "each side of the candidate",
-    ),
-    "risdal-mlp": (
-        "a small neural network that finds the onsets of inspiration and expiration",
-        "a neural network with {hidden_units} hidden units that recognised the onsets of "
-        "inspiration and expiration from polynomials fitted to {window_s} s of signal, after "
-        "Risdal et al. (2005)",
-    ),
-    "forest-2020": (
-        "the random forest as it was published in 2020, with its own filters",
-        "the random forest of Jaureguibeitia et al. (2020) as published: {trees} trees, "
-        "{keep_features} of 14 features kept by recursive elimination in each training fold, and a "
-        "majority vote without calibration or validation patients",
-    ),
-    "boosted": (
-        "gradient-boosted trees on each peak's shape and on the signal around it",
-        "gradient boosting of {trees} trees on 14 features of each candidate and on summaries of "
-        "25.6 s of signal on each side",
-    ),
-    "gru": (
-        "a recurrent neural network on the sequence of peaks",
-        "a bidirectional recurrent network of {hidden_units} gated units that read {neighbours} "
-        "candidates on each side, after Jaureguibeitia et al. (2023)",
-    ),
-    "unet": (
-        "a convolutional neural network that reads the whole signal",
-        "a one-dimensional U-Net that gave the probability of a breath at each moment",
-    ),
-    "lowpass": (
-        "a simple filter and peak finder, with no training",
-        "a fixed band-pass filter followed by a peak finder",
-    ),
-    "emd": (
-        "a rule on the slow components of an empirical mode decomposition",
-        "a rule on the slow components of an empirical mode decomposition, after Alonso et al. "
-        "(2014), with thresholds chosen on the training patients",
-    ),
-}
-"""Each kind of model in a few words, and for the methods."""
 _WHOLE_SIGNAL = (
     "It read the impedance itself, averaged down to 16 Hz and split into fixed, scaled channels, "
     "with no adaptive filter or candidate stage; breaths were the peaks of its output."
 )
-_TUNED = "a tuned number of"
-
-
-def _value(value: Any) -> str:
-    if isinstance(value, bool):
-        return "on" if value else "off"
-    if isinstance(value, float):
-        return f"{value:.10g}"
-    if isinstance(value, dict):
-        return f"({', '.join(f'{key} {_value(item)}' for key, item in value.items())})"
-    return " + ".join(map(_value, value)) if isinstance(value, list) else display_name(value)
-
-
-def _setting(key: str, value: Any) -> str:
-    unit = " s" if key.endswith("_s") else ""
-    return f"{key.removesuffix('_s').replace('_', ' ')} set to {_value(value)}{unit}"
-
-
-def _settings(values: Entry) -> str:
-    return join_with_and([_setting(key, value) for key, value in values.items()])
-
-
-def _file(given: str) -> str:
-    whose = "vdnet's shipped" if given in SHIPPED_DETECTORS else "the"
-    return f"{whose} detector {load_detector(given)._label}"
-
-
-def _searched(search: Search) -> str:
-    ranges = [
-        f"{key.replace('_', ' ')} ("
-        + (f"{v.low:g} to {v.high:g})" if isinstance(v, Range) else f"{', '.join(map(_value, v))})")
-        for key, v in search.ranges.items()
-    ]
-    return (
-        f"in each training fold, {search.trials} trials of a tree-structured Parzen estimator "
-        f"(Optuna) chose its {join_with_and(ranges)} by {search.folds}-fold "
-        "patient-wise cross-validation"
-    )
-
-
-def _model(name: str, entry: Entry, *, brief: bool) -> str:
-    """What a model is, with those of its settings that are not the defaults."""
-    key, template, usual = kind_key(entry), "", {}
-    if key == "detector":
-        return f"{_file(entry[key])}, which was not trained here"
-    search = Search.of(name, entry)
-    if key == "model":
-        default = build(entry[key], {})
-        usual = default.describe() if isinstance(default, Classifier) else {}
-        template = _KINDS[entry[key]][0 if brief else 1]
-        text = template.format(**entry | dict.fromkeys(search.ranges if search else (), _TUNED))
-    elif key == "network":
-        usual = UserNetworkSettings().model_dump(mode="json")
-        text = f"the neural network {display_name(entry[key])} on the signal around each candidate"
-    elif key == "signal_network":
-        usual = UserSignalSettings().model_dump(mode="json")
-        text = f"the neural network {display_name(entry[key])} on the whole signal"
-    else:
-        text = f"a model of the class {display_name(entry[key])}"
-    told = {key, "model", *harness_options(name, entry), *(search.ranges if search else ())}
-    if key != "class" and entry.get("init"):
-        text += f", fine-tuned from {_file(entry['init'])}"
-        told.add("init")
-    changed = {
-        setting: value
-        for setting, value in entry.items()
-        if setting not in told and value != usual.get(setting) and f"{{{setting}" not in template
-    }
-    text += f", with {_settings(changed)}" if changed else ""
-    if search:
-        text += ", tuned in each training fold" if brief else f"; {_searched(search)}"
-    return text
 
 
 def _other_front_end(other: FrontEnd, main: FrontEnd) -> Iterator[str]:
     changed = {key: value for key, value in other if value != getattr(main, key)}
     switched_off = {key: False for key, value in changed.items() if value is None}
     if changed:
-        yield f"It had a front end of its own, with {_settings(changed | switched_off)}."
-
-
-def model_words(summary: Summary, config: Config | None) -> dict[str, str]:
-    """Each model's name, explained."""
-    if config is None:
-        return {}
-    return {name: _model(name, config.models[name], brief=True) for name in summary["models"]}
+        yield f"It had a front end of its own, with {describe_settings(changed | switched_off)}."
 
 
 def _data(summary: Summary) -> Iterator[str]:
@@ -240,7 +108,7 @@ def _front_end(settings: FrontEnd) -> Iterator[str]:
 
 def _models(config: Config, summary: Summary, frontend: FrontEnd) -> Iterator[str]:
     for name, model in summary["models"].items():
-        yield f"The model {name} was {_model(name, config.models[name], brief=False)}."
+        yield f"The model {name} was {describe_model(name, config.models[name], brief=False)}."
         if model["kind"] == WHOLE_SIGNAL:
             yield _WHOLE_SIGNAL
         elif "candidates" in model:
@@ -325,7 +193,7 @@ def _scoring(summary: Summary) -> Iterator[str]:
             "They were also computed over all breaths together during chest compressions, which "
             f"followed each other within {MIN_PAUSE_S:g} s, and in all other time."
         )
-        yield whose_compressions(summary)
+        yield compressions_source(summary)
     if volume_table(summary):
         yield "Sensitivity was also computed over all breaths in each range of tidal volume."
     if any("against_baseline" in model for model in models):
@@ -339,7 +207,7 @@ def _scoring(summary: Summary) -> Iterator[str]:
 
 
 def methods(summary: Summary, config: Config | None, frontend: FrontEnd) -> list[str]:
-    """The paragraphs of a paper's methods: data, signal processing, models and scoring.
+    """Write the paragraphs of a paper's methods: data, signal processing, models and scoring.
 
     `config` is None for a fixed detector.
     """

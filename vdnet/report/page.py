@@ -12,7 +12,8 @@ from vdnet.harness.results.summary import Summary
 from vdnet.harness.results.tables import Tables
 from vdnet.report import breakdown, figures, variants, wording
 from vdnet.report.drawing import as_data_url, as_svg, style
-from vdnet.report.methods import methods, model_words
+from vdnet.report.methods import methods
+from vdnet.report.model_descriptions import model_glossary
 from vdnet.report.rendering import template_environment
 from vdnet.report.worst import Excerpt
 from vdnet.storage import write_text
@@ -30,13 +31,13 @@ FIGURES = {
 
 def _render(template: str, **values: object) -> str:
     environment = template_environment("vdnet.report")
-    environment.filters["n"] = wording.number
+    environment.filters["number"] = wording.number
     environment.globals.update(breakdown=breakdown, wording=wording, variants=variants)
     return environment.get_template(template).render(values)
 
 
 def as_html(summary: Summary) -> str:
-    """The verdict and the tables, for a notebook."""
+    """Render the verdict and the tables, for a notebook."""
     return _render("notebook.html", summary=summary)
 
 
@@ -48,9 +49,19 @@ def write_report(
     frontend: FrontEnd,
     excerpts: list[Excerpt],
 ) -> None:
-    """Write the page, and each of its figures as SVG under `figures/`."""
+    """Write the page, and each of its figures as SVG under `figures/`.
 
-    def keep(name: str, figure: Figure | None) -> str | None:
+    Args:
+        folder: The run folder.
+        tables: The run's tables, from which the figures are drawn.
+        summary: The content of its `summary.json`.
+        config: The benchmark's config; None for the evaluation of a fixed detector.
+        frontend: The signal processing, for the methods section.
+        excerpts: The stretches with the worst errors.
+    """
+
+    def save(name: str, figure: Figure | None) -> str | None:
+        """Write a figure's file, and return the figure for embedding in the page."""
         if figure is None:
             return None
         svg = as_svg(figure, summary["simulated"])
@@ -58,14 +69,17 @@ def write_report(
         return as_data_url(svg)
 
     with style():
-        images = {name: keep(name, draw(tables, summary)) for name, draw in FIGURES.items()}
-        errors = [(e, keep(f"errors-{n}", figures.errors(e))) for n, e in enumerate(excerpts, 1)]
+        images = {name: save(name, draw(tables, summary)) for name, draw in FIGURES.items()}
+        errors = [
+            (excerpt, save(f"errors-{number}", figures.errors(excerpt)))
+            for number, excerpt in enumerate(excerpts, 1)
+        ]
     page = _render(
         "benchmark.html",
         summary=summary,
         images=images,
         errors=errors,
-        models=model_words(summary, config),
+        models=model_glossary(summary, config),
         methods=methods(summary, config, frontend),
     )
     write_text(folder / "report.html", page)

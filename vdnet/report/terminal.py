@@ -38,17 +38,17 @@ def text_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
 
 
 def _print_models(console: Console, summary: Summary) -> None:
-    """The comparison table. A narrow window gets the costs underneath."""
+    """Print the comparison table. In a narrow window, the costs get a second table below."""
     header, rows = wording.comparison_table(summary)
     table = text_table(header, rows)
     width = console.measure(table, options=console.options.update_width(1000)).maximum
-    cut = sum(title not in wording.COST_TITLES for title in header)
-    if width <= console.width or cut == len(header):
+    first_cost = sum(title not in wording.COST_TITLES for title in header)
+    if width <= console.width or first_cost == len(header):
         console.print(table)
     else:
-        console.print(text_table(header[:cut], (row[:cut] for row in rows)), "")
-        costs = ((row[0], *row[cut:]) for row in rows[: len(summary["models"])])
-        console.print(text_table((header[0], *header[cut:]), costs))
+        console.print(text_table(header[:first_cost], (row[:first_cost] for row in rows)), "")
+        costs = ((row[0], *row[first_cost:]) for row in rows[: len(summary["models"])])
+        console.print(text_table((header[0], *header[first_cost:]), costs))
 
 
 def _print_comparison(console: Console, summary: Summary) -> None:

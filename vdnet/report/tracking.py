@@ -24,9 +24,9 @@ from vdnet.workers import temporary_environment
 
 MODES = ("offline", "online")
 _TIMEOUT_S = 30
-_CALLERS = ("WANDB_RUN_ID", "WANDB_RESUME", "WANDB_SWEEP_ID", "WANDB_SWEEP_PARAM_PATH")
+_CALLERS_VARIABLES = ("WANDB_RUN_ID", "WANDB_RESUME", "WANDB_SWEEP_ID", "WANDB_SWEEP_PARAM_PATH")
 """These would tie vdnet's runs to a run or a sweep of the program that calls it."""
-_PRIVATE: dict[str, Any] = {
+_PRIVATE_SETTINGS: dict[str, Any] = {
     "silent": True,
     "console": "off",
     "host": "vdnet",
@@ -48,7 +48,7 @@ _LOSSES = ["train_loss", "validation_loss"]
 
 
 class Tracker:
-    """One run for each model, in one group, open for as long as this context is.
+    """A context that logs a benchmark, with one W&B run for each model, all in one group.
 
     With no `mode` it does nothing. A failure warns once and ends the logging, never the benchmark.
     """
@@ -71,21 +71,23 @@ class Tracker:
         return self
 
     def __exit__(self, *_: object) -> None:
-        """A run that is still open has failed or was interrupted."""
+        """Mark as failed every run that `log_results` has not finished."""
         for run in self._runs.values():
             with suppress(Exception):
                 run.finish(exit_code=1)
-        if self._first_to_import and (wandb := sys.modules.get("wandb")):
+        wandb = sys.modules.get("wandb")
+        if wandb and self._first_to_import:
             with suppress(Exception):
                 wandb.teardown()  # It ends every run of the process.
 
     def _try(self, step: Callable[[], None]) -> None:
+        """Run a step of logging. If it fails, warn and log no more."""
         if self._mode is None:
             return
         variables: dict[str, str | None] = {"WANDB_ERROR_REPORTING": "false"}
         if self._first_to_import:  # Otherwise the caller's session would keep these.
             variables |= {"WANDB_MODE": self._mode, "WANDB_SILENT": "true"}
-            variables |= dict.fromkeys(_CALLERS)
+            variables |= dict.fromkeys(_CALLERS_VARIABLES)
         try:
             with temporary_environment(**variables):
                 step()
@@ -97,6 +99,7 @@ class Tracker:
             )
 
     def _run(self, name: str) -> Any:
+        """Return the run of a model, and start it if need be."""
         import wandb
 
         if name not in self._runs:
@@ -113,12 +116,12 @@ class Tracker:
                 config=without_paths(settings),
                 dir=self._folder,
                 mode=self._mode,
-                settings=wandb.Settings(**_PRIVATE),
+                settings=wandb.Settings(**_PRIVATE_SETTINGS),
             )
         return self._runs[name]
 
     def log_fold(self, name: str, split: Split, fit: FoldResult) -> None:
-        """A fold's scores on its test patients, and its learning curve."""
+        """Log a fold's scores on its test patients, and its learning curve."""
 
         def log() -> None:
             run, cases = self._run(name), split.test_cases(self._data.cases, [])
@@ -129,17 +132,19 @@ class Tracker:
             figures |= {f"chosen.{key}": without_paths(value) for key, value in fit.chosen.items()}
             section = f"fold-of-{split.size}-patients" if split.size else "fold"
             run.log({f"{section}/{key}": value for key, value in figures.items()})
-            for metric in ("curves/*", *_LOSSES) if fit.history else ():
-                run.define_metric(metric, step_metric="step")
-            for point in fit.history if split.is_scored_live else ():
-                losses = {f"curves/{k}-{split.fold}": point[k] for k in _LOSSES if k in point}
-                run.log({"step": point.get("step"), **losses})
+            if fit.history:
+                for metric in ("curves/*", *_LOSSES):
+                    run.define_metric(metric, step_metric="step")
+            if split.is_scored_live:
+                for point in fit.history:
+                    losses = {f"curves/{k}-{split.fold}": point[k] for k in _LOSSES if k in point}
+                    run.log({"step": point.get("step"), **losses})
 
         if split.test:
             self._try(log)
 
     def log_results(self, summary: Summary, curves: pd.DataFrame) -> None:
-        """Each model's scores, and its learning curve averaged over folds."""
+        """Log each model's scores, and its learning curve averaged over folds."""
 
         def log() -> None:
             for name in self._config.models:

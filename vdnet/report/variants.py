@@ -6,16 +6,16 @@ from vdnet.harness.results.summary import Summary
 from vdnet.report.wording import Table, number
 
 
-def sizes(summary: Summary) -> dict[str, list[Summary]]:
-    """Each model's rows, from the fewest training patients to all."""
+def size_curves(summary: Summary) -> dict[str, list[Summary]]:
+    """Give each model's scores by the number of training patients, from the fewest to all."""
     found: dict[str, list[Summary]] = {}
     for row in summary.get("by_training_patients", ()):
         found.setdefault(row["model"], []).append(row)
     return found
 
 
-def all_patients(summary: Summary) -> float:
-    """How many patients a whole training fold has on average, with twins as one."""
+def mean_training_patients(summary: Summary) -> float:
+    """Count the patients of a mean training fold. Those who share a recording count as one."""
     distinct = summary["patients"] - sum(len(family) - 1 for family in summary.get("twins", ()))
     return distinct * (1 - 1 / summary["folds"])
 
@@ -26,13 +26,16 @@ def _gain(row: Summary) -> str:
 
 
 def curve_name(summary: Summary, name: str) -> str:
+    """Name a model's curve, and mark a detector that was trained on these patients."""
     return f"{name} (saw the data)" if summary["models"][name]["saw_the_data"] else name
 
 
 def size_table(summary: Summary) -> Table:
-    curves = sizes(summary)
-    *counts, _ = (str(row["training_patients"]) for row in next(iter(curves.values())))
-    everyone = f"All (about {all_patients(summary):.0f})"
+    """Tabulate F1 by the number of training patients, and the gain of the last step."""
+    curves = size_curves(summary)
+    first_curve = next(iter(curves.values()))
+    counts = [str(row["training_patients"]) for row in first_curve[:-1]]
+    everyone = f"All (about {mean_training_patients(summary):.0f})"
     header = ["Training patients", *counts, everyone, f"From {counts[-1]} to all (95% interval)"]
     return header, [
         [
@@ -45,8 +48,8 @@ def size_table(summary: Summary) -> Table:
 
 
 def worth_labelling(summary: Summary) -> str:
-    """What the last step of the curve says, for the best model that learns from the patients."""
-    for name, (*_, before, last) in sizes(summary).items():
+    """Say whether the best model that learns still gained from the last patients added."""
+    for name, (*_, before, last) in size_curves(summary).items():
         learns = last["gain_low"] or last["gain_high"]
         if summary["models"][name]["saw_the_data"] or not learns:
             continue
@@ -61,6 +64,7 @@ def worth_labelling(summary: Summary) -> str:
 
 
 def search_table(summary: Summary, name: str) -> Table:
+    """Tabulate the settings that the search of one model chose in each fold."""
     folds = summary["searches"][name]
     keys = ["repeat", "fold"] if summary.get("repeats", 1) > 1 else ["fold"]
     header = [*map(str.capitalize, keys), *folds[0]["chosen"], "Inner F1"]

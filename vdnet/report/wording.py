@@ -46,7 +46,7 @@ _ORIGIN_STEPS = {
 
 
 def terms(summary: Summary) -> dict[str, str]:
-    """What the words in this summary's table mean."""
+    """Give the meaning of each of `TERMS` that this summary's table uses."""
     unused: list[str] = []
     if len(summary["models"]) == 1:
         unused += ["ΔF1", "p", "cannot tell"]
@@ -70,12 +70,12 @@ def short_name(summary: Summary, name: str) -> str:
 
 
 def number(value: float | None, form: str = ".3f") -> str:
-    """A formatted number that is never a negative zero, or a dash for none."""
+    """Format a number, never as a negative zero. None becomes a dash."""
     return "–" if value is None else format(value, form.replace(".", "z."))
 
 
 def duration(seconds: float | None) -> str:
-    """A time in the unit that suits it, or a dash for none."""
+    """Format a time in the unit that suits it. None and 0 become a dash."""
     if not seconds:
         return "–"
     if seconds < 1:
@@ -90,18 +90,20 @@ def _size(size_bytes: float | None) -> str:
 
 
 def _comparison(summary: Summary, name: str) -> list[str]:
+    """Give a model's cells under `_COMPARISON_TITLES`."""
     model = summary["models"][name]
     if model.get("saw_the_data"):
         return ["", "", "saw the data"]
-    if not (found := model.get("against_baseline")):
+    test = model.get("against_baseline")
+    if not test:
         return ["", "", "baseline" if len(summary["models"]) > 1 else ""]
-    low, high = (number(found[key], "+.3f") for key in ("low", "high"))
-    p = "<.001" if found["p_holm"] < 0.001 else f"{found['p_holm']:.3f}"
-    return [f"{found['difference']:+.3f} ({low}, {high})", p, found["verdict"]]
+    low, high = (number(test[key], "+.3f") for key in ("low", "high"))
+    p = "<.001" if test["p_holm"] < 0.001 else f"{test['p_holm']:.3f}"
+    return [f"{test['difference']:+.3f} ({low}, {high})", p, test["verdict"]]
 
 
 def comparison_table(summary: Summary) -> Table:
-    """The models from best to worst, and then the candidates alone. No column is empty."""
+    """Tabulate the models from best to worst, then the candidates. Empty columns are left out."""
 
     def accuracy(scores: Summary) -> list[str]:
         return [number(scores[key]) for key in SCORE_TITLES]
@@ -122,15 +124,15 @@ def comparison_table(summary: Summary) -> Table:
         blank = [""] * (len(_COMPARISON_TITLES) + len(COST_TITLES))
         rows.append(["candidates", *accuracy(summary["candidates"]), *blank])
     kept = [
-        at
-        for at, title in enumerate(header)
-        if title in SCORE_TITLES.values() or any(row[at] not in ("", "–") for row in rows)
+        column
+        for column, title in enumerate(header)
+        if title in SCORE_TITLES.values() or any(row[column] not in ("", "–") for row in rows)
     ]
-    return [header[at] for at in kept], [[row[at] for at in kept] for row in rows]
+    return [header[column] for column in kept], [[row[column] for column in kept] for row in rows]
 
 
 def scope(summary: Summary) -> str:
-    """What was scored."""
+    """Say what was scored: the data, its size, the folds, and the breaths left out."""
     data = summary["data"]
     text = (
         f"{data['description'][:1].upper()}{data['description'][1:]}: "
@@ -149,8 +151,9 @@ def scope(summary: Summary) -> str:
 
 
 def agreement(summary: Summary) -> str:
-    """How well the annotators agree, or "" where no recording was labelled twice."""
-    if not (found := summary["references"]["agreement"]):
+    """Say how well the annotators agree, or "" where no recording was labelled twice."""
+    found = summary["references"]["agreement"]
+    if not found:
         return ""
     text = (
         f"On {counted(found['recordings'], 'recording')} labelled twice, the annotators agreed "
@@ -179,7 +182,7 @@ def _origin(origin: str, simulated: bool) -> str:
 
 
 def reference_sentences(summary: Summary) -> Iterator[str]:
-    """Where the reference breaths came from, and how well their annotators agree."""
+    """Say where the reference breaths came from, and how well their annotators agree."""
     patients_by_origin = summary["references"]["patients_by_origin"]
     for origin, patients in patients_by_origin.items():
         whose = f" of {counted(patients, 'patient')}" if len(patients_by_origin) > 1 else ""
@@ -196,21 +199,24 @@ def _false_breaths(summary: Summary, name: str) -> str:
 
 
 def _ranking(summary: Summary, models: Summary, on_data: str) -> str:
-    """Whom the best model beats, and how the others stand against the baseline."""
-    best, baseline, level = summary["best"], summary["baseline"], summary["level_with_best"]
+    """Say which models the best one beats, and how the others stand against the baseline."""
+    best, baseline, tied = summary["best"], summary["baseline"], summary["level_with_best"]
     f1 = number(models[best]["f1"])
     baseline_first = sorted(models, key=lambda name: name != baseline)
-    if beaten := [name for name in baseline_first if name != best and name not in level]:
+    beaten = [name for name in baseline_first if name != best and name not in tied]
+    if beaten:
         text = f"{best} beats {join_with_and(beaten)}{on_data}, with an F1 of {f1}"
     else:
         text = f"{best} has the highest F1{on_data}, {f1}"
-    text += f", but cannot be told apart from {join_with_and(level)}." if level else "."
+    text += f", but cannot be told apart from {join_with_and(tied)}." if tied else "."
+
     verdicts = {name: models[name].get("against_baseline", {}).get("verdict") for name in models}
-    if winners := [name for name in models if verdicts[name] == "better" and name != best]:
-        text += (
-            f" {join_with_and(winners)} also {'beats' if len(winners) == 1 else 'beat'} {baseline}."
-        )
-    if baseline != best and (losers := [name for name in models if verdicts[name] == "worse"]):
+    winners = [name for name in models if verdicts[name] == "better" and name != best]
+    losers = [name for name in models if verdicts[name] == "worse"]
+    if winners:
+        verb = "beats" if len(winners) == 1 else "beat"
+        text += f" {join_with_and(winners)} also {verb} {baseline}."
+    if losers and baseline != best:
         text += f" {baseline} beats {join_with_and(losers)}."
     if summary.get("too_few_patients"):
         text += (
@@ -221,7 +227,7 @@ def _ranking(summary: Summary, models: Summary, on_data: str) -> str:
 
 
 def verdict(summary: Summary) -> str:
-    """The result in a sentence or two."""
+    """State the result in a sentence or two."""
     models = {n: model for n, model in summary["models"].items() if not model.get("saw_the_data")}
     if not models:
         return "No model is best: each comes from a detector file that was trained on this data."
@@ -239,28 +245,29 @@ def verdict(summary: Summary) -> str:
 
 
 def warnings(summary: Summary) -> list[str]:
-    """What limits the scores, and which models failed."""
+    """Say what limits the scores, and which models failed."""
     failed = [f"{name} failed: {why}" for name, why in summary.get("failed", {}).items()]
     return data_warnings(summary, summary["data"]) + failed
 
 
 def _needing_repeats(summary: Summary) -> list[str]:
-    """Models that differ from the baseline over patients, but perhaps by the luck of training."""
-    found = {name: model.get("against_baseline") for name, model in summary["models"].items()}
-    return [
-        name
-        for name, test in found.items()
-        if test and test["verdict"] == "cannot tell"
-        if test["p_patients"] * (len(found) - 1) < ALPHA and test["p_fits"] > test["p_patients"]
-    ]
+    """List the models that differ from the baseline over patients, perhaps by luck in training."""
+    comparisons = len(summary["models"]) - 1
+    names = []
+    for name, model in summary["models"].items():
+        test = model.get("against_baseline")
+        if not test or test["verdict"] != "cannot tell":
+            continue
+        if test["p_patients"] * comparisons < ALPHA and test["p_fits"] > test["p_patients"]:
+            names.append(name)
+    return names
 
 
 def _cross_validation_remarks(summary: Summary) -> Iterator[str]:
     if unsettled := _needing_repeats(summary):
         yield (
-            f"The gap between {summary['baseline']} and {join_with_and(unsettled)} could be "
-            "the luck of "
-            f"training. More repeats of the cross-validation (--repeats) would tell."
+            f"The gap between {summary['baseline']} and {join_with_and(unsettled)} could be the "
+            "luck of training. More repeats of the cross-validation (--repeats) would tell."
         )
     for name, count in grid_winners(summary).items():
         yield (
@@ -283,7 +290,7 @@ def _model_remarks(name: str, model: Summary) -> Iterator[str]:
 
 
 def remarks(summary: Summary) -> list[str]:
-    """What would settle an open verdict, the figures of single models, and what was reused."""
+    """Give the notes under the table: on open verdicts, on single models, and on reused folds."""
     lines = list(_cross_validation_remarks(summary)) if "folds" in summary else []
     for name, model in summary["models"].items():
         lines += _model_remarks(short_name(summary, name), model)

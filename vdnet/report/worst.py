@@ -12,8 +12,8 @@ from vdnet.harness.results.tables import Tables, errors_s
 from vdnet.recording import FLOW_LOG, Floats, Recording, Reference, inside, merge_spans
 from vdnet.references.capnogram.reference import unambiguous_delay_s
 
-SHOWN = 4
-SPAN_S = 40.0
+MAX_EXCERPTS = 4
+EXCERPT_S = 40.0
 _MAX_FS_HZ = 50
 
 Trace = tuple[Floats, Floats]
@@ -48,8 +48,8 @@ class Excerpt:
 
 
 def _densest(wrong_s: Floats) -> tuple[int, float]:
-    """The most errors that fit into one excerpt, and the time at their middle."""
-    ends = np.searchsorted(wrong_s, wrong_s + 0.9 * SPAN_S)
+    """Give the most errors that fit into one excerpt, and the time at their middle."""
+    ends = np.searchsorted(wrong_s, wrong_s + 0.9 * EXCERPT_S)
     first = int((ends - np.arange(len(ends))).argmax())
     return ends[first] - first, (wrong_s[first] + wrong_s[ends[first] - 1]) / 2
 
@@ -57,31 +57,34 @@ def _densest(wrong_s: Floats) -> tuple[int, float]:
 def worst_errors(
     tables: Tables, model: str, dataset: Dataset, cases: list[PreparedCase]
 ) -> list[Excerpt]:
-    """The densest errors of the first repeat, one stretch for each of the worst patients."""
+    """Find the stretches with the most errors in the first repeat, at most one a patient."""
     rows = tables.predictions
     rows = rows[(rows["model"] == model) & (rows["repeat"] == 0) & rows["accepted"]]
     peaks = {number: part.to_numpy() for number, part in rows.groupby("interval")["peak_s"]}
     stretches = []
     for case in cases_for_model(model, cases):
         peak_s = peaks.get(case.number, np.empty(0))
-        if len(wrong_s := np.sort(np.concatenate(errors_s(peak_s, case)))):
+        wrong_s = np.sort(np.concatenate(errors_s(peak_s, case)))
+        if len(wrong_s):
             stretches.append((*_densest(wrong_s), case, peak_s))
     excerpts: dict[str, Excerpt] = {}
     for _, middle_s, case, peak_s in sorted(stretches, key=lambda stretch: -stretch[0]):
-        if len(excerpts) < SHOWN and case.patient not in excerpts:
+        if len(excerpts) < MAX_EXCERPTS and case.patient not in excerpts:
             excerpts[case.patient] = _excerpt(dataset, case, peak_s, middle_s)
     return list(excerpts.values())
 
 
 def _trace(samples: Floats, fs: float, start_s: float, span_s: Floats) -> Trace:
+    """Cut out the samples in `span_s`, thinned to about `_MAX_FS_HZ`."""
     first, last = np.clip((span_s - start_s) * fs, 0, len(samples)).astype(int)
     index = np.arange(first, last, max(1, int(fs // _MAX_FS_HZ)))
     return start_s + index / fs, samples[index]
 
 
 def _co2(recording: Recording, span_s: Floats) -> tuple[Trace | None, float]:
-    """The CO2, if this stretch has any, and the delay that was taken off it."""
-    if (capnogram := recording.capnogram) is None:
+    """Give the CO2, if this stretch has any, and the delay that was taken off it."""
+    capnogram = recording.capnogram
+    if capnogram is None:
         return None, 0.0
     delay_s = unambiguous_delay_s(recording)
     trace = _trace(capnogram.co2, capnogram.fs, capnogram.start_s - delay_s, span_s)
@@ -92,8 +95,8 @@ def _excerpt(dataset: Dataset, case: PreparedCase, peak_s: Floats, middle_s: flo
     source, position = case.place
     loaded = dataset.sources[source].load()[position]
     recording, reference, waveform = loaded.recording, loaded.reference, case.whole.signal
-    start_s = max(recording.start_s, min(middle_s + SPAN_S / 2, recording.end_s) - SPAN_S)
-    span_s = np.array([start_s, start_s + SPAN_S])
+    start_s = max(recording.start_s, min(middle_s + EXCERPT_S / 2, recording.end_s) - EXCERPT_S)
+    span_s = np.array([start_s, start_s + EXCERPT_S])
     outside_case_s = [[span_s[0], case.whole.span_s[0]], [case.whole.span_s[1], span_s[1]]]
     co2, co2_delay_s = _co2(recording, span_s)
     logged = FLOW_LOG in reference.origin_steps or reference.tidal_ml is not None

@@ -8,7 +8,6 @@ from numpy.random import Generator
 
 from vdnet.dataset import Case
 from vdnet.recording import Bools, Floats, Recording, Reference
-from vdnet.simulate.library import ArtefactLibrary
 from vdnet.simulate.noise import FS_HZ
 from vdnet.simulate.real_breathing import (
     breathing_component,
@@ -56,21 +55,18 @@ def _time_warp(case: Case, slow: Floats, speed: float) -> tuple[Floats, Floats]:
     return old_s, new_s + anchor_s - np.interp(anchor_s, old_s, new_s)
 
 
-def change_breathing_rate(
-    rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
-) -> Case:
-    """Move a case's breaths to a median of `severity` a minute.
+def change_breathing_rate(case: Case, rate_per_min: float) -> Case:
+    """Move a case's breaths to a median of `rate_per_min`.
 
     Only the slow part of the signal is retimed, so the pulse and compressions keep their rates.
     Faster breathing shortens the recording, and slower breathing is cut at its old end. A case with
-    under three breaths is returned as it is. `rng` and `library` are unused: they give this the
-    signature of the stress test's other perturbations.
+    under three breaths is returned as it is.
     """
     recording, reference, interval_s = case.recording, case.reference, median_interval_s(case)
     if interval_s is None:
         return case
     slow = breathing_component(recording, interval_s)
-    old_s, new_s = _time_warp(case, slow, severity * interval_s / 60)
+    old_s, new_s = _time_warp(case, slow, rate_per_min * interval_s / 60)
     times_s = recording.start_s + np.arange(len(slow)) / recording.fs
     kept = (times_s >= new_s[0] - 1e-6) & (times_s < new_s[-1])
     source_s = np.interp(times_s[kept], new_s, old_s)

@@ -189,6 +189,13 @@ def pulse(
     return _add_signal(case, severity * artefacts.pulse(rng, _sample_count(case)))
 
 
+def breathing_rate(
+    rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
+) -> Case:
+    """The same breaths at another median rate. The pulse and compressions keep theirs."""
+    return change_breathing_rate(case, severity)
+
+
 def gain_steps(
     rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
 ) -> Case:
@@ -272,7 +279,7 @@ PERTURBATIONS = {
     "noise": Perturbation(noise, "RMS, times a breath", (0.1, 0.2, 0.5, 1, 2)),
     "pulse": Perturbation(pulse, _BREATHS, (0.3, 1, 3, 10, 30)),
     "breathing-rate": Perturbation(
-        change_breathing_rate,
+        breathing_rate,
         "breaths a minute",
         (4, 6, 10, 30, 40, 46, 52, 60),
         (1, 120),

@@ -19,13 +19,13 @@ from vdnet.workers import Failure, run_tasks
 
 _SERIAL_BYTES = 2_000_000
 _SERIAL_FILES = 16
-"""Less than both of these is done before a worker would have started."""
+"""A job that is smaller than both of these is done sooner without worker processes."""
 
 
 def list_files(paths: Sequence[Path], recursive: bool = False) -> dict[Path, str]:
-    """The files named or found in the folders named, each with a name that no other has.
+    """List the files that are named and those in the folders named, each with a unique name.
 
-    A file in a subfolder has that in its name, as `case 7/export.json`.
+    The name of a file in a subfolder includes it, as `case 7/export.json`.
     """
     files: dict[Path, str] = {}
     for path in map(as_folder, paths):
@@ -41,6 +41,7 @@ def list_files(paths: Sequence[Path], recursive: bool = False) -> dict[Path, str
 
 @lru_cache(maxsize=1)
 def _detector(path: Path | None) -> Detector:
+    """Open the detector once in each process."""
     return load_detector(path)
 
 
@@ -48,7 +49,8 @@ def _detect_file(shared: tuple[Path | None, Reading, Path | None], path: Path) -
     model, how, plot = shared
     recording = SignalFile.open(path, how.fs).impedance(how.channel, how.invert)
     detection = _detector(model).detect(recording)
-    if unclear_s := covered_s(cannot_tell_spans(detection), recording.start_s, recording.end_s):
+    unclear_s = covered_s(cannot_tell_spans(detection), recording.start_s, recording.end_s)
+    if unclear_s:
         warn(
             f"{recording.name}: for {unclear_s:.0f} s of {recording.duration_s:.0f} s the detector "
             "cannot tell, so few breaths there do not mean apnoea. --plot shows where."
@@ -61,7 +63,7 @@ def _detect_file(shared: tuple[Path | None, Reading, Path | None], path: Path) -
 def detect_files(
     files: Sequence[Path], model: Path | None, how: Reading, plot: Path | None, jobs: int | None
 ) -> Iterator[tuple[Path, Ventilations | Failure]]:
-    """Each file's ventilations, or why it has none, in the order of `files`."""
+    """Give each file's ventilations, or the failure that stopped it, in the order of `files`."""
     _detector.cache_clear()
     _detector(model)  # A bad detector file is one error, not one for each recording.
     size = sum(path.stat().st_size for path in files if path.is_file())
