@@ -170,3 +170,13 @@ def test_unscored_minutes_do_not_pass_for_minutes_without_errors(logged, tmp_pat
     case = with_reference(logged, unscored_s=np.array([[0.0, 50.0]]))
     vdnet.evaluate([case], out=tmp_path, **QUIET)
     assert pd.read_csv(tmp_path / "tables/minutes.csv")["end_s"].tolist() == [120]
+
+
+def test_a_flat_capnogram_that_is_only_drawn_gets_no_warning(make_signal, tmp_path, recwarn):
+    flat = vdnet.Capnogram(np.zeros(120 * 25), 25)
+    recording = vdnet.Recording(make_signal(120, fs=25), 25, capnogram=flat)
+    half_labelled = Case("a", recording, vdnet.Reference(np.arange(3.0, 120, 12)))
+    vdnet.evaluate([half_labelled], out=tmp_path / "scores", **QUIET)
+    vdnet.review(recording, tmp_path / "review")
+    assert (tmp_path / "scores/figures/errors-1.svg").exists()
+    assert not [warning for warning in recwarn if "capnogram" in str(warning.message)]

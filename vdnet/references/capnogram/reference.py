@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Literal, Protocol
 
 import numpy as np
 
-from vdnet.errors import VdnetError, warn
+from vdnet.errors import VdnetError, VdnetWarning, warn
 from vdnet.recording import Capnogram, Floats, Recording, Reference, inside, merge_spans, runs
 from vdnet.references.capnogram.adaptive import AdaptiveRule
 from vdnet.references.capnogram.delay import estimate_delay
@@ -135,7 +136,10 @@ def choose_delay(source: Recording | Capnogram, breaths: Reference, delay_s: flo
 
 def unambiguous_delay_s(recording: Recording) -> float:
     """Return the capnogram's delay if the impedance shows exactly one, and otherwise 0."""
-    delay = estimate_delay(recording, find_breaths(recording, "adaptive"))
+    with warnings.catch_warnings():  # They are about scoring, and these breaths only align a plot.
+        warnings.simplefilter("ignore", VdnetWarning)
+        breaths = find_breaths(recording, "adaptive")
+    delay = estimate_delay(recording, breaths)
     return 0.0 if delay is None or delay.rivals_s else delay.seconds
 
 
