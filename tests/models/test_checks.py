@@ -230,4 +230,4 @@ def test_a_fit_trains_no_object_that_it_was_given():
     before = body[1].weight.clone()
     model = fitted({"network": Wrapper, "arguments": {"body": body}, **BRIEF})
     assert torch.equal(body[1].weight, before)
-    assert torch.equal(model.layers(CHANNELS, LENGTH, model.settings).body[1].weight, before)
+    assert torch.equal(model.build_layers(CHANNELS, LENGTH, model.settings).body[1].weight, before)

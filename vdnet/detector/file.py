@@ -185,9 +185,9 @@ def write_model(
     """
     from onnx.helper import set_model_props
 
-    from vdnet.models.graphs import scrub
+    from vdnet.models.graphs import strip_converter_notes
 
-    scrub(model)
+    strip_converter_notes(model)
     model.producer_name, model.producer_version = "vdnet", __version__
     # The task comes last, so a file without one is known to be truncated.
     entries = {"format": _oldest_format_for(metadata), **metadata, "task": task}

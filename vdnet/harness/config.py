@@ -17,10 +17,10 @@ from vdnet.frontend.settings import FrontEnd
 from vdnet.harness.entries import Entry, Resolver, Selection, as_entry, by_name
 from vdnet.io.encoding import decode
 from vdnet.models.devices import Device
+from vdnet.models.importing import add_import_folders
 from vdnet.models.registry import (
     DEFAULT_MODELS,
     REGISTRY,
-    add_import_folders,
     harness_options,
     is_user_code,
 )

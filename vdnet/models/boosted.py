@@ -18,7 +18,7 @@ _LEVEL_BITS = 10
 
 
 def _binned(column: Floats) -> Floats:
-    """Each value as the nearest of a few quantiles.
+    """Replace each value by the nearest of a few quantiles.
 
     scikit-learn's own binning is far slower once rows have weights. The levels have few
     bits, so that the splits halfway between them are the same in ONNX's float32.
@@ -41,13 +41,13 @@ class Boosted(Estimator):
     """The model `boosted`: scikit-learn's histogram gradient boosting."""
 
     def __init__(self, **settings: Any) -> None:
-        self.settings = chosen = BoostedSettings.parse(settings, "settings")
+        self.settings = parsed = BoostedSettings.parse(settings, "settings")
         trees = HistGradientBoostingClassifier(
-            max_iter=chosen.trees,
-            learning_rate=chosen.learning_rate,
-            max_leaf_nodes=chosen.leaves,
-            min_samples_leaf=chosen.min_leaf,
-            max_features=chosen.feature_fraction,
+            max_iter=parsed.trees,
+            learning_rate=parsed.learning_rate,
+            max_leaf_nodes=parsed.leaves,
+            min_samples_leaf=parsed.min_leaf,
+            max_features=parsed.feature_fraction,
             l2_regularization=1.0,
             early_stopping=False,  # It would hold out candidates, not patients.
         )

@@ -17,14 +17,17 @@ from vdnet.recording import Floats
 if TYPE_CHECKING:
     import onnx
 
+    from vdnet.models.graphs import Step
+
 MAJORITY_THRESHOLD = 0.5001
 """More than half: a tied vote is rejected, whatever rounding does to it."""
 _CLIP = 1e-3
-_PULL = 2.0
+"""Scores are kept this far from 0 and 1, whose logits are infinite."""
+_PRIOR_WEIGHT = 2.0
 """The weight of the prior that scores need no calibration, which matters with few examples."""
-_LEAST_GAIN = 0.002
-_LEAST_PATIENTS = 3
-"""Fewer cannot show that what suits them suits others."""
+_MIN_F1_GAIN = 0.002
+_MIN_PATIENTS = 3
+"""With fewer validation patients than this, no threshold is chosen."""
 _THRESHOLDS = np.round(np.arange(0.2, 0.81, 0.05), 2)
 
 
@@ -37,19 +40,33 @@ class Platt:
 
     @classmethod
     def fit(cls, scores: Floats, validation: Examples) -> Platt:
-        """With a single patient the line only turns, so that no decision changes."""
-        most = 10 if len(np.unique(validation.patients)) > 1 else 0
+        """Fit the line. With a single patient the offset stays 0, so that no decision changes."""
+        max_offset = 10 if len(np.unique(validation.patients)) > 1 else 0
         logits, sign = _logits(scores), np.where(validation.labels, 1, -1)
 
         def cost(line: Floats) -> float:
             loss = -validation.weights @ log_expit(sign * (line[0] * logits + line[1]))
-            return float(loss + _PULL * ((line[0] - 1) ** 2 + line[1] ** 2))
+            return float(loss + _PRIOR_WEIGHT * ((line[0] - 1) ** 2 + line[1] ** 2))
 
-        line = minimize(cost, np.array([1.0, 0.0]), bounds=[(0.1, 10), (-most, most)]).x
+        line = minimize(cost, np.array([1.0, 0.0]), bounds=[(0.1, 10), (-max_offset, max_offset)]).x
         return cls(*np.round(line, 4).tolist())
 
     def __call__(self, scores: Floats) -> Floats:
         return expit(self.slope * _logits(scores) + self.offset)
+
+    def onnx_steps(self) -> list[Step]:
+        """Return the same calculation as a chain of ONNX operators."""
+        from vdnet.models.graphs import Step
+
+        return [
+            Step("Clip", [np.float32(_CLIP), np.float32(1 - _CLIP)]),
+            Step("Reciprocal"),
+            Step("Sub", [np.float32(1)]),
+            Step("Log"),  # Minus the logit.
+            Step("Mul", [np.float32(-self.slope)]),
+            Step("Add", [np.float32(self.offset)]),
+            Step("Sigmoid"),
+        ]
 
 
 def _logits(scores: Floats) -> Floats:
@@ -57,27 +74,31 @@ def _logits(scores: Floats) -> Floats:
 
 
 def choose_threshold(probability: Floats, validation: Examples) -> float:
-    """Of the thresholds that the validation patients cannot tell from the best, the one nearest
-    one half, which is where a calibrated probability puts it."""
-    _, patient = np.unique(validation.patients, return_inverse=True)
-    if (count := patient.max() + 1) < _LEAST_PATIENTS:
+    """Return the threshold nearest to 0.5 whose F1 is not significantly below the best one's.
+
+    A calibrated probability should need no other threshold than 0.5, so moving away takes evidence:
+    a paired t-test over the validation patients.
+    """
+    patients, patient = np.unique(validation.patients, return_inverse=True)
+    count = len(patients)
+    if count < _MIN_PATIENTS:
         return MAJORITY_THRESHOLD
 
-    def f1(threshold: float) -> Floats:
+    def f1_by_patient(threshold: float) -> Floats:
         accepted = probability >= threshold
         total = np.bincount(patient, accepted) + np.bincount(patient, validation.labels)
         hits = 2 * np.bincount(patient, accepted & validation.labels)
         return np.divide(hits, total, out=np.ones(len(total)), where=total > 0)
 
-    table = np.array([f1(threshold) for threshold in _THRESHOLDS])
-    shortfall = table[table.mean(axis=1).argmax()] - table
+    f1 = np.array([f1_by_patient(threshold) for threshold in _THRESHOLDS])
+    shortfall = f1[f1.mean(axis=1).argmax()] - f1
     margin = stdtrit(count - 1, 0.975) * shortfall.std(axis=1, ddof=1) / np.sqrt(count)
-    level = _THRESHOLDS[shortfall.mean(axis=1) <= np.maximum(margin, _LEAST_GAIN)]
-    return float(level[np.abs(level - 0.5).argmin()])
+    as_good = _THRESHOLDS[shortfall.mean(axis=1) <= np.maximum(margin, _MIN_F1_GAIN)]
+    return float(as_good[np.abs(as_good - 0.5).argmin()])
 
 
 def checked_scores(classifier: Classifier, inputs: Arrays) -> Floats:
-    """The classifier's output for any number of candidates, refused unless it is probabilities."""
+    """Run `predict` on any number of candidates, and raise unless it gives probabilities."""
     count = len(next(iter(inputs.values())))
     scores = np.asarray(classifier.predict(inputs), dtype=float) if count else np.empty(0)
     if scores.shape != (count,) or not (np.abs(scores - 0.5) <= 0.5 + 1e-6).all():
@@ -97,8 +118,11 @@ class TrainedClassifier:
     threshold: float = MAJORITY_THRESHOLD
 
     def predict(self, inputs: Arrays) -> Floats:
-        """Each candidate's probability. A model that reads the whole signal finds its own, and
-        gives a row of seconds and probability for each."""
+        """Return each candidate's calibrated probability.
+
+        A model that reads the whole signal finds its own candidates, and gives a
+        `(peak_s, probability)` row for each.
+        """
         if reads_whole_signal(self.classifier.inputs):
             peak_s, scores = self.classifier.predict(inputs).T
             return np.column_stack([peak_s, self._calibrated(scores)])
@@ -108,24 +132,15 @@ class TrainedClassifier:
         return self.platt(scores) if self.platt else scores
 
     def to_onnx(self) -> onnx.ModelProto:
-        """The classifier's graph, ending in the calibrated `probability`."""
-        from vdnet.models.graphs import append
+        """Return the classifier's graph, ending in the calibrated `probability`."""
+        from vdnet.models.graphs import Step, append_steps
         from vdnet.models.signal_graph.complete import with_threshold
 
         model = self.classifier.to_onnx()
-        steps: list[tuple[str, list[object]]] = [("Reshape", [np.array([-1], np.int64)])]
+        scores = model.graph.output[0].name
+        steps = [Step("Reshape", [np.array([-1], np.int64)])]
         if self.platt:
-            steps += [
-                ("Clip", [np.float32(_CLIP), np.float32(1 - _CLIP)]),
-                ("Reciprocal", []),
-                ("Sub", [np.float32(1)]),
-                ("Log", []),  # Minus the logit.
-                ("Mul", [np.float32(-self.platt.slope)]),
-                ("Add", [np.float32(self.platt.offset)]),
-                ("Sigmoid", []),
-            ]
-        source = model.graph.output[0].name
-        calibration = [(operator, constants, dict[str, object]()) for operator, constants in steps]
+            steps += self.platt.onnx_steps()
         if reads_whole_signal(self.classifier.inputs):
-            return with_threshold(append(model, source, calibration, "calibrated"), self.threshold)
-        return append(model, source, calibration, "probability")
+            return with_threshold(append_steps(model, scores, steps, "calibrated"), self.threshold)
+        return append_steps(model, scores, steps, "probability")

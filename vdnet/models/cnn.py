@@ -12,21 +12,22 @@ if TYPE_CHECKING:
     from torch import nn
 
 _SLOPE_GAINS = {"waveform": 1.0, "compressions": 20.0, "noise": 20.0, "step": 0.5}
-"""A breath or a touch moves an envelope by a few percent, which is lost beside its level."""
+"""The network also sees each channel's slope, times this gain. The envelopes need a high one,
+because a breath or a touch changes them by only a few percent."""
 
 
 class Cnn(WindowNetwork[CnnSettings]):
     """The model `cnn`. Its layers are in `networks/convolutional.py`."""
 
     settings_type = CnnSettings
-    shaping = (*WindowNetwork.shaping, "width", "stride", "neighbours")
+    architecture_settings = (*WindowNetwork.architecture_settings, "width", "stride", "neighbours")
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
         if self.settings.neighbours:
             self.inputs["neighbours"] = Neighbours(each_side=self.settings.neighbours)
 
-    def layers(self, channels: int, length: int, settings: CnnSettings) -> nn.Module:
+    def build_layers(self, channels: int, length: int, settings: CnnSettings) -> nn.Module:
         from vdnet.models.networks.convolutional import Convolutional
 
         return Convolutional(

@@ -1,4 +1,7 @@
-"""The Python objects in a config. A config is plain data, so each stands there as a name."""
+"""The registry of Python objects that a user puts in a config, such as an estimator or a loss.
+
+A config must be plain data, so it holds a placeholder such as `<SVC 0123456789abcdef>` for each.
+"""
 
 from __future__ import annotations
 
@@ -11,47 +14,48 @@ from typing import Any
 
 from vdnet.errors import VdnetError, warn
 
-_NAME = re.compile(r"<(\w+) [0-9a-f]{16}>")
+_PLACEHOLDER = re.compile(r"<(\w+) [0-9a-f]{16}>")
 _objects: dict[str, Any] = {}
-"""A copy of each object as it was given, by its name, for the life of this process."""
+"""A copy of each object as it was given, by its placeholder, for the life of this process."""
 
 
 def register_object(value: Any, digest: str) -> str:
-    """Keep a copy of an object, and return the name by which `with_fresh_objects` finds it."""
+    """Keep a copy of an object, and return the placeholder that stands for it."""
     kind = getattr(value, "__name__", type(value).__name__)
     name = "<{} {}>".format(re.sub(r"\W", "", str(kind)) or "object", digest)
-    _objects[name] = _fresh(value)
+    _objects[name] = _independent_copy(value)
     return name
 
 
 def display_name(value: Any) -> str:
-    """A class or a setting as a reader would name it."""
-    found = _NAME.fullmatch(text := str(getattr(value, "__name__", value)))
-    return found[1] if found else text
+    """Return the readable name of a class, a setting or a placeholder."""
+    text = str(getattr(value, "__name__", value))
+    placeholder = _PLACEHOLDER.fullmatch(text)
+    return placeholder[1] if placeholder else text
 
 
 def with_fresh_objects(value: Any) -> Any:
-    """Settings with a new copy of each object, so that no fit sees what another did to it."""
+    """Replace each placeholder and object by a new copy, so that no fit can affect another."""
     if type(value) is dict:
         return {key: with_fresh_objects(item) for key, item in value.items()}
     if type(value) in (list, tuple):
         return type(value)(map(with_fresh_objects, value))
-    if not (isinstance(value, str) and _NAME.fullmatch(value)):
-        return _fresh(value)
+    if not (isinstance(value, str) and _PLACEHOLDER.fullmatch(value)):
+        return _independent_copy(value)
     if value not in _objects:
         raise VdnetError(
             f"its {display_name(value)} was a Python object, which no run folder keeps. Do this "
             "in the process that ran the benchmark, or give the object to vdnet.train."
         )
-    return _fresh(_objects[value])
+    return _independent_copy(_objects[value])
 
 
-def _fresh(value: Any) -> Any:
-    """A copy that shares no state with `value`."""
+def _independent_copy(value: Any) -> Any:
+    """Return a copy that shares no state with `value`, if one can be made."""
     if isinstance(value, ModuleType):
         return value
     if isinstance(value, FunctionType) and "<" in value.__qualname__:  # A lambda or a closure.
-        return _fresh_function(value)
+        return _copy_function(value)
     with suppress(Exception):
         return copy.deepcopy(value)
     with suppress(Exception):  # Some torch modules can be pickled, but not copied.
@@ -66,11 +70,11 @@ def _fresh(value: Any) -> Any:
     return value
 
 
-def _fresh_function(function: FunctionType) -> FunctionType:
-    """`deepcopy` returns a function as it is, with the objects that it has captured."""
+def _copy_function(function: FunctionType) -> FunctionType:
+    """Copy a function and the objects that it has captured, which `deepcopy` does not do."""
 
     def captured(value: Any) -> Any:  # Functions may capture each other in a circle.
-        return value if isinstance(value, FunctionType) else _fresh(value)
+        return value if isinstance(value, FunctionType) else _independent_copy(value)
 
     cells = tuple(CellType(captured(cell.cell_contents)) for cell in function.__closure__ or ())
     defaults = with_fresh_objects(function.__defaults__)

@@ -16,7 +16,7 @@ _request: ContextVar[tuple[Device, int]] = ContextVar("device", default=("auto",
 
 
 def _count(device: Device) -> int:
-    """How many devices of that kind this process can use."""
+    """Return how many devices of that kind this process can use."""
     if device == "cpu":
         return 1
     import torch
@@ -27,7 +27,7 @@ def _count(device: Device) -> int:
 
 
 def resolve(device: Device) -> Device:
-    """The kind of device that a setting stands for. `auto` takes a GPU if this machine has one."""
+    """Return the kind of device that a setting stands for. `auto` takes a GPU if there is one."""
     if device != "auto":
         return device
     if _count("cuda"):
@@ -45,7 +45,7 @@ def require(device: Device) -> None:
 
 
 def uses_device(model: object) -> bool:
-    """Whether the model trains in vdnet's Lightning loop, so that the device affects its scores."""
+    """Return whether the model trains in the Lightning loop, where the device affects scores."""
     return getattr(model, "_uses_device", False)
 
 
@@ -60,7 +60,7 @@ def training_on(device: Device, worker: int = 0) -> Iterator[None]:
 
 
 def current_device() -> tuple[Device, int]:
-    """The kind of device to train on now, and its index. Workers are dealt the GPUs in turn."""
+    """Return the kind and index of the device to train on. Workers get the GPUs in turn."""
     device, worker = _request.get()
     require(device)
     kind = resolve(device)

@@ -14,10 +14,12 @@ from vdnet.recording import Recording, Ventilations
 from vdnet.settings import Settings
 
 MEMORY = 5
+"""The threshold follows the average of this many past breaths."""
 MIN_INFLATION_S = (0.4, 0.7, 1.0, 1.2)
 REFRACTORY_S = (1.4, 2.2)
 """The paper gives neither of these thresholds, so the harness picks among their combinations."""
 _FORGET_S = 12.0
+"""After this long with no breath, the average restarts from the usual size of nearby peaks."""
 _USUAL_PERCENTILE = 75
 _USUAL_PEAKS = 61
 
@@ -26,8 +28,8 @@ class EmdSettings(Settings):
     amplitude_factors: tuple[PositiveFloat, ...] = Field(
         default=(0.3, 0.45, 0.6, 0.75), min_length=1
     )
-    """Multiples of the running average to try as the dynamic threshold. The paper names none, which
-    is 1: each breath must then be larger than those before it."""
+    """Multiples of the running average to try as the threshold. The paper has no such factor, so
+    there a breath must be larger than the average of those before it."""
 
 
 class Emd(Rule):
@@ -39,10 +41,11 @@ class Emd(Rule):
         self.settings = EmdSettings.parse(settings, "settings")
 
     def detect(self, segment: Recording) -> list[Ventilations]:
-        found = find_fluctuations(decompose(segment)[1], FS_HZ, segment.start_s)
+        _, ventilation_signal = decompose(segment)
+        found = find_fluctuations(ventilation_signal, FS_HZ, segment.start_s)
         smaller = np.minimum(found.rise, found.fall)
         usual = percentile_filter(smaller, _USUAL_PERCENTILE, _USUAL_PEAKS, mode="reflect")
-        every = Ventilations(
+        candidates = Ventilations(
             found.start_s, found.peak_s, found.end_s, found.rise, np.ones(len(smaller))
         )
         results = []
@@ -53,5 +56,5 @@ class Emd(Rule):
             accepted = pass_dynamic_threshold(
                 found.peak_s, tested, smaller, usual, share, MEMORY, refractory_s, _FORGET_S
             )
-            results.append(every.select(accepted))
+            results.append(candidates.select(accepted))
         return results

@@ -1,4 +1,4 @@
-"""Any scikit-learn classifier on the 14 features."""
+"""The wrapper that makes a model of any scikit-learn classifier."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def positive_probability(fitted: Any, features: Floats) -> Floats:
-    """The probability of class 1, also from an estimator that never saw that class."""
+    """Return the probability of class 1, also from an estimator that never saw that class."""
     if not hasattr(fitted, "predict_proba"):
         return expit(fitted.decision_function(features))
     return fitted.predict_proba(features)[:, np.asarray(fitted.classes_) == 1].sum(axis=1)
@@ -30,14 +30,18 @@ class Estimator(Classifier):
     """A scikit-learn estimator as a classifier.
 
     It gets the patient weights and the seed if it takes them, and is kept to one core.
+
+    Args:
+        estimator: An unfitted estimator, which is cloned for each fit.
+        features: The input that it sees. Default: the 14 waveform features.
     """
 
-    def __init__(self, estimator: Any, sees: Input | None = None) -> None:
+    def __init__(self, estimator: Any, features: Input | None = None) -> None:
         if not (hasattr(estimator, "predict_proba") or hasattr(estimator, "decision_function")):
             raise VdnetError(
                 f"{type(estimator).__name__} has neither predict_proba nor decision_function."
             )
-        self.inputs = {"features": sees or Features()}
+        self.inputs = {"features": features or Features()}
         self._template = estimator
 
     def fit(self, train: Examples, validation: Examples | None, seed: int) -> None:
@@ -66,7 +70,7 @@ class Estimator(Classifier):
         return hasattr(self._template, "predict_proba")
 
     def to_onnx(self) -> onnx.ModelProto:
-        from vdnet.models.graphs import from_estimator
+        from vdnet.models.graphs import estimator_to_onnx
 
         (width,) = self.inputs["features"].shape
-        return from_estimator(self._fitted, "features", width, range(width))
+        return estimator_to_onnx(self._fitted, "features", width, range(width))

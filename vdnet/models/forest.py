@@ -25,7 +25,9 @@ class ForestSettings(Settings):
 
     trees: int = Field(default=100, ge=1)
     in_bag_fraction: float = Field(default=0.5, gt=0, le=1)
+    """The size of each tree's bootstrap sample, as a share of the candidates."""
     min_leaf: int = Field(default=1, ge=1)
+    """The fewest candidates in a leaf."""
     keep_features: int | None = Field(default=None, ge=1)
     """Eliminate features on the training data until this many are left."""
     ranking_trees: int | None = Field(default=None, ge=1)
@@ -43,15 +45,15 @@ class FittedForest:
         return positive_probability(self.trees, features[:, self.columns])
 
     def to_onnx(self, width: int) -> onnx.ModelProto:
-        from vdnet.models.graphs import from_estimator
+        from vdnet.models.graphs import estimator_to_onnx
 
-        return from_estimator(self.trees, "features", width, self.columns)
+        return estimator_to_onnx(self.trees, "features", width, self.columns)
 
 
 def grow_forest(
     train: Examples, columns: list[int], settings: ForestSettings, seed: int
 ) -> FittedForest:
-    """A forest on some columns of `train.inputs["features"]`."""
+    """Fit a forest on some columns of `train.inputs["features"]`."""
     trees = RandomForestClassifier(
         settings.trees,
         max_features="sqrt",
@@ -64,29 +66,31 @@ def grow_forest(
 
 
 def oob_importance(forest: FittedForest, train: Examples, seed: int) -> Floats:
-    """How much each tree's weighted out-of-bag error grows, on average, if a column is shuffled."""
+    """Return how much shuffling each column raises the trees' mean weighted out-of-bag error."""
     rng = np.random.default_rng(seed)
     features = train.inputs["features"][:, forest.columns].astype(np.float32)
-    growth = np.zeros(len(forest.columns))
+    error_increase = np.zeros(len(forest.columns))
     for tree, bag in zip(forest.trees.estimators_, forest.trees.estimators_samples_, strict=True):
-        out = np.bincount(bag, minlength=len(train)) == 0
-        rows, labels = np.ascontiguousarray(features[out]), train.labels[out]
-        weights = train.weights[out] / train.weights[out].sum()
-        vote = forest.trees.classes_[tree.tree_.value[:, 0].argmax(axis=1)] == 1
-        error = weights @ (vote[tree.tree_.apply(rows)] != labels)
+        out_of_bag = np.bincount(bag, minlength=len(train)) == 0
+        rows, labels = np.ascontiguousarray(features[out_of_bag]), train.labels[out_of_bag]
+        weights = train.weights[out_of_bag] / train.weights[out_of_bag].sum()
+        leaf_votes = forest.trees.classes_[tree.tree_.value[:, 0].argmax(axis=1)] == 1
+        error = weights @ (leaf_votes[tree.tree_.apply(rows)] != labels)
         order = rng.permutation(len(rows))
-        for column in range(len(growth)):
+        for column in range(len(error_increase)):
             original = rows[:, column].copy()
             rows[:, column] = original[order]
-            growth[column] += weights @ (vote[tree.tree_.apply(rows)] != labels) - error
+            error_increase[column] += (
+                weights @ (leaf_votes[tree.tree_.apply(rows)] != labels) - error
+            )
             rows[:, column] = original
-    return growth / len(forest.trees.estimators_)
+    return error_increase / len(forest.trees.estimators_)
 
 
 def eliminate_features(
     train: Examples, settings: ForestSettings, seed: int, down_to: int = 1
 ) -> Iterator[FittedForest]:
-    """Recursive elimination: forests on all features, then on one fewer each, until `down_to`."""
+    """Yield forests on fewer and fewer features, dropping the weakest until `down_to` remain."""
     ranking = settings.model_copy(update={"trees": settings.ranking_trees or settings.trees})
     columns = list(range(train.inputs["features"].shape[1]))
     while len(columns) > down_to:
@@ -98,7 +102,7 @@ def eliminate_features(
 
 
 def fit_forest(train: Examples, settings: ForestSettings, seed: int) -> FittedForest:
-    """The forest that is left when elimination reaches `keep_features`."""
+    """Return the forest that is left when elimination reaches `keep_features`."""
     width = train.inputs["features"].shape[1]
     for forest in eliminate_features(train, settings, seed, settings.keep_features or width):
         last = forest  # Only one forest is in memory at a time.
@@ -106,7 +110,7 @@ def fit_forest(train: Examples, settings: ForestSettings, seed: int) -> FittedFo
 
 
 class Forest(Classifier):
-    """The forest behind whatever front end and calibration the config has."""
+    """The model `forest`: a random forest on the 14 waveform features."""
 
     def __init__(self, **settings: Any) -> None:
         self.settings = ForestSettings.parse(settings, "settings")
@@ -126,7 +130,7 @@ class Forest(Classifier):
 
 
 class Forest2020(Forest):
-    """The forest as published: six features by elimination, and a majority vote.
+    """The model `forest-2020`: the forest as published, with six features and a majority vote.
 
     A config gives it the published front end.
     """

@@ -1,9 +1,9 @@
-"""ONNX graphs with one output: a float32 probability for each row."""
+"""Making and extending ONNX graphs whose one output is a float32 probability for each row."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import onnx
@@ -16,17 +16,24 @@ ML_OPSET = 3
 IR_VERSION = 10
 
 
-def append(
-    model: onnx.ModelProto,
-    source: str,
-    steps: Sequence[tuple[str, Sequence[Any], Mapping[str, Any]]],
-    output: str,
+class Step(NamedTuple):
+    """An ONNX operator whose first operand is the result of the step before it."""
+
+    operator: str
+    constants: Sequence[Any] = ()
+    """Its other operands."""
+    attributes: Mapping[str, Any] = {}
+
+
+def append_steps(
+    model: onnx.ModelProto, source: str, steps: Sequence[Step], output: str
 ) -> onnx.ModelProto:
-    """Chain `(operator, constant operands, attributes)` after `source`, as the only output."""
+    """Chain `steps` after the value `source`, and make their result the graph's only `output`."""
     graph = model.graph
     for number, (operator, constants, attributes) in enumerate(steps, start=1):
         names = [f"vdnet_{len(graph.node)}_{k}" for k in range(len(constants))]
-        graph.initializer.extend(map(numpy_helper.from_array, map(np.asarray, constants), names))
+        for name, constant in zip(names, constants, strict=True):
+            graph.initializer.append(numpy_helper.from_array(np.asarray(constant), name))
         result = output if number == len(steps) else f"vdnet_{len(graph.node)}"
         graph.node.append(helper.make_node(operator, [source, *names], [result], **attributes))
         source = result
@@ -40,10 +47,17 @@ def append(
     return model
 
 
-def from_estimator(
+def estimator_to_onnx(
     estimator: Any, name: str, width: int, columns: Sequence[int]
 ) -> onnx.ModelProto:
-    """A fitted two-class scikit-learn estimator that sees `columns` of the input `name`."""
+    """Convert a fitted two-class scikit-learn estimator to a graph.
+
+    Args:
+        estimator: The estimator, or a pipeline that ends in one.
+        name: The name of the graph's input.
+        width: The number of columns in that input.
+        columns: Those of them that the estimator was fitted on.
+    """
     from skl2onnx import convert_sklearn
     from skl2onnx.common.data_types import FloatTensorType
 
@@ -63,10 +77,11 @@ def from_estimator(
     graph.initializer.append(numpy_helper.from_array(np.array(columns, np.int64), "columns"))
     graph.node.insert(0, helper.make_node("Gather", [name, "columns"], ["chosen"], axis=1))
     graph.input[0].CopyFrom(helper.make_tensor_value_info(name, TensorProto.FLOAT, ["rows", width]))
-    return append(model, graph.output[1].name, [("Gather", [np.int64(1)], {"axis": 1})], "score")
+    positive_class = Step("Gather", [np.int64(1)], {"axis": 1})
+    return append_steps(model, graph.output[1].name, [positive_class], "score")
 
 
-def scrub(model: onnx.ModelProto) -> None:
+def strip_converter_notes(model: onnx.ModelProto) -> None:
     """Drop the converters' notes, which hold stack traces with local paths."""
     graph = model.graph
     values = (*graph.input, *graph.output, *graph.value_info, *graph.initializer)

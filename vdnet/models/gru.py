@@ -22,15 +22,17 @@ class Gru(Network[GruSettings]):
     """The model `gru`. Its layers are in `networks/recurrent.py`."""
 
     settings_type = GruSettings
-    shaping = ("neighbours", "hidden_units")
+    architecture_settings = ("neighbours", "hidden_units")
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
         sequence = Neighbours(each_side=self.settings.neighbours)
         self.inputs = {"neighbours": sequence, "features": Features()}
 
-    def module(self, settings: GruSettings) -> tuple[nn.Module, Callable[[Tensor], Tensor]]:
+    def build_module(self, settings: GruSettings) -> tuple[nn.Module, Callable[[Tensor], Tensor]]:
         from vdnet.models.networks import recurrent
 
         layers = recurrent.Recurrent(settings.hidden_units, settings.dropout or 0)
-        return recurrent.Steps(layers), partial(recurrent.augment, stretch=settings.stretch or 0)
+        return recurrent.ScaledSequence(layers), partial(
+            recurrent.augment, stretch=settings.stretch or 0
+        )

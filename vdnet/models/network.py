@@ -1,4 +1,7 @@
-"""Any torch network as a classifier. Torch stays out of the process until it trains."""
+"""The base classes of the models that train a torch network.
+
+Torch is slow to import, so these modules import it, and `networks`, only inside their methods.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,7 @@ from vdnet.features.inputs import Arrays, Input, Window
 from vdnet.models.networks.hyperparameters import TrainingSettings, WindowSettings
 from vdnet.models.networks.losses import load_loss
 from vdnet.models.protocol import Classifier, Examples
-from vdnet.models.starting_weights import StartingFile, keep_weights
+from vdnet.models.starting_weights import StartingFile, store_weights
 from vdnet.recording import Floats
 
 if TYPE_CHECKING:
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
 S = TypeVar("S", bound=TrainingSettings)
 W = TypeVar("W", bound=WindowSettings)
 _SMALL_COHORT = 30
+"""Up to this many training patients, the default regularisation is at its strongest."""
 _FINE_TUNING = {"learning_rate": 0.0003, "min_steps": 200, "blanking": 0.0}
 """The defaults that differ with `init`. docs/networks.md says how they were chosen."""
 
@@ -44,8 +48,8 @@ class Network(Classifier, Generic[S]):
     uses_validation = True
     _uses_device = True
     settings_type: type[S]
-    shaping: ClassVar[tuple[str, ...]] = ()
-    """The settings that give weights their shape and meaning, and so come with `init`."""
+    architecture_settings: ClassVar[tuple[str, ...]] = ()
+    """The settings that give the weights their shape and meaning. `init` brings its own."""
 
     def __init__(self, **settings: Any) -> None:
         self.settings = self.settings_type.parse(settings, "settings")
@@ -55,11 +59,12 @@ class Network(Classifier, Generic[S]):
         self.loss = None if self.settings.loss is None else load_loss(self.settings.loss)
 
     def _for_fine_tuning(self, start: StartingFile, given: dict[str, Any]) -> S:
-        """The given settings, over the shape of the starting weights and gentler defaults."""
+        """Complete the given settings with the file's architecture and the fine-tuning defaults."""
         stored = start.provenance.get("settings", {})
-        shape = {key: stored[key] for key in self.shaping if key in stored}
-        gentle = {k: v for k, v in _FINE_TUNING.items() if k in self.settings_type.model_fields}
-        settings = self.settings_type.parse(gentle | shape | given, "settings")
+        shape = {key: stored[key] for key in self.architecture_settings if key in stored}
+        known = self.settings_type.model_fields
+        defaults = {key: value for key, value in _FINE_TUNING.items() if key in known}
+        settings = self.settings_type.parse(defaults | shape | given, "settings")
         for key, value in settings.model_dump(mode="json", include=set(shape)).items():
             if value != shape[key]:
                 raise VdnetError(
@@ -75,37 +80,38 @@ class Network(Classifier, Generic[S]):
             check_loss(self.loss)
 
     @abstractmethod
-    def module(self, settings: S) -> tuple[nn.Module, Callable[[Tensor], Tensor]]:
-        """A new module from `inputs`, in their order, to logits; and how to augment the first.
+    def build_module(self, settings: S) -> tuple[nn.Module, Callable[[Tensor], Tensor]]:
+        """Return a new module, and the function that augments a batch of its first input.
 
-        The module scales its inputs, and has all its weights in a part named `network`.
+        The module takes `inputs` in their order, scales them, and returns logits. All its weights
+        must be in a submodule named `network`.
         """
 
-    def _regularised(self, patients: int) -> S:
-        """The settings with default regularisation filled in, which is weaker for more patients."""
+    def _with_default_regularisation(self, patients: int) -> S:
+        """Fill in the regularisation that was left unset. More patients need less of it."""
         smallness = min(1, _SMALL_COHORT / patients)
         spread = 0.3 * math.sqrt(smallness)
         defaults = {"dropout": spread, "stretch": spread, "blanking": 0.5 * smallness}
         unset = {k: v for k, v in defaults.items() if getattr(self.settings, k, 0) is None}
         return self.settings.model_copy(update=unset)
 
-    def _starting_point(self, patients: int) -> tuple[nn.Module, Callable[[Tensor], Tensor], S]:
-        """A new module with any starting weights, its augmentation, and its training settings."""
+    def _initialise(self, patients: int) -> tuple[nn.Module, Callable[[Tensor], Tensor], S]:
+        """Return a new module with any starting weights, its augmentation, and its settings."""
         from vdnet.models.networks.training import load_weights
 
-        settings = self._regularised(patients)
-        module, augment = self.module(settings)
+        settings = self._with_default_regularisation(patients)
+        module, augment = self.build_module(settings)
         if self.start:
             layers = module.get_submodule("network")
             load_weights(layers, self.start.weights, f"init: {self.start.path}")
         return module, augment, settings
 
     def prepare(self, train: Examples, validation: Examples | None) -> tuple[Task, Batches]:
-        """A new module as a Lightning task, and the batches to train it on."""
+        """Return a new module as a Lightning task, and the batches to train it on."""
         from vdnet.models.networks import candidate_task
 
-        start = self._starting_point(len(set(train.patients)))
-        return candidate_task.prepare(*start, self.inputs, train, validation)
+        module, augment, settings = self._initialise(len(set(train.patients)))
+        return candidate_task.prepare(module, augment, settings, self.inputs, train, validation)
 
     def fit(self, train: Examples, validation: Examples | None, seed: int) -> None:
         from vdnet.models.networks import training
@@ -117,16 +123,16 @@ class Network(Classifier, Generic[S]):
         self._network = task.network
 
     def predict(self, inputs: Arrays) -> Floats:
-        from vdnet.models.networks import training
+        from vdnet.models.networks import inference
 
-        return training.predict(self._network, self.inputs, inputs)
+        return inference.predict(self._network, self.inputs, inputs)
 
     def to_onnx(self) -> onnx.ModelProto:
-        from vdnet.models.networks import training
+        from vdnet.models.networks import inference
 
         state = self._network.get_submodule("network").state_dict()
         weights = {name: tensor.numpy() for name, tensor in state.items()}
-        return keep_weights(training.to_onnx(self._network, self.inputs), weights)
+        return store_weights(inference.to_onnx(self._network, self.inputs), weights)
 
     def describe(self) -> dict[str, Any]:
         return self.settings.described()
@@ -135,7 +141,7 @@ class Network(Classifier, Generic[S]):
 class WindowNetwork(Network[W]):
     """A network on the signal around each candidate. A subclass only builds its layers."""
 
-    shaping: ClassVar[tuple[str, ...]] = ("context_s", "channels")
+    architecture_settings: ClassVar[tuple[str, ...]] = ("context_s", "channels")
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
@@ -144,15 +150,15 @@ class WindowNetwork(Network[W]):
         }
 
     @abstractmethod
-    def layers(self, channels: int, length: int, settings: W) -> nn.Module:
-        """A new module that takes `inputs` in their order, and returns a logit for each row."""
+    def build_layers(self, channels: int, length: int, settings: W) -> nn.Module:
+        """Return a new module that takes `inputs` in their order, and gives a logit a row."""
 
-    def module(self, settings: W) -> tuple[nn.Module, Callable[[Tensor], Tensor]]:
+    def build_module(self, settings: W) -> tuple[nn.Module, Callable[[Tensor], Tensor]]:
         from vdnet.models.networks.augmentation import augment
         from vdnet.models.networks.scaling import Scaled
 
         channels, length = self.inputs["window"].shape
-        layers = self.layers(channels, length, settings)
+        layers = self.build_layers(channels, length, settings)
         return (
             Scaled(layers, settings.channels, settings.blanking or 0),
             partial(augment, channels=settings.channels, stretch=settings.stretch or 0),

@@ -1,4 +1,4 @@
-"""What the harness asks of a model."""
+"""The two kinds of model, `Classifier` and `Rule`, and the data that they learn from."""
 
 from __future__ import annotations
 
@@ -19,7 +19,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Examples:
-    """Labelled candidates. `weights` average 1 and sum to the same for every patient."""
+    """Labelled candidates, with one row for each.
+
+    Attributes:
+        inputs: A float32 array for each name in the classifier's `inputs`.
+        labels: Whether each candidate is a breath.
+        weights: Sample weights, which average 1 and sum to the same for every patient.
+        patients: The number of each candidate's patient.
+    """
 
     inputs: Arrays
     labels: Bools
@@ -28,7 +35,13 @@ class Examples:
 
     @classmethod
     def by_patient(cls, inputs: Arrays, labels: Bools, patients: Ints) -> Examples:
-        """Examples in which every patient weighs the same."""
+        """Make examples in which every patient weighs the same.
+
+        Args:
+            inputs: An array for each input's name.
+            labels: Whether each candidate is a breath.
+            patients: The number of each candidate's patient.
+        """
         _, patient, counts = np.unique(patients, return_inverse=True, return_counts=True)
         return cls(inputs, labels, len(labels) / (len(counts) * counts[patient]), patients)
 
@@ -38,9 +51,13 @@ class Examples:
 
 @dataclass(frozen=True, eq=False)
 class LabelledSignal:
-    """What a model that reads the whole signal learns from, in place of `Examples`.
+    """A recording with its true breaths, from which a model that reads the whole signal learns.
 
-    Nothing is known inside `unscored_s`, which leaves `scored_s` seconds of the recording.
+    Attributes:
+        peak_s: The time of each true breath's peak.
+        unscored_s: The `(start_s, end_s)` rows of the time in which the truth is not known.
+        scored_s: The seconds of the recording that lie outside `unscored_s`.
+        patient: The patient's number.
     """
 
     recording: Recording
@@ -51,7 +68,11 @@ class LabelledSignal:
 
 
 class Classifier(ABC):
-    """Decides which candidates are breaths. Its config's settings arrive as keyword arguments."""
+    """The base class of models that decide which candidates are breaths.
+
+    A subclass sets `inputs`, and defines `fit` and `predict`. The settings in its config entry are
+    passed to its constructor as keyword arguments.
+    """
 
     inputs: Mapping[str, Input]
     """What it wants to see of each candidate, under names of its own choice."""
@@ -67,26 +88,41 @@ class Classifier(ABC):
 
     @abstractmethod
     def fit(self, train: Examples, validation: Examples | None, seed: int) -> None:
-        """Learn from scratch. `validation` holds other patients, if there are any to spare."""
+        """Learn from scratch, forgetting any earlier fit.
+
+        Args:
+            train: The candidates to learn from.
+            validation: Candidates of other patients, or None if there are none to spare.
+            seed: The seed of every random choice.
+        """
 
     @abstractmethod
     def predict(self, inputs: Arrays) -> Floats:
-        """The probability that each candidate is a breath. There is at least one candidate."""
+        """Return the probability that each candidate is a breath.
+
+        Args:
+            inputs: An array for each name in `self.inputs`, with at least one row.
+        """
 
     def to_onnx(self) -> onnx.ModelProto:
-        """A graph from `inputs`, by name, to one float32 probability for each candidate."""
+        """Return a graph from `inputs`, by name, to one float32 probability for each candidate."""
         raise VdnetError(f"{type(self).__name__} has no to_onnx method, so it cannot be exported.")
 
     @property
     def exportable(self) -> bool:
+        """Whether `to_onnx` can write this model."""
         return type(self).to_onnx is not Classifier.to_onnx
 
     def describe(self) -> dict[str, Any]:
-        """Its settings with the defaults filled in, for the run's record."""
+        """Return its settings with the defaults filled in, for the run's record."""
         return {}
 
     def diagnose(self, test: Examples) -> dict[str, float]:
-        """Figures of its own on a test fold, which the harness averages and reports."""
+        """Return any extra figures, by name. They are averaged over the folds and reported.
+
+        Args:
+            test: The candidates of one fold's test patients.
+        """
         return {}
 
 
@@ -98,7 +134,7 @@ class Rule(ABC):
 
     @abstractmethod
     def detect(self, segment: Recording) -> list[Ventilations]:
-        """The breaths of a stretch with no faults, once for each of the rule's possible settings.
+        """Return the breaths of a segment with no faults, once for each setting of the rule.
 
         The harness picks among them on training patients. A rule with nothing to fit returns one.
         """

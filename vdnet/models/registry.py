@@ -2,15 +2,13 @@
 
 import copy
 import inspect
-import os
 import sys
-from collections.abc import Mapping, Sequence
-from importlib import import_module, invalidate_caches
-from importlib.machinery import PathFinder
+from collections.abc import Mapping
 from typing import Any
 
 from vdnet.errors import VdnetError
 from vdnet.models.config_objects import with_fresh_objects
+from vdnet.models.importing import import_class
 from vdnet.models.protocol import Model
 from vdnet.settings import unknown_name_message
 
@@ -25,82 +23,58 @@ REGISTRY = {
     "gru": "vdnet.models.gru.Gru",
     "unet": "vdnet.models.unet.Unet",
 }
+"""The built-in models' classes, which are imported only when they are used."""
 DEFAULT_MODELS = ("forest", "cnn", "risdal-mlp", "lowpass", "emd")
 """What a config without `models` runs."""
 KINDS = ("class", "network", "signal_network", "detector", "model")
 """The keys that say what a model is. The first that an entry has counts."""
-_OPTIONS = ("frontend", "search", "depends_on")
+_HARNESS_KEYS = ("frontend", "search", "depends_on")
+"""The keys of an entry that the harness reads, and does not pass to the model."""
 _TRAINED_BY = {
     "class": "vdnet.models.user_network.UserNetwork",
     "network": "vdnet.models.user_network.UserNetwork",
     "signal_network": "vdnet.models.user_network.UserSignalNetwork",
 }
 """The keys that name a user's code, and the model that a plain torch module becomes under each."""
-_FIXED = "vdnet.harness.fixed.Fixed"
-
-_added: list[str] = []
-"""The folders that `add_import_folders` has put on the import path."""
-
-
-def add_import_folders(folders: Sequence[str]) -> None:
-    """Let classes be imported from these folders: after installed packages, but in place of any
-    module of the same name from the folder of an earlier config."""
-    earlier = [folder for folder in _added if folder not in folders]
-    sys.path[:] = [place for place in sys.path if place not in _added]
-    _added[:] = [*(folder for folder in dict.fromkeys(folders) if folder not in sys.path), *earlier]
-    sys.path += _added
-    invalidate_caches()
-    for name, module in list(sys.modules.items()) if earlier else ():
-        top, file = name.partition(".")[0], getattr(module, "__dict__", {}).get("__file__") or ""
-        if any(file.startswith(f"{folder}{os.sep}{top}") for folder in earlier):
-            found = PathFinder.find_spec(top, list(folders))
-            if found and found.origin:
-                del sys.modules[name]
-
-
-def import_class(path: str) -> type:
-    """The class at a path such as `my_package.MyModel`."""
-    module, _, name = path.replace(":", ".").rpartition(".")
-    try:
-        found = getattr(import_module(module), name)
-    except Exception as error:
-        cure = (
-            "Run this in the notebook or script that defines it."
-            if module == "__main__"
-            else "Write it as package.module.Class, and install the package or run from the "
-            "folder that holds it."
-        )
-        raise VdnetError(f"cannot import '{path}' ({error}). {cure}") from error
-    if not isinstance(found, type):
-        raise VdnetError(f"'{path}' is not a class.")
-    return found
+_FIXED_DETECTOR = "vdnet.harness.fixed.Fixed"
 
 
 def kind_key(entry: Mapping[str, Any]) -> str:
+    """Return the one of `KINDS` that says what this entry's model is."""
     return next((key for key in KINDS if key in entry), "model")
 
 
 def is_user_code(entry: Any) -> bool:
-    """Whether the entry names code from outside vdnet."""
-    return isinstance(entry, Mapping) and (
-        kind_key(entry) in _TRAINED_BY or bool(entry.get("loss"))
-    )
+    """Return whether the entry names code from outside vdnet."""
+    if not isinstance(entry, Mapping):
+        return False
+    return kind_key(entry) in _TRAINED_BY or bool(entry.get("loss"))
 
 
 def is_module(kind: Any) -> bool:
-    """Whether it is a plain torch module's class, found out without importing torch."""
-    module = getattr(sys.modules.get("torch.nn"), "Module", ())
-    return isinstance(kind, type) and issubclass(kind, module) and not issubclass(kind, Model)
+    """Return whether `kind` is a plain torch module's class, without importing torch."""
+    torch_module = getattr(sys.modules.get("torch.nn"), "Module", None)
+    if torch_module is None or not isinstance(kind, type):
+        return False
+    return issubclass(kind, torch_module) and not issubclass(kind, Model)
 
 
 def class_of(name: str, entry: Mapping[str, Any]) -> Any:
-    """The class that one of `KINDS`, or else the name, stands for; or the object given for it."""
+    """Return the class of an entry's model, or the object if the entry gives one in its place.
+
+    An entry with none of `KINDS` is the built-in model called `name`.
+    """
     key = kind_key(entry)
     try:
         given = with_fresh_objects(entry.get(key, name))
-        if key == "model" and str(given) not in REGISTRY:
-            raise VdnetError(unknown_name_message("model", str(given), list(REGISTRY)))
-        path = REGISTRY[given] if key == "model" else _FIXED if key == "detector" else given
+        if key == "model":
+            if str(given) not in REGISTRY:
+                raise VdnetError(unknown_name_message("model", str(given), list(REGISTRY)))
+            path = REGISTRY[given]
+        elif key == "detector":
+            path = _FIXED_DETECTOR
+        else:
+            path = given
         kind = import_class(path) if isinstance(path, str) else path
         if key.endswith("network") and not is_module(kind):
             raise VdnetError(f"{key} must be a subclass of torch.nn.Module, and {path} is not.")
@@ -110,28 +84,37 @@ def class_of(name: str, entry: Mapping[str, Any]) -> Any:
 
 
 def classes_of(name: str, entry: Mapping[str, Any]) -> list[Any]:
-    """`class_of`, and the class that trains it if it is a plain network."""
+    """Return an entry's class, and for a plain torch module also the class that trains it."""
     kind = class_of(name, entry)
     return [kind, import_class(_TRAINED_BY[kind_key(entry)])] if is_module(kind) else [kind]
 
 
 def harness_options(name: str, entry: Mapping[str, Any]) -> dict[str, Any]:
-    """The entry's `frontend` and `search`, unless its class has a parameter of that name."""
-    found = {key: entry[key] for key in _OPTIONS if key in entry}
-    if found and "class" in entry and isinstance(kind := class_of(name, entry), type):
-        return {k: v for k, v in found.items() if k not in inspect.signature(kind).parameters}
-    return found
+    """Return the entry's keys for the harness, except any that its class takes as a parameter."""
+    options = {key: entry[key] for key in _HARNESS_KEYS if key in entry}
+    if not options or "class" not in entry:
+        return options
+    kind = class_of(name, entry)
+    if not isinstance(kind, type):
+        return options
+    parameters = inspect.signature(kind).parameters
+    return {key: value for key, value in options.items() if key not in parameters}
 
 
 def portable_entry(name: str, entry: Mapping[str, Any]) -> dict[str, Any]:
-    """The entry for another process, which has no object or class of a notebook or a script."""
+    """Return the entry in a form that another process can build.
+
+    That process can neither look up this one's registered objects nor import its `__main__`, so
+    the objects and classes themselves replace their names.
+    """
     entry, key = with_fresh_objects(dict(entry)), kind_key(entry)
-    by_value = key in _TRAINED_BY and str(entry[key]).startswith(("__main__.", "__main__:"))
-    return {**entry, key: class_of(name, entry)} if by_value else dict(entry)
+    if key in _TRAINED_BY and str(entry[key]).startswith(("__main__.", "__main__:")):
+        return {**entry, key: class_of(name, entry)}
+    return dict(entry)
 
 
 def as_model(kind: Any, settings: Mapping[str, Any], key: str = "class") -> Model:
-    """A model from a class or an object, wrapped if it is an estimator or a plain network."""
+    """Make a model from a class or an object. Estimators and torch modules are wrapped."""
     if is_module(kind):
         return import_class(_TRAINED_BY[key])(kind, **settings)
     if isinstance(kind, type) and issubclass(kind, Model):
@@ -152,27 +135,32 @@ def as_model(kind: Any, settings: Mapping[str, Any], key: str = "class") -> Mode
         )
     from vdnet.models.estimator import Estimator
 
-    built = isinstance(kind, type)
-    return Estimator(kind(**settings) if built else copy.deepcopy(kind).set_params(**settings))
+    if isinstance(kind, type):
+        return Estimator(kind(**settings))
+    return Estimator(copy.deepcopy(kind).set_params(**settings))
 
 
 def build(name: str, entry: Mapping[str, Any]) -> Model:
-    """A new, unfitted model."""
+    """Build a new, unfitted model from its name and its entry in a config."""
     kind = class_of(name, entry)
-    spent = {"model", kind_key(entry), *harness_options(name, entry)} - {"detector"}
+    not_settings = {"model", kind_key(entry), *harness_options(name, entry)}
+    not_settings.discard("detector")  # A fixed detector takes its file as a setting.
     try:
-        settings = with_fresh_objects({k: v for k, v in entry.items() if k not in spent})
+        settings = with_fresh_objects({k: v for k, v in entry.items() if k not in not_settings})
         return as_model(kind, settings, kind_key(entry))
     except (TypeError, ValueError) as error:
         raise VdnetError(f"Model '{name}': {error}") from error
 
 
 def with_values(entry: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy with some settings changed. A dotted key, as in `arguments.hidden`, reaches inside."""
+    """Copy an entry with some settings changed. A key such as `arguments.hidden` is nested."""
     changed = dict(entry)
     for key, value in values.items():
-        first, dot, rest = str(key).partition(".")
-        inner = changed.get(first)
-        inner = inner if isinstance(inner, Mapping) else {}
-        changed[first] = with_values(inner, {rest: value}) if dot else value
+        outer_key, dot, inner_key = str(key).partition(".")
+        if dot:
+            inner = changed.get(outer_key)
+            inner = inner if isinstance(inner, Mapping) else {}
+            changed[outer_key] = with_values(inner, {inner_key: value})
+        else:
+            changed[outer_key] = value
     return changed

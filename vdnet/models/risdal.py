@@ -20,8 +20,8 @@ class RisdalMlp(Classifier):
     _uses_device = True
 
     def __init__(self, **settings: Any) -> None:
-        self.settings = chosen = RisdalSettings.parse(settings, "settings")
-        polynomials = Polynomials(window_s=chosen.window_s, time_origin=chosen.time_origin)
+        self.settings = parsed = RisdalSettings.parse(settings, "settings")
+        polynomials = Polynomials(window_s=parsed.window_s, time_origin=parsed.time_origin)
         self.inputs = {"polynomials": polynomials, "features": Features()}
 
     def fit(self, train: Examples, validation: Examples | None, seed: int) -> None:
@@ -31,14 +31,14 @@ class RisdalMlp(Classifier):
             self._network, self.history = onsets.fit(self.settings, train, validation)
 
     def predict(self, inputs: Arrays) -> Floats:
-        from vdnet.models.networks import training
+        from vdnet.models.networks import inference
 
-        return training.predict(self._network, self.inputs, inputs)
+        return inference.predict(self._network, self.inputs, inputs)
 
     def to_onnx(self) -> onnx.ModelProto:
-        from vdnet.models.networks import training
+        from vdnet.models.networks import inference
 
-        return training.to_onnx(self._network, self.inputs)
+        return inference.to_onnx(self._network, self.inputs)
 
     def describe(self) -> dict[str, Any]:
         return self.settings.model_dump(mode="json")

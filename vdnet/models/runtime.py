@@ -6,20 +6,23 @@ from typing import Any
 import numpy as np
 
 THRESHOLD = "vdnet.threshold"
-"""The constant in a whole-signal graph under which a peak is no breath."""
+"""The name of the constant in a whole-signal graph under which a peak is rejected."""
 
 
 @cache
 def _zero() -> Any:
-    """A session does not copy the constants that it is given, so this one is kept."""
+    """Return a zero that stays alive, since onnxruntime does not copy a constant it is given."""
     import onnxruntime
 
     return onnxruntime.OrtValue.ortvalue_from_numpy(np.zeros((), np.float32))
 
 
 def open_session(content: bytes) -> Any:
-    """A session of a serialised graph. Its `THRESHOLD`, if it has one, is set to zero, because
-    the rejected peaks tell how sure a minute is."""
+    """Load a serialised graph into onnxruntime.
+
+    Its `THRESHOLD`, if it has one, is overridden with zero. vdnet applies the threshold itself,
+    because it needs the rejected peaks too to judge a minute's quality.
+    """
     import onnxruntime
 
     onnxruntime.disable_telemetry_events()  # For builds that ignore ORT_DISABLE_TELEMETRY.

@@ -1,4 +1,4 @@
-"""A torch network that reads the whole signal, and needs no front end or candidates."""
+"""The base class of networks that read the whole signal, with no front end or candidates."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from vdnet.features.inputs import Arrays, WholeSignal
 from vdnet.models.network import Network
 from vdnet.models.networks.hyperparameters import SignalSettings
 from vdnet.models.protocol import LabelledSignal
-from vdnet.models.starting_weights import keep_weights
+from vdnet.models.starting_weights import store_weights
 from vdnet.recording import Floats
 
 if TYPE_CHECKING:
@@ -38,14 +38,14 @@ class SignalNetwork(Network[S]):
         self.inputs = {"impedance": WholeSignal()}
 
     @abstractmethod
-    def layers(self, channels: int, settings: S) -> nn.Module:
-        """A new module from (batch, channels, length) to one logit for each sample."""
+    def build_layers(self, channels: int, settings: S) -> nn.Module:
+        """Return a new module from (batch, channels, length) to one logit for each sample."""
 
-    def module(self, settings: S) -> tuple[nn.Module, Any]:
+    def build_module(self, settings: S) -> tuple[nn.Module, Any]:
         from vdnet.models.networks.signal_task import PerSample, vary_gains
         from vdnet.models.signal_graph.channels import CHANNELS
 
-        return PerSample(self.layers(len(CHANNELS), settings)), vary_gains
+        return PerSample(self.build_layers(len(CHANNELS), settings)), vary_gains
 
     def prepare(  # type: ignore[override]
         self, train: Sequence[LabelledSignal], validation: Sequence[LabelledSignal] | None
@@ -53,7 +53,8 @@ class SignalNetwork(Network[S]):
         from vdnet.models.networks import signal_task
 
         patients = len({signal.patient for signal in train})
-        return signal_task.prepare(*self._starting_point(patients), train, validation)
+        module, augment, settings = self._initialise(patients)
+        return signal_task.prepare(module, augment, settings, train, validation)
 
     def predict(self, inputs: Arrays) -> Floats:
         import torch
@@ -69,11 +70,11 @@ class SignalNetwork(Network[S]):
         return peaks_of(logits, channels)
 
     def to_onnx(self) -> onnx.ModelProto:
-        """A graph from `impedance` and `fs` to the scores and the times of all peaks."""
+        """Return a graph from `impedance` and `fs` to the scores and the times of all peaks."""
         import torch
 
+        from vdnet.models.networks.inference import export
         from vdnet.models.networks.signal_task import CROP
-        from vdnet.models.networks.training import export
         from vdnet.models.signal_graph.channels import CHANNELS, LENGTH_MULTIPLE
         from vdnet.models.signal_graph.complete import around_network
 
@@ -88,4 +89,4 @@ class SignalNetwork(Network[S]):
         state = self._network.get_submodule("network").state_dict()
         # No node uses batch normalisation's count of batches, and a runtime would warn of it.
         weights = {n: t.numpy() for n, t in state.items() if not n.endswith("num_batches_tracked")}
-        return keep_weights(around_network(graph), weights)
+        return store_weights(around_network(graph), weights)

@@ -1,7 +1,6 @@
-"""A network's trainable weights inside its ONNX graph, from which training can go on.
+"""Storing a network's trainable weights in its detector file, and reading them for fine-tuning.
 
-They are the initializers under one prefix. A weight that exporting has folded into others is kept
-once more, as an initializer that no node uses.
+They are the graph's initializers whose names start with `vdnet.weights/`.
 """
 
 from __future__ import annotations
@@ -24,55 +23,55 @@ if TYPE_CHECKING:
 _PREFIX = "vdnet.weights/"
 
 
-def keep_weights(model: onnx.ModelProto, weights: Arrays) -> onnx.ModelProto:
+def store_weights(model: onnx.ModelProto, weights: Arrays) -> onnx.ModelProto:
+    """Add a network's weights to its graph, under their `state_dict` names.
+
+    A weight that the graph holds already is only renamed. One that exporting has folded into others
+    is stored again, as an initializer that no node uses.
+    """
     from onnx.helper import make_node
     from onnx.numpy_helper import from_array
 
     graph = model.graph
     unchanged = {(tuple(t.dims), t.data_type, t.raw_data): t for t in graph.initializer}
     for name, values in weights.items():
-        kept = from_array(values, _PREFIX + name)
-        if used := unchanged.pop((values.shape, kept.data_type, kept.raw_data), None):
-            graph.node.insert(0, make_node("Identity", [kept.name], [used.name]))
-            used.name = kept.name
+        stored = from_array(values, _PREFIX + name)
+        used = unchanged.pop((values.shape, stored.data_type, stored.raw_data), None)
+        if used is not None:
+            graph.node.insert(0, make_node("Identity", [stored.name], [used.name]))
+            used.name = stored.name
         else:
-            graph.initializer.append(kept)
+            graph.initializer.append(stored)
     return model
 
 
 @dataclass(frozen=True, eq=False)
 class StartingFile:
-    """The detector file that a model starts from, under the name of the `setting` that gives it.
+    """The detector file that a model starts from. A model that has one keeps it as `start`.
 
-    A model that has one keeps it as `start`.
+    Attributes:
+        setting: The config key that names the file: "init" or "detector".
+        frontend: The file's front end, or None for a model that reads the whole signal.
+        provenance: What the file's model was trained on, and with which settings.
+        weights: Its trainable weights by their `state_dict` names, if it is to be fine-tuned.
     """
 
     setting: str
     path: Path
     frontend: FrontEnd | None
-    """None for a model that reads the whole signal."""
     provenance: Mapping[str, Any]
     weights: Arrays = field(default_factory=dict)
 
     @classmethod
     def read(cls, init: str) -> StartingFile:
+        """Read the file that an `init` setting names: a path or a shipped detector."""
         import onnx
 
         path = detector_path(init)
         try:
             model = onnx.load_model_from_string(path.read_bytes())
-            entries = {entry.key: entry.value for entry in model.metadata_props}
-            keys = ("format", "inputs", "provenance", "task")
-            stored = {key: json.loads(entries[f"vdnet.{key}"]) for key in keys}
-            frontend, provenance = None, dict(stored["provenance"])
-            if "vdnet.frontend" in entries:
-                stored["frontend"] = json.loads(entries["vdnet.frontend"])
-                frontend = FrontEnd(**upgrade_format_1(stored)["frontend"])
-            weights = {
-                tensor.name.removeprefix(_PREFIX): onnx.numpy_helper.to_array(tensor).copy()
-                for tensor in model.graph.initializer
-                if tensor.name.startswith(_PREFIX) and tensor.data_location != tensor.EXTERNAL
-            }
+            frontend, provenance = _read_metadata(model)
+            weights = _read_weights(model)
         except OSError as error:
             raise VdnetError(f"init: cannot open {path}: {error.strerror}.") from error
         except Exception as error:  # Protobuf's errors share no other base class.
@@ -87,6 +86,29 @@ class StartingFile:
         return cls("init", path, frontend, provenance, weights)
 
 
+def _read_metadata(model: onnx.ModelProto) -> tuple[FrontEnd | None, dict[str, Any]]:
+    """Return a detector's front end and provenance. Any other kind of file lacks some key."""
+    entries = {entry.key: entry.value for entry in model.metadata_props}
+    required = ("format", "inputs", "provenance", "task")
+    stored = {key: json.loads(entries[f"vdnet.{key}"]) for key in required}
+    frontend = None
+    if "vdnet.frontend" in entries:
+        stored["frontend"] = json.loads(entries["vdnet.frontend"])
+        frontend = FrontEnd(**upgrade_format_1(stored)["frontend"])
+    return frontend, dict(stored["provenance"])
+
+
+def _read_weights(model: onnx.ModelProto) -> Arrays:
+    from onnx.numpy_helper import to_array
+
+    return {
+        tensor.name.removeprefix(_PREFIX): to_array(tensor).copy()
+        for tensor in model.graph.initializer
+        if tensor.name.startswith(_PREFIX) and tensor.data_location != tensor.EXTERNAL
+    }
+
+
 def starting_file_of(model: object) -> StartingFile | None:
+    """Return the file that a model starts from, or None if it learns from scratch."""
     start = getattr(model, "start", None)
     return start if isinstance(start, StartingFile) else None

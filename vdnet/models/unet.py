@@ -20,10 +20,12 @@ class UnetSettings(SignalSettings):
 
 
 class Unet(SignalNetwork[UnetSettings]):
-    settings_type = UnetSettings
-    shaping = ("width",)
+    """The model `unet`. Its layers are in `networks/u_shaped.py`."""
 
-    def layers(self, channels: int, settings: UnetSettings) -> nn.Module:
+    settings_type = UnetSettings
+    architecture_settings = ("width",)
+
+    def build_layers(self, channels: int, settings: UnetSettings) -> nn.Module:
         from vdnet.models.networks.u_shaped import UShaped
 
         return UShaped(channels, settings.width, settings.dropout)

@@ -1,4 +1,4 @@
-"""A user's plain `torch.nn.Module` as a model, on windows or on the whole signal."""
+"""The wrappers that make a model of a user's plain `torch.nn.Module`."""
 
 from __future__ import annotations
 
@@ -18,18 +18,20 @@ if TYPE_CHECKING:
     from torch import Tensor, nn
 
 
-class _Recipe:
-    """A user's module class, and the arguments that it is built with.
+class _ModuleFactory:
+    """Builds a user's module, anew for each fit.
 
     Args:
-        sizes: The names of the sizes that its constructor takes first.
+        module_class: The user's class.
+        size_names: The names of the sizes that its constructor takes first.
+        arguments: The keyword arguments that it takes after them.
         start: The file that training starts from. Its arguments are the defaults.
     """
 
     def __init__(
         self,
         module_class: type[nn.Module],
-        sizes: tuple[str, ...],
+        size_names: tuple[str, ...],
         arguments: Mapping[str, Any],
         start: StartingFile | None,
     ) -> None:
@@ -37,13 +39,13 @@ class _Recipe:
         self.arguments = {**stored.get("arguments", {}), **arguments}
         self.name, self._module_class = module_class.__name__, module_class
         try:
-            inspect.signature(module_class).bind(*sizes, **self.arguments)
+            inspect.signature(module_class).bind(*size_names, **self.arguments)
         except TypeError as error:
-            call = f"{self.name}({', '.join(sizes)}, **arguments)"
+            call = f"{self.name}({', '.join(size_names)}, **arguments)"
             raise VdnetError(f"{self.name} cannot be built as {call}: {error}.") from error
 
     def build(self, *sizes: int, sample: Tensor) -> nn.Module:
-        """A new module. It is shown `sample`, from which any lazy layers get their sizes."""
+        """Build a module and run it on `sample`, from which any lazy layers get their sizes."""
         import torch
 
         # An argument may be a module, which must not carry what it learns into the next fit.
@@ -60,13 +62,15 @@ class UserNetwork(WindowNetwork[UserNetworkSettings]):
 
     def __init__(self, network: type[nn.Module], /, **settings: Any) -> None:
         super().__init__(**settings)
-        self._recipe = _Recipe(network, ("channels", "length"), self.settings.arguments, self.start)
+        self._factory = _ModuleFactory(
+            network, ("channels", "length"), self.settings.arguments, self.start
+        )
 
-    def layers(self, channels: int, length: int, settings: UserNetworkSettings) -> nn.Module:
-        return self._recipe.build(channels, length, sample=self._sample())
+    def build_layers(self, channels: int, length: int, settings: UserNetworkSettings) -> nn.Module:
+        return self._factory.build(channels, length, sample=self._sample())
 
     def _sample(self) -> Tensor:
-        """A batch of random windows. As in real ones, the envelopes are never negative."""
+        """Return a batch of random windows. As in real ones, the envelopes are never negative."""
         import torch
 
         from vdnet.models.networks.checks import random_batch
@@ -79,11 +83,11 @@ class UserNetwork(WindowNetwork[UserNetworkSettings]):
         from vdnet.models.networks.checks import check_module
 
         super()._check()
-        settings = self._regularised(patients=1)
-        check_module(lambda: self.module(settings)[0], self._sample(), self._recipe.name)
+        settings = self._with_default_regularisation(patients=1)
+        check_module(lambda: self.build_module(settings)[0], self._sample(), self._factory.name)
 
     def describe(self) -> dict[str, Any]:
-        return super().describe() | {"arguments": self._recipe.arguments}
+        return super().describe() | {"arguments": self._factory.arguments}
 
 
 class UserSignalNetwork(SignalNetwork[UserSignalSettings]):
@@ -93,15 +97,15 @@ class UserSignalNetwork(SignalNetwork[UserSignalSettings]):
 
     def __init__(self, network: type[nn.Module], /, **settings: Any) -> None:
         super().__init__(**settings)
-        self._recipe = _Recipe(network, ("channels",), self.settings.arguments, self.start)
+        self._factory = _ModuleFactory(network, ("channels",), self.settings.arguments, self.start)
 
-    def layers(self, channels: int, settings: UserSignalSettings) -> nn.Module:
+    def build_layers(self, channels: int, settings: UserSignalSettings) -> nn.Module:
         from vdnet.models.networks.signal_task import CROP
 
-        return self._recipe.build(channels, sample=self._sample(CROP))
+        return self._factory.build(channels, sample=self._sample(CROP))
 
     def _sample(self, length: int) -> Tensor:
-        """A batch of random signals. As in real ones, the last channel marks them as usable."""
+        """Return a batch of random signals, whose last channel marks them as usable."""
         from vdnet.models.networks.checks import random_batch
         from vdnet.models.signal_graph.channels import CHANNELS
 
@@ -115,12 +119,14 @@ class UserSignalNetwork(SignalNetwork[UserSignalSettings]):
         from vdnet.models.signal_graph.channels import LENGTH_MULTIPLE
 
         def build() -> nn.Module:
-            return self.module(self.settings)[0]
+            return self.build_module(self.settings)[0]
 
         super()._check()
         samples = [self._sample(length) for length in (CROP, LENGTH_MULTIPLE, 2 * CROP)]
-        check_logit_per_sample(lambda: build().get_submodule("network"), samples, self._recipe.name)
-        check_module(build, samples[0], self._recipe.name)
+        check_logit_per_sample(
+            lambda: build().get_submodule("network"), samples, self._factory.name
+        )
+        check_module(build, samples[0], self._factory.name)
 
     def describe(self) -> dict[str, Any]:
-        return super().describe() | {"arguments": self._recipe.arguments}
+        return super().describe() | {"arguments": self._factory.arguments}

@@ -12,8 +12,9 @@ from vdnet.harness.dependencies.model_code import Code, ModelCode, model_code
 from vdnet.harness.results.summary import Summary, grid_winners
 from vdnet.harness.store import run_folder
 from vdnet.models.devices import Device
+from vdnet.models.importing import add_import_folders
 from vdnet.models.protocol import Classifier
-from vdnet.models.registry import add_import_folders, build, is_user_code
+from vdnet.models.registry import build, is_user_code
 from vdnet.settings import unknown_name_message
 from vdnet.storage import claim_file, without_paths
 from vdnet.words import join_first_few

@@ -17,13 +17,13 @@ def test_augmentation_keeps_the_peak_in_the_middle_and_leaves_its_input_alone():
 
 
 def test_regularisation_falls_with_the_size_of_the_cohort():
-    one, small, large = (Cnn(stretch=0.0)._regularised(n) for n in (1, 30, 1000))
+    one, small, large = (Cnn(stretch=0.0)._with_default_regularisation(n) for n in (1, 30, 1000))
     assert one == small and small.stretch == large.stretch == 0
     assert small.dropout > large.dropout > 0 and small.blanking > large.blanking > 0
 
 
 def test_channels_are_hidden_in_training_only():
-    layers = Cnn().layers(4, 256, Cnn(dropout=0.0).settings)
+    layers = Cnn().build_layers(4, 256, Cnn(dropout=0.0).settings)
     network, window = Scaled(layers, TRACES, 0.5), torch.rand(1, 4, 256).repeat(32, 1, 1)
     assert network.train()(window).std() > 1e-3
     assert network.eval()(window).std() < 1e-6

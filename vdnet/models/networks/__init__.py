@@ -1,1 +1,1 @@
-"""Everything that imports torch: the training loop, augmentation and the architectures."""
+"""The torch side of the networks: settings, training, augmentation, layers and export."""

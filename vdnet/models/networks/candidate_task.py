@@ -13,6 +13,9 @@ from vdnet.models.networks.losses import load_loss
 from vdnet.models.networks.training import Batch, Batches, Task, tensors
 from vdnet.models.protocol import Examples
 
+_WARM_UP_SHARE = 0.1
+"""The learning rate rises over this share of the steps, and then falls along a cosine."""
+
 
 class CandidateTask(Task):
     """Trains on batches that hold the inputs, the labels and the weights, in that order."""
@@ -31,7 +34,10 @@ class CandidateTask(Task):
         self.train()
 
     def train(self, mode: bool = True) -> Self:
-        """Fine-tuning keeps batch normalisation's statistics, which a few patients would skew."""
+        """Set the mode, but keep batch normalisation's statistics frozen while fine-tuning.
+
+        A few patients would skew them.
+        """
         super().train(mode)
         if self.settings.init:
             for layer in self.modules():
@@ -46,14 +52,17 @@ class CandidateTask(Task):
         return self.loss(self.network(first, *others), labels)
 
     def configure_optimizers(self) -> Any:
-        chosen = self.settings
+        settings = self.settings
         optimizer = torch.optim.AdamW(
-            self.parameters(), chosen.learning_rate, weight_decay=chosen.weight_decay, fused=True
+            self.parameters(),
+            settings.learning_rate,
+            weight_decay=settings.weight_decay,
+            fused=True,
         )
 
         def warm_then_cosine(step: int) -> float:
-            done = (step + 0.5) / self.steps
-            return min(done / 0.1, (1 + math.cos(math.pi * done)) / 2)
+            progress = (step + 0.5) / self.steps
+            return min(progress / _WARM_UP_SHARE, (1 + math.cos(math.pi * progress)) / 2)
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, warm_then_cosine)
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
@@ -67,7 +76,7 @@ def prepare(
     train: Examples,
     validation: Examples | None,
 ) -> tuple[CandidateTask, Batches]:
-    """A network ready for training, and the batches to fit it on."""
+    """Return a network ready for training, and the batches to fit it on."""
 
     def data(examples: Examples) -> Batch:
         return tensors(*(examples.inputs[n] for n in inputs), examples.labels, examples.weights)

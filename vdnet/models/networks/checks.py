@@ -19,7 +19,7 @@ from vdnet.models.networks.training import one_thread, quiet
 Build = Callable[[], nn.Module]
 
 _SAMPLE_ROWS = 7
-"""Unlike the usual numbers of channels and units, so that mixed-up axes show."""
+"""This differs from the usual numbers of channels and units, so that mixed-up axes show."""
 _JITTER = 0.01
 """Added to a copy's weights at random, since a layer that starts at zero hides all before it."""
 _ROUNDING = 1e-3
@@ -30,12 +30,12 @@ _PUSH_ATTEMPTS, _PUSH_STEPS = 3, 20
 
 
 def random_batch(*shape: int) -> Tensor:
-    """A few rows of noise in that shape, the same at every call."""
+    """Return a few rows of noise in that shape, the same at every call."""
     return torch.randn(_SAMPLE_ROWS, *shape, generator=torch.Generator().manual_seed(0))
 
 
 def check_module(build: Build, sample: Tensor, name: str) -> None:
-    """Raise an error, with the cause and the cure, if a network's scores could not be trusted.
+    """Raise an error, with the cause and a remedy, if a network's scores could not be trusted.
 
     Args:
         build: Makes a new network, which returns a tensor with the batch as its first axis.
@@ -43,13 +43,13 @@ def check_module(build: Build, sample: Tensor, name: str) -> None:
         name: What the errors call the network.
     """
     with one_thread(), quiet(), torch.enable_grad():
-        with _explained(f"{name} fails on a batch of shape {tuple(sample.shape)}"):
-            _check_builds_are_apart(build, name)
+        with _explain_errors(f"{name} fails on a batch of shape {tuple(sample.shape)}"):
+            _check_builds_share_nothing(build, name)
             _check_it_can_train(_jittered(build()).train(), sample, name)
-        with _explained(f"{name} must take a batch of any size, also in eval mode, but fails"):
+        with _explain_errors(f"{name} must take a batch of any size, also in eval mode, but fails"):
             network = _jittered(build()).eval()
-            _check_it_repeats_itself(network, sample, name)
-            _check_rows_are_apart(network, sample, name)
+            _check_it_is_deterministic(network, sample, name)
+            _check_rows_are_independent(network, sample, name)
             _check_it_gives_logits(build, sample, name)
 
 
@@ -58,7 +58,7 @@ def check_logit_per_sample(build: Build, samples: list[Tensor], name: str) -> No
     for sample in samples:
         rows, _, length = shape = tuple(sample.shape)
         problem = f"{name} must take signals of any length, but fails on a batch of shape {shape}"
-        with one_thread(), quiet(), torch.no_grad(), _explained(problem):
+        with one_thread(), quiet(), torch.no_grad(), _explain_errors(problem):
             logits = build().eval()(sample.clone())
         got = tuple(logits.shape) if isinstance(logits, Tensor) else type(logits).__name__
         if got not in ((rows, length), (rows, 1, length)):
@@ -74,7 +74,7 @@ def check_loss(loss: Loss) -> None:
     targets = torch.tensor([1.0, 1.0, 0.0, 0.0])
     logits = (_CONFIDENT_LOGIT * torch.tensor([1, -1, -1, 1])).requires_grad_()
     usage = "It is called as loss(logits, targets), with logits before any sigmoid"
-    with one_thread(), quiet(), torch.enable_grad(), _explained(f"The loss fails. {usage}"):
+    with one_thread(), quiet(), torch.enable_grad(), _explain_errors(f"The loss fails. {usage}"):
         losses = loss(logits, targets)
     if not isinstance(losses, Tensor) or losses.shape != logits.shape:
         raise VdnetError(
@@ -91,7 +91,7 @@ def check_loss(loss: Loss) -> None:
 
 
 @contextmanager
-def _explained(problem: str) -> Iterator[None]:
+def _explain_errors(problem: str) -> Iterator[None]:
     """Turn whatever the user's code raises into an error that says what was being tried."""
     try:
         yield
@@ -112,14 +112,14 @@ def _jittered(network: nn.Module) -> nn.Module:
     return network
 
 
-def _close(first: Tensor, second: Tensor) -> bool:
+def _nearly_equal(first: Tensor, second: Tensor) -> bool:
     size = max(float(first.abs().max()), _JITTER)
     return float((first - second).abs().max()) <= _ROUNDING * size
 
 
-def _check_builds_are_apart(build: Build, name: str) -> None:
+def _check_builds_share_nothing(build: Build, name: str) -> None:
     def state(network: nn.Module) -> set[int]:
-        """Where all that training changes is kept: weights, and layers that hold statistics."""
+        """Identify all that training changes: the weights, and the layers with statistics."""
         weights = {weight.data_ptr() for weight in _trainable(network) if weight.numel()}
         return weights | {id(layer) for layer in network.modules() if list(layer.buffers())}
 
@@ -131,8 +131,8 @@ def _check_builds_are_apart(build: Build, name: str) -> None:
         )
 
 
-def _weights_behind(output: Tensor) -> list[Tensor]:
-    """The tensors that a gradient would reach from `output`."""
+def _reachable_weights(output: Tensor) -> list[Tensor]:
+    """Return the tensors that a gradient would reach from `output`."""
     weights, visited, waiting = [], set(), [output.grad_fn]
     while waiting:
         step = waiting.pop()
@@ -151,7 +151,7 @@ def _check_it_can_train(network: nn.Module, sample: Tensor, name: str) -> None:
             f"{name} returns NaN or infinity. Look for a logarithm, a root or a division whose "
             "argument can be zero or negative. A channel can be all zeros."
         )
-    used = _weights_behind(logits)
+    used = _reachable_weights(logits)
     if not used:
         raise VdnetError(
             f"{name} cannot learn: no gradient reaches its weights. Look for detach(), no_grad(), "
@@ -168,8 +168,8 @@ def _check_it_can_train(network: nn.Module, sample: Tensor, name: str) -> None:
 
 
 @torch.no_grad()
-def _check_it_repeats_itself(network: nn.Module, sample: Tensor, name: str) -> None:
-    if not _close(network(sample.clone()), network(sample.clone())):
+def _check_it_is_deterministic(network: nn.Module, sample: Tensor, name: str) -> None:
+    if not _nearly_equal(network(sample.clone()), network(sample.clone())):
         raise VdnetError(
             f"{name} gives another result each time, even in eval mode. Pass "
             "training=self.training to functional dropout, add noise only while self.training, "
@@ -178,42 +178,45 @@ def _check_it_repeats_itself(network: nn.Module, sample: Tensor, name: str) -> N
 
 
 def _influence_on(row: int, network: nn.Module, sample: Tensor) -> Tensor:
-    """The size of the gradient of one row's output with respect to each row of the batch."""
+    """Return the size of the gradient of one row's output with respect to each row of the batch."""
     batch = sample.clone().requires_grad_()
     output = network(batch.clone())[row].sum()
     (gradient,) = torch.autograd.grad(output, batch, materialize_grads=True)
     return gradient.nan_to_num().abs().flatten(1).sum(dim=1)
 
 
-def _check_rows_are_apart(network: nn.Module, sample: Tensor, name: str) -> None:
-    """Gradients show a dependence however faint, and values show one that has no gradient."""
+def _check_rows_are_independent(network: nn.Module, sample: Tensor, name: str) -> None:
+    """Raise an error if a row's result depends on other rows.
+
+    Gradients show a dependence however faint, and comparing values shows one with no gradient.
+    """
     middle = len(sample) // 2
     influence = _influence_on(middle, network, sample)
     from_others = influence.sum() - influence[middle]
     if from_others <= _ROUNDING * influence[middle]:
         with torch.no_grad():
             alone = torch.cat([network(row.clone()) for row in sample.split(1)])
-            if _close(network(sample.clone()), alone):
+            if _nearly_equal(network(sample.clone()), alone):
                 return
     time_first = [
         type(layer).__name__
         for layer in network.modules()
         if getattr(layer, "batch_first", None) is False
     ]
-    cure = (
+    advice = (
         "Look for a mean, a softmax or a normalisation over axis 0, an index by it, or a reshape "
         "where a permute was meant."
     )
     if time_first:
-        cure = f"Its {time_first[0]} takes axis 0 as time: give it batch_first=True. {cure}"
+        advice = f"Its {time_first[0]} takes axis 0 as time: give it batch_first=True. {advice}"
     raise VdnetError(
         f"{name}'s result for one row depends on the rest of the batch, so its scores would "
-        f"change with whatever is judged beside it. {cure}"
+        f"change with whatever is judged beside it. {advice}"
     )
 
 
 def _can_reach(logit: float, network: nn.Module, sample: Tensor) -> bool:
-    """Whether some output passes `logit` when the weights are pushed its way by growing steps."""
+    """Return whether some output passes `logit` when the weights are pushed its way."""
     optimizer = torch.optim.Rprop(_trainable(network), etas=(0.5, 2.0))
     for _ in range(_PUSH_STEPS):
         progress = network(sample.clone()) / logit
@@ -226,7 +229,7 @@ def _can_reach(logit: float, network: nn.Module, sample: Tensor) -> bool:
 
 
 def _check_it_gives_logits(build: Build, sample: Tensor, name: str) -> None:
-    """A logit can take any value, whereas an activation at the end bounds it on some side."""
+    """Raise an error if the output is bounded on some side, as a final activation makes it."""
     for logit, side in ((-_CONFIDENT_LOGIT, "below"), (_CONFIDENT_LOGIT, "above")):
         copies = (_jittered(build()).eval() for _ in range(_PUSH_ATTEMPTS))
         if not any(_can_reach(logit, network, sample) for network in copies):

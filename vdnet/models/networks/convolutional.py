@@ -6,23 +6,23 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-_LAST_LENGTH = 8
+_MAX_FINAL_LENGTH = 8
 
 
-def _layer(before: int, after: int, kernel: int, stride: int) -> list[nn.Module]:
-    """A 1-D convolution written as a 2-D one of height 1, which CPUs run twice as fast."""
+def _conv_block(before: int, after: int, kernel: int, stride: int) -> list[nn.Module]:
+    """Return a 1-D convolution, written as a 2-D one of height 1, which CPUs run twice as fast."""
     convolution = nn.Conv2d(before, after, (1, kernel), (1, stride), (0, kernel // 2), bias=False)
     return [convolution, nn.BatchNorm2d(after), nn.ReLU()]
 
 
 def _tower(channels: int, length: int, width: int, stride: int) -> tuple[nn.Module, int]:
-    """Convolutions that halve the length until little is left, and the size of their output."""
-    layers = _layer(channels, width, 2 * stride + 3, stride)
+    """Return convolutions that halve the length until little is left, and their output's size."""
+    layers = _conv_block(channels, width, 2 * stride + 3, stride)
     channels, length = width, math.ceil(length / stride)
-    while length > _LAST_LENGTH:
-        layers += _layer(channels, 2 * width, 5, 2)
+    while length > _MAX_FINAL_LENGTH:
+        layers += _conv_block(channels, 2 * width, 5, 2)
         channels, length = 2 * width, math.ceil(length / 2)
-    layers += _layer(channels, 2 * width, 3, 1)
+    layers += _conv_block(channels, 2 * width, 3, 1)
     return nn.Sequential(*layers, nn.Flatten()), 2 * width * length
 
 
@@ -62,5 +62,5 @@ class Convolutional(nn.Module):
         if neighbours is not None:
             views.append(neighbours / (1 + neighbours.abs() / 5))
         images = (view.unsqueeze(2).contiguous(memory_format=torch.channels_last) for view in views)
-        seen = [tower(image) for tower, image in zip(self.towers, images, strict=True)]
-        return self.head(torch.cat(seen, dim=1))
+        outputs = [tower(image) for tower, image in zip(self.towers, images, strict=True)]
+        return self.head(torch.cat(outputs, dim=1))

@@ -28,7 +28,7 @@ class TrainingSettings(Settings):
     This, `blanking` and `dropout` default to values that fall with the number of patients."""
 
     def described(self) -> dict[str, Any]:
-        """The settings as plain data, except for those that may hold the user's objects."""
+        """Return the settings as plain data, except for those that may hold the user's objects."""
         objects = {key: value for key, value in self if key in ("loss", "arguments")}
         given = {key: value for key, value in objects.items() if value is not None}
         return self.model_dump(mode="json", exclude=set(objects)) | given
@@ -61,7 +61,7 @@ class CnnSettings(WindowSettings):
     width: int = Field(default=16, ge=2, le=512)
     """Filters in the first layer; later layers have twice as many."""
     stride: int = Field(default=4, ge=1, le=16)
-    """Of the first layer. Twice the stride is half the work."""
+    """The stride of the first layer. Doubling it halves the work."""
     neighbours: int = Field(default=0, ge=0, le=100)
     """Candidates on each side whose sequence the network also sees."""
     dropout: float | None = Field(default=None, ge=0, lt=1)
@@ -90,5 +90,6 @@ class RisdalSettings(Settings):
     hidden_units: int = Field(default=5, ge=1)
     epochs: int = Field(default=1000, ge=1)
     correlation_limit: float = Field(default=0.9, gt=0, le=1)
+    """Of two features that correlate more than this, only one is used."""
     max_windows: int = Field(default=40_000, ge=100)
     """Rprop takes all windows in each step, so more than this are sampled down."""

@@ -13,11 +13,11 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 Loss = Callable[["Tensor", "Tensor"], "Tensor"]
-"""From logits and targets of one shape to the loss of each, in that shape."""
+"""A function of logits and targets of one shape, which gives each one's loss in that shape."""
 
 
 def load_loss(given: Any) -> Loss:
-    """A loss that no other fit shares.
+    """Return a loss function that no other fit shares.
 
     Args:
         given: The `loss` setting: a function, a torch module or its class, the import path of

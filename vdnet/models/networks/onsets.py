@@ -25,7 +25,7 @@ _OUTLIER = 8.0
 
 
 def onset_windows(examples: Examples) -> tuple[Floats, Ints, Floats]:
-    """Features, classes and weights of single windows.
+    """Return the features, class and weight of the window at each point of each candidate.
 
     A breath's start is an inspiration onset and its peak an expiration onset. The middles of its
     phases, and all points of a false candidate, are neither.
@@ -77,7 +77,7 @@ class Onsets(nn.Module):
 
     @torch.no_grad()
     def pairwise_aucs(self, test: Examples) -> dict[str, float]:
-        """The three pairwise AUCs and their mean (equations 5 to 7)."""
+        """Return the three pairwise AUCs and their mean (equations 5 to 7)."""
         features, classes, _ = onset_windows(test)
         if not test.labels.any():
             return {}
@@ -91,8 +91,11 @@ class Onsets(nn.Module):
         return {**areas, "auc_mean": float(np.mean(list(areas.values())))}
 
 
-def _evidence(onsets: Onsets, polynomials: Tensor, features: Tensor) -> Tensor:
-    """The two onsets' outputs, and the pair's time, rise and fall. Squares allow two limits."""
+def _pairing_features(onsets: Onsets, polynomials: Tensor, features: Tensor) -> Tensor:
+    """Return both onsets' logits, and the logarithms of the rise time, the rise and the fall.
+
+    The logarithms' squares are added, so that a linear layer can set a lower and an upper limit.
+    """
     inspiration = onsets(polynomials[:, 0])[:, INSPIRATION]
     expiration = onsets(polynomials[:, 1])[:, EXPIRATION]
     sizes = [torch.log(features[:, column].abs() + 1e-3) for column in (0, 2, 3)]
@@ -100,7 +103,7 @@ def _evidence(onsets: Onsets, polynomials: Tensor, features: Tensor) -> Tensor:
 
 
 class Pairing(nn.Module):
-    """The logit that a candidate's start and peak are the two onsets of one breath."""
+    """Gives the logit that a candidate's start and peak are the two onsets of one breath."""
 
     def __init__(self, onsets: Onsets, train: Tensor) -> None:
         super().__init__()
@@ -108,8 +111,8 @@ class Pairing(nn.Module):
         self.weigh = nn.Linear(train.shape[1], 1)
 
     def forward(self, polynomials: Tensor, features: Tensor) -> Tensor:
-        evidence = _evidence(self.onsets, polynomials, features)
-        return self.weigh(self.standardise(evidence)).squeeze(1)
+        pair_features = _pairing_features(self.onsets, polynomials, features)
+        return self.weigh(self.standardise(pair_features)).squeeze(1)
 
 
 class RpropTask(Task):
@@ -124,7 +127,7 @@ class RpropTask(Task):
         return torch.optim.Rprop(self.parameters(), step_sizes=(1e-6, 1.0))
 
 
-def _sample(data: Batch, limit: int) -> Batch:
+def _subsample(data: Batch, limit: int) -> Batch:
     rows = torch.randperm(len(data[0]))[:limit]
     return [tensor[rows] for tensor in data]
 
@@ -132,27 +135,30 @@ def _sample(data: Batch, limit: int) -> Batch:
 def fit(
     settings: RisdalSettings, train: Examples, validation: Examples | None
 ) -> tuple[Pairing, list[dict[str, float]]]:
-    """Fit the onset network on windows, then the pairing on candidates. Every step sees all."""
+    """Fit the onset network, then the pairing. Return the whole, and the onsets' learning curve."""
 
     def windows(examples: Examples) -> Batch:
         features, classes, weights = onset_windows(examples)
         targets = classes[:, None] == range(len(CLASSES))
-        return _sample(tensors(features, targets, weights), settings.max_windows)
+        return _subsample(tensors(features, targets, weights), settings.max_windows)
 
     data = windows(train)
     onsets = Onsets(data[0], settings)
     held_out = windows(validation) if validation else None
-    for batch in filter(None, (data, held_out)):
-        batch[0] = onsets.prepare(batch[0])
-    history = run(
-        RpropTask(onsets.layers, held_out, settings.epochs), Batches(data, None, settings.epochs)
-    )
+    data[0] = onsets.prepare(data[0])
+    if held_out:
+        held_out[0] = onsets.prepare(held_out[0])
+    task = RpropTask(onsets.layers, held_out, settings.epochs)
+    history = run(task, Batches(data, None, settings.epochs))
+    return _fit_pairing(onsets, train, settings.max_windows), history
 
+
+def _fit_pairing(onsets: Onsets, train: Examples, max_candidates: int) -> Pairing:
     arrays = (train.inputs["polynomials"], train.inputs["features"], train.labels[:, None])
-    polynomials, features, *rest = _sample(tensors(*arrays, train.weights), settings.max_windows)
+    polynomials, features, *rest = _subsample(tensors(*arrays, train.weights), max_candidates)
     with torch.no_grad():
-        evidence = _evidence(onsets, polynomials, features)
-    pairing = Pairing(onsets, evidence)
-    data = [pairing.standardise(evidence), *rest]
+        pair_features = _pairing_features(onsets, polynomials, features)
+    pairing = Pairing(onsets, pair_features)
+    data = [pairing.standardise(pair_features), *rest]
     run(RpropTask(pairing.weigh, None, _PAIRING_STEPS), Batches(data, None, _PAIRING_STEPS))
-    return pairing.eval(), history
+    return pairing.eval()

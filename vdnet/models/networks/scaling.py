@@ -8,35 +8,45 @@ from torch import Tensor, nn
 from vdnet.errors import VdnetError
 from vdnet.frontend.analysis import ENVELOPES
 
-_SIGNED = 4.0, 2.8
-_ENVELOPE = 0.02, 2.0
-"""The size from which a channel is compressed, and its gain afterwards."""
+_SIGNED_KNEE, _SIGNED_GAIN = 4.0, 2.8
+_ENVELOPE_KNEE, _ENVELOPE_GAIN = 0.02, 2.0
+"""A channel is compressed from the size of its knee, and then multiplied by its gain."""
 
 
 class Scaled(nn.Module):
-    """A network behind the input scaling, giving one logit a row.
+    """Wraps a network: scales its windows, and checks that it gives one logit a row.
 
     Envelopes span decades and artefacts have no bound, so large values grow as their fourth root.
-    A few patients can be told apart by their envelopes, so training hides those at `blanking`.
+
+    Args:
+        network: The layers.
+        channels: The names of a window's channels.
+        blanking: How often training hides each channel other than the waveform. Without this, a
+            network could tell a few patients apart by their envelopes.
     """
 
     knee: Tensor
     gain: Tensor
-    always: Tensor
+    is_waveform: Tensor
 
     def __init__(self, network: nn.Module, channels: Sequence[str], blanking: float) -> None:
         super().__init__()
         self.network, self.blanking = network, blanking
-        rows = [(*(_ENVELOPE if c in ENVELOPES else _SIGNED), c == "waveform") for c in channels]
-        for name, column in zip(("knee", "gain", "always"), torch.tensor(rows).T, strict=True):
-            self.register_buffer(name, column[:, None].clone(), persistent=False)
+        is_envelope = torch.tensor([[name in ENVELOPES] for name in channels])
+        buffers = {
+            "knee": torch.where(is_envelope, _ENVELOPE_KNEE, _SIGNED_KNEE),
+            "gain": torch.where(is_envelope, _ENVELOPE_GAIN, _SIGNED_GAIN),
+            "is_waveform": torch.tensor([[name == "waveform"] for name in channels]),
+        }
+        for name, column in buffers.items():
+            self.register_buffer(name, column, persistent=False)
 
     def forward(self, window: Tensor, *others: Tensor) -> Tensor:
         size = window.abs() + self.knee
         window = window / size * size.sqrt().sqrt() * self.gain
         if self.training and self.blanking:
             chance = torch.rand(*window.shape[:2], 1, device=window.device)
-            window = window * (chance + self.always >= self.blanking)
+            window = window * (self.is_waveform | (chance >= self.blanking))
         logits, rows = self.network(window, *others), window.shape[0]
         if isinstance(logits, Tensor) and logits.ndim == 0:  # What squeeze() leaves of one row.
             logits = logits[None]

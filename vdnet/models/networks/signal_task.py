@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -18,39 +19,46 @@ from vdnet.models.signal_graph.complete import channels_of
 from vdnet.recording import Floats, Recording, inside
 
 CROP = 6 * LENGTH_MULTIPLE
-"""Samples of the channels: 96 s."""
-_WIDEST_BUMP_S = 0.8
+"""The length of a training crop, in samples of the channels. It is 96 s."""
+_MAX_BUMP_S = 0.8
 _BUMP_SHARE = 0.15
 """A bump's standard deviation is at most this share of the time to the nearest other breath."""
 _GAIN_SPREAD = 0.15
-_MOST_VALIDATION_CROPS = 3000
+_MAX_VALIDATION_CROPS = 3000
 
 
-def bumps(times_s: Floats, peak_s: Floats) -> Floats:
-    """The target: a bell of height 1 at each true peak."""
+def _target_bumps(times_s: Floats, peak_s: Floats) -> Floats:
+    """Return the target at `times_s`: a bell of height 1 at each true peak."""
     if not len(peak_s):
         return np.zeros(len(times_s))
     gaps_s = np.r_[np.inf, np.diff(peak_s), np.inf]
     spread_s = _BUMP_SHARE * np.minimum(gaps_s[:-1], gaps_s[1:])
-    spread_s = np.clip(spread_s, 1 / CHANNEL_FS_HZ, _WIDEST_BUMP_S)
+    spread_s = np.clip(spread_s, 1 / CHANNEL_FS_HZ, _MAX_BUMP_S)
     nearest = np.searchsorted((peak_s[:-1] + peak_s[1:]) / 2, times_s)
     return np.exp(-0.5 * ((times_s - peak_s[nearest]) / spread_s[nearest]) ** 2)
 
 
-def _tables(signals: Sequence[LabelledSignal]) -> Iterator[Tensor]:
-    """For each signal, a row for each sample in or near its scored time: the channels, the
-    target, and 1 if it is scored. Half precision keeps a registry in memory."""
+def _sample_tables(signals: Sequence[LabelledSignal]) -> Iterator[Tensor]:
+    """Yield a table for each signal, with a row for each sample in or near its scored time.
+
+    The columns are the channels, the target, and 1 if the sample is scored. They are in half
+    precision, so that thousands of recordings fit in memory.
+    """
     recording: Recording | None = None
     for signal in signals:
-        if signal.recording is not recording:  # A recording's intervals follow one another.
+        if signal.recording is not recording:  # Signals of one recording are consecutive.
             recording = signal.recording
             channels = channels_of(graph_inputs(recording))
             times_s = recording.start_s + np.arange(channels.shape[1]) / CHANNEL_FS_HZ
             usable = channels[-1] > 0
         scored = usable & ~inside(times_s, signal.unscored_s)
-        first, last = np.flatnonzero(scored)[[0, -1]] if scored.any() else (0, 0)
+        first = last = 0
+        if scored.any():
+            first, last = np.flatnonzero(scored)[[0, -1]]
         near = slice(max(first - CROP // 4, 0), last + CROP // 4)
-        rows = np.vstack([channels[:, near], bumps(times_s[near], signal.peak_s), scored[near]])
+        rows = np.vstack(
+            [channels[:, near], _target_bumps(times_s[near], signal.peak_s), scored[near]]
+        )
         yield torch.from_numpy(rows.T.astype(np.float16, order="C"))
 
 
@@ -58,32 +66,43 @@ class Crops(Batches):
     """Batches of crops around scored moments, drawn so that every patient weighs the same.
 
     A batch is the channels, the targets, 1 where they are scored, and each crop's weight.
+
+    Args:
+        signals: What the crops are cut from.
+        size: The crops in a batch.
+        steps: The number of batches.
+        stretch: How far a crop's tempo changes: the standard deviation of the factor's logarithm.
     """
 
     def __init__(
         self, signals: Sequence[LabelledSignal], size: int, steps: int, stretch: float = 0.0
     ) -> None:
         self._size, self._steps, self._stretch = size, steps, stretch
-        tables = list(_tables(signals))
+        tables = list(_sample_tables(signals))
+        # All signals share one table. Gaps keep a crop from reaching into the next signal.
         gap = torch.zeros(CROP, tables[0].shape[1], dtype=torch.float16)
-        self._table = torch.cat([part for table in tables for part in (gap, table)] + [gap])
-        self._scored = self._table[:, -1].nonzero()[:, 0].int()
-        self._counts = torch.tensor([int(table[:, -1].count_nonzero()) for table in tables])
-        self._firsts = self._counts.cumsum(0) - self._counts
-        _, patient = torch.tensor([signal.patient for signal in signals]).unique(
-            return_inverse=True
-        )
-        self._chances = self._counts / patient.bincount(self._counts)[patient].clamp(min=1)
+        parts = [gap]
+        for table in tables:
+            parts += [table, gap]
+        self._table = torch.cat(parts)
+        self._scored_rows = self._table[:, -1].nonzero()[:, 0].int()
+        self._scored_counts = torch.tensor([int(table[:, -1].count_nonzero()) for table in tables])
+        self._first_scored = self._scored_counts.cumsum(0) - self._scored_counts
+        patients = torch.tensor([signal.patient for signal in signals])
+        _, patient = patients.unique(return_inverse=True)
+        patient_counts = patient.bincount(self._scored_counts)[patient]
+        self._signal_weights = self._scored_counts / patient_counts.clamp(min=1)
 
     @property
     def count(self) -> int:
         """How many crops the scored time would fill."""
-        return -(-len(self._scored) // CROP)
+        return math.ceil(len(self._scored_rows) / CROP)
 
     def draw(self, size: int) -> Batch:
-        signal = torch.multinomial(self._chances, size, replacement=True)
-        within = (torch.rand(size, dtype=torch.float64) * self._counts[signal]).long()
-        centre = self._scored[self._firsts[signal] + within, None]
+        """Draw `size` crops, each centred on a random scored sample and at a random tempo."""
+        signal = torch.multinomial(self._signal_weights, size, replacement=True)
+        within = (torch.rand(size, dtype=torch.float64) * self._scored_counts[signal]).long()
+        centre = self._scored_rows[self._first_scored[signal] + within, None]
         tempo = (self._stretch * torch.randn(size, 1)).exp().clamp(0.55, 1.8)
         offsets = (torch.arange(CROP) - CROP // 2) * tempo
         early = (centre + offsets.floor().long()).flatten()
@@ -105,7 +124,7 @@ def vary_gains(channels: Tensor) -> Tensor:
 
 
 class PerSample(nn.Module):
-    """A network whose logits are (batch, length) or (batch, 1, length), as one of the former."""
+    """Wraps a network, so that logits shaped (batch, 1, length) become (batch, length)."""
 
     def __init__(self, network: nn.Module) -> None:
         super().__init__()
@@ -117,6 +136,8 @@ class PerSample(nn.Module):
 
 
 class SignalTask(CandidateTask):
+    """Trains on `Crops`. Unscored samples add nothing to the loss."""
+
     def losses(self, batch: Batch) -> Tensor:
         channels, targets, scored, _ = batch
         if self.training and self.settings.augment:
@@ -131,13 +152,13 @@ def prepare(
     train: Sequence[LabelledSignal],
     validation: Sequence[LabelledSignal] | None,
 ) -> tuple[SignalTask, Crops]:
-    """A network ready for training, and the batches to fit it on."""
+    """Return a network ready for training, and the batches to fit it on."""
     held_out = None
     if validation:
-        others = Crops(validation, 0, 0)
-        held_out = others.draw(min(2 * others.count, _MOST_VALIDATION_CROPS))
+        validation_crops = Crops(validation, size=0, steps=0)
+        held_out = validation_crops.draw(min(2 * validation_crops.count, _MAX_VALIDATION_CROPS))
     crops = sum(signal.scored_s for signal in train) * CHANNEL_FS_HZ / CROP
     steps = max(settings.min_steps, round(settings.epochs * crops / settings.batch_size))
-    stretch = (settings.stretch or 0.0) if settings.augment else 0.0
+    stretch = settings.stretch if settings.augment and settings.stretch else 0.0
     task = SignalTask(network, augment, held_out, steps, settings)
     return task, Crops(train, settings.batch_size, steps, stretch)

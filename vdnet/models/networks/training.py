@@ -1,4 +1,4 @@
-"""Training a network under Lightning, quietly and reproducibly, and getting it out again."""
+"""Training a network under Lightning, quietly and reproducibly."""
 
 from __future__ import annotations
 
@@ -6,9 +6,9 @@ import copy
 import logging
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
@@ -17,19 +17,15 @@ from lightning_fabric.plugins.environments import LightningEnvironment
 from torch import Tensor, nn
 
 from vdnet.errors import VdnetError
-from vdnet.features.inputs import Arrays, Input
+from vdnet.features.inputs import Arrays
 from vdnet.models.devices import current_device
-from vdnet.recording import Floats
-
-if TYPE_CHECKING:
-    import onnx
 
 Batch = list[Tensor]
-CHECKS = 15
+_CURVE_POINTS = 15
 """How often in a fit the learning curve gets a point and the best weights are kept."""
-_SETTLED = 2 / 3
-"""Weights from before this share of the steps are never kept: they win only by luck."""
-_PREDICTION_ROWS = 512
+_EARLIEST_BEST = 2 / 3
+"""Weights from before this share of the steps are never kept. They would be best by luck."""
+_EVALUATION_ROWS = 512
 _CHATTY_LOGGERS = (
     "pytorch_lightning",
     "pytorch_lightning.utilities.rank_zero",
@@ -70,8 +66,13 @@ def one_thread(seed: int = 0) -> Iterator[None]:
 
 
 def tensors(*arrays: Any) -> Batch:
-    """The arrays as float32 tensors."""
+    """Convert arrays to float32 tensors."""
     return [torch.from_numpy(np.ascontiguousarray(array, dtype=np.float32)) for array in arrays]
+
+
+def split_rows(data: Batch) -> Iterator[tuple[Tensor, ...]]:
+    """Cut tensors into batches, in order, that are small enough to evaluate at once."""
+    return zip(*(tensor.split(_EVALUATION_ROWS) for tensor in data), strict=True)
 
 
 def load_weights(network: nn.Module, weights: Arrays, where: str) -> None:
@@ -86,7 +87,7 @@ def load_weights(network: nn.Module, weights: Arrays, where: str) -> None:
 
 
 class Batches:
-    """`steps` whole batches, cut from tensors that are reshuffled after each pass.
+    """An iterable of `steps` batches, cut from tensors that are reshuffled after each pass.
 
     Every batch is full, so batch normalisation never meets a last batch of one. With no `size`,
     every batch is all of the data.
@@ -111,7 +112,10 @@ class Batches:
 
 
 class Task(pl.LightningModule):
-    """A network with its loss. A batch's last tensor holds the weights of its rows."""
+    """A network with its loss, which ends training with its best weights on the validation data.
+
+    A subclass defines `losses` and the optimiser. A batch's last tensor holds its rows' weights.
+    """
 
     def __init__(self, network: nn.Module, validation: Batch | None, steps: int) -> None:
         super().__init__()
@@ -123,7 +127,7 @@ class Task(pl.LightningModule):
         self._best_weights: dict[str, Tensor] | None = None
 
     def losses(self, batch: Batch) -> Tensor:
-        """The loss of each row."""
+        """Return the loss of each row."""
         raise NotImplementedError
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
@@ -133,10 +137,10 @@ class Task(pl.LightningModule):
 
     def on_train_batch_end(self, outputs: Any, batch: Any, index: int) -> None:
         step = index + 1
-        if step % max(1, self.steps // CHECKS) == 0 or step == self.steps:
-            self._take_stock(step)
+        if step % max(1, self.steps // _CURVE_POINTS) == 0 or step == self.steps:
+            self._record_progress(step)
 
-    def _take_stock(self, step: int) -> None:
+    def _record_progress(self, step: int) -> None:
         """Add a point to the learning curve, and keep the weights if they are the best so far."""
         row = {"step": step, "train_loss": float(torch.stack(self._losses).mean())}
         self._losses.clear()
@@ -148,7 +152,7 @@ class Task(pl.LightningModule):
             )
         if self._validation is not None:
             row["validation_loss"] = self._validation_loss(self._validation)
-            if step >= _SETTLED * self.steps and row["validation_loss"] < self._best_loss:
+            if step >= _EARLIEST_BEST * self.steps and row["validation_loss"] < self._best_loss:
                 self._best_loss = row["validation_loss"]
                 self._best_weights = copy.deepcopy(self.network.state_dict())
         self.history.append(row)
@@ -161,7 +165,7 @@ class Task(pl.LightningModule):
     def _validation_loss(self, data: Batch) -> float:
         self.eval()
         total = 0.0
-        for parts in zip(*(tensor.split(_PREDICTION_ROWS) for tensor in data), strict=True):
+        for parts in split_rows(data):
             batch = [part.to(self.device) for part in parts]
             total += float(self.losses(batch) @ batch[-1])
         self.train()
@@ -188,69 +192,3 @@ def run(task: Task, batches: Batches) -> list[dict[str, float]]:
             raise
     task.network.cpu().eval()
     return task.history
-
-
-class Probability(nn.Module):
-    """A network that gives logits, as one that gives probabilities."""
-
-    def __init__(self, network: nn.Module) -> None:
-        super().__init__()
-        self.network = network
-
-    def forward(self, *inputs: Tensor) -> Tensor:
-        return torch.sigmoid(self.network(*inputs))
-
-
-@torch.no_grad()
-def predict(network: nn.Module, names: Mapping[str, Input], inputs: Arrays) -> Floats:
-    """The probability of each row. The network gets `inputs` in the order of `names`."""
-    chunks = (tensor.split(_PREDICTION_ROWS) for tensor in tensors(*(inputs[n] for n in names)))
-    with one_thread():
-        parts = [Probability(network)(*batch) for batch in zip(*chunks, strict=True)]
-    return torch.cat(parts).numpy()
-
-
-def export(
-    network: nn.Module, sample: tuple[Tensor, ...], free_axis: int, **options: Any
-) -> onnx.ModelProto:
-    """A network's ONNX graph, whose inputs may have any size along `free_axis`.
-
-    Args:
-        options: Passed on to `torch.onnx.export`. They include the `dynamic_shapes`.
-    """
-    from vdnet.models.graphs import OPSET
-
-    size = "number of rows" if free_axis == 0 else "length"
-    try:
-        with quiet():
-            program = torch.onnx.export(
-                network.eval(), sample, opset_version=OPSET, dynamo=True, verbose=False, **options
-            )
-    except torch.onnx.OnnxExporterError as error:
-        cause = str(error.__cause__ or error).strip().partition("\n")[0][:300]
-        raise VdnetError(
-            f"The network cannot be written as ONNX: {cause} Its forward must use torch alone, "
-            f"take any {size}, and not branch on values."
-        ) from error
-    assert program is not None
-    model = program.model_proto
-    if any(value.type.tensor_type.shape.dim[free_axis].dim_value for value in model.graph.input):
-        raise VdnetError(
-            f"The network cannot be written as ONNX: its forward turns the {size} into a "
-            f"constant. Write x.shape[{free_axis}] in place of len(x) or int(...), and do not loop "
-            "over that axis."
-        )
-    return model
-
-
-def to_onnx(network: nn.Module, inputs: Mapping[str, Input]) -> onnx.ModelProto:
-    """A graph from `inputs`, with any number of rows, to the probability of each row."""
-    rows = torch.export.Dim("rows")
-    return export(
-        Probability(network),
-        tuple(torch.zeros(3, *layout.shape) for layout in inputs.values()),
-        free_axis=0,
-        dynamic_shapes=(tuple({0: rows} for _ in inputs),),
-        input_names=list(inputs),
-        output_names=["score"],
-    )

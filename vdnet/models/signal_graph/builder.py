@@ -15,10 +15,10 @@ Shape = list[int | str]
 
 
 class Builder:
-    """`op.Add(x, 1.0)` adds a node and returns the name of its result.
+    """Collects the nodes of a graph. Each ONNX operator is a method.
 
-    An operand is the name of a value, or a constant: Python's floats become float32, and its
-    integers int64.
+    `op.Add(x, 1.0)` adds a node and returns the name of its result. An operand is the name of a
+    value, or a constant: Python's floats become float32, and its integers int64.
     """
 
     def __init__(self) -> None:
@@ -26,6 +26,7 @@ class Builder:
         self.constants: list[onnx.TensorProto] = []
 
     def constant(self, value: Any, name: str = "") -> str:
+        """Add a constant, and return its name."""
         array = np.asarray(value)
         if array.dtype == float and not isinstance(value, np.generic | np.ndarray):
             array = array.astype(np.float32)
@@ -44,11 +45,16 @@ class Builder:
         return add
 
     def model(self, inputs: Mapping[str, Shape], outputs: Mapping[str, Shape]) -> onnx.ModelProto:
-        """The graph so far, between float32 values of these names and shapes."""
-        ends = (
-            [helper.make_tensor_value_info(n, onnx.TensorProto.FLOAT, s) for n, s in end.items()]
-            for end in (inputs, outputs)
+        """Return the graph so far, with float32 inputs and outputs of these names and shapes."""
+        graph = helper.make_graph(
+            self.nodes, "vdnet", _float_values(inputs), _float_values(outputs), self.constants
         )
-        graph = helper.make_graph(self.nodes, "vdnet", *ends, self.constants)  # type: ignore[arg-type]
         opsets = [helper.make_opsetid("", OPSET)]
         return helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION)
+
+
+def _float_values(shapes: Mapping[str, Shape]) -> list[onnx.ValueInfoProto]:
+    return [
+        helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, shape)
+        for name, shape in shapes.items()
+    ]

@@ -36,18 +36,18 @@ def _peaks_session() -> Any:
 
 
 def channels_of(inputs: Arrays) -> Floats:
-    """A network's (channels, length) input, from a graph's `impedance` and `fs`."""
+    """Return a network's (channels, length) input, from a graph's `impedance` and `fs`."""
     return _channels_session().run(None, inputs)[0][0]
 
 
 def peaks_of(logits: Floats, channels: Floats) -> Floats:
-    """A row of seconds and score for each peak of the logits that these channels gave."""
+    """Return a `(peak_s, score)` row for each peak of the logits that these channels gave."""
     found = _peaks_session().run(None, {"logits": logits, "usable": channels[-1]})
     return np.column_stack(found).astype(float)
 
 
 def around_network(network: onnx.ModelProto) -> onnx.ModelProto:
-    """A graph from `impedance` and `fs` to the scores and the times of all peaks."""
+    """Wrap a network in the fixed steps, from `impedance` and `fs` to peaks' scores and times."""
     graph, op = onnx.compose.add_prefix(network, "network/").graph, Builder()
     channels, usable = add_channels(op, *_INPUTS)
     op.Identity(channels, name=graph.input[0].name)
@@ -58,7 +58,7 @@ def around_network(network: onnx.ModelProto) -> onnx.ModelProto:
 
 
 def with_threshold(model: onnx.ModelProto, threshold: float) -> onnx.ModelProto:
-    """End a graph, whose output is every peak's probability, with the peaks that are breaths."""
+    """Extend a graph that gives every peak's probability, so that it gives only the breaths."""
     graph, op = model.graph, Builder()
     op.nodes, op.constants = list(graph.node), list(graph.initializer)
     probability = graph.output[0].name
