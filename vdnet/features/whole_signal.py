@@ -85,7 +85,7 @@ class SignalHistory:
 
     def add(self, minute: Recording) -> Recording:
         """Add a minute at `FS_HZ`, and return the history up to its end."""
-        earlier = np.empty(0)
+        earlier: Floats = np.empty(0)
         if self._past:
             earlier = self._past.impedance[: round((minute.start_s - self._past.start_s) * FS_HZ)]
         samples = np.concatenate([earlier, minute.impedance])[-HISTORY_S * FS_HZ :]

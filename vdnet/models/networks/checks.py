@@ -108,7 +108,7 @@ def _trainable(network: nn.Module) -> list[nn.Parameter]:
 @torch.no_grad()
 def _jittered(network: nn.Module) -> nn.Module:
     for weight in _trainable(network):
-        weight += _JITTER * torch.randn_like(weight)
+        weight.add_(_JITTER * torch.randn_like(weight))
     return network
 
 

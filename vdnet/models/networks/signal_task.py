@@ -77,7 +77,7 @@ class Crops(Batches):
     def __init__(
         self, signals: Sequence[LabelledSignal], size: int, steps: int, stretch: float = 0.0
     ) -> None:
-        self._size, self._steps, self._stretch = size, steps, stretch
+        self._crops_per_batch, self._steps, self._stretch = size, steps, stretch
         tables = list(_sample_tables(signals))
         # All signals share one table. Gaps keep a crop from reaching into the next signal.
         gap = torch.zeros(CROP, tables[0].shape[1], dtype=torch.float16)
@@ -112,7 +112,7 @@ class Crops(Batches):
         return [crops[:, :-2].contiguous(), crops[:, -2], crops[:, -1], torch.ones(size)]
 
     def __iter__(self) -> Iterator[Batch]:
-        return (self.draw(self._size) for _ in range(self._steps))
+        return (self.draw(self._crops_per_batch) for _ in range(self._steps))
 
 
 def vary_gains(channels: Tensor) -> Tensor:
