@@ -9,6 +9,7 @@ from torch import nn
 from torch.nn import functional
 
 from vdnet import VdnetError
+from vdnet.models.forest import Forest
 from vdnet.models.network import check_network
 from vdnet.models.networks.u_shaped import UShaped
 from vdnet.models.protocol import Examples
@@ -231,3 +232,11 @@ def test_a_fit_trains_no_object_that_it_was_given():
     model = fitted({"network": Wrapper, "arguments": {"body": body}, **BRIEF})
     assert torch.equal(body[1].weight, before)
     assert torch.equal(model.build_layers(CHANNELS, LENGTH, model.settings).body[1].weight, before)
+
+
+def test_a_private_method_of_a_users_classifier_is_not_called():
+    class Mine(Forest):
+        def _check(self, inputs):
+            raise AssertionError
+
+    check_network(build("mine", {"class": Mine}))

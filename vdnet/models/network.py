@@ -35,8 +35,8 @@ _FINE_TUNING = {"learning_rate": 0.0003, "min_steps": 200, "blanking": 0.0}
 
 def check_network(model: object) -> None:
     """Raise an error if a model has a user's network or loss with one of the usual mistakes."""
-    if check := getattr(model, "_check", None):
-        check()
+    if isinstance(model, Network):
+        model._check()
 
 
 class Network(Classifier, Generic[S]):
