@@ -42,6 +42,7 @@ plugins:
             docstring_section_style: list
             heading_level: 3
             filters: ["!^_"]
+            line_length: 96
             members_order: source
             merge_init_into_class: true
             separate_signature: true
