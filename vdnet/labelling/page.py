@@ -47,7 +47,7 @@ def _timeline(draft: Draft, labels: Labels) -> dict[str, Any]:
         "co2Breaths": [] if draft.co2_breaths is None else draft.co2_breaths.peak_s.round(3),
         "flowLog": None if draft.flow_log is None else flow_log_trace(draft.flow_log, span_s),
         "late": LATE_S,
-        "mostDelay": MAX_DELAY_S,
+        "maxDelay": MAX_DELAY_S,
         "start": labels.model_dump(include={"breaths", "unscored", "checked", "delay", "origin"}),
         "unusable": [],
     }

@@ -1,6 +1,6 @@
 // The editor's lanes, and what its pointer, keys and buttons do. A script after this one gives
 // `labels`, and calls `begin` with what its own way of working adds.
-const GRIP = 6, NUDGE_S = 0.05, FIRST_VIEW_S = 60, LANE_HEIGHTS = [64, 220];
+const GRIP_PX = 6, NUDGE_S = 0.05, FIRST_VIEW_S = 60, LANE_HEIGHTS = [64, 220];
 // `preview` is the state during a drag. `chosen` is {peak} or {stretch: a time inside it}.
 let preview = null, chosen = null, tool = null, places = [], visited = -Infinity;
 const mode = {
@@ -16,7 +16,7 @@ const count = (n, noun, many = `${noun}s`) => `${n} ${n === 1 ? noun : many}`;
 
 function shade(sheet, top, height) {
   sheet.spans(mode.unchecked(), "unchecked", top, height);
-  sheet.spans(shown().unscored, "doubt", top, height);
+  sheet.spans(shown().unscored, "uncertain", top, height);
   sheet.spans(data.unusable, "unusable", top, height);
 }
 
@@ -98,11 +98,12 @@ function refresh() {
   redraw();
 }
 
-const crowded = (time, but) => labels.state.breaths.some((b) => b !== but && Math.abs(b[1] - time) < LEAST_APART_S);
+const isNearAnotherBreath = (time, except) =>
+  labels.state.breaths.some((b) => b !== except && Math.abs(b[1] - time) < MIN_SPACING_S);
 
 function add(time) {
   if (!inSpan(time)) return say("Point at the timeline first.", true);
-  if (crowded(time)) return say("There is a breath here already.", true);
+  if (isNearAnotherBreath(time)) return say("There is a breath here already.", true);
   chosen = { peak: ms(time) };
   say(`Added a breath at ${clock(time, 1)}.${within(shown().unscored, time) ? " It lies in an unscored stretch." : ""}`);
   labels.set(withBreath(labels.state, time));
@@ -113,7 +114,7 @@ const replaced = (old, breath) => ({ ...labels.state, breaths: labels.state.brea
 // The labels with a breath's peak at `time`; null if another is there.
 function movedTo(breath, time) {
   const peak = ms(clamped(time));
-  if (crowded(peak, breath)) return null;
+  if (isNearAnotherBreath(peak, breath)) return null;
   chosen = { peak };
   return replaced(breath, [breath[0] === null ? null : breath[0] + peak - breath[1], peak]);
 }
@@ -146,7 +147,7 @@ function drag(start, change) {
 }
 
 function grab(time, event) {
-  const { state } = labels, used = tool, grip = (GRIP * length()) / canvas.clientWidth;
+  const { state } = labels, used = tool, grip = (GRIP_PX * length()) / canvas.clientWidth;
   const nearest = (end) => state.breaths
     .filter((breath) => breath[end] !== null && Math.abs(breath[end] - time) <= grip)
     .sort((a, b) => Math.abs(a[end] - time) - Math.abs(b[end] - time))[0];
@@ -160,7 +161,7 @@ function grab(time, event) {
   if (used === "mark" || event.shiftKey) {
     return drag(time, (to) => ({ ...state, unscored: [...state.unscored, [time, to].map(clamped).sort((a, b) => a - b)] }));
   }
-  // From far out every pixel is a breath, and a drag is meant to move the view.
+  // When zoomed far out, every pixel is near a breath, so a drag moves the view instead.
   if (used || grip > 2) return null;
   if (byPeak) return drag(time, (to) => movedTo(byPeak, byPeak[1] + to - time));
   return byOnset && drag(time, (to) => replaced(byOnset, [Math.min(to, byOnset[1] - NUDGE_S), byOnset[1]]));
@@ -168,7 +169,8 @@ function grab(time, event) {
 
 function jump(direction) {
   if (!places.length) return say("There is no place to look at.");
-  const from = within([view], visited) || visited === -Infinity ? visited : direction > 0 ? view[0] : view[1];
+  const edgeOfView = direction > 0 ? view[0] : view[1];
+  const from = within([view], visited) || visited === -Infinity ? visited : edgeOfView;
   const at = direction > 0 ? places.findIndex(([t]) => t > from + 0.001) : places.findLastIndex(([t]) => t < from - 0.001);
   if (at < 0) return say(`There is no ${direction > 0 ? "later" : "earlier"} place to look at.`);
   const [time, why] = places[at];
@@ -180,9 +182,9 @@ function jump(direction) {
 
 function setDelay(delay) {
   if (byId("delaying").hidden) return;
-  if (!(Math.abs(delay) <= data.mostDelay)) {
+  if (!(Math.abs(delay) <= data.maxDelay)) {
     refresh();
-    return say(`The delay must be a number of up to ${data.mostDelay} s.`, true);
+    return say(`The delay must be a number of up to ${data.maxDelay} s.`, true);
   }
   labels.set(withDelay(labels.state, delay));
 }

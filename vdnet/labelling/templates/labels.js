@@ -1,7 +1,7 @@
 // The labels and their history. A state is never changed in place. It has `breaths` as
 // [inspiration or null, peak] by peak, `unscored` and `checked` stretches as [from, to], the CO2's
 // `delay`, and the `origin`: the fields of vdnet/labelling/labels.py.
-const MOST_STEPS = 500, LEAST_APART_S = 0.2;
+const MAX_UNDO_STEPS = 500, MIN_SPACING_S = 0.2;
 const ms = (time) => (time === null ? null : Math.round(time * 1000) / 1000);
 const inSpan = (time) => time >= data.span[0] && time <= data.span[1];
 const clamped = (time) => Math.min(Math.max(time, data.span[0]), data.span[1]);
@@ -25,11 +25,12 @@ function tidy(state) {
   return { ...state, breaths, unscored: merged(state.unscored), checked: merged(state.checked) };
 }
 
-// A file does not say by what delay it was moved, but its untouched breaths do.
-function withItsDelay(state) {
+// A file does not state the delay that was removed from it. Infer that from the distance at which
+// most of its breaths lie from the capnogram's.
+function withInferredDelay(state) {
   const votes = new Map();
   for (const [, peak] of fromCo2(state) ? state.breaths : []) {
-    for (let i = firstAfter(data.co2Breaths, peak - data.mostDelay); data.co2Breaths[i] <= peak + data.mostDelay; i++) {
+    for (let i = firstAfter(data.co2Breaths, peak - data.maxDelay); data.co2Breaths[i] <= peak + data.maxDelay; i++) {
       const delay = Math.round(100 * (data.co2Breaths[i] - peak)) / 100;
       votes.set(delay, (votes.get(delay) ?? 0) + 1);
     }
@@ -57,7 +58,7 @@ function withBreath(state, peak) {
   return { ...state, breaths: [...state.breaths, [onset, peak]] };
 }
 
-// The breaths that none of `marks` answers, and the marks that answer no breath, as scoring pairs them.
+// Pair breaths with `marks` as scoring does. Return the unpaired breaths and the unpaired marks.
 function mismatches(breaths, marks) {
   const taken = new Set(), alone = [];
   for (const [onset, peak] of breaths) {
@@ -84,10 +85,10 @@ function placesToLook({ breaths, unscored, delay, origin }) {
   return places
     .filter(([time]) => inSpan(time) && !within(unscored, time) && !within(data.unusable, time))
     .sort((a, b) => a[0] - b[0])
-    .filter(([time], i, all) => !i || time - all[i - 1][0] > LEAST_APART_S);
+    .filter(([time], i, all) => !i || time - all[i - 1][0] > MIN_SPACING_S);
 }
 
-// The state with its undo and redo. A subclass's `keep` stores it after every change.
+// The state with its undo and redo. A subclass's `store` saves it after every change.
 class Labels {
   constructor(first) {
     Object.assign(this, { first, state: first, saved: first, past: [], future: [] });
@@ -100,15 +101,15 @@ class Labels {
   set(state) {
     const next = tidy(state);
     if (same(next, this.state)) return refresh();
-    Object.assign(this, { past: [...this.past.slice(-MOST_STEPS), this.state], state: next, future: [] });
-    this.keep();
+    Object.assign(this, { past: [...this.past.slice(-MAX_UNDO_STEPS), this.state], state: next, future: [] });
+    this.store();
   }
 
   step(from, to) {
     if (!from.length) return;
     to.push(this.state);
     this.state = from.pop();
-    this.keep();
+    this.store();
   }
 
   undo() {

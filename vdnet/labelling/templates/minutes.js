@@ -1,6 +1,6 @@
 // Labelling a minute at a time. Only the time that the annotator marks as looked at is scored.
 const MINUTE_S = 60, CONTEXT_S = 3, LONGEST_READABLE_S = 130;
-const labels = new ServerLabels(tidy(withItsDelay(data.start)));
+const labels = new ServerLabels(tidy(withInferredDelay(data.start)));
 
 function unchecked() {
   const edges = [data.span[0], ...labels.state.checked.flat(), data.span[1]];

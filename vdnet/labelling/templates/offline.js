@@ -4,8 +4,8 @@ const KEPT_STEPS = 30, KEY = `vdnet-${data.key}`, SAVES_KEY = `vdnet-saves-${dat
 class BrowserLabels extends Labels {
   constructor(first) {
     super(first);
-    this.kept = true;
-    this.recall();
+    this.stored = true;
+    this.restore();
     // The same page in another tab must not put its older labels over these.
     window.addEventListener("storage", (event) => {
       if (event.key !== KEY || !event.newValue) return;
@@ -15,24 +15,24 @@ class BrowserLabels extends Labels {
     });
   }
 
-  recall() {
+  restore() {
     try {
       Object.assign(this, JSON.parse(localStorage.getItem(KEY)));
       const steps = JSON.parse(sessionStorage.getItem(KEY));
       if (same(steps?.at, this.state)) Object.assign(this, { past: steps.past, future: steps.future });
     } catch {
-      this.kept = false;
+      this.stored = false;
     }
   }
 
   // All pages from a disk may share one small store, so the history goes to this tab's own.
-  keep() {
+  store() {
     try {
       if (same(this.state, this.first) && !this.unsaved) localStorage.removeItem(KEY);
       else localStorage.setItem(KEY, JSON.stringify({ state: this.state, saved: this.saved }));
-      this.kept = true;
+      this.stored = true;
     } catch {
-      this.kept = false;
+      this.stored = false;
     }
     try {
       const [past, future] = [this.past, this.future].map((steps) => steps.slice(-KEPT_STEPS));
@@ -45,11 +45,11 @@ class BrowserLabels extends Labels {
 
   markSaved() {
     this.saved = this.state;
-    this.keep();
+    this.store();
   }
 }
 
-const labels = new BrowserLabels(tidy(withItsDelay(data.start)));
+const labels = new BrowserLabels(tidy(withInferredDelay(data.start)));
 let saves = 0, suspect = null;
 
 // A browser renames a download whose name is taken, and does not tell the page. So every save
@@ -110,13 +110,13 @@ byId("file").addEventListener("change", async ({ target }) => {
   target.value = "";
 });
 window.addEventListener("beforeunload", (event) => {
-  if (labels.unsaved && !labels.kept) event.preventDefault();
+  if (labels.unsaved && !labels.stored) event.preventDefault();
 });
 
 begin({
   status: () => [labels.unsaved && "edits not yet saved"],
   refresh() {
-    byId("forgetful").hidden = labels.kept;
+    byId("forgetful").hidden = labels.stored;
     byId("anyway").hidden = !suspect;
   },
 });

@@ -32,7 +32,7 @@ function columns(text, ...names) {
   });
 }
 
-function notedStretches(header) {
+function stretchesInHeader(header) {
   const cell = header.match(/unscored \(([^)]*)(\)?)/);
   if (!cell) return null;
   const parts = ["", "none"].includes(cell[1].trim()) ? [] : cell[1].split("and");
@@ -57,17 +57,17 @@ function fromCsv(texts, state) {
   }
   const noted = header.match(/origin \(([a-z +]+)\)/)?.[1];
   const listed = texts.filter((other) => other !== text).map((other) => columns(other, "start_s", "end_s")).find(Boolean);
-  const inHeader = notedStretches(header), edited = /editor|blind|assisted/.test(noted ?? "");
+  const inHeader = stretchesInHeader(header), edited = /editor|blind|assisted/.test(noted ?? "");
   const unscored = (edited ? inHeader ?? listed : listed ?? inHeader) ?? state.unscored;
   const detected = new Set(data.detected), copied = breaths.filter(([, peak]) => detected.has(ms(peak)));
   const origin = noted ?? (2 * copied.length > breaths.length ? "detector" : "");
-  const opened = withItsDelay(tidy({ ...state, breaths, unscored, origin }));
-  return { opened, suspicion: whyForeign(header) };
+  const opened = withInferredDelay(tidy({ ...state, breaths, unscored, origin }));
+  return { opened, suspicion: whyAnotherRecording(header) };
 }
 
-// Why a file may be another recording's, or "". The editor's files name their signal. Breaths cannot
-// vouch for a file, since two patients who are ventilated at one rate share most of their times.
-function whyForeign(header) {
+// Why a file may be another recording's, or "". The editor's files name their signal. The breaths
+// cannot identify it, since two patients who are ventilated at one rate share most of their times.
+function whyAnotherRecording(header) {
   const signal = header.match(/signal \((\w+)\)/)?.[1];
   if (!signal) return "it does not say which recording it belongs to";
   return signal === data.signal ? "" : "it was saved from another recording";

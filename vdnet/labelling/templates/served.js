@@ -1,5 +1,5 @@
 // The editor of `vdnet label`: every change goes to the server, which writes it to disk.
-const CHECK_EVERY_MS = 3000, PATIENCE_MS = 20000;
+const CHECK_EVERY_MS = 3000, TIMEOUT_MS = 20000;
 const GONE = "the server does not answer. Start vdnet label again, and open its new address";
 const OUTDATED = "another tab or process has saved newer labels. Reload this page to see them";
 
@@ -26,7 +26,7 @@ class ServerLabels extends Labels {
     if (!this.refuses()) super.step(from, to);
   }
 
-  keep() {
+  store() {
     refresh();
     this.exchange();
   }
@@ -51,7 +51,7 @@ class ServerLabels extends Labels {
       body: JSON.stringify({ revision: this.revision, labels: { ...state, span: data.span } }),
     };
     try {
-      const response = await fetch(data.address, { ...sending, signal: AbortSignal.timeout(PATIENCE_MS) });
+      const response = await fetch(data.address, { ...sending, signal: AbortSignal.timeout(TIMEOUT_MS) });
       if (response.status === 403) return GONE;  // Another server has taken the port.
       if (response.status === 500) return "the server failed. Its terminal says why";
       const { revision, error } = await response.json();
@@ -67,7 +67,8 @@ class ServerLabels extends Labels {
 
 function showSaving() {
   const { problem, unsaved } = labels;
-  byId("saving").textContent = problem ? "Cannot save" : unsaved ? "Saving…" : "Saved";
+  const progress = unsaved ? "Saving…" : "Saved";
+  byId("saving").textContent = problem ? "Cannot save" : progress;
   byId("saving").className = problem ? "wrong" : "";
   byId("problem").hidden = !problem;
   byId("problem").textContent = `Cannot save: ${problem}. ${unsaved ? "Your last edit is not saved." : "All that you did here is saved."}`;

@@ -56,30 +56,30 @@ canvas.addEventListener("wheel", (event) => {
 
 // Each finger, or the mouse, keeps hold of the moment that it came down on, unless the page takes
 // the drag for itself: `grab` then gives what to do on each move, and at the end.
-const held = new Map();
+const pointers = new Map();
 let grabbed = null;
 canvas.addEventListener("pointerdown", (event) => {
   if (event.button) return;
   canvas.setPointerCapture(event.pointerId);
   cursor = timeAt(event.clientX);
-  if (!held.size) grabbed ??= page.grab?.(cursor, event);
-  if (!grabbed) held.set(event.pointerId, { time: cursor, x: event.clientX });
+  if (!pointers.size) grabbed ??= page.grab?.(cursor, event);
+  if (!grabbed) pointers.set(event.pointerId, { time: cursor, x: event.clientX });
   redraw();
 });
 canvas.addEventListener("pointermove", (event) => {
   grabbed?.move(timeAt(event.clientX));
-  if (!held.has(event.pointerId)) {
+  if (!pointers.has(event.pointerId)) {
     cursor = timeAt(event.clientX);
     return redraw();
   }
-  held.get(event.pointerId).x = event.clientX;
-  const [one, other] = held.values();
+  pointers.get(event.pointerId).x = event.clientX;
+  const [one, other] = pointers.values();
   const pinched = other && Math.abs((other.time - one.time) / (shareAt(other.x) - shareAt(one.x)));
   show(one.time, shareAt(one.x), pinched || length());
 });
 for (const name of ["pointerup", "pointercancel", "pointerleave"]) {
   canvas.addEventListener(name, (event) => {
-    held.delete(event.pointerId);
+    pointers.delete(event.pointerId);
     grabbed?.end();
     grabbed = null;
     if (name !== "pointerup") cursor = NaN;
@@ -105,7 +105,9 @@ for (const [id, action] of Object.entries(actions)) byId(id).addEventListener("c
 // Seconds from 805, 13:25 or 1:02:03, and NaN from anything else.
 function parseTime(text) {
   const [, sign, digits] = text.trim().replace(",", ".").match(/^(-?)(\d+(?::[0-5]?\d){0,2}(?:\.\d*)?)$/) ?? [];
-  return digits ? (sign ? -1 : 1) * digits.split(":").reduce((sum, part) => 60 * sum + Number(part), 0) : NaN;
+  if (!digits) return NaN;
+  const seconds = digits.split(":").reduce((sum, part) => 60 * sum + Number(part), 0);
+  return sign ? -seconds : seconds;
 }
 
 byId("goto").addEventListener("keydown", ({ key, target }) => {

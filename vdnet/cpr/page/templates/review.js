@@ -1,9 +1,9 @@
 // What the review shows on the timeline, and its layout for print.
 const PAPER = 900, MOST_STRIPS = 30;
 
-const shade = (doubt) => (sheet, top, height) => {
+const shade = (uncertain) => (sheet, top, height) => {
   sheet.spans(data.excluded, "excluded", top, height);
-  sheet.spans(doubt, "doubt", top, height);
+  sheet.spans(uncertain, "uncertain", top, height);
   sheet.spans(data.unusable, "unusable", top, height);
 };
 const rateLane = (source, rest) => lane(source, { height: 78, width: 1.8, ...rest });
