@@ -13,8 +13,9 @@ import vdnet
 from vdnet import VdnetError, workers
 from vdnet.harness import dispatch
 from vdnet.harness.config import load_config, parse_assignments
-from vdnet.harness.cross_validation import make_splits, plan_models
+from vdnet.harness.cross_validation import plan_models
 from vdnet.harness.data.array_store import ArrayStore, ByReference
+from vdnet.harness.splits import make_splits
 from vdnet.models import devices
 from vdnet.models.forest import Forest
 from vdnet.workflows.study import DataRef, Study
@@ -50,9 +51,9 @@ def test_a_cluster_gets_a_case_at_a_time_with_the_detector_file_and_must_have_th
     ((_, (local, _)),) = dispatch.run_folds(
         [(plan, split)], config, cases, [], jobs=1, scheduler=None
     )
-    task = dispatch._task(replace(plan, entry={"detector": "/nowhere.onnx"}), split, cases, [])
+    task = dispatch._make_task(replace(plan, entry={"detector": "/nowhere.onnx"}), split, cases, [])
     shared = config, dispatch.without_minutes(cases), []
-    ((parcels, sent),) = dispatch._for_cluster([(plan, split)], [task], shared)
+    ((parcels, sent),) = dispatch._pack_for_cluster([(plan, split)], [task], shared)
     assert [len(group) for group in parcels] == [3, 0, 1, 1]
     parcels = [[pickle.loads(pickle.dumps(parcel)) for parcel in group] for group in parcels]
     fit, used = dispatch._run_remotely(parcels, sent)

@@ -9,11 +9,11 @@ from vdnet import Recording, Reference
 from vdnet.harness.data.fingerprints import (
     Fingerprint,
     Patterns,
+    fingerprint_entries,
     fingerprint_of,
     in_record,
     may_have_seen,
     recognise,
-    remember,
     same_recordings,
     to_record,
 )
@@ -30,7 +30,7 @@ def cases():
 
 
 @pytest.fixture(scope="module")
-def marks(cases):
+def fingerprints(cases):
     return [fingerprint_of(case.recording, case.reference) for case in cases]
 
 
@@ -44,15 +44,19 @@ def marks(cases):
     ],
     ids=["gain and clock", "rounded", "excerpt", "resampled"],
 )
-def test_a_copy_is_known_and_no_other_recording_is(cases, marks, change):
+def test_a_copy_is_known_and_no_other_recording_is(cases, fingerprints, change):
     copy = fingerprint_of(change(cases[0].recording), NO_BREATHS)
-    assert same_recordings([*marks, copy]) == [(0, len(marks))]
-    assert in_record(to_record(marks[:1]), [copy, *marks[1:]]) == [True] + [False] * len(marks[1:])
+    assert same_recordings([*fingerprints, copy]) == [(0, len(fingerprints))]
+    assert in_record(to_record(fingerprints[:1]), [copy, *fingerprints[1:]]) == [True] + [
+        False
+    ] * len(fingerprints[1:])
 
 
-def test_added_compressions_leave_the_breaths_to_go_by(marks):
+def test_added_compressions_leave_the_breaths_to_go_by(fingerprints):
     case = next(with_compressions(COHORT, 1).cases())
-    assert in_record(to_record(marks), [fingerprint_of(case.recording, case.reference)]) == [True]
+    assert in_record(to_record(fingerprints), [fingerprint_of(case.recording, case.reference)]) == [
+        True
+    ]
 
 
 def test_steady_rhythms_are_not_taken_for_one_patient(make_signal):
@@ -70,21 +74,21 @@ def test_a_short_recording_is_known_as_an_exact_copy(make_signal):
     )
 
 
-def test_the_record_of_2500_recordings_is_small_and_can_be_continued(marks):
+def test_the_record_of_2500_recordings_is_small_and_can_be_continued(fingerprints):
     rng = np.random.default_rng(0)
     patterns = [Patterns(rng.integers(2**48, size=40), rng.random(40)) for _ in range(2501)]
     many = [Fingerprint(number, *patterns[number : number + 2]) for number in range(2500)]
     record = to_record(many)
-    assert len(record) < 200_000 and not any(in_record(record, marks))
-    assert all(in_record(to_record(marks, record), many + marks))
+    assert len(record) < 200_000 and not any(in_record(record, fingerprints))
+    assert all(in_record(to_record(fingerprints, record), many + fingerprints))
 
 
-def test_a_full_start_takes_no_room_from_new_recordings(marks):
+def test_a_full_start_takes_no_room_from_new_recordings(fingerprints):
     full = base64.urlsafe_b64encode(np.random.default_rng(0).bytes(6 * 30_000)).decode()
-    assert len(to_record(marks, full)) == len(full) + len(to_record(marks))
+    assert len(to_record(fingerprints, full)) == len(full) + len(to_record(fingerprints))
 
 
-def test_a_long_recording_gets_marks_all_along():
+def test_a_long_recording_gets_hashes_all_along():
     hashes = np.random.default_rng(0).integers(2**48, size=6000)
     none = Patterns(hashes[:0], np.empty(0))
     record = to_record([Fingerprint(0, Patterns(hashes, np.ones(6000)), none)])
@@ -93,12 +97,17 @@ def test_a_long_recording_gets_marks_all_along():
 
 
 @pytest.mark.parametrize("record", [{}, {"training_marks": "cut"}, {"training_marks": None}])
-def test_a_start_that_does_not_say_what_it_saw_leaves_its_descendants_unsure(marks, record):
+def test_a_start_that_does_not_say_what_it_saw_leaves_its_descendants_unsure(fingerprints, record):
     start = {"data": {"credit": "A registry."}, **record}
-    child = {"started_from": start, **remember(marks[:1], start)}
-    grandchild = {"started_from": child, **remember(marks[1:2], child)}
-    assert recognise(grandchild, marks[:3]) == [True, True, False]
-    assert recognise(grandchild, marks[2:]) is None
-    assert not any(recognise(remember(marks[1:2], remember(marks[:1])), marks[2:]))
+    child = {"started_from": start, **fingerprint_entries(fingerprints[:1], start)}
+    grandchild = {"started_from": child, **fingerprint_entries(fingerprints[1:2], child)}
+    assert recognise(grandchild, fingerprints[:3]) == [True, True, False]
+    assert recognise(grandchild, fingerprints[2:]) is None
+    assert not any(
+        recognise(
+            fingerprint_entries(fingerprints[1:2], fingerprint_entries(fingerprints[:1])),
+            fingerprints[2:],
+        )
+    )
     assert may_have_seen(grandchild, {"credit": "A registry."})
     assert not may_have_seen(grandchild, {"credit": "Another."})

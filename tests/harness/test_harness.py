@@ -7,13 +7,15 @@ import pytest
 import vdnet
 from vdnet.dataset import Case, Dataset, Source
 from vdnet.harness.config import load_config
-from vdnet.harness.cross_validation import cross_validate, make_splits
+from vdnet.harness.cross_validation import cross_validate
 from vdnet.harness.data.analyser import Requirements
 from vdnet.harness.data.prepare import prepare
-from vdnet.harness.fitting import FoldTask, apply, fit_classifier, of_patients, run_fold
+from vdnet.harness.fitting import FoldTask, fit_classifier, run_fold
 from vdnet.harness.folds import make_folds
+from vdnet.harness.prediction import predict_cases
 from vdnet.harness.results.summary import patient_f1
 from vdnet.harness.results.tables import tabulate
+from vdnet.harness.splits import cases_of_patients, make_splits
 from vdnet.models.registry import build
 from vdnet.recording import Recording, Reference
 from vdnet.simulate.cohort import simulated_cohort
@@ -56,7 +58,9 @@ def test_no_patient_is_on_both_sides_even_with_several_recordings(raw):
     cases = prepared([replace(case, patient=f"p{n % 5}") for n, case in enumerate(raw)])
     for split in make_splits(cases, CONFIG):
         assert not set(split.train) & set(split.test)
-        assert len(of_patients(cases, split.train) + split.test_cases(cases, [])) == len(cases)
+        assert len(cases_of_patients(cases, split.train) + split.test_cases(cases, [])) == len(
+            cases
+        )
 
 
 def test_nothing_is_fitted_on_the_test_fold(raw):
@@ -70,7 +74,9 @@ def test_nothing_is_fitted_on_the_test_fold(raw):
 
 def test_a_fold_decides_at_the_threshold_that_it_was_given(raw):
     inputs = {"features": vdnet.Features()}
-    fit = apply(lambda rows: np.zeros(len(rows["features"])), inputs, 0.3, prepared(raw[:1]), False)
+    fit = predict_cases(
+        lambda rows: np.zeros(len(rows["features"])), inputs, 0.3, prepared(raw[:1]), False
+    )
     assert fit.threshold == 0.3
 
 

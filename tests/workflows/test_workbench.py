@@ -15,9 +15,9 @@ from sklearn.preprocessing import StandardScaler
 import vdnet
 from vdnet import VdnetError, VdnetWarning
 from vdnet.harness.config import load_config
-from vdnet.harness.cross_validation import make_splits, smaller_splits
 from vdnet.harness.data import analyser
 from vdnet.harness.fitting import FoldTask, run_fold
+from vdnet.harness.splits import make_splits, smaller_splits
 from vdnet.models.starting_weights import StartingFile
 from vdnet.report.figures import training_patients
 from vdnet.report.page import FIGURES

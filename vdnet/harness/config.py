@@ -1,4 +1,4 @@
-"""Experiments as YAML: one config extends another, and a grid stands for many variants."""
+"""Reading an experiment's settings from YAML. One config can extend another."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ from vdnet.resources import SHIPPED_DETECTORS, shipped_folder
 from vdnet.settings import Settings, unknown_name_message
 
 FORMAT = 2
-_NAMED = (*REGISTRY, *SHIPPED_DETECTORS)
+_BUILT_IN_MODELS = (*REGISTRY, *SHIPPED_DETECTORS)
 _FLOAT = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)[eE][-+]?\d+|\.\d+)$")
 """Numbers such as 1e-2, 2.5e3 and -.5, which PyYAML would read as text."""
 
@@ -47,29 +47,46 @@ yaml.add_implicit_resolver(
 
 
 def read_yaml(text: str | bytes) -> Any:
-    """The plain data in a YAML text. No tag can build an object or run code."""
+    """Parse YAML as plain data. No tag can build an object or run code."""
     return yaml.load(text, _Loader)
 
 
 class Cohort(Settings):
+    """The simulated patients that are used if no data is given."""
+
     name: Literal["paper", "mixed", "varied"] = "mixed"
     patients: int = Field(default=40, ge=1)
 
 
 class Config(Settings):
-    """A resolved config: grids are expanded, and each entry spells out its model's settings."""
+    """An experiment's settings, with grids expanded and every model's defaults filled in.
+
+    Attributes:
+        format: The version of the config format.
+        seed: The seed of every random choice.
+        folds: The number of folds.
+        repeats: How often to cross-validate, each time with new folds.
+        training_patients: Each fold is also trained on only this many of its patients.
+        validation_share: The share of training patients kept for early stopping and calibration.
+        calibrate: Whether to calibrate each classifier and choose its threshold.
+        rate_feedback: Whether to score the live rate as well.
+        min_volume_ml: Breaths of a smaller tidal volume are not scored.
+        device: Where networks train.
+        baseline: The model that the others are compared with.
+        cohort: The simulated patients, if no data is given.
+        frontend: The front end of the models that do not name another.
+        models: Each model's entry, by name.
+    """
 
     format: Literal[1, 2] = 2
     seed: int = Field(default=0, ge=0)
     folds: int = Field(default=5, ge=2)
     repeats: int = Field(default=1, ge=1)
     training_patients: tuple[PositiveInt, ...] = ()
-    """Each fold also trains on only this many of its patients."""
     validation_share: float = Field(default=0.15, ge=0, lt=1)
     calibrate: bool = True
     rate_feedback: bool = True
     min_volume_ml: float | None = Field(default=None, ge=0)
-    """Breaths of a smaller tidal volume are not scored."""
     device: Device = "auto"
     baseline: str = "forest"
     cohort: Cohort = Cohort()
@@ -78,56 +95,63 @@ class Config(Settings):
 
     @model_validator(mode="before")
     @classmethod
-    def _migrated(cls, values: Any) -> Any:
+    def _upgrade_format(cls, values: Any) -> Any:
         return upgrade_format_1(values) if isinstance(values, dict) else values
 
     @field_validator("training_patients")
     @classmethod
-    def _in_order(cls, sizes: tuple[int, ...]) -> tuple[int, ...]:
+    def _sort_sizes(cls, sizes: tuple[int, ...]) -> tuple[int, ...]:
         return tuple(sorted(set(sizes)))
 
     def frontend_of(self, name: str) -> FrontEnd:
-        if (given := harness_options(name, self.models[name]).get("frontend")) is None:
+        """Return the front end that a model uses."""
+        given = harness_options(name, self.models[name]).get("frontend")
+        if given is None:
             return self.frontend
         return FrontEnd.parse(given, f"Model '{name}': frontend")
 
     def to_yaml(self) -> str:
+        """Write the config as YAML that reads back the same."""
         # JSON would turn an entry's numbered keys, as of class weights, into text.
         values = self.model_dump(mode="json") | {"models": self.models}
         return yaml.dump(values, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
 
 
-def _locate(name: str | Path, beside: Path) -> Path:
+def _find_config(name: str | Path, folder: Path) -> Path:
+    """Find a shipped config by its name, or else a file relative to `folder`."""
     known = {path.stem: path for path in sorted(shipped_folder("configs").glob("*.yaml"))}
     if str(name) in known:
         return known[str(name)]
-    if (beside / name).is_file():
-        return beside / name
+    if (folder / name).is_file():
+        return folder / name
     raise VdnetError(f"No such file, and {unknown_name_message('config', str(name), list(known))}")
 
 
 def config_files(name: str | Path) -> list[Path]:
-    """A config's file, and those that it extends."""
+    """List a config's file and those that it extends."""
     files: list[Path] = []
-    _read(_locate(name, Path()), files)
+    _read(_find_config(name, Path()), files)
     return files
 
 
 def class_folders(name: str | Path) -> list[str]:
-    """Where a config's classes may be: beside it, in the working folder, or beside its parents."""
+    """List where a config's classes may be: its folder, the working one, and its parents' ones."""
     home, *parents = (str(path.parent) for path in config_files(name))
     folders = dict.fromkeys([home, str(Path.cwd()), *parents])
     return [folder for folder in folders if folder != str(shipped_folder("configs").resolve())]
 
 
 def _merge(base: Any, changes: Any) -> Any:
+    """Lay `changes` over `base`, merging dictionaries at every depth."""
     if isinstance(base, dict) and isinstance(changes, dict):
         return {**base, **{key: _merge(base.get(key), value) for key, value in changes.items()}}
-    return base if isinstance(base, dict) and changes is None else changes
+    if isinstance(base, dict) and changes is None:  # As in a bare `forest:` under `models`.
+        return base
+    return changes
 
 
 def _read(path: Path, files: list[Path]) -> dict[str, Any]:
-    """A file's values over those of its parents. Each file that is read joins `files`."""
+    """Read a file's values over those of its parents. Each file that is read joins `files`."""
     if path.resolve() in files:
         raise VdnetError(f"{path} extends itself. Break the circle of `extends`.")
     files.append(path.resolve())
@@ -143,12 +167,12 @@ def _read(path: Path, files: list[Path]) -> dict[str, Any]:
         values["models"] = dict.fromkeys(map(str, values["models"]))
     if "extends" not in values:
         return values
-    parent = _locate(str(values.pop("extends")), path.parent)
+    parent = _find_config(str(values.pop("extends")), path.parent)
     return _merge(_read(parent, files), values)
 
 
 def parse_assignments(assignments: Sequence[str] | None) -> dict[str, Any]:
-    """`key=value` words as a dictionary, each value read as YAML."""
+    """Parse `key=value` words into a dictionary, reading each value as YAML."""
     changes = {}
     for assignment in assignments or ():
         key, equals, text = assignment.partition("=")
@@ -163,17 +187,53 @@ def parse_assignments(assignments: Sequence[str] | None) -> dict[str, Any]:
     return changes
 
 
-def _frontend_of_config(name: str, beside: Path) -> FrontEnd:
-    values = {"format": 1, **_read(_locate(name, beside), [])}
+def _frontend_of_config(name: str, folder: Path) -> FrontEnd:
+    values = {"format": 1, **_read(_find_config(name, folder), [])}
     return Config.parse(values | {"models": {}}, f"Config {name}").frontend
 
 
-def _select(entries: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
-    known = list(dict.fromkeys([*entries, *_NAMED]))
+def _select_entries(entries: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    known = list(dict.fromkeys([*entries, *_BUILT_IN_MODELS]))
     for name in names:
         if name not in known:
             raise VdnetError(unknown_name_message("model", name, known))
     return {name: entries.get(name) for name in names}
+
+
+def _read_with_defaults(name: str | Path, path: Path, sets_format: bool) -> dict[str, Any]:
+    """Read a config, and give it the default models and a format if it has none."""
+    values = {"models": dict.fromkeys(DEFAULT_MODELS), **_read(path, [])}
+    if "format" not in values and not sets_format:
+        warn(
+            f"Config {name} gives no format, so it keeps the front end of format 1, which misses "
+            "fast breaths. Add `format: 2` for the present one, or `format: 1` to keep it."
+        )
+        values["format"] = 1
+    return values
+
+
+def _with_models(
+    values: dict[str, Any], models: Mapping[str, Any], may_add_names: bool
+) -> dict[str, Any]:
+    """Add the caller's models. Settings are merged into an entry, and an object replaces it.
+
+    A name that comes with nothing is added only if `may_add_names`.
+    """
+    for name, given in models.items():
+        if not isinstance(given, Mapping | None):
+            values = _merge(values, {"models": {name: False}})  # Clears the config's entry.
+        if given is not None or may_add_names:
+            values = _merge(values, {"models": {name: as_entry(name, given)}})
+    return values
+
+
+def _with_dotted_changes(values: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Apply changes such as `{"models.cnn.epochs": 20}`."""
+    for key, value in changes.items():
+        for part in reversed(key.split(".")):
+            value = {part: value}
+        values = _merge(values, value)
+    return values
 
 
 def load_config(
@@ -182,42 +242,41 @@ def load_config(
     models: Selection | None = None,
     **given: Any,
 ) -> Config:
-    """A shipped config or a file, changed by dotted `settings` and by the `given` keys that are
-    not None, and cut down to `models`."""
-    path = _locate(name, Path())
-    values = {"models": dict.fromkeys(DEFAULT_MODELS), **_read(path, [])}
-    if "format" not in values and "format" not in (settings or {}):
-        warn(
-            f"Config {name} gives no format, so it keeps the front end of format 1, which misses "
-            "fast breaths. Add `format: 2` for the present one, or `format: 1` to keep it."
-        )
-        values["format"] = 1
+    """Read a config, apply the caller's changes, and resolve its models.
+
+    Args:
+        name: A shipped config's name, or a YAML file.
+        settings: Changes by dotted keys, as in `{"models.cnn.epochs": 20}`.
+        models: The models to keep or to add. None keeps all that the config has.
+        given: Further changes, such as `folds=10`. Those that are None are ignored.
+    """
+    path = _find_config(name, Path())
+    values = _read_with_defaults(name, path, sets_format="format" in (settings or {}))
     asked = None if models is None else by_name(models)
-    for model, entry in (asked or {}).items():
-        if not isinstance(entry, Mapping | None):  # An object replaces what the config has.
-            values = _merge(values, {"models": {model: False}})
-        if entry is not None or isinstance(models, Mapping):
-            values = _merge(values, {"models": {model: as_entry(model, entry)}})
+    values = _with_models(values, asked or {}, may_add_names=isinstance(models, Mapping))
     changes = {**(settings or {}), **{k: v for k, v in given.items() if v is not None}}
-    for key, value in changes.items():
-        for part in reversed(key.split(".")):
-            value = {part: value}
-        values = _merge(values, value)
+    values = _with_dotted_changes(values, changes)
+
     entries = values.pop("models")
     config = Config.parse(values, f"Config {name}")
-    if not isinstance(entries, dict) or not (
-        chosen := _select(entries, entries if asked is None else asked)
-    ):
+    chosen = {}
+    if isinstance(entries, dict):
+        chosen = _select_entries(entries, entries if asked is None else asked)
+    if not chosen:
         raise VdnetError(f"Config {name}: name at least one model, under `models` or in --models.")
+
     folders = class_folders(name)
     if any(map(is_user_code, chosen.values())):
         add_import_folders(folders)
-    resolver = Resolver(config.frontend, folders, partial(_frontend_of_config, beside=path.parent))
-    for key in changes:  # A slip in --set must not pass because its model is not chosen.
-        if key.startswith("models.") and (changed := key.split(".")[1]) not in chosen:
-            resolver.variants(changed, entries[changed])
-    resolved = {k: v for n, e in chosen.items() for k, v in resolver.variants(str(n), e).items()}
-    if config.baseline not in {*entries, *resolved, *_NAMED}:
+    resolver = Resolver(config.frontend, folders, partial(_frontend_of_config, folder=path.parent))
+    for model in [key.split(".")[1] for key in changes if key.startswith("models.")]:
+        if model not in chosen:  # A mistake in --set is an error, even in a model that is not run.
+            resolver.variants(model, entries[model])
+    resolved: dict[str, Entry] = {}
+    for model, entry in chosen.items():
+        resolved |= resolver.variants(str(model), entry)
+
+    if config.baseline not in {*entries, *resolved, *_BUILT_IN_MODELS}:
         raise VdnetError(
             f"Config {name}: {unknown_name_message('baseline', config.baseline, list(resolved))}"
         )

@@ -8,22 +8,19 @@ from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 
-import numpy as np
-
-from vdnet.errors import VdnetError, warn
+from vdnet.errors import warn
 from vdnet.harness.config import Config
 from vdnet.harness.data.prepare import PreparedCase
 from vdnet.harness.dependencies.model_code import (
     DEFINITION,
-    Code,
-    ModelCode,
-    definition_of,
+    Dependencies,
+    definition_digest,
     model_code,
 )
-from vdnet.harness.dependencies.values import Content
-from vdnet.harness.dispatch import Plan, run_folds
-from vdnet.harness.fitting import FoldResult, Split, breaths_by_family
-from vdnet.harness.folds import fold_seed, make_folds
+from vdnet.harness.dependencies.values import ValueDigester
+from vdnet.harness.dispatch import ModelPlan, run_folds
+from vdnet.harness.prediction import FoldResult
+from vdnet.harness.splits import Split
 from vdnet.harness.store.fold_cache import FoldCache
 from vdnet.models import devices
 from vdnet.models.registry import build
@@ -32,7 +29,7 @@ from vdnet.workers import Failure, ask_a_worker
 
 
 @dataclass(frozen=True)
-class Outcome:
+class CrossValidation:
     """The result of a cross-validation.
 
     Attributes:
@@ -45,13 +42,14 @@ class Outcome:
     fits: dict[str, dict[Split, FoldResult]]
     failures: dict[str, Failure]
     reused: int
-    code: dict[str, Code]
+    code: dict[str, Dependencies]
 
 
-def plan_models(config: Config, scheduler: str | None = None) -> dict[str, Plan]:
-    """Each model's code and device. Take these before preparing, which runs part of the code."""
-    code: dict[str, ModelCode] = {n: model_code(n, entry) for n, entry in config.models.items()}
-    networks = [n for n, entry in config.models.items() if devices.uses_device(build(n, entry))]
+def plan_models(config: Config, scheduler: str | None = None) -> dict[str, ModelPlan]:
+    """Find each model's code and device. Call it before preparing, which runs some of the code."""
+    entries = config.models.items()
+    code = {name: model_code(name, entry) for name, entry in entries}
+    networks = [name for name, entry in entries if devices.uses_device(build(name, entry))]
     device = config.device
     if networks and scheduler:
         device = ask_a_worker(scheduler, devices.resolve, device)
@@ -59,77 +57,9 @@ def plan_models(config: Config, scheduler: str | None = None) -> dict[str, Plan]
         devices.require(device)
         device = devices.resolve(device)
     return {
-        name: Plan(name, entry, code[name], device if name in networks else "cpu")
-        for name, entry in config.models.items()
+        name: ModelPlan(name, entry, code[name], device if name in networks else "cpu")
+        for name, entry in entries
     }
-
-
-def make_splits(cases: list[PreparedCase], config: Config) -> list[Split]:
-    breaths = breaths_by_family(cases)
-    family = dict(sorted((case.patient, case.family) for case in cases))
-    return [
-        Split(
-            repeat,
-            fold,
-            fold_seed(config.seed, repeat, fold),
-            tuple(patient for patient in family if family[patient] not in test),
-            tuple(patient for patient in family if family[patient] in test),
-        )
-        for repeat in range(config.repeats)
-        for fold, test in enumerate(make_folds(breaths, config.folds, config.seed, repeat))
-    ]
-
-
-def smaller_splits(
-    cases: list[PreparedCase], splits: list[Split], sizes: tuple[int, ...]
-) -> list[Split]:
-    """Each split with fewer training patients. A larger draw holds the smaller; twins are one."""
-    family, smaller = {case.patient: case.family for case in cases}, []
-    fewest = min(len({family[patient] for patient in split.train}) for split in splits)
-    if max(sizes, default=0) > fewest:
-        raise VdnetError(
-            f"--patients asks for {max(sizes)} training patients, and a fold has only {fewest}. "
-            "Ask for fewer, or use more --folds."
-        )
-    for split in splits:
-        rng = np.random.default_rng([split.seed, 1])
-        order = rng.permutation(sorted({family[patient] for patient in split.train})).tolist()
-        for size in sizes:
-            train = tuple(patient for patient in split.train if family[patient] in order[:size])
-            smaller.append(replace(split, train=train, size=size))
-    return smaller
-
-
-def whole_split(cases: list[PreparedCase], config: Config) -> Split:
-    """Training on every patient, as for external validation and for export."""
-    return Split(0, 0, config.seed, tuple(sorted({case.patient for case in cases})), None)
-
-
-def _checked(code: Code, plan: Plan) -> Code:
-    """The code of a new fold, marked if it is not what this process has."""
-    if code.incomplete_because:
-        return code
-    if changed := code.edited() or code.other_versions() or plan.code.known.edited():
-        why = f"{changed[0]} was edited during the run, or a worker has another version"
-    elif definition_of(plan.name, plan.entry, Content()) != plan.code.key()[DEFINITION]:
-        why = "a global value that it uses was changed during the run"
-    else:
-        return code
-    return replace(code, incomplete_because=why)
-
-
-def _warn_unsaved(name: str, code: Code) -> None:
-    warn(
-        f"Folds of '{name}' are neither saved nor reused, since not all that they depend on is "
-        f"known: {code.incomplete_because}."
-    )
-
-
-def _warn_failed(name: str, size: int | None, failure: Failure) -> None:
-    if size is None:
-        warn(f"Model '{name}' failed and is left out: {failure.message}")
-    else:
-        warn(f"--patients {size} is left out, since '{name}' fails on so few: {failure.message}")
 
 
 def cross_validate(
@@ -138,57 +68,127 @@ def cross_validate(
     splits: list[Split],
     config: Config,
     *,
-    plans: Mapping[str, Plan] | None = None,
+    plans: Mapping[str, ModelPlan] | None = None,
     cache: Path | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
-    finished: Callable[[str, Split, FoldResult], None] = lambda *_: None,
-) -> Outcome:
-    """Run each model on each split that `cache` does not hold, saving every result at once.
+    on_fold: Callable[[str, Split, FoldResult], None] = lambda *_: None,
+) -> CrossValidation:
+    """Run each model on each split, reusing saved folds and saving each new one at once.
 
-    `finished` is told of each fold, saved or new.
+    Args:
+        cases: The cases to cross-validate on.
+        external: The cases of the external dataset, if there is one.
+        splits: The patients of each fit.
+        config: The experiment's settings.
+        plans: The result of `plan_models`, if the caller has it already.
+        cache: The folder of saved folds. With None, nothing is saved or reused.
+        jobs: The number of processes. None uses every core.
+        scheduler: The address of a Dask cluster to use instead.
+        progress: Whether to show a progress bar.
+        on_fold: Is called with the model's name, the split and the result of each fold.
     """
     plans = plans or plan_models(config, scheduler)
-    saved = FoldCache(cache, config, cases, external)
-    code = {name: plan.code.known for name, plan in plans.items()}
-    for name in plans:
-        if cache and code[name].incomplete_because:
-            _warn_unsaved(name, code[name])
-    fits: dict[str, dict[Split, FoldResult]] = {name: {} for name in plans}
-    failed: dict[tuple[str, int | None], Failure] = {}
-
-    def keep(name: str, split: Split, fit: FoldResult, used: Code) -> None:
-        fits[name][split], code[name] = fit, code[name] | used
-        finished(name, split, fit)
-
+    results = _Results(plans, FoldCache(cache, config, cases, external), on_fold)
     # Model by model within a repeat. The default config ends on its quick models, which then
     # keep the other workers busy while the last slow fold finishes.
+    folds = sorted(product(plans.values(), splits), key=lambda fold: fold[1].repeat)
     to_train = []
-    for plan, split in sorted(product(plans.values(), splits), key=lambda pair: pair[1].repeat):
-        if found := saved.load(plan, split):
-            keep(plan.name, split, *found)
-        else:
+    for plan, split in folds:
+        if not results.add_saved(plan, split):
             to_train.append((plan, split))
-    if reused := sum(map(len, fits.values())):
+    reused = len(folds) - len(to_train)
+    if reused:
         print(f"Reusing {reused} saved folds; {len(to_train)} are left to train.", file=sys.stderr)
 
     done = run_folds(to_train, config, cases, external, jobs=jobs, scheduler=scheduler)
     for index, result in track(done, "Training folds", len(to_train), show=progress):
         plan, split = to_train[index]
         if isinstance(result, Failure):
-            if (plan.name, split.size) not in failed:
-                failed[plan.name, split.size] = result
-                _warn_failed(plan.name, split.size, result)
-            continue
-        fit, used = result[0], _checked(result[1], plan)
-        if cache and used.incomplete_because and not code[plan.name].incomplete_because:
-            _warn_unsaved(plan.name, used)
-        if not (used.incomplete_because or code[plan.name].incomplete_because):
-            saved.save(plan, split, fit, used)
-        keep(plan.name, split, fit, used)
-    failures = {name: failure for (name, size), failure in failed.items() if size is None}
-    too_few = {size for name, size in failed if name not in failures}
-    scored = [split for split in splits if split.size not in too_few]
-    complete = {n: {split: fits[n][split] for split in scored} for n in plans if n not in failures}
-    return Outcome(complete, failures, reused, code)
+            results.add_failure(plan.name, split, result)
+        else:
+            results.add_new(plan, split, *result)
+    return results.finish(splits, reused)
+
+
+class _Results:
+    """Collects the folds of a cross-validation as they come, and saves the new ones."""
+
+    def __init__(
+        self,
+        plans: Mapping[str, ModelPlan],
+        cache: FoldCache,
+        on_fold: Callable[[str, Split, FoldResult], None],
+    ) -> None:
+        self._cache, self._on_fold = cache, on_fold
+        self._fits: dict[str, dict[Split, FoldResult]] = {name: {} for name in plans}
+        self._code = {name: plan.code.known for name, plan in plans.items()}
+        # The first failure of each model at each number of training patients, None being all.
+        self._failures: dict[tuple[str, int | None], Failure] = {}
+        for name, code in self._code.items():
+            self._warn_if_unsaved(name, code)
+
+    def add_saved(self, plan: ModelPlan, split: Split) -> bool:
+        """Add a fold from the cache, and return whether it was there."""
+        saved = self._cache.load(plan, split)
+        if saved:
+            self._add(plan.name, split, *saved)
+        return saved is not None
+
+    def add_new(self, plan: ModelPlan, split: Split, fit: FoldResult, used: Dependencies) -> None:
+        """Add a fold that has just run, and save it if all that it depends on is known."""
+        if not used.incomplete_because:
+            used = replace(used, incomplete_because=_change_during_run(used, plan))
+        if not self._code[plan.name].incomplete_because:
+            self._warn_if_unsaved(plan.name, used)
+            if not used.incomplete_because:
+                self._cache.save(plan, split, fit, used)
+        self._add(plan.name, split, fit, used)
+
+    def add_failure(self, name: str, split: Split, failure: Failure) -> None:
+        """Note that a fold failed, and warn of it unless a like one has already."""
+        size = split.size
+        if (name, size) in self._failures:
+            return
+        self._failures[name, size] = failure
+        if size is None:
+            warn(f"Model '{name}' failed and is left out: {failure.message}")
+        else:
+            warn(
+                f"--patients {size} is left out, since '{name}' fails on so few: {failure.message}"
+            )
+
+    def finish(self, splits: list[Split], reused: int) -> CrossValidation:
+        """Leave out the models that failed, and each smaller size at which another failed."""
+        failures = {name: why for (name, size), why in self._failures.items() if size is None}
+        failed_sizes = {size for name, size in self._failures if name not in failures}
+        scored = [split for split in splits if split.size not in failed_sizes]
+        fits = {
+            name: {split: by_split[split] for split in scored}
+            for name, by_split in self._fits.items()
+            if name not in failures
+        }
+        return CrossValidation(fits, failures, reused, self._code)
+
+    def _add(self, name: str, split: Split, fit: FoldResult, used: Dependencies) -> None:
+        self._fits[name][split] = fit
+        self._code[name] |= used
+        self._on_fold(name, split, fit)
+
+    def _warn_if_unsaved(self, name: str, code: Dependencies) -> None:
+        if self._cache.folder and code.incomplete_because:
+            warn(
+                f"Folds of '{name}' are neither saved nor reused, since not all that they depend "
+                f"on is known: {code.incomplete_because}."
+            )
+
+
+def _change_during_run(used: Dependencies, plan: ModelPlan) -> str | None:
+    """Say how the code of a new fold differs from what this process has, if it does."""
+    changed = used.edited_files() or used.changed_libraries() or plan.code.known.edited_files()
+    if changed:
+        return f"{changed[0]} was edited during the run, or a worker has another version"
+    if definition_digest(plan.name, plan.entry, ValueDigester()) != plan.code.key()[DEFINITION]:
+        return "a global value that it uses was changed during the run"
+    return None

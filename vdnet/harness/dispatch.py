@@ -1,4 +1,4 @@
-"""Getting folds to the processes that run them, with their data, their device and a watch."""
+"""Sending folds to the processes that run them, and recording what each fold uses there."""
 
 from __future__ import annotations
 
@@ -14,25 +14,32 @@ from vdnet.errors import VdnetError
 from vdnet.harness.config import Config
 from vdnet.harness.data.array_store import ByReference, StoredList, release_pages
 from vdnet.harness.data.prepare import PreparedCase, cases_for_model, without_minutes
-from vdnet.harness.dependencies.imported import observing
-from vdnet.harness.dependencies.model_code import VDNET, Code, ModelCode, digest_of
+from vdnet.harness.dependencies.imported import tracking_usage
+from vdnet.harness.dependencies.model_code import VDNET, Dependencies, ModelCode, digest_of
 from vdnet.harness.dependencies.modules import vdnet_digest
-from vdnet.harness.dependencies.watch import Uses
+from vdnet.harness.dependencies.watch import Usage
 from vdnet.harness.entries import Entry
-from vdnet.harness.fitting import FoldResult, FoldTask, Split, run_fold
+from vdnet.harness.fitting import FoldTask, RunData, run_fold
+from vdnet.harness.prediction import FoldResult
+from vdnet.harness.splits import Split
 from vdnet.models.devices import Device, training_on
 from vdnet.models.registry import portable_entry
 from vdnet.workers import Failure, Parcels, run_on_cluster, run_tasks, worker_number
 
-Shared = tuple[Config, list[PreparedCase], list[PreparedCase]]
-"""The config, the cases and the external cases, without their live minutes."""
-_uses_by_model: dict[str, Uses] = {}
-"""A model's folds share one record in a process, since a library may keep what the first read."""
+_usage_by_model: dict[str, Usage] = {}
+"""A model's folds share one record in a process, since a library may cache what the first read."""
 
 
 @dataclass(frozen=True)
-class Plan:
-    """How one model is to be run. `device` is a kind of device, never "auto"."""
+class ModelPlan:
+    """How one model is to be run.
+
+    Attributes:
+        name: The model's name.
+        entry: Its entry in the config.
+        code: What is known of its code before any fold has run.
+        device: The kind of device that it trains on, never "auto".
+    """
 
     name: str
     entry: Entry
@@ -50,32 +57,28 @@ class _Task:
         detector_files: Settings, each with the content of the file that it names.
     """
 
-    plan: Plan
+    plan: ModelPlan
     split: Split
     model_key: str
     minutes: Sequence[Any]
     detector_files: Sequence[tuple[str, bytes]] = ()
 
 
-def _task(
-    plan: Plan, split: Split, cases: list[PreparedCase], external: list[PreparedCase]
+def _make_task(
+    plan: ModelPlan, split: Split, cases: list[PreparedCase], external: list[PreparedCase]
 ) -> _Task:
-    test = (
-        cases_for_model(plan.name, split.test_cases(cases, external))
-        if split.is_scored_live
-        else []
-    )
-    minutes = [case.minutes for case in test]
+    minutes = []
+    if split.is_scored_live:
+        test = cases_for_model(plan.name, split.test_cases(cases, external))
+        minutes = [case.minutes for case in test]
     key = digest_of(plan.name, plan.entry, plan.code.known.sources, plan.code.known.paths)
-    sent = replace(
-        plan, entry=portable_entry(plan.name, plan.entry), code=replace(plan.code, start=None)
-    )
-    return _Task(sent, split, key, minutes if any(minutes) else [])
+    entry, code = portable_entry(plan.name, plan.entry), replace(plan.code, start=None)
+    return _Task(replace(plan, entry=entry, code=code), split, key, minutes if any(minutes) else [])
 
 
 @contextmanager
-def _entry_here(task: _Task) -> Iterator[Entry]:
-    """The task's entry, naming copies of the detector files that came with it."""
+def _with_local_files(task: _Task) -> Iterator[Entry]:
+    """Write the detector files that came with a task, and yield an entry that names the copies."""
     entry = dict(task.plan.entry)
     with ExitStack() as stack:
         for setting, content in task.detector_files:
@@ -85,38 +88,47 @@ def _entry_here(task: _Task) -> Iterator[Entry]:
         yield entry
 
 
-def _run(shared: Shared, task: _Task) -> tuple[FoldResult, Code]:
-    """A fold, and all that it used."""
-    (_, cases, external), plan, test = shared, task.plan, None
-    if task.minutes:
-        bare = cases_for_model(plan.name, task.split.test_cases(cases, external))
-        test = [replace(case, minutes=m) for case, m in zip(bare, task.minutes, strict=True)]
-    uses = _uses_by_model.setdefault(task.model_key, Uses())
-    uses.files = {path: then for path, then in uses.files.items() if Path(path).exists()}
-    with observing(uses), _entry_here(task) as entry, training_on(plan.device, worker_number()):
-        fit = run_fold(shared, FoldTask(plan.name, entry, task.split, test))
+def _run(data: RunData, task: _Task) -> tuple[FoldResult, Dependencies]:
+    """Run a fold in this process, and return its result with all that it depends on."""
+    plan = task.plan
+    test = _test_cases_with_minutes(data, task) if task.minutes else None
+    usage = _usage_by_model.setdefault(task.model_key, Usage())
+    usage.files = {path: then for path, then in usage.files.items() if Path(path).exists()}
+    with (
+        tracking_usage(usage),
+        _with_local_files(task) as entry,
+        training_on(plan.device, worker_number()),
+    ):
+        result = run_fold(data, FoldTask(plan.name, entry, task.split, test))
     release_pages()
-    return fit, plan.code.observed(uses)
+    return result, plan.code.with_usage(usage)
 
 
-def _run_locally(shared: ByReference[Shared], task: _Task) -> tuple[FoldResult, Code]:
-    return _run(shared.value, task)
+def _test_cases_with_minutes(data: RunData, task: _Task) -> list[PreparedCase]:
+    cases = cases_for_model(task.plan.name, task.split.test_cases(data.cases, data.external))
+    return [
+        replace(case, minutes=minutes) for case, minutes in zip(cases, task.minutes, strict=True)
+    ]
 
 
-def _run_remotely(parcels: Parcels, sent: tuple[Config, _Task]) -> tuple[FoldResult, Code]:
-    """`_run` on a machine that may have other code."""
+def _run_locally(data: ByReference[RunData], task: _Task) -> tuple[FoldResult, Dependencies]:
+    return _run(data.value, task)
+
+
+def _run_remotely(parcels: Parcels, sent: tuple[Config, _Task]) -> tuple[FoldResult, Dependencies]:
+    """Run a fold on a cluster's worker, after checking that the worker has the same code."""
     (config, task), (cases, external, minutes, detector_files) = sent, parcels
     code = replace(task.plan.code.known, files={})
-    with observing():
-        other = code.edited() if vdnet_digest() == code.sources[VDNET] else [VDNET]
-    if other:
-        raise VdnetError(f"a worker has another version of {other[0]}, or none. Copy it there.")
+    with tracking_usage():
+        changed = code.edited_files() if vdnet_digest() == code.sources[VDNET] else [VDNET]
+    if changed:
+        raise VdnetError(f"a worker has another version of {changed[0]}, or none. Copy it there.")
     task = replace(task, minutes=minutes, detector_files=detector_files)
-    return _run((config, list(cases), list(external)), task)
+    return _run(RunData(config, list(cases), list(external)), task)
 
 
 @dataclass(frozen=True)
-class _Content:
+class _PickledByValue:
     """Pickles a `StoredList` as its items, without reading them into objects here."""
 
     stored: StoredList[Any]
@@ -126,34 +138,44 @@ class _Content:
         return pickle.loads, (self.stored.read_bytes(),)
 
 
-def _for_cluster(
-    folds: Sequence[tuple[Plan, Split]], tasks: list[_Task], shared: Shared
+def _pack_for_cluster(
+    folds: Sequence[tuple[ModelPlan, Split]], tasks: list[_Task], data: RunData
 ) -> Iterator[tuple[Parcels, tuple[Config, _Task]]]:
-    """Each task with its parcels: every case, the minutes that it tests, and its detector file."""
-    config, cases, external = shared
-    stored = (each for task in tasks for each in task.minutes if isinstance(each, StoredList))
-    contents = {id(each): _Content(each) for each in stored}
-    starts = {plan.name: plan.code.start for plan, _ in folds}
-    files = {name: [(s.setting, s.path.read_bytes())] for name, s in starts.items() if s}
+    """Yield each task with its parcels: all cases, its live minutes, and its detector file."""
+    config, cases, external = data
+    # The cluster sends each object once, so the folds must share these.
+    by_value: dict[int, _PickledByValue] = {}
+    plans = {plan.name: plan for plan, _ in folds}
+    detector_files = {
+        name: [(plan.code.start.setting, plan.code.start.path.read_bytes())]
+        for name, plan in plans.items()
+        if plan.code.start
+    }
+
+    def portable(minutes: Any) -> Any:
+        if isinstance(minutes, StoredList):
+            return by_value.setdefault(id(minutes), _PickledByValue(minutes))
+        return minutes
+
     for task in tasks:
-        minutes = [contents.get(id(each), each) for each in task.minutes]
-        parcels = cases, external, minutes, files.get(task.plan.name, [])
+        minutes = list(map(portable, task.minutes))
+        parcels = cases, external, minutes, detector_files.get(task.plan.name, [])
         yield parcels, (config, replace(task, minutes=[]))
 
 
 def run_folds(
-    folds: Sequence[tuple[Plan, Split]],
+    folds: Sequence[tuple[ModelPlan, Split]],
     config: Config,
     cases: list[PreparedCase],
     external: list[PreparedCase],
     *,
     jobs: int | None,
     scheduler: str | None,
-) -> Iterator[tuple[int, tuple[FoldResult, Code] | Failure]]:
-    """Yield each fold's position and its result, with what it used, as soon as it is done."""
-    tasks = [_task(plan, split, cases, external) for plan, split in folds]
+) -> Iterator[tuple[int, tuple[FoldResult, Dependencies] | Failure]]:
+    """Yield each fold's position, with its result and dependencies, as soon as it is done."""
+    tasks = [_make_task(plan, split, cases, external) for plan, split in folds]
     # Live minutes are most of the data, and a fold needs only those of its test patients.
-    shared = config, without_minutes(cases), without_minutes(external)
+    data = RunData(config, without_minutes(cases), without_minutes(external))
     if scheduler:
-        return run_on_cluster(_run_remotely, list(_for_cluster(folds, tasks, shared)), scheduler)
-    return run_tasks(_run_locally, ByReference(shared), tasks, jobs=jobs)
+        return run_on_cluster(_run_remotely, list(_pack_for_cluster(folds, tasks, data)), scheduler)
+    return run_tasks(_run_locally, ByReference(data), tasks, jobs=jobs)

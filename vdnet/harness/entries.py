@@ -1,4 +1,4 @@
-"""From what a user gives for a model, in YAML or as Python objects, to its resolved entries."""
+"""Turning what a user gives for a model, in YAML or as Python objects, into complete entries."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ import numpy as np
 from vdnet.errors import VdnetError
 from vdnet.features.inputs import reads_whole_signal
 from vdnet.frontend.settings import FrontEnd
-from vdnet.harness.dependencies.imported import observing
-from vdnet.harness.dependencies.modules import file_digest, file_of
-from vdnet.harness.dependencies.values import Content
+from vdnet.harness.dependencies.imported import tracking_usage
+from vdnet.harness.dependencies.modules import file_digest, users_file_of
+from vdnet.harness.dependencies.values import ValueDigester
 from vdnet.harness.search import possible_models
 from vdnet.models.config_objects import display_name, register_object
 from vdnet.models.network import check_network
@@ -31,20 +31,21 @@ from vdnet.models.registry import (
     kind_key,
     with_values,
 )
-from vdnet.models.starting_weights import starting_file_of
+from vdnet.models.starting_weights import StartingFile, starting_file_of
 from vdnet.resources import SHIPPED_DETECTORS
 
 Entry = dict[str, Any]
+"""What a config has for one model: what it is, and its settings."""
 Selection = Sequence[Any] | Mapping[str, Any]
 """Names of models, or entries by name as under a config's `models`. A class or an estimator may
 stand for either."""
-PUBLISHED = {"forest-2020": "paper"}
-"""The models that always have the front end of a shipped config."""
+_PUBLISHED_FRONTENDS = {"forest-2020": "paper"}
+"""The models that always use the front end of a shipped config, each with that config's name."""
 _SCALARS = (type(None), bool, int, float, str)
 
 
 def as_data(value: Any) -> Any:
-    """Settings as YAML can hold them. Other objects are held in memory, and named."""
+    """Convert settings to what YAML can hold. Any other object is registered, and named instead."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, PurePath):
@@ -55,11 +56,11 @@ def as_data(value: Any) -> Any:
         return type(value)(map(as_data, value))
     if type(value) in _SCALARS:
         return value
-    return register_object(value, Content().digest(value) or uuid.uuid4().hex[:16])
+    return register_object(value, ValueDigester().digest(value) or uuid.uuid4().hex[:16])
 
 
-def _by_path(kind: Any) -> Any:
-    """A class as its import path, if that leads to it."""
+def _import_path(kind: Any) -> Any:
+    """Return a class's import path if that leads back to it, and anything else as it is."""
     if not isinstance(kind, type):
         return kind
     parts, name = kind.__module__.split("."), kind.__name__
@@ -67,14 +68,17 @@ def _by_path(kind: Any) -> Any:
     for module in (public, kind.__module__):
         found = getattr(sys.modules.get(module), name, None)
         # A notebook still holds the old class after its module was imported again.
-        renewed = file_of(module) and repr(found) == repr(kind)
-        if found is kind or renewed:
+        was_reimported = users_file_of(module) and repr(found) == repr(kind)
+        if found is kind or was_reimported:
             return f"{module}.{name}"
     return kind
 
 
-def _object_entry(given: Any) -> Entry:
-    """An estimator with plain parameters becomes its class and those, which a run folder keeps."""
+def _entry_of_object(given: Any) -> Entry:
+    """Make an entry for a class or an object.
+
+    An estimator with plain parameters becomes its class and those, which a run folder can keep.
+    """
     if hasattr(given, "get_params") and not isinstance(given, type | Model):
         settings = given.get_params(deep=False)
         plain = all(type(value) in _SCALARS for value in settings.values())
@@ -84,54 +88,68 @@ def _object_entry(given: Any) -> Entry:
 
 
 def as_entry(name: str, given: Any) -> Entry:
-    """What stands under a model's name, as plain data."""
+    """Convert whatever was given for a model to an entry of plain data."""
     if isinstance(given, str | PurePath | list | tuple | int | float):
         raise VdnetError(
             f"Model '{name}' must be followed by `key: value` settings, or by nothing."
         )
-    entry = dict(given or {}) if isinstance(given, Mapping | None) else _object_entry(given)
+    entry = dict(given or {}) if isinstance(given, Mapping | None) else _entry_of_object(given)
     key = kind_key(entry)
-    return as_data({**entry, key: _by_path(entry[key])} if key in entry else entry)
+    if key in entry:
+        entry[key] = _import_path(entry[key])
+    return as_data(entry)
 
 
 def by_name(selection: Any) -> dict[str, Any]:
-    """A selection as names, with whatever was given for each. An object is named by its class."""
+    """Return what was given for each model of a selection, by name. An object has its class's."""
     if isinstance(selection, Mapping):
         return {str(name): given for name, given in selection.items()}
-    alone = isinstance(selection, str | type | Model) or hasattr(selection, "get_params")
+    is_one_model = (
+        isinstance(selection, str | type | Model)
+        or hasattr(selection, "get_params")
+        or is_module(type(selection))
+    )
     named: dict[str, Any] = {}
-    for given in [selection] if alone or is_module(type(selection)) else selection:
+    for given in [selection] if is_one_model else selection:
         if isinstance(given, str):
             named.setdefault(given, None)
         elif isinstance(given, Mapping):
             raise VdnetError('Settings need the name of their model, as in {"mine": {...}}.')
-        elif (name := getattr(given, "__name__", type(given).__name__)) in named:
-            raise VdnetError(f"Two models are called {name}. Give a dictionary that names each.")
         else:
+            name = getattr(given, "__name__", type(given).__name__)
+            if name in named:
+                raise VdnetError(
+                    f"Two models are called {name}. Give a dictionary that names each."
+                )
             named[name] = given
     return named
 
 
 def grid_of(name: str) -> str | None:
-    """The name of the grid that a variant comes from."""
+    """Return the grid of a variant, such as `cnn` for `cnn[width=8]`, or None for another model."""
     stem, bracket, label = name.partition("[")
     return stem if bracket and "=" in label and label.endswith("]") else None
 
 
 @dataclass(frozen=True)
 class Resolver:
-    """What a config lends its entries: its front end, its folders, and other configs' ones."""
+    """Completes the entries of one config.
+
+    Attributes:
+        frontend: The config's front end.
+        folders: Where the config's classes and files are looked for.
+        frontend_of_config: Returns the front end of another config, given its name.
+    """
 
     frontend: FrontEnd
     folders: Sequence[str]
     frontend_of_config: Callable[[str], FrontEnd]
 
     def variants(self, name: str, given: Any) -> dict[str, Entry]:
-        """One entry as the models that it stands for, each checked by building it."""
+        """Expand an entry into a model for each point of its grid, each checked by building it."""
         entry = as_entry(name, given)
         grid = entry.pop("grid", {})
-        lists = isinstance(grid, dict) and all(isinstance(v, list) and v for v in grid.values())
-        if not lists:
+        if not isinstance(grid, dict) or not all(isinstance(v, list) and v for v in grid.values()):
             raise VdnetError(
                 f"Model '{name}': a grid gives each setting a list, as in width: [8, 16]."
             )
@@ -139,30 +157,21 @@ class Resolver:
         for values in product(*grid.values()):
             point = dict(zip(grid, values, strict=True))
             label = ";".join(f"{key}={display_name(value)}" for key, value in point.items())
-            full = f"{name}[{label.replace(', ', '+')}]" if label else name
-            while full in variants:  # Objects of one class look alike.
-                full = f"{full[:-1]}']"
-            with observing():
-                variants[full] = self._resolved(name, with_values(entry, point))
+            variant = f"{name}[{label.replace(', ', '+')}]" if label else name
+            while variant in variants:  # Objects of one class get the same label.
+                variant = f"{variant[:-1]}']"
+            with tracking_usage():
+                variants[variant] = self._resolve(name, with_values(entry, point))
         return variants
 
-    def _resolved(self, name: str, entry: Entry) -> Entry:
-        key = kind_key(entry)
-        entry = {key: name, **entry}
-        if key == "model" and str(entry[key]) in SHIPPED_DETECTORS:
-            key, entry = "detector", {"detector": entry.pop("model"), **entry}
-        for setting in {"init", "detector"} & entry.keys() if key != "class" else ():
-            if isinstance(entry[setting], str) and entry[setting] not in SHIPPED_DETECTORS:
-                entry[setting] = self._locate(name, entry[setting])
-        if "depends_on" in harness_options(name, entry):
-            entry["depends_on"] = self._declared_files(name, entry["depends_on"])
+    def _resolve(self, name: str, entry: Entry) -> Entry:
+        """Spell out an entry: what it is, its files, its default settings and its front end."""
+        entry = self._with_files_found(name, _with_kind(name, entry))
         model = build(name, entry)
         if isinstance(model, Classifier) and isinstance(class_of(name, entry), type):
             entry |= as_data(model.describe())
         if start := starting_file_of(model):
-            theirs = start.provenance.get("settings", {}).get("model")
-            if start.setting == "init" and key == "model" and theirs not in (None, entry[key]):
-                raise VdnetError(f"Model '{name}': init holds a {theirs}, not a {entry[key]}.")
+            _check_same_architecture(name, entry, start)
             if start.setting in entry and entry[start.setting] not in SHIPPED_DETECTORS:
                 entry[start.setting] = str(start.path.resolve())
         for possible in possible_models(name, entry):
@@ -170,14 +179,26 @@ class Resolver:
                 check_network(possible)
             except VdnetError as error:
                 raise VdnetError(f"Model '{name}': {error}") from error
-        return self._with_front_end(name, entry, model)
+        return self._with_frontend(name, entry, model)
+
+    def _with_files_found(self, name: str, entry: Entry) -> Entry:
+        """Replace the file names in an entry by the paths at which the files are."""
+        entry = dict(entry)
+        if kind_key(entry) != "class":  # A user's class may mean anything by these settings.
+            for setting in ("init", "detector"):
+                given = entry.get(setting)
+                if isinstance(given, str) and given not in SHIPPED_DETECTORS:
+                    entry[setting] = self._find_file(name, given)
+        if "depends_on" in harness_options(name, entry):
+            entry["depends_on"] = self._declared_files(name, entry["depends_on"])
+        return entry
 
     def _declared_files(self, name: str, given: Any) -> list[str]:
-        """The whole paths of what an entry lists under `depends_on`."""
+        """Return the absolute paths of what an entry lists under `depends_on`."""
         paths = [given] if isinstance(given, str) else given
         if not isinstance(paths, list | tuple) or not all(isinstance(p, str) and p for p in paths):
             raise VdnetError(f"Model '{name}': depends_on takes paths, as in [weights.h5, tables].")
-        found = [self._locate(name, path) for path in paths]
+        found = [self._find_file(name, path) for path in paths]
         if missing := [path for path in found if not Path(path).exists()]:
             raise VdnetError(
                 f"Model '{name}': depends_on lists {missing[0]}, which is neither beside the "
@@ -185,8 +206,8 @@ class Resolver:
             )
         return [str(Path(path).absolute()) for path in found]
 
-    def _locate(self, name: str, given: str) -> str:
-        """A file is looked for where classes are."""
+    def _find_file(self, name: str, given: str) -> str:
+        """Look for a file in the config's folders. If it is in none, return it as it was given."""
         places = [Path(folder, Path(given).expanduser()) for folder in self.folders]
         found = [place for place in places if place.exists()]
         if len(set(map(file_digest, found))) > 1:
@@ -196,26 +217,57 @@ class Resolver:
             )
         return str(found[0]) if found else given
 
-    def _with_front_end(self, name: str, entry: Entry, model: Model) -> Entry:
+    def _with_frontend(self, name: str, entry: Entry, model: Model) -> Entry:
         """Spell out the model's front end, unless it simply has the config's."""
         if "frontend" in entry and "frontend" not in harness_options(name, entry):
-            return entry
-        given, start, key = entry.pop("frontend", None), starting_file_of(model), kind_key(entry)
-        published = PUBLISHED.get(entry[key]) if key == "model" else None
-        usual = self.frontend_of_config(published) if published else self.frontend
-        chosen = usual = start.frontend if start and start.frontend else usual
-        if isinstance(given, str):
-            chosen = self.frontend_of_config(given)
-        elif given is not None:
-            changes = usual.model_dump() | given if isinstance(given, dict) else given
-            chosen = FrontEnd.parse(changes, f"Model '{name}': frontend")
-        if given is not None and not isinstance(model, Classifier):
-            raise VdnetError(f"Model '{name}' is a rule, which uses no front end.")
-        if given is not None and isinstance(model, Classifier) and reads_whole_signal(model.inputs):
-            raise VdnetError(f"Model '{name}' reads the whole signal, and uses no front end.")
-        if chosen != usual and (published or key == "detector"):
+            return entry  # It is a parameter of the user's class.
+        given, key = entry.pop("frontend", None), kind_key(entry)
+        published = _PUBLISHED_FRONTENDS.get(entry[key]) if key == "model" else None
+        default = chosen = self._default_frontend(model, published)
+        if given is not None:
+            chosen = self._given_frontend(name, given, default)
+            _check_uses_frontend(name, model)
+        if chosen != default and (published or key == "detector"):
             whose = "the published one" if published else "that of its file"
             raise VdnetError(f"Model '{name}': its front end is {whose}, so leave out frontend.")
-        if chosen == usual == self.frontend:
+        if chosen == default == self.frontend:
             return entry
         return entry | {"frontend": chosen.model_dump(mode="json")}
+
+    def _default_frontend(self, model: Model, published: str | None) -> FrontEnd:
+        """Return the front end of the model's file, or else its published one, or the config's."""
+        start = starting_file_of(model)
+        if start and start.frontend:
+            return start.frontend
+        return self.frontend_of_config(published) if published else self.frontend
+
+    def _given_frontend(self, name: str, given: Any, default: FrontEnd) -> FrontEnd:
+        """Read an entry's `frontend`: another config's name, or changes to the default."""
+        if isinstance(given, str):
+            return self.frontend_of_config(given)
+        if isinstance(given, dict):
+            given = default.model_dump() | given
+        return FrontEnd.parse(given, f"Model '{name}': frontend")
+
+
+def _with_kind(name: str, entry: Entry) -> Entry:
+    """Make the entry say what it is. If it does not, its name is that of a built-in model."""
+    key = kind_key(entry)
+    entry = {key: name, **entry}
+    if key == "model" and str(entry[key]) in SHIPPED_DETECTORS:
+        return {"detector": entry.pop("model"), **entry}
+    return entry
+
+
+def _check_same_architecture(name: str, entry: Entry, start: StartingFile) -> None:
+    if start.setting == "init" and kind_key(entry) == "model":
+        in_file = start.provenance.get("settings", {}).get("model")
+        if in_file not in (None, entry["model"]):
+            raise VdnetError(f"Model '{name}': init holds a {in_file}, not a {entry['model']}.")
+
+
+def _check_uses_frontend(name: str, model: Model) -> None:
+    if not isinstance(model, Classifier):
+        raise VdnetError(f"Model '{name}' is a rule, which uses no front end.")
+    if reads_whole_signal(model.inputs):
+        raise VdnetError(f"Model '{name}' reads the whole signal, and uses no front end.")

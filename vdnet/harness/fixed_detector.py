@@ -1,4 +1,4 @@
-"""A detector file as a row of the table. Nothing is fitted, calibrated or thresholded anew."""
+"""A detector file as one of a benchmark's models."""
 
 from __future__ import annotations
 
@@ -14,6 +14,12 @@ from vdnet.resources import detector_path
 
 
 class FixedDetector(Classifier):
+    """A detector file that is scored as it is: not fitted, calibrated or thresholded again.
+
+    Args:
+        detector: The file's path, or a shipped detector's name.
+    """
+
     def __init__(self, detector: str, **settings: Any) -> None:
         if settings:
             raise VdnetError(
@@ -29,7 +35,7 @@ class FixedDetector(Classifier):
         self.start = StartingFile("detector", path, header.frontend, header.provenance)
 
     def fit(self, train: Examples, validation: Examples | None, seed: int) -> None:
-        """It has learnt all that it will."""
+        """Do nothing, since the detector is already trained."""
 
     def predict(self, inputs: Arrays) -> Floats:
         return self._pipeline.predict(inputs)

@@ -1,4 +1,4 @@
-"""Patient-wise folds."""
+"""Dividing patients into folds."""
 
 from collections.abc import Mapping, Sequence
 
@@ -10,6 +10,7 @@ _SHUFFLE_SPREAD = 0.25
 
 
 def check_fold_count(patients: int, folds: int) -> None:
+    """Refuse more folds than there are patients."""
     if patients < folds:
         cure = f"Use --folds {patients}, or add patients." if patients > 1 else "Add patients."
         raise VdnetError(
@@ -19,18 +20,24 @@ def check_fold_count(patients: int, folds: int) -> None:
 
 
 def make_folds(sizes: Mapping[str, int], folds: int, seed: int, repeat: int = 0) -> list[list[str]]:
-    """Whole patients in `folds` groups of about equal total size.
+    """Divide patients into groups of about equal total size.
 
-    Each patient goes to the lightest fold, largest first. The order is blurred so that repeats
-    differ.
+    The largest patient goes first, and each joins the group that is smallest so far. Noise on the
+    sizes changes that order from repeat to repeat.
+
+    Args:
+        sizes: The size of each patient, such as their number of breaths.
+        folds: The number of groups.
+        seed: The run's seed.
+        repeat: The number of the repeat.
     """
     check_fold_count(len(sizes), folds)
     rng = np.random.default_rng([seed, repeat])
     patients = sorted(sizes)
-    blurred = [(sizes[p] + 1) * rng.lognormal(0, _SHUFFLE_SPREAD) for p in patients]
+    noisy_sizes = [(sizes[p] + 1) * rng.lognormal(0, _SHUFFLE_SPREAD) for p in patients]
     members: list[list[str]] = [[] for _ in range(folds)]
     loads = np.zeros(folds)
-    for index in np.argsort(blurred)[::-1]:
+    for index in np.argsort(noisy_sizes)[::-1]:
         lightest = int(loads.argmin())
         members[lightest].append(patients[index])
         loads[lightest] += sizes[patients[index]] + 1e-3
@@ -38,11 +45,13 @@ def make_folds(sizes: Mapping[str, int], folds: int, seed: int, repeat: int = 0)
 
 
 def hold_out(patients: Sequence[str], share: float, seed: int) -> set[str]:
-    """Validation patients: about `share` of them, at least one, and never all."""
-    count = min(len(patients) - 1, max(1, round(share * len(patients)))) if share else 0
+    """Draw about `share` of the patients for validation: never all, and none only if it is 0."""
+    if not share:
+        return set()
+    count = min(len(patients) - 1, max(1, round(share * len(patients))))
     return set(np.random.default_rng(seed).permutation(sorted(patients))[:count].tolist())
 
 
 def fold_seed(seed: int, repeat: int, fold: int) -> int:
-    """The seed of one fit: the same for every model, whatever runs before or beside it."""
+    """Return the seed of one fit. It is the same for every model, whatever else runs."""
     return int(np.random.SeedSequence([seed, repeat, fold]).generate_state(1)[0] >> 1)

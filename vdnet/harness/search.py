@@ -27,17 +27,18 @@ class Range(Settings):
     log: bool = False
 
     @model_validator(mode="after")
-    def _workable(self) -> Self:
+    def _check_ends(self) -> Self:
         if self.low >= self.high or (self.log and self.low <= 0):
             raise ValueError("low must be under high, and with log above 0")
         return self
 
     @property
     def is_whole(self) -> bool:
+        """Whether the range holds only whole numbers."""
         return isinstance(self.low, int) and isinstance(self.high, int)
 
     def rounded(self, value: float) -> int | float:
-        """The nearest value of the range that is whole, or else has four significant digits."""
+        """Round to a whole number, or else to four significant digits, within the range."""
         value = round(value) if self.is_whole else float(f"{value:.4g}")
         return min(max(value, self.low), self.high)
 
@@ -49,7 +50,7 @@ Values = Range | list[Any]
 class Choice(NamedTuple):
     """The settings that a search chose, and their F1 among the training patients.
 
-    That F1 is the best of many, and so no estimate. It is None if no trial could be scored.
+    That F1 is the best of many trials, so it is optimistic. It is None if there were no trials.
     """
 
     settings: dict[str, Any]
@@ -64,37 +65,44 @@ class Search(Settings):
     folds: int = Field(default=3, ge=2)
     """Each trial is scored on this many folds of the training patients."""
     ranges: dict[str, Any]
+    """The `Values` of each setting that is varied."""
 
     @classmethod
     def of(cls, name: str, entry: Mapping[str, Any]) -> Search | None:
-        """The search in a model's entry, or None if it has none."""
-        if (given := harness_options(name, entry).get("search")) is None:
+        """Return the search in a model's entry, or None if it has none."""
+        given = harness_options(name, entry).get("search")
+        if given is None:
             return None
         where = f"Model '{name}': search"
         if not isinstance(given, Mapping) or not given.keys() - set(_SEARCH_SETTINGS):
             raise VdnetError(f"{where} needs a setting to vary, as in min_leaf: [1, 5, 20].")
         settings = {key: given[key] for key in _SEARCH_SETTINGS if key in given}
-        ranges = {key: _values(key, given[key], where) for key in given if key not in settings}
+        ranges = {
+            key: _parse_values(key, given[key], where) for key in given if key not in settings
+        }
         return cls.parse(settings | {"ranges": ranges}, where)
 
     def models(self, name: str, entry: Mapping[str, Any]) -> Iterator[Model]:
-        """A model for each input that a trial may want. Every choice and end is built once."""
-        seen = {}
+        """Yield enough models to want every input that a trial may want.
+
+        Each choice, and each end of a range, is built once on the way, so a bad one fails early.
+        """
+        changing_inputs = {}
         for key, values in self.ranges.items():
             ends = [values.low, values.high] if isinstance(values, Range) else values
-            built = [_built(name, entry, {key: value}) for value in ends]
+            built = [_build_with(name, entry, {key: value}) for value in ends]
             if any(model.inputs != built[0].inputs for model in built):
                 if isinstance(values, Range):
                     raise VdnetError(
                         f"Model '{name}': {key} changes what the model sees, which is prepared "
                         "before the search. Give it a list of choices, not a range."
                     )
-                seen[key] = values
-        for point in product(*seen.values()):
-            yield _built(name, entry, dict(zip(seen, point, strict=True)))
+                changing_inputs[key] = values
+        for point in product(*changing_inputs.values()):
+            yield _build_with(name, entry, dict(zip(changing_inputs, point, strict=True)))
 
     def without_trials(self) -> Choice:
-        """The settings for one training patient, who cannot be split into folds to score trials."""
+        """Choose settings for a single training patient, who cannot be split into folds."""
         warn(
             "A search needs two training patients. With one, it takes the first of each list and "
             "the middle of each range."
@@ -102,24 +110,25 @@ class Search(Settings):
         return Choice({key: _first_guess(values) for key, values in self.ranges.items()}, None)
 
     def run(self, score: Callable[[dict[str, Any]], float], seed: int) -> Choice:
-        """The settings with the highest `score`. A trial that fails is passed over."""
+        """Find the settings with the highest `score`. A trial that fails is passed over."""
         import optuna
 
-        guided = optuna.samplers.TPESampler(seed=seed % 2**32)
-        blind = optuna.samplers.RandomSampler(seed=(seed + 1) % 2**32)
-        trials = min(self.trials, math.prod(map(_count, self.ranges.values())))
-        tried, scored, errors = [], [], []
+        tpe_sampler = optuna.samplers.TPESampler(seed=seed % 2**32)
+        random_sampler = optuna.samplers.RandomSampler(seed=(seed + 1) % 2**32)
+        trials = min(self.trials, math.prod(map(_count_values, self.ranges.values())))
+        tried: list[dict[str, Any]] = []
+        scored, errors = [], []
         with _quiet_optuna():
-            study = optuna.create_study(direction="maximize", sampler=guided)
+            study = optuna.create_study(direction="maximize", sampler=tpe_sampler)
             while len(tried) < trials:
                 trial = study.ask()
                 point = {key: _suggest(trial, key, values) for key, values in self.ranges.items()}
                 if trial.params in tried:
                     # TPE would go on suggesting its favourite, so draw at random until one is new.
                     study.tell(trial, state=optuna.trial.TrialState.FAIL)
-                    study.sampler = blind
+                    study.sampler = random_sampler
                     continue
-                study.sampler = guided
+                study.sampler = tpe_sampler
                 tried.append(trial.params)
                 try:
                     f1 = score(point)
@@ -147,8 +156,8 @@ def _quiet_optuna() -> Iterator[None]:
         logging.set_verbosity(verbosity)
 
 
-def _values(key: str, given: Any, where: str) -> Values:
-    """What a config gives for one searched setting, checked, and with no choice twice."""
+def _parse_values(key: str, given: Any, where: str) -> Values:
+    """Check what a config gives for one searched setting, and drop repeated choices."""
     if str(key).partition(".")[0] in _NOT_SEARCHED:
         raise VdnetError(f"{where} cannot vary {key}. Compare several models instead.")
     if isinstance(given, Mapping):
@@ -161,8 +170,8 @@ def _values(key: str, given: Any, where: str) -> Values:
     )
 
 
-def _count(values: Values) -> float:
-    """How many different values there are."""
+def _count_values(values: Values) -> float:
+    """Count the different values."""
     if isinstance(values, Range):
         return values.high - values.low + 1 if values.is_whole else math.inf
     return len(values)
@@ -176,7 +185,7 @@ def _first_guess(values: Values) -> Any:
     return values.rounded((values.low + values.high) / 2)
 
 
-def _built(name: str, entry: Mapping[str, Any], point: Mapping[str, Any]) -> Classifier:
+def _build_with(name: str, entry: Mapping[str, Any], point: Mapping[str, Any]) -> Classifier:
     model = build(name, with_values(entry, point))
     if not isinstance(model, Classifier):
         raise VdnetError(f"Model '{name}' is a rule, which picks its own settings in each fold.")
@@ -191,6 +200,6 @@ def _suggest(trial: Any, key: str, values: Values) -> Any:
 
 
 def possible_models(name: str, entry: Mapping[str, Any]) -> list[Model]:
-    """The entry's model, or those of its search that between them want every input."""
+    """Build the entry's model or, if it has a search, enough models to want every input."""
     search = Search.of(name, entry)
     return list(search.models(name, entry)) if search else [build(name, entry)]

@@ -10,7 +10,8 @@ import pandas as pd
 from vdnet.features.inputs import Features, Input, stack_inputs
 from vdnet.features.waveform import FEATURE_NAMES
 from vdnet.harness.data.prepare import PreparedCase
-from vdnet.harness.fitting import Split, examples, of_patients
+from vdnet.harness.fitting import examples
+from vdnet.harness.splits import Split, cases_of_patients
 from vdnet.models.calibration import MAJORITY_THRESHOLD
 from vdnet.models.forest import ForestSettings, eliminate_features
 from vdnet.progress import track
@@ -22,16 +23,22 @@ INPUTS: dict[str, Input] = {"features": Features()}
 
 @dataclass(frozen=True, eq=False)
 class FeatureSelection:
-    """For each number of features: the scores over repeats, and how often each feature stayed."""
+    """The result of eliminating features. Both tables have a row for each number of features.
+
+    Attributes:
+        scores: The median and the 10th and 90th percentiles, over repeats, of Se, PPV and F1.
+        probability: For each feature, the share of folds in which it was still there.
+        data: The description of the data.
+    """
 
     scores: pd.DataFrame
     probability: pd.DataFrame
     data: dict[str, Any]
 
     def to_frame(self) -> pd.DataFrame:
-        """F1 for each number of features, and the feature that gains most by that step."""
-        gained = self.probability.set_index("features")
-        gained = (gained - gained.shift(fill_value=0)).idxmax(axis=1)
+        """Tabulate F1 for each number of features, and the feature most often added at it."""
+        share_kept = self.probability.set_index("features")
+        gained = (share_kept - share_kept.shift(fill_value=0)).idxmax(axis=1)
         f1 = self.scores.set_index("features")["f1_median"]
         return pd.DataFrame({"f1": f1, "most_often_added": gained})
 
@@ -39,28 +46,24 @@ class FeatureSelection:
 def _eliminate_fold(
     shared: tuple[list[PreparedCase], ForestSettings], split: Split
 ) -> tuple[list[tuple[object, ...]], list[list[int]]]:
-    """For each forest on the way down to one feature: its counts by patient, and its columns."""
+    """Eliminate down to one feature. Return each forest's counts by case, and its columns."""
     cases, settings = shared
-    test = [case for case in split.test_cases(cases, []) if len(case.labels)]
-    without_candidates = [case for case in split.test_cases(cases, []) if not len(case.labels)]
+    train = examples(cases_of_patients(cases, split.train), INPUTS)
     rows: list[tuple[object, ...]] = []
-    kept = []
-    train = examples(of_patients(cases, split.train), INPUTS)
+    kept_columns = []
     for forest in eliminate_features(train, settings, split.seed):
-        head = len(forest.columns), split.repeat
-        kept.append(forest.columns)
-        rows += [(*head, case.patient, 0, 0, len(case.reference)) for case in without_candidates]
-        for case in test:
-            accepted = (
-                forest.predict(stack_inputs(INPUTS, [case.whole.inputs])["features"])
-                >= MAJORITY_THRESHOLD
-            )
-            counts = count(case.whole.candidates.peak_s[accepted], case.reference)
-            rows.append((*head, case.patient, *counts))
-    return rows, kept
+        kept_columns.append(forest.columns)
+        for case in split.test_cases(cases, []):
+            found_s = case.whole.candidates.peak_s
+            if len(found_s):
+                features = stack_inputs(INPUTS, [case.whole.inputs])["features"]
+                found_s = found_s[forest.predict(features) >= MAJORITY_THRESHOLD]
+            counts = count(found_s, case.reference)
+            rows.append((len(forest.columns), split.repeat, case.patient, *counts))
+    return rows, kept_columns
 
 
-def select(
+def run_elimination(
     cases: list[PreparedCase],
     splits: list[Split],
     settings: ForestSettings,
@@ -75,13 +78,14 @@ def select(
     for _, result in track(done, "Eliminating features", len(splits), show=progress):
         if isinstance(result, Failure):
             raise result.error()
-        rows += result[0]
-        kept += result[1]
+        fold_rows, fold_kept = result
+        rows += fold_rows
+        kept += fold_kept
     return FeatureSelection(_scores_by_size(rows), _share_kept(kept), data)
 
 
 def _scores_by_size(rows: list[tuple[object, ...]]) -> pd.DataFrame:
-    """For each number of features, the spread of the mean scores over the repeats."""
+    """Tabulate, for each number of features, the spread of the mean scores over the repeats."""
     keys = ["features", "repeat", "patient"]
     counts = pd.DataFrame(rows, columns=[*keys, *COUNTS]).sort_values(keys)
     by_repeat = scores(counts, keys).groupby(["features", "repeat"]).mean()
@@ -96,7 +100,7 @@ def _scores_by_size(rows: list[tuple[object, ...]]) -> pd.DataFrame:
 
 
 def _share_kept(kept: list[list[int]]) -> pd.DataFrame:
-    """For each number of features, the share of folds in which each feature was still there."""
+    """Tabulate, for each number of features, the share of folds that still had each feature."""
     stayed = pd.DataFrame(
         [(len(columns), *(c in columns for c in range(len(FEATURE_NAMES)))) for columns in kept],
         columns=["features", *FEATURE_NAMES],

@@ -15,9 +15,10 @@ import pandas as pd
 from vdnet.errors import warn
 from vdnet.harness.config import Config
 from vdnet.harness.data.screening import ScreenedData
-from vdnet.harness.fitting import FoldResult, Split
+from vdnet.harness.prediction import FoldResult
 from vdnet.harness.results.summary import Summary
 from vdnet.harness.results.tables import patient_counts
+from vdnet.harness.splits import Split
 from vdnet.scoring.metrics import COUNTS, scores
 from vdnet.storage import without_paths
 from vdnet.workers import temporary_environment

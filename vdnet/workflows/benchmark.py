@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal
 
 from vdnet.errors import VdnetError, warn
 from vdnet.harness.config import Config, class_folders, load_config
 from vdnet.harness.cross_validation import (
-    Outcome,
+    CrossValidation,
     cross_validate,
-    make_splits,
     plan_models,
-    smaller_splits,
-    whole_split,
 )
 from vdnet.harness.data.array_store import release_pages
 from vdnet.harness.data.data_warnings import data_warnings
 from vdnet.harness.data.screening import ScreenedData, check_apart, prior_exposure
 from vdnet.harness.data.signal_cache import SignalCache
-from vdnet.harness.dispatch import Plan
+from vdnet.harness.dispatch import ModelPlan
 from vdnet.harness.entries import Selection
-from vdnet.harness.fitting import Split
 from vdnet.harness.results.summary import Summary, summarise
 from vdnet.harness.results.tables import Tables, external_f1, tabulate
+from vdnet.harness.splits import Split, external_split, make_splits, smaller_splits
 from vdnet.harness.store import run_folder
 from vdnet.io.reader import Reading
 from vdnet.models.devices import Device
@@ -31,10 +30,10 @@ from vdnet.models.registry import is_user_code
 from vdnet.report.tracking import MODES, Tracker
 from vdnet.settings import unknown_name_message
 from vdnet.workers import connect
-from vdnet.workflows.finished import FinishedRun, remember
-from vdnet.workflows.result import Result, publish
+from vdnet.workflows.finished import FinishedRun, keep_for_export
+from vdnet.workflows.result import Result, write_with_report
 from vdnet.workflows.run_output import RunOutput
-from vdnet.workflows.study import Data, DataRef, StrPath, Study, needs_of
+from vdnet.workflows.study import Data, DataRef, StrPath, Study, requirements_of
 
 
 def benchmark(
@@ -90,143 +89,213 @@ def benchmark(
         offset_s: Seconds to add to the references' times, or "auto".
         min_volume_ml: Do not score breaths of a smaller tidal volume.
         device: Where networks train: "auto", "cpu", "cuda" or "mps".
+
+    Returns:
+        The scores, the verdicts and every out-of-fold prediction.
     """
-    sizes = [patients] if isinstance(patients, int) else patients
-    given = {"folds": folds, "repeats": repeats, "seed": seed, "training_patients": sizes}
-    chosen = load_config(
-        config, settings, models, **given, min_volume_ml=min_volume_ml, device=device
+    resolved = load_config(
+        config,
+        settings,
+        models,
+        folds=folds,
+        repeats=repeats,
+        seed=seed,
+        training_patients=[patients] if isinstance(patients, int) else patients,
+        min_volume_ml=min_volume_ml,
+        device=device,
     )
     source = DataRef(data, Reading(fs, channel, co2_channel, invert), recursive, offset_s)
-    study = Study(chosen, source, folded=True)
-    test_study = None if test is None else Study(chosen, source.with_data(test))
-    _check_services(wandb, scheduler, keeps_files=bool(out))
+    _check_wandb(wandb, has_run_folder=bool(out))
+
     with RunOutput(out, overwrite) as output:
-        plans = plan_models(chosen, scheduler)
-        output.open([study, test_study] if test_study else [study], config, plans)
-        screened, external = _prepare(study, test_study, plans, output.signals, jobs, progress)
-        splits = _split(chosen, screened, external)
-        run = _describe_run(config, study, screened, test_study, external)
+        experiment = _open(resolved, config, source, test, scheduler)
+        output.open(experiment.studies, config, experiment.plans)
+        prepared = _prepare(experiment, output.signals, jobs, progress)
+        splits = _split(resolved, prepared)
+        run = _describe_run(experiment, prepared)
         output.begin(run, splits)
-        with Tracker(wandb, output.folder, chosen, screened) as tracker:
-            outcome = cross_validate(
-                screened.cases,
-                external.cases if external else [],
-                splits,
-                chosen,
-                plans=plans,
-                cache=output.fold_cache,
-                jobs=jobs,
-                scheduler=scheduler,
-                progress=progress,
-                finished=tracker.log_fold,
-            )
-            result = _summarise_and_write(output, study, plans, outcome, screened, external)
-            tracker.log_results(result.summary, result._tables.curves)
-    remember(result, FinishedRun(run, result.summary, outcome.code, source, output.folder))
+        with Tracker(wandb, output.folder, resolved, prepared.main) as tracker:
+            fitted = _fit(experiment, prepared, splits, output, tracker, jobs, progress)
+            scores = _summarise(experiment, prepared, fitted)
+            result = _write(output.folder, experiment, prepared, fitted, scores)
+            tracker.log_results(scores.summary, scores.tables.curves)
+
+    keep_for_export(result, FinishedRun(run, result.summary, fitted.code, source, output.folder))
     return result
 
 
-def _check_services(wandb: str | None, scheduler: str | None, keeps_files: bool) -> None:
-    """Stop before any work if logging or the cluster cannot be used."""
-    if wandb and wandb not in MODES:
-        raise VdnetError(unknown_name_message("wandb mode", wandb, list(MODES)))
-    if wandb and not keeps_files:
+@dataclass(frozen=True)
+class _Experiment:
+    """What a benchmark runs: its config, its opened datasets, and each model's plan."""
+
+    config: Config
+    config_name: StrPath
+    main: Study
+    external: Study | None
+    plans: Mapping[str, ModelPlan]
+    scheduler: str | None
+
+    @property
+    def studies(self) -> list[Study]:
+        return [self.main, self.external] if self.external else [self.main]
+
+
+@dataclass(frozen=True)
+class _PreparedData:
+    """The data to cross-validate on, and the external data if there is any."""
+
+    main: ScreenedData
+    external: ScreenedData | None
+
+
+@dataclass(frozen=True)
+class _Scores:
+    """A benchmark's tables and summary. The external summary is under `summary["external"]`."""
+
+    tables: Tables
+    external_tables: Tables | None
+    summary: Summary
+
+
+def _check_wandb(mode: str | None, has_run_folder: bool) -> None:
+    if mode and mode not in MODES:
+        raise VdnetError(unknown_name_message("wandb mode", mode, list(MODES)))
+    if mode and not has_run_folder:
         raise VdnetError("wandb keeps its files in the run folder: give `out` as well.")
+
+
+def _open(
+    config: Config, config_name: StrPath, source: DataRef, test: Data | None, scheduler: str | None
+) -> _Experiment:
+    """Open the datasets, check that the cluster answers, and plan the models."""
+    main = Study(config, source, check_folds=True)
+    external = None if test is None else Study(config, source.with_data(test))
     if scheduler:
         connect(scheduler).close()
+    plans = plan_models(config, scheduler)
+    return _Experiment(config, config_name, main, external, plans, scheduler)
 
 
 def _prepare(
-    study: Study,
-    test_study: Study | None,
-    plans: Mapping[str, Plan],
-    signals: SignalCache,
-    jobs: int | None,
-    progress: bool,
-) -> tuple[ScreenedData, ScreenedData | None]:
-    """The cases of both datasets. The user is told of any that a model has already seen."""
-    how: dict[str, Any] = {"live": study.config.rate_feedback, "signals": signals, "phases": True}
-    screened, external = study.prepare(jobs, progress, **how), None
-    if test_study:
-        external = test_study.prepare(jobs, progress, training=False, **how)
-        check_apart(screened.cases, external.cases)
-    for line in data_warnings(_exposure(plans, screened), {"patients": screened.data["patients"]}):
+    experiment: _Experiment, signals: SignalCache, jobs: int | None, progress: bool
+) -> _PreparedData:
+    """Prepare both datasets, and warn of recordings that a model has already been trained on."""
+    live = experiment.config.rate_feedback
+    main = experiment.main.prepare(jobs, progress, live=live, phases=True, signals=signals)
+    external = None
+    if experiment.external:
+        external = experiment.external.prepare(
+            jobs, progress, live=live, phases=True, signals=signals, training=False
+        )
+        check_apart(main.cases, external.cases)
+    exposure = _prior_exposure(experiment.plans.values(), main)
+    for line in data_warnings(exposure, {"patients": main.data["patients"]}):
         warn(line)
-    return screened, external
+    return _PreparedData(main, external)
 
 
-def _exposure(plans: Mapping[str, Plan], data: ScreenedData) -> dict[str, Any]:
-    starts = {name: plan.code.start for name, plan in plans.items()}
-    return prior_exposure({name: start.provenance for name, start in starts.items() if start}, data)
+def _prior_exposure(plans: Iterable[ModelPlan], data: ScreenedData) -> dict[str, Any]:
+    provenances = {plan.name: plan.code.start.provenance for plan in plans if plan.code.start}
+    return prior_exposure(provenances, data)
 
 
-def _split(config: Config, screened: ScreenedData, external: ScreenedData | None) -> list[Split]:
-    splits = make_splits(screened.cases, config)
-    splits += smaller_splits(screened.cases, splits, config.training_patients)
-    if external:
-        splits.append(whole_split(screened.cases, config))
+def _split(config: Config, prepared: _PreparedData) -> list[Split]:
+    """Return the folds, the same with fewer training patients, and the external test's split."""
+    cases = prepared.main.cases
+    splits = make_splits(cases, config)
+    splits += smaller_splits(cases, splits, config.training_patients)
+    if prepared.external:
+        splits.append(external_split(cases, config))
     return splits
 
 
-def _describe_run(
-    config_name: StrPath,
-    study: Study,
-    screened: ScreenedData,
-    test_study: Study | None,
-    external: ScreenedData | None,
-) -> run_folder.Run:
-    has_users_code = any(map(is_user_code, study.config.models.values()))
-    return run_folder.Run(
-        study.config,
-        study.source.record(screened.digest),
-        test_study.source.record(external.digest) if test_study and external else None,
-        class_folders(config_name) if has_users_code else [],
+def _describe_run(experiment: _Experiment, prepared: _PreparedData) -> run_folder.Run:
+    data, test = experiment.main.source.record(prepared.main.digest), None
+    if experiment.external and prepared.external:
+        test = experiment.external.source.record(prepared.external.digest)
+    has_users_code = any(map(is_user_code, experiment.config.models.values()))
+    folders = class_folders(experiment.config_name) if has_users_code else []
+    return run_folder.Run(experiment.config, data, test, folders)
+
+
+def _fit(
+    experiment: _Experiment,
+    prepared: _PreparedData,
+    splits: list[Split],
+    output: RunOutput,
+    tracker: Tracker,
+    jobs: int | None,
+    progress: bool,
+) -> CrossValidation:
+    """Fit every model on every split. At least one model must get through."""
+    fitted = cross_validate(
+        prepared.main.cases,
+        prepared.external.cases if prepared.external else [],
+        splits,
+        experiment.config,
+        plans=experiment.plans,
+        cache=output.fold_cache,
+        jobs=jobs,
+        scheduler=experiment.scheduler,
+        progress=progress,
+        on_fold=tracker.log_fold,
     )
+    if not fitted.fits:
+        name, failure = next(iter(fitted.failures.items()))
+        raise VdnetError(f"Every model failed; '{name}': {failure.message}") from failure.error()
+    return fitted
 
 
 def _summarise(
-    config: Config,
-    plans: Mapping[str, Plan],
-    outcome: Outcome,
-    data: ScreenedData,
-    *,
-    external: bool,
+    experiment: _Experiment, prepared: _PreparedData, fitted: CrossValidation
+) -> _Scores:
+    """Score the cross-validation, and the external test if there is one."""
+    tables, summary = _score_dataset(experiment, fitted, prepared.main, external=False)
+    summary |= {
+        "folds": experiment.config.folds,
+        "repeats": experiment.config.repeats,
+        "reused_folds": fitted.reused,
+        "failed": {name: failure.message for name, failure in fitted.failures.items()},
+    }
+    external_tables = None
+    if prepared.external:
+        external_tables, summary["external"] = _score_dataset(
+            experiment, fitted, prepared.external, external=True
+        )
+    return _Scores(tables, external_tables, summary)
+
+
+def _score_dataset(
+    experiment: _Experiment, fitted: CrossValidation, data: ScreenedData, *, external: bool
 ) -> tuple[Tables, Summary]:
-    """The results of the folds, or of the one fit that is tested on the external data."""
+    """Score the folds or, with `external`, the one fit that is tested on the external data."""
     fits = {
-        name: {split: fit for split, fit in folds.items() if (split.test is None) == external}
-        for name, folds in outcome.fits.items()
+        name: {split: fit for split, fit in by_split.items() if (split.test is None) == external}
+        for name, by_split in fitted.fits.items()
     }
     tables = tabulate(data.cases, fits)
-    others = external_f1(data.cases, outcome.fits) if external else None
+    other_fits = external_f1(data.cases, fitted.fits) if external else None
     release_pages()
-    exposure = _exposure({name: plans[name] for name in fits}, data)
-    summary = summarise(
-        tables, data.data, config.baseline, config.seed, others, exposure["seen_by"]
-    )
+    exposure = _prior_exposure([experiment.plans[name] for name in fits], data)
+    baseline, seed = experiment.config.baseline, experiment.config.seed
+    summary = summarise(tables, data.data, baseline, seed, other_fits, exposure["seen_by"])
     return tables, summary | data.findings() | exposure
 
 
-def _summarise_and_write(
-    output: RunOutput,
-    study: Study,
-    plans: Mapping[str, Plan],
-    outcome: Outcome,
-    screened: ScreenedData,
-    external: ScreenedData | None,
+def _write(
+    folder: Path | None,
+    experiment: _Experiment,
+    prepared: _PreparedData,
+    fitted: CrossValidation,
+    scores: _Scores,
 ) -> Result:
-    if not outcome.fits:
-        name, failure = next(iter(outcome.failures.items()))
-        raise VdnetError(f"Every model failed; '{name}': {failure.message}") from failure.error()
-    config, folder = study.config, output.folder
-    tables, summary = _summarise(config, plans, outcome, screened, external=False)
-    summary |= {"folds": config.folds, "repeats": config.repeats, "reused_folds": outcome.reused}
-    summary["failed"] = {name: failure.message for name, failure in outcome.failures.items()}
+    """Write the results and the report, if there is a run folder, and return them."""
+    tables, summary, config = scores.tables, scores.summary, experiment.config
     if folder:
-        run_folder.write_code(folder, outcome.code)
-    if external:
-        tested, summary["external"] = _summarise(config, plans, outcome, external, external=True)
-        if folder:
-            run_folder.write_results(folder / run_folder.EXTERNAL, tested, summary["external"])
-    frontend = needs_of(config).frontend
-    return publish(folder, tables, summary, config, study.dataset, screened.cases, frontend)
+        run_folder.write_code(folder, fitted.code)
+        if scores.external_tables:
+            external = folder / run_folder.EXTERNAL
+            run_folder.write_results(external, scores.external_tables, summary["external"])
+        dataset, frontend = experiment.main.dataset, requirements_of(config).frontend
+        write_with_report(folder, tables, summary, config, dataset, prepared.main.cases, frontend)
+    return Result(summary, folder, tables)

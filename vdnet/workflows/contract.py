@@ -25,7 +25,8 @@ from vdnet.models.registry import REGISTRY, as_model, build
 from vdnet.recording import Bools, Floats, Recording
 from vdnet.simulate.cohort import simulated_cohort
 
-_LEAST_SEPARATION = 0.2
+_MIN_SEPARATION = 0.2
+"""The mean score of true breaths must exceed that of other candidates by this much."""
 _ODD_ROWS = 257
 """One more than a power of two, so that the usual batch sizes leave a last batch of one."""
 _TRAIN, _VALIDATION, _TEST = [0, 1, 2, 3], [4], [5, 6]
@@ -36,68 +37,82 @@ class ContractError(AssertionError, VdnetError):
     """A model that does not keep the contract."""
 
 
-def _require(kept: Any, promise: str) -> None:
-    if not kept:
-        raise ContractError(f"The model breaks the contract: it must {promise}.")
+def _require(condition: Any, duty: str) -> None:
+    if not condition:
+        raise ContractError(f"The model breaks the contract: it must {duty}.")
 
 
 def _require_ranking(scores: Floats, labels: Bools) -> None:
     false_mean = scores[~labels].mean() if not labels.all() else 0.0
     separation = scores[labels].mean() - false_mean if labels.any() else 0.0
-    _require(separation > _LEAST_SEPARATION, "rank breaths above other candidates")
+    _require(separation > _MIN_SEPARATION, "rank breaths above other candidates")
 
 
 def _simulated_cases(model: Classifier) -> list[PreparedCase]:
     cohort = simulated_cohort("mixed", len(_TRAIN + _VALIDATION + _TEST), 0)
-    return prepare(cohort, Requirements.for_models({"model": model}, FrontEnd()), 1, False)
+    return prepare(
+        cohort, Requirements.for_models({"model": model}, FrontEnd()), jobs=1, progress=False
+    )
 
 
-def _fitted(make: Callable[[], Any], train: Any, validation: Any) -> TrainedClassifier:
+def _fit(make: Callable[[], Any], train: Any, validation: Any) -> TrainedClassifier:
     model = make()
     model.fit(train, validation, 1)
     return TrainedClassifier(model)
 
 
-def _exported(trained: TrainedClassifier, sample: Arrays) -> ModelFile:
-    """The model's file, which is written only if it agrees with the model on `sample`."""
+def _export(trained: TrainedClassifier, sample: Arrays) -> ModelFile:
+    """Write and open the model's file. Writing checks it against the model on `sample`."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.onnx")
         write_model(path, trained.to_onnx(), "check", {}, predict=trained.predict, sample=sample)
         return open_model(path)
 
 
-def _rows(inputs: Arrays, rows: Any) -> Arrays:
+def _copy_rows(inputs: Arrays, rows: Any) -> Arrays:
     return {name: values[rows].copy() for name, values in inputs.items()}
 
 
-def _subset(whole: Examples, rows: Any) -> Examples:
-    return Examples.by_patient(_rows(whole.inputs, rows), whole.labels[rows], whole.patients[rows])
+def _subset(all_examples: Examples, rows: Any) -> Examples:
+    return Examples.by_patient(
+        _copy_rows(all_examples.inputs, rows),
+        all_examples.labels[rows],
+        all_examples.patients[rows],
+    )
 
 
 def _check_classifier(make: Callable[[], Any], model: Classifier) -> None:
-    whole = examples(_simulated_cases(model), model.inputs)
+    all_examples = examples(_simulated_cases(model), model.inputs)
     train, validation, test = (
-        _subset(whole, np.isin(whole.patients, group)) for group in (_TRAIN, _VALIDATION, _TEST)
+        _subset(all_examples, np.isin(all_examples.patients, group))
+        for group in (_TRAIN, _VALIDATION, _TEST)
     )
-    fitted = partial(_fitted, make)
     before = {name: values.copy() for name, values in train.inputs.items()}
-    trained = fitted(train, validation)
-    _require(all((train.inputs[n] == v).all() for n, v in before.items()), "leave its inputs alone")
+    trained = _fit(make, train, validation)
+    unchanged = all((train.inputs[name] == values).all() for name, values in before.items())
+    _require(unchanged, "leave its inputs alone")
+
     scores = trained.predict(test.inputs)
     _require_ranking(scores, test.labels)
-    again = fitted(train, validation).predict(test.inputs)
+
+    again = _fit(make, train, validation).predict(test.inputs)
     _require(np.allclose(again, scores, atol=1e-6), "give the same result for the same seed")
+
     for rows in ([scores.argmax()], [scores.argmin()], slice(None, None, -3)):
-        alone = trained.predict(_rows(test.inputs, rows))
+        alone = trained.predict(_copy_rows(test.inputs, rows))
         _require(np.allclose(alone, scores[rows], atol=1e-4), "judge each candidate on its own")
-    fitted(_subset(train, slice(_ODD_ROWS)), _subset(validation, slice(1))).predict(test.inputs)
+
+    # A last batch of one, and a single validation example, must not raise an error.
+    _fit(make, _subset(train, slice(_ODD_ROWS)), _subset(validation, slice(1))).predict(test.inputs)
+
     for label in (False, True):
         one_class = _subset(train, train.labels == label)
-        mean = fitted(one_class, None).predict(one_class.inputs).mean()
+        mean = _fit(make, one_class, None).predict(one_class.inputs).mean()
         _require((mean > 0.5) == label, "predict the only class of a fold with one class")
+
     if trained.classifier.exportable:
-        found = _exported(trained, test.inputs).predict(whole.inputs)
-        _require(len(found) == len(whole), "export any batch size")
+        found = _export(trained, test.inputs).predict(all_examples.inputs)
+        _require(len(found) == len(all_examples), "export any batch size")
 
 
 def _check_signal_model(make: Callable[[], Any], model: Classifier) -> None:
@@ -107,15 +122,15 @@ def _check_signal_model(make: Callable[[], Any], model: Classifier) -> None:
         [signal for signal in signals if signal.patient in group] for group in (_TRAIN, _VALIDATION)
     )
     test = [case for case, signal in zip(cases, signals, strict=True) if signal.patient in _TEST]
-    trained = _fitted(make, train, validation)
+    trained = _fit(make, train, validation)
     peaks = signal_models.peak_examples(trained.predict, test)
     _require_ranking(peaks.inputs["score"], peaks.labels)
     sample = signal_models.sample_inputs(test)
-    first, again = trained.predict(sample), _fitted(make, train, validation).predict(sample)
+    first, again = trained.predict(sample), _fit(make, train, validation).predict(sample)
     is_same = first.shape == again.shape and np.allclose(first, again, atol=1e-6)
     _require(is_same, "give the same result for the same seed")
     if trained.classifier.exportable:
-        _exported(trained, sample)
+        _export(trained, sample)
 
 
 def _check_rule(rule: Rule) -> None:

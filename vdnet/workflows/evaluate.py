@@ -1,14 +1,14 @@
-"""`vdnet evaluate`."""
+"""`vdnet evaluate`: scoring a trained detector on labelled recordings."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
 from vdnet.cpr.phases import find_phases
+from vdnet.dataset import Dataset
 from vdnet.detector.detector import Detector, as_detector
 from vdnet.errors import VdnetError, warn
 from vdnet.frontend.settings import FrontEnd
@@ -17,14 +17,15 @@ from vdnet.harness.data.data_warnings import data_warnings
 from vdnet.harness.data.fingerprints import may_have_seen
 from vdnet.harness.data.prepare import prepare
 from vdnet.harness.data.screening import ScreenedData, screen, seen_in_training
-from vdnet.harness.fitting import Split, apply
+from vdnet.harness.prediction import predict_cases
 from vdnet.harness.results.summary import Summary, summarise
 from vdnet.harness.results.tables import Tables, tabulate
+from vdnet.harness.splits import Split
 from vdnet.harness.store.run_folder import WRITES, clear_results
 from vdnet.io.reader import Reading
 from vdnet.storage import claim_folder
 from vdnet.workers import one_core
-from vdnet.workflows.result import Result, publish
+from vdnet.workflows.result import Result, write_with_report
 from vdnet.workflows.study import Data, DataRef, StrPath
 
 
@@ -35,8 +36,30 @@ def _check_min_volume(min_volume_ml: object) -> None:
         raise VdnetError(f"--min-volume must be a number of mL, 0 or more, not {min_volume_ml!r}.")
 
 
+def _frontend_of(detector: Detector) -> FrontEnd:
+    """Return the detector's front end. A whole-signal model has none, and gets the default."""
+    return detector._pipeline.header.frontend or FrontEnd()
+
+
+def _prepare(
+    dataset: Dataset,
+    detector: Detector,
+    min_volume_ml: float | None,
+    jobs: int | None,
+    progress: bool,
+) -> ScreenedData:
+    required = Requirements(
+        _frontend_of(detector),
+        tuple(detector._pipeline.header.inputs.values()),
+        live=True,
+        min_volume_ml=min_volume_ml,
+        find_phases=find_phases,
+    )
+    return screen(dataset, prepare(dataset, required, jobs, progress), min_volume_ml)
+
+
 def _prior_exposure(detector: Detector, data: ScreenedData) -> dict[str, Any]:
-    """The summary's entries on whether the detector was trained on this data. It warns if so."""
+    """Return the summary's entries on whether the detector learnt from this data. Warn if so."""
     seen = seen_in_training(detector.provenance, data.cases)
     findings = {
         "seen_in_training": seen,
@@ -48,12 +71,15 @@ def _prior_exposure(detector: Detector, data: ScreenedData) -> dict[str, Any]:
 
 
 def _score(detector: Detector, data: ScreenedData) -> tuple[Tables, Summary]:
-    """Tables and a summary like a benchmark's, with the detector under its model's name."""
+    """Make tables and a summary like a benchmark's, with the detector under its model's name."""
     pipeline, header = detector._pipeline, detector._pipeline.header
     with one_core():
-        fit = apply(pipeline.predict, header.inputs, header.threshold, data.cases, live=True)
+        fit = predict_cases(
+            pipeline.predict, header.inputs, header.threshold, data.cases, live=True
+        )
     name = str(detector.provenance.get("model", "detector"))
-    tables = tabulate(data.cases, {name: {Split(0, 0, 0, train=(), test=None): fit}})
+    split = Split(repeat=0, fold=0, seed=0, train=(), test=None)
+    tables = tabulate(data.cases, {name: {split: fit}})
     summary = summarise(tables, data.data, baseline=name, seed=0)
     return tables, summary | data.findings() | {"detector": detector._label}
 
@@ -99,18 +125,17 @@ def evaluate(
     _check_min_volume(min_volume_ml)
     folder = Path(out) if out else None
     detector = as_detector(model)
-    header = detector._pipeline.header
-    frontend = header.frontend or FrontEnd()
     source = DataRef(data, Reading(fs, channel, co2_channel, invert), recursive, offset_s)
     dataset = source.open()
     inputs = [*source.files(dataset), None if isinstance(model, Detector) else model]
     with claim_folder(folder, overwrite, inputs, WRITES):
-        needs = Requirements(frontend, tuple(header.inputs.values()), live=True)
-        needs = replace(needs, min_volume_ml=min_volume_ml, find_phases=find_phases)
-        screened = screen(dataset, prepare(dataset, needs, jobs, progress), min_volume_ml)
+        screened = _prepare(dataset, detector, min_volume_ml, jobs, progress)
         exposure = _prior_exposure(detector, screened)
         tables, summary = _score(detector, screened)
-        if folder and (folder / "summary.json").is_file():
-            clear_results(folder)
         summary |= exposure
-        return publish(folder, tables, summary, None, dataset, screened.cases, frontend)
+        if folder:
+            if (folder / "summary.json").is_file():
+                clear_results(folder)
+            frontend = _frontend_of(detector)
+            write_with_report(folder, tables, summary, None, dataset, screened.cases, frontend)
+    return Result(summary, folder, tables)

@@ -8,7 +8,7 @@ from pathlib import Path
 from weakref import WeakKeyDictionary
 
 from vdnet.errors import VdnetError
-from vdnet.harness.dependencies.model_code import Code
+from vdnet.harness.dependencies.model_code import Dependencies
 from vdnet.harness.results.summary import Summary
 from vdnet.harness.store import run_folder
 from vdnet.workflows.result import Result
@@ -17,21 +17,29 @@ from vdnet.workflows.study import DataRef, StrPath
 
 @dataclass(frozen=True)
 class FinishedRun:
-    """`source` is None if the data was in the memory of another process."""
+    """What `export` needs of a benchmark.
+
+    Attributes:
+        run: What it was asked to do.
+        summary: Its results.
+        code: Each model's dependencies.
+        source: Its data, or None if that was in the memory of another process.
+        folder: Its run folder, if it has one.
+    """
 
     run: run_folder.Run
     summary: Summary
-    code: dict[str, Code]
+    code: dict[str, Dependencies]
     source: DataRef | None
     folder: Path | None
 
 
 _runs: WeakKeyDictionary[Result, FinishedRun] = WeakKeyDictionary()
 _latest: deque[FinishedRun] = deque(maxlen=3)
-"""These keep their cases even if the caller kept only the run folder's name."""
+"""The last runs on cases in memory, kept in case the caller has only the run folder's name."""
 
 
-def remember(result: Result, finished: FinishedRun) -> None:
+def keep_for_export(result: Result, finished: FinishedRun) -> None:
     """Keep what exporting needs, for as long as the result lives."""
     _runs[result] = finished
     if finished.folder and finished.source and finished.source.in_memory:
@@ -39,7 +47,7 @@ def remember(result: Result, finished: FinishedRun) -> None:
 
 
 def open_finished(given: Result | StrPath) -> FinishedRun:
-    """The run behind a result of this process, or the one in a run folder."""
+    """Open the run that gave a result in this process, or the one in a run folder."""
     if isinstance(given, Result):
         if given not in _runs:
             raise VdnetError("Give export the result of vdnet.benchmark, or its run folder.")

@@ -70,7 +70,7 @@ class Result:
         return pd.DataFrame(self.summary["by_volume"], columns=columns)
 
     def to_frame(self) -> pd.DataFrame:
-        """Se, PPV and F1 of each model, best first."""
+        """Tabulate Se, PPV and F1 of each model, best first."""
         table = pd.DataFrame.from_dict(self.summary["models"], orient="index")
         return table[["se", "ppv", "f1"]].rename_axis("model")
 
@@ -87,7 +87,8 @@ class Result:
         if figure not in FIGURES:
             raise VdnetError(unknown_name_message("figure", figure, list(FIGURES)))
         with style():
-            if (drawn := FIGURES[figure](self._tables, self.summary)) is None:
+            drawn = FIGURES[figure](self._tables, self.summary)
+            if drawn is None:
                 raise VdnetError(f"This result has nothing to draw '{figure}' from.")
             return note_if_simulated(drawn, self.summary["simulated"])
 
@@ -100,24 +101,23 @@ class Result:
         return as_html(self.summary)
 
 
-def publish(
-    out: Path | None,
+def write_with_report(
+    out: Path,
     tables: Tables,
     summary: Summary,
     config: Config | None,
     dataset: Dataset,
     cases: list[PreparedCase],
     frontend: FrontEnd,
-) -> Result:
-    """Write the tables and the summary, and only then the report, which needs the most to go right.
+) -> None:
+    """Write the tables and the summary, and then the report. If that fails, the scores are safe.
 
-    `config` is None for a fixed detector, which no cross-validation trained.
+    `config` is None for an evaluation, in which nothing was trained.
     """
-    if out is not None:
-        from vdnet.report.page import write_report
-        from vdnet.report.worst import worst_errors
+    from vdnet.report.page import write_report
+    from vdnet.report.worst import worst_errors
 
-        write_results(out, tables, summary)
-        errors = worst_errors(tables, next(iter(summary["models"])), dataset, cases)
-        write_report(out, tables, summary, config, frontend, errors)
-    return Result(summary, out, tables)
+    write_results(out, tables, summary)
+    first_model = next(iter(summary["models"]))
+    errors = worst_errors(tables, first_model, dataset, cases)
+    write_report(out, tables, summary, config, frontend, errors)

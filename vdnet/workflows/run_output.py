@@ -12,8 +12,8 @@ from vdnet.harness.config import config_files
 from vdnet.harness.data.signal_cache import SignalCache
 from vdnet.harness.dependencies.model_code import digest_of
 from vdnet.harness.dependencies.modules import core_versions, vdnet_digest
-from vdnet.harness.dispatch import Plan
-from vdnet.harness.fitting import Split
+from vdnet.harness.dispatch import ModelPlan
+from vdnet.harness.splits import Split
 from vdnet.harness.store import run_folder
 from vdnet.models.registry import is_user_code
 from vdnet.storage import Busy, TemporaryFolder, claim_folder
@@ -57,11 +57,14 @@ class RunOutput:
 
     @property
     def fold_cache(self) -> Path | None:
+        """The folder of saved folds, or None if nothing is kept."""
         return self.folder / run_folder.CACHE if self.folder else None
 
-    def open(self, studies: Sequence[Study], config: StrPath, plans: Mapping[str, Plan]) -> None:
+    def open(
+        self, studies: Sequence[Study], config: StrPath, plans: Mapping[str, ModelPlan]
+    ) -> None:
         """Refuse a folder that is busy or holds an input, and find the saved signals."""
-        self._name, self._plans = studies[0].source.name, plans
+        self._data_name, self._plans = studies[0].source.name, plans
         self._inputs = [
             *(file for study in studies for file in study.files()),
             *(file for file in config_files(config) if not _is_copy_in_run(file)),
@@ -71,7 +74,7 @@ class RunOutput:
             self._claim(self.folder)
             self._open_signals([self.folder])
         elif self._picks_folder:
-            self._open_signals(run_folder.numbered_folders(RUNS, self._name))
+            self._open_signals(run_folder.numbered_folders(RUNS, self._data_name))
 
     def begin(self, run: run_folder.Run, splits: list[Split]) -> None:
         """Settle on the folder, and write what is about to run."""
@@ -83,40 +86,45 @@ class RunOutput:
         run_folder.write_folds(self.folder, splits)
         self._announce_changes(self.folder)
         self.signals.move_to(self.folder / run_folder.SIGNALS)
-        self._saves_folds = not all(p.code.known.incomplete_because for p in self._plans.values())
+        plans = self._plans.values()
+        self._saves_folds = any(not plan.code.known.incomplete_because for plan in plans)
 
     def _claim(self, folder: Path) -> None:
-        self._claims.enter_context(claim_folder(folder, True, self._inputs, run_folder.WRITES))
+        # `run_folder.begin` decides later whether what is in the folder may be replaced.
+        claim = claim_folder(folder, overwrite=True, inputs=self._inputs, writes=run_folder.WRITES)
+        self._claims.enter_context(claim)
 
     def _claim_free_folder(self, run: run_folder.Run) -> Path:
-        folders = run_folder.free_folders(RUNS, self._name, run)
+        folders = run_folder.free_folders(RUNS, self._data_name, run)
         while True:
             with suppress(Busy):
-                self._claim(folder := next(folders))
+                folder = next(folders)
+                self._claim(folder)
                 return folder
 
     def _open_signals(self, earlier_runs: list[Path]) -> None:
         reusable = [] if self._overwrite else earlier_runs
         scratch = self._claims.enter_context(TemporaryFolder())
-        entries = {name: plan.entry for name, plan in self._plans.items()}
+        built_in = [plan for plan in self._plans.values() if not is_user_code(plan.entry)]
         self.signals = SignalCache(
             [folder / run_folder.SIGNALS for folder in reusable],
             scratch,
             code=digest_of(vdnet_digest(), core_versions()),
-            rules={name: digest_of(e) for name, e in entries.items() if not is_user_code(e)},
+            rules={plan.name: digest_of(plan.entry) for plan in built_in},
         )
 
     def _announce_changes(self, folder: Path) -> None:
+        """Tell the user whose code has changed since the last run in this folder."""
         for name, then in run_folder.read_code(folder).items():
-            if name in self._plans:
-                redefined = self._plans[name].code.changed_since(then)
-                if changes := dict.fromkeys([*redefined, *then.edited(), *then.other_versions()]):
-                    print(
-                        f"The code of '{name}' has changed: {join_first_few(changes)}.",
-                        file=sys.stderr,
-                    )
+            if name not in self._plans:
+                continue
+            redefined = self._plans[name].code.changed_since(then)
+            changes = dict.fromkeys([*redefined, *then.edited_files(), *then.changed_libraries()])
+            if changes:
+                message = f"The code of '{name}' has changed: {join_first_few(changes)}."
+                print(message, file=sys.stderr)
 
 
 def _is_copy_in_run(config: Path) -> bool:
-    """A run's copy of its config is not the user's work, and may be written again."""
+    """Whether a config is a run folder's copy, which may be written again."""
     return config.name == "config.yaml" and config.with_name("run.json").is_file()

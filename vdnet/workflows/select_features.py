@@ -1,4 +1,4 @@
-"""`vdnet select-features`."""
+"""`vdnet select-features`: which of the forest's features matter, and how many it needs."""
 
 from __future__ import annotations
 
@@ -10,13 +10,14 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from vdnet.errors import VdnetError
-from vdnet.harness.config import config_files, load_config
-from vdnet.harness.cross_validation import make_splits
+from vdnet.harness.config import Config, config_files, load_config
+from vdnet.harness.data.screening import ScreenedData
 from vdnet.harness.results.summary import FORMAT
-from vdnet.harness.selection import FeatureSelection, select
+from vdnet.harness.selection import FeatureSelection, run_elimination
+from vdnet.harness.splits import make_splits
 from vdnet.harness.store.run_folder import versions
 from vdnet.io.reader import Reading
-from vdnet.models.forest import Forest
+from vdnet.models.forest import Forest, ForestSettings
 from vdnet.models.registry import build
 from vdnet.report.drawing import note_if_simulated, style
 from vdnet.report.elimination import FIGURES, write_figures
@@ -29,10 +30,14 @@ _WRITES = ("config.yaml", "scores.csv", "selection.*", "summary.json", "f1-by-fe
 
 
 class Elimination(FeatureSelection):
-    """Prints as a table, and draws its figures."""
+    """The result of `select_features`, which prints as a table and draws its figures."""
 
     def plot(self, figure: str = "f1-by-features") -> Figure:
-        """F1 against the number of features, or each feature's `selection` probability."""
+        """Draw one of the figures.
+
+        Args:
+            figure: `f1-by-features`, or `selection` for how often each feature was kept.
+        """
         if figure not in FIGURES:
             raise VdnetError(unknown_name_message("figure", figure, list(FIGURES)))
         with style():
@@ -84,30 +89,44 @@ def select_features(
         invert: Whether breaths go downward in the files.
         recursive: Treat each subfolder of a folder of exports as one patient.
         offset_s: Seconds to add to the references' times, or "auto".
+
+    Returns:
+        The scores at each number of features, and how often each feature was kept.
     """
     folder = Path(out) if out else None
-    chosen = load_config(config, settings, ["forest"], folds=folds, repeats=repeats, seed=seed)
-    forest = build(*next(iter(chosen.models.items())))
-    if (
-        len(chosen.models) > 1
-        or not isinstance(forest, Forest)
-        or "search" in chosen.models["forest"]
-    ):
-        raise VdnetError(
-            f"In the config {config}, 'forest' must be one forest, with no grid or search."
-        )
+    resolved = load_config(config, settings, ["forest"], folds=folds, repeats=repeats, seed=seed)
+    forest = _forest_settings(resolved, config)
     source = DataRef(data, Reading(fs, channel, co2_channel, invert), recursive, offset_s)
-    study = Study(chosen, source, folded=True)
+    study = Study(resolved, source, check_folds=True)
     with claim_folder(folder, overwrite, [*study.files(), *config_files(config)], _WRITES):
         screened = study.prepare(jobs, progress)
-        splits = make_splits(screened.cases, chosen)
-        selection = select(screened.cases, splits, forest.settings, screened.data, jobs, progress)
+        splits = make_splits(screened.cases, resolved)
+        selection = run_elimination(screened.cases, splits, forest, screened.data, jobs, progress)
         if folder:
-            write_text(folder / "config.yaml", chosen.to_yaml())
-            write_frame(folder / "scores.csv", selection.scores)
-            write_frame(folder / "selection.csv", selection.probability)
-            record = {"format": FORMAT, "data": screened.data, "versions": versions()}
-            record |= {"scores": selection.scores.to_dict("records"), **screened.findings()}
-            write_json(folder / "summary.json", record)
-            write_figures(folder, selection)
+            _write(folder, resolved, screened, selection)
     return Elimination(**vars(selection))
+
+
+def _forest_settings(config: Config, config_name: StrPath) -> ForestSettings:
+    (name, entry), *other_variants = config.models.items()
+    forest = build(name, entry)
+    if other_variants or not isinstance(forest, Forest) or "search" in entry:
+        raise VdnetError(
+            f"In the config {config_name}, 'forest' must be one forest, with no grid or search."
+        )
+    return forest.settings
+
+
+def _write(folder: Path, config: Config, data: ScreenedData, selection: FeatureSelection) -> None:
+    write_text(folder / "config.yaml", config.to_yaml())
+    write_frame(folder / "scores.csv", selection.scores)
+    write_frame(folder / "selection.csv", selection.probability)
+    summary = {
+        "format": FORMAT,
+        "data": data.data,
+        "versions": versions(),
+        "scores": selection.scores.to_dict("records"),
+        **data.findings(),
+    }
+    write_json(folder / "summary.json", summary)
+    write_figures(folder, selection)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from itertools import chain
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,6 @@ from vdnet.datasets.in_memory import dataset_from_cases
 from vdnet.datasets.intervals import Interval
 from vdnet.datasets.opening import MANIFEST_NAMES, open_dataset
 from vdnet.errors import VdnetError
-from vdnet.features.inputs import Input
 from vdnet.frontend.settings import FrontEnd
 from vdnet.harness.config import Config
 from vdnet.harness.data.analyser import Requirements, inputs_of
@@ -25,7 +25,7 @@ from vdnet.harness.data.signal_cache import SignalCache
 from vdnet.harness.folds import check_fold_count
 from vdnet.harness.search import possible_models
 from vdnet.io.reader import Reading
-from vdnet.models.protocol import Rule
+from vdnet.models.protocol import Model, Rule
 from vdnet.references.notes import unscored_path
 from vdnet.simulate.cohort import simulated_cohort
 
@@ -36,10 +36,17 @@ Data = StrPath | Sequence[Case]
 
 @dataclass(frozen=True)
 class DataRef:
-    """A dataset's path and how to read it, or its cases. None is the config's simulated cohort."""
+    """A dataset as the user gave it, not yet opened.
+
+    Attributes:
+        data: A path, a list of cases, or None for the config's simulated cohort.
+        reading: How to read the recordings' files.
+        recursive: Whether each subfolder of a folder is one patient.
+        offset_s: Seconds to add to the references' times, or "auto".
+    """
 
     data: Data | None
-    how: Reading = field(default_factory=Reading)
+    reading: Reading = field(default_factory=Reading)
     recursive: bool = False
     offset_s: float | str | None = None
 
@@ -55,10 +62,12 @@ class DataRef:
 
     @property
     def in_memory(self) -> bool:
+        """Whether the data is a list of cases."""
         return not isinstance(self.data, str | PathLike | None)
 
     @property
     def path(self) -> Path | None:
+        """The data's path, if it has one."""
         return Path(self.data) if isinstance(self.data, str | PathLike) else None
 
     @property
@@ -70,16 +79,17 @@ class DataRef:
         return path.parent.name if path.stem == "dataset" else path.stem
 
     def with_data(self, data: Data) -> DataRef:
-        """Other data, read in the same way if it is files too."""
+        """Refer to other data, which is read in the same way if it is files too."""
         return replace(self, data=data) if isinstance(data, str | PathLike) else DataRef(data)
 
     def open(self, config: Config | None = None) -> Dataset:
+        """Open the dataset. `config` says which cohort to simulate if there is no data."""
         if isinstance(self.data, str | PathLike):
-            return open_dataset(self.data, self.how, self.recursive, self.offset_s)
+            return open_dataset(self.data, self.reading, self.recursive, self.offset_s)
         if self.data is None:
             config = config or Config()
             return simulated_cohort(config.cohort.name, config.cohort.patients, config.seed)
-        if self.how != Reading() or self.offset_s is not None:
+        if self.reading != Reading() or self.offset_s is not None:
             raise VdnetError(
                 "fs, channel, co2_channel, invert and offset_s say how to read files. Leave them "
                 "out for cases in memory, and give them to vdnet.read if you need them."
@@ -87,7 +97,7 @@ class DataRef:
         return dataset_from_cases(self.data)
 
     def files(self, dataset: Dataset) -> Iterator[Path]:
-        """Every file that the opened dataset is read from, which no output may replace."""
+        """Yield every file that the opened dataset is read from, which no output may replace."""
         if (path := self.path) is None:
             return
         folder = path if path.is_dir() else path.parent
@@ -100,11 +110,11 @@ class DataRef:
                     yield unscored_path(row.reference)
 
     def record(self, digest: str) -> dict[str, Any]:
-        """What a run folder keeps of the data: enough to open it again, and to know it."""
+        """Return what a run folder keeps of the data: enough to open it again and recognise it."""
         return {
             "path": str(self.path.resolve()) if self.path else None,
             "in_memory": self.in_memory,
-            "reading": asdict(self.how),
+            "reading": asdict(self.reading),
             "recursive": self.recursive,
             "offset_s": self.offset_s,
             "digest": digest,
@@ -112,40 +122,62 @@ class DataRef:
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> DataRef:
-        how = Reading(**record["reading"])
-        return cls(record["path"], how, record.get("recursive", False), record.get("offset_s"))
+        """Undo `record`. Cases in memory are not in a record, and must be given again."""
+        reading = Reading(**record["reading"])
+        return cls(record["path"], reading, record.get("recursive", False), record.get("offset_s"))
 
 
 def _intervals(source: Source) -> list[Interval]:
+    """Return the manifest rows that a source loads: the argument bound to its `load`."""
     rows = next(iter(getattr(source.load, "args", ())), None)
     return rows if isinstance(rows, list) else []
 
 
-def needs_of(config: Config, live: bool = False) -> Requirements:
-    """All that the models want. The config's front end is left out if none of them uses it."""
-    models = {name: possible_models(name, entry) for name, entry in config.models.items()}
-    rules = {name: first for name, (first, *_) in models.items() if isinstance(first, Rule)}
-    behind: dict[FrontEnd, list[str]] = {}
-    for name in (name for name in models if name not in rules):
-        behind.setdefault(config.frontend_of(name), []).append(name)
-    main = config.frontend if config.frontend in behind else next(iter(behind), config.frontend)
+def requirements_of(config: Config, live: bool = False) -> Requirements:
+    """Collect what a config's models need to have computed.
 
-    def inputs(frontend: FrontEnd) -> tuple[Input, ...]:
-        return inputs_of(model for name in behind.get(frontend, ()) for model in models[name])
+    The main front end is the config's, unless every classifier uses another.
+    """
+    rules: dict[str, Rule] = {}
+    classifiers: dict[FrontEnd, dict[str, list[Model]]] = {}
+    for name, entry in config.models.items():
+        models = possible_models(name, entry)
+        if isinstance(models[0], Rule):
+            rules[name] = models[0]
+        else:
+            classifiers.setdefault(config.frontend_of(name), {})[name] = models
 
-    others = {tuple(behind[f]): Requirements(f, inputs(f), live=live) for f in behind if f != main}
-    return Requirements(main, inputs(main), rules, live, others)
+    def requirements(frontend: FrontEnd) -> Requirements:
+        models = chain.from_iterable(classifiers.get(frontend, {}).values())
+        return Requirements(frontend, inputs_of(models), live=live)
+
+    main = config.frontend
+    if classifiers and main not in classifiers:
+        main = next(iter(classifiers))
+    others = {
+        tuple(names): requirements(frontend)
+        for frontend, names in classifiers.items()
+        if frontend != main
+    }
+    return replace(requirements(main), rules=rules, other_frontends=others)
 
 
 class Study:
-    """A config and its opened dataset. `folded` checks that there are patients for each fold."""
+    """A config with its opened dataset.
 
-    def __init__(self, config: Config, source: DataRef, *, folded: bool = False) -> None:
+    Args:
+        config: The experiment's settings.
+        source: The dataset to open.
+        check_folds: Whether to refuse a dataset with fewer patients than the config has folds.
+    """
+
+    def __init__(self, config: Config, source: DataRef, *, check_folds: bool = False) -> None:
         self.config, self.source, self.dataset = config, source, source.open(config)
-        if folded:
+        if check_folds:
             check_fold_count(len(self.dataset.patients), config.folds)
 
     def files(self) -> list[Path]:
+        """List the dataset's files, which no output may replace."""
         return list(self.source.files(self.dataset))
 
     def prepare(
@@ -158,14 +190,23 @@ class Study:
         phases: bool = False,
         signals: SignalCache | None = None,
     ) -> ScreenedData:
-        """The cases that can be scored, with all that the config's models want of them."""
-        needs = replace(
-            needs_of(self.config, live),
+        """Prepare the dataset for the config's models, and leave out what cannot be scored.
+
+        Args:
+            jobs: The number of processes. None uses every core.
+            progress: Whether to show a progress bar.
+            live: Whether to prepare the live minutes too.
+            training: Whether models will learn from the data, which must then have breaths.
+            phases: Whether to find when there are chest compressions.
+            signals: The cache of the front end's output, if there is one.
+        """
+        required = replace(
+            requirements_of(self.config, live),
             min_volume_ml=self.config.min_volume_ml,
             find_phases=find_phases if phases else None,
         )
-        every = prepare(self.dataset, needs, jobs, progress, signals)
-        screened = screen(self.dataset, every, self.config.min_volume_ml)
+        all_cases = prepare(self.dataset, required, jobs, progress, signals)
+        screened = screen(self.dataset, all_cases, self.config.min_volume_ml)
         release_pages()
         if training and not screened.data["ventilations"]:
             raise VdnetError(

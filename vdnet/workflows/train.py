@@ -16,11 +16,11 @@ from vdnet.detector.pipeline import Header, Pipeline
 from vdnet.errors import VdnetError
 from vdnet.features.inputs import Arrays, reads_whole_signal, stack_inputs
 from vdnet.harness.config import Config, config_files, load_config
+from vdnet.harness.data.fingerprints import fingerprint_entries
 from vdnet.harness.data.prepare import PreparedCase, describe_data
-from vdnet.harness.data.screening import training_marks
-from vdnet.harness.dependencies.imported import observing
+from vdnet.harness.dependencies.imported import tracking_usage
 from vdnet.harness.dependencies.model_code import model_code
-from vdnet.harness.entries import as_data
+from vdnet.harness.entries import Entry, as_data
 from vdnet.harness.fitting import fit_entry
 from vdnet.harness.fixed_detector import FixedDetector
 from vdnet.harness.search import Choice, Search
@@ -38,6 +38,7 @@ from vdnet.workers import one_core
 from vdnet.workflows.study import Data, DataRef, StrPath, Study
 
 _CHECKED_CASES = 40
+"""An exported graph is checked on about this many of the training cases."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,7 +50,12 @@ class TrainedDetector(Detector):
     _inputs: tuple[Path, ...] = field(default=(), repr=False)
 
     def save(self, path: StrPath, *, overwrite: bool = False) -> None:
-        """Write the detector file, once its graph has been checked against the classifier."""
+        """Write the detector file, once its graph has been checked against the classifier.
+
+        Args:
+            path: The file to write, usually ending in `.onnx`.
+            overwrite: Whether to replace an existing file.
+        """
         with claim_file(path, overwrite, self._inputs):
             graph, predict = self._trained.to_onnx(), self._pipeline.predict
             metadata = self._pipeline.header.model_dump(mode="json")
@@ -59,6 +65,7 @@ class TrainedDetector(Detector):
 
 
 def checked_classifier(name: str, config: Config, saving: bool) -> Classifier:
+    """Build a config's model, and refuse one that cannot be trained or, with `saving`, exported."""
     model = build(name, config.models[name])
     if isinstance(model, Rule):
         raise VdnetError(f"'{name}' is a rule, with no classifier to train or export. Try 'cnn'.")
@@ -73,20 +80,44 @@ def checked_classifier(name: str, config: Config, saving: bool) -> Classifier:
     return model
 
 
-def _origins(
-    start: StartingFile | None, search: Search | None, choice: Choice | None
+def _check_both_classes(cases: list[PreparedCase]) -> None:
+    labels = np.concatenate([case.labels for case in cases])
+    if labels.all() or not labels.any():
+        raise VdnetError(
+            f"{'All' if labels.any() else 'None'} of the {len(labels)} candidates are true "
+            "breaths, so there is nothing to tell apart. Add recordings, or check the references."
+        )
+
+
+def _describe_model(
+    name: str, entry: Entry, start: StartingFile | None, choice: Choice | None
 ) -> dict[str, Any]:
-    """What the card says of the starting weights and of the search."""
-    card: dict[str, Any] = {}
+    """Return what the model card says of the settings, the starting weights and the search."""
+    chosen = choice.settings if choice else {}
+    card = {
+        "model": without_paths(name),
+        "settings": without_paths(as_data(with_values(entry, chosen))),
+    }
     if start:
-        kept = ("model", "data", "started_from")
-        card["started_from"] = {
-            key: start.provenance[key] for key in kept if key in start.provenance
-        }
+        keys = [key for key in ("model", "data", "started_from") if key in start.provenance]
+        card["started_from"] = {key: start.provenance[key] for key in keys}
+    search = Search.of(name, entry)
     if search and choice:
-        chosen = without_paths(as_data(choice.settings))
-        card["search"] = {"trials": search.trials, "folds": search.folds, "chosen": chosen}
+        card["search"] = {
+            "trials": search.trials,
+            "folds": search.folds,
+            "chosen": without_paths(as_data(chosen)),
+        }
     return card
+
+
+def _sample_inputs(model: Classifier, cases: list[PreparedCase]) -> Arrays:
+    """Pick some of the training inputs, to check the exported graph on."""
+    if reads_whole_signal(model.inputs):
+        return sample_inputs(cases)
+    by_case = [case.whole.inputs for case in cases if len(case.labels)]
+    step = max(1, len(by_case) // _CHECKED_CASES)
+    return stack_inputs(model.inputs, by_case[::step])
 
 
 def fit_detector(
@@ -97,28 +128,31 @@ def fit_detector(
     cross_validation: Mapping[str, Any] | str = "none; `vdnet benchmark` and `export` record one",
     inputs: Sequence[Path] = (),
 ) -> TrainedDetector:
-    """Fit on all `cases`. `inputs` are the files that saving the detector must not replace."""
+    """Fit one of a config's classifiers on all cases, and make a detector of it.
+
+    Args:
+        name: The model's name in the config.
+        config: The experiment's settings.
+        dataset: The dataset that the cases come from, for the model card.
+        cases: The cases to learn from.
+        cross_validation: What the card says of the model's score.
+        inputs: The files that saving the detector must not replace.
+    """
     whole_signal = reads_whole_signal(checked_classifier(name, config, saving=False).inputs)
-    labels = np.concatenate([case.labels for case in cases])
-    if not whole_signal and (labels.all() or not labels.any()):
-        raise VdnetError(
-            f"{'All' if labels.any() else 'None'} of the {len(labels)} candidates are true "
-            "breaths, so there is nothing to tell apart. Add recordings, or check the references."
-        )
-    entry = config.models[name]
-    with observing(), one_core(), training_on(config.device):
-        trained, choice = fit_entry(name, entry, cases, config, config.seed)
+    if not whole_signal:
+        _check_both_classes(cases)
+    with tracking_usage(), one_core(), training_on(config.device):
+        trained, choice = fit_entry(name, config.models[name], cases, config, config.seed)
     model, start = trained.classifier, starting_file_of(trained.classifier)
+    fingerprints = [case.fingerprint for case in cases if case.usable]
     provenance = {
-        "model": without_paths(name),
-        "settings": without_paths(as_data(with_values(entry, choice.settings if choice else {}))),
-        **_origins(start, Search.of(name, entry), choice),
+        **_describe_model(name, config.models[name], start, choice),
         "data": describe_data(dataset, cases),
         "cross_validation": cross_validation,
         "calibrated": trained.platt is not None,
         "seed": config.seed,
         "versions": versions(),
-        **training_marks(cases, start.provenance if start else {}),
+        **fingerprint_entries(fingerprints, start.provenance if start else None),
     }
     header = Header(
         frontend=None if whole_signal else config.frontend_of(name),
@@ -126,17 +160,21 @@ def fit_detector(
         threshold=trained.threshold,
         provenance=provenance,
     )
-    if whole_signal:
-        sample = sample_inputs(cases)
-    else:
-        found = [case.whole.inputs for case in cases if len(case.labels)]
-        sample = stack_inputs(model.inputs, found[:: max(1, len(found) // _CHECKED_CASES)])
     return TrainedDetector(
         Pipeline(header, trained.predict),
         trained,
-        sample,
+        _sample_inputs(model, cases),
         tuple(path.absolute() for path in inputs),
     )
+
+
+def _only_model(config: Config) -> str:
+    if len(config.models) > 1:
+        raise VdnetError(
+            f"{join_first_few(config.models)} are several models, as of a grid. Benchmark them "
+            "and export the best, or give one model a search."
+        )
+    return next(iter(config.models))
 
 
 def train(
@@ -177,23 +215,20 @@ def train(
         recursive: Treat each subfolder of a folder of exports as one patient.
         offset_s: Seconds to add to the references' times, or "auto".
         device: Where a network trains: "auto", "cpu", "cuda" or "mps".
+
+    Returns:
+        The detector, ready for `vdnet.detect`. Its `save` writes the detector file.
     """
-    chosen = load_config(config, settings, model, seed=seed, device=device)
-    if len(chosen.models) > 1:
-        raise VdnetError(
-            f"{join_first_few(chosen.models)} are several models, as of a grid. Benchmark them "
-            "and export the best, or give one model a search."
-        )
-    (name,) = chosen.models
-    study = Study(
-        chosen, DataRef(data, Reading(fs, channel, co2_channel, invert), recursive, offset_s)
-    )
-    modules = model_code(name, chosen.models[name]).inputs()
-    inputs = [*study.files(), *config_files(config), *modules]
+    resolved = load_config(config, settings, model, seed=seed, device=device)
+    name = _only_model(resolved)
+    source = DataRef(data, Reading(fs, channel, co2_channel, invert), recursive, offset_s)
+    study = Study(resolved, source)
+    code = model_code(name, resolved.models[name])
+    inputs = [*study.files(), *config_files(config), *code.inputs()]
     with claim_file(out or None, overwrite, inputs):
-        checked_classifier(name, chosen, saving=out is not None)
+        checked_classifier(name, resolved, saving=out is not None)
         cases = study.prepare(jobs, progress).cases
-        detector = fit_detector(name, chosen, study.dataset, cases, inputs=inputs)
+        detector = fit_detector(name, resolved, study.dataset, cases, inputs=inputs)
         if out:
             detector.save(out, overwrite=overwrite)
     return detector

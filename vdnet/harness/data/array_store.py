@@ -23,25 +23,26 @@ from vdnet.storage import TemporaryFolder
 T = TypeVar("T")
 
 _ALIGNMENT = 64
-_KEPT_BYTES = 2**26
-"""The first lists, up to this size in all, stay in memory once read. A small cohort is no more."""
+_IN_MEMORY_BYTES = 2**26
+"""The first lists, up to this size in all, stay in memory once read. That is a small cohort."""
 
 
-class _Mapping(mmap.mmap):
-    """A read-only file in memory. It lives as long as any array in it, and so does its folder."""
+class _MappedFile(mmap.mmap):
+    """A file mapped read-only. It and its folder last as long as any array in it does."""
 
     path: Path
     address: int
     folder: TemporaryFolder | None
 
 
-_mappings: weakref.WeakValueDictionary[Path, _Mapping] = weakref.WeakValueDictionary()
+_mapped_files: weakref.WeakValueDictionary[Path, _MappedFile] = weakref.WeakValueDictionary()
 
 
-def _mapping(path: Path, folder: TemporaryFolder | None = None) -> _Mapping:
-    if (mapping := _mappings.get(path)) is None:
+def _map_file(path: Path, folder: TemporaryFolder | None = None) -> _MappedFile:
+    mapping = _mapped_files.get(path)
+    if mapping is None:
         with path.open("rb") as file:
-            mapping = _mappings[path] = _Mapping(file.fileno(), 0, access=mmap.ACCESS_READ)
+            mapping = _mapped_files[path] = _MappedFile(file.fileno(), 0, access=mmap.ACCESS_READ)
         mapping.path, mapping.folder = path, folder
         mapping.address = np.frombuffer(mapping, np.uint8).ctypes.data
     return mapping
@@ -50,7 +51,7 @@ def _mapping(path: Path, folder: TemporaryFolder | None = None) -> _Mapping:
 def release_pages() -> None:
     """Give back the memory of all mapped arrays. They are read again when they are next used."""
     if hasattr(mmap, "MADV_DONTNEED"):
-        for mapping in _mappings.values():
+        for mapping in _mapped_files.values():
             mapping.madvise(mmap.MADV_DONTNEED)
 
 
@@ -69,14 +70,14 @@ class StoredList(Sequence[T]):
     _items: list[T] | None = field(default=None, repr=False)
 
     def read_bytes(self) -> bytes:
-        """The pickle of the list."""
+        """Return the pickle of the list."""
         with self.path.open("rb") as file:
             file.seek(self.offset)
             return file.read(self.size)
 
     def _read(self) -> list[T]:
         items = self._items or pickle.loads(self.read_bytes())
-        if self.offset + self.size <= _KEPT_BYTES:
+        if self.offset + self.size <= _IN_MEMORY_BYTES:
             self._items = items
         return items
 
@@ -119,14 +120,14 @@ class ArrayStore(Generic[T]):
             ) from error
 
     def add(self, value: T) -> None:
-        """Write the arrays that `value` holds, at any depth."""
+        """Store an object, writing the arrays that it holds at any depth to the file."""
         buffers: list[pickle.PickleBuffer] = []
-        rest = cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+        pickled = cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append)
         places = [self._append(self._arrays, buffer.raw()) for buffer in buffers]
-        self._objects.append((rest, places))
+        self._objects.append((pickled, places))
 
     def stored_list(self, items: Sequence[Any]) -> Sequence[Any]:
-        """The same items as a `StoredList`, to be put into an object before it is added."""
+        """Store items as a `StoredList`, to be put into an object before that is added."""
         if not items:
             return []
         place = self._append(self._lists, cloudpickle.dumps(list(items), protocol=4))
@@ -134,16 +135,16 @@ class ArrayStore(Generic[T]):
         return StoredList(self._lists, place.start, size, len(items), self._folder)
 
     def load(self) -> list[T]:
-        """All that was added, in order, with read-only arrays. Nothing can be added after this."""
-        content = memoryview(_mapping(self._arrays, self._folder))
+        """Return all that was added, in order, with read-only arrays. Add nothing after this."""
+        content = memoryview(_map_file(self._arrays, self._folder))
         return [
-            pickle.loads(rest, buffers=[content[place] for place in places])
-            for rest, places in self._objects
+            pickle.loads(pickled, buffers=[content[place] for place in places])
+            for pickled, places in self._objects
         ]
 
 
 def _mapped_array(path: Path, offset: int, dtype: Any, shape: Any, strides: Any) -> Any:
-    return np.ndarray(shape, dtype, memoryview(_mapping(path)), offset, strides)
+    return np.ndarray(shape, dtype, memoryview(_map_file(path)), offset, strides)
 
 
 class _ReferencePickler(cloudpickle.Pickler):
@@ -151,7 +152,7 @@ class _ReferencePickler(cloudpickle.Pickler):
 
     def reducer_override(self, value: Any) -> Any:
         if type(value) is np.ndarray:
-            for mapping in _mappings.values():
+            for mapping in _mapped_files.values():
                 offset = value.ctypes.data - mapping.address
                 if 0 <= offset < len(mapping):
                     layout = value.dtype, value.shape, value.strides

@@ -90,7 +90,12 @@ def _warnings_on_training(findings: Mapping[str, Any], data: Mapping[str, Any]) 
 
 
 def data_warnings(findings: Mapping[str, Any], data: Mapping[str, Any]) -> list[str]:
-    """What a reader of the scores must know about the data, from any part of a summary."""
+    """Word what a reader of the scores must know about the data.
+
+    Args:
+        findings: A summary, or any part of one. Entries that it lacks give no warning.
+        data: The description of the data, with at least its number of `patients`.
+    """
     return [
         *_warnings_on_cases(findings),
         *_warnings_on_references(findings, data),

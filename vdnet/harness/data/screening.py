@@ -1,4 +1,4 @@
-"""Before anything is scored: which cases cannot be, and which recordings were seen elsewhere."""
+"""Checks before scoring: which cases cannot be scored, and which recordings are repeated."""
 
 from __future__ import annotations
 
@@ -11,7 +11,11 @@ from scipy.cluster.hierarchy import DisjointSet
 from vdnet.dataset import Dataset
 from vdnet.errors import VdnetError, warn
 from vdnet.harness.data.data_warnings import HOW_TO_LABEL, HOW_TO_SET_THE_CLOCK, data_warnings
-from vdnet.harness.data.fingerprints import may_have_seen, recognise, remember, same_recordings
+from vdnet.harness.data.fingerprints import (
+    may_have_seen,
+    recognise,
+    same_recordings,
+)
 from vdnet.harness.data.prepare import LEAST_SCORED_S, PreparedCase, data_digest, describe_data
 from vdnet.recording import Reference, covered_s
 from vdnet.storage import as_json_types
@@ -24,7 +28,7 @@ class ScreenedData:
 
     Attributes:
         cases: The cases that can be scored.
-        digest: A fingerprint of all cases, those left out too.
+        digest: A digest of all cases, those left out too.
         data: A description for model cards, which names nobody.
         left_out: The patients with no usable signal or reference.
         twins: The groups of patients who share a recording.
@@ -39,7 +43,7 @@ class ScreenedData:
     details: dict[str, Any] = field(default_factory=dict)
 
     def findings(self) -> dict[str, Any]:
-        """The entries that a summary has about the dataset, beside `data`."""
+        """Return the entries that a summary has about the dataset, beside `data`."""
         return {"left_out": self.left_out, "twins": self.twins, **self.details}
 
 
@@ -47,15 +51,15 @@ def _patients(cases: Iterable[PreparedCase]) -> set[str]:
     return {case.patient for case in cases}
 
 
-def _unlabelled(case: PreparedCase) -> bool:
+def _is_unlabelled(case: PreparedCase) -> bool:
     """Whether the case comes from a label folder in which nobody has looked at it yet."""
     start_s, end_s = case.whole.span_s
     labelled_s = end_s - start_s - covered_s(case.reference.unscored_s, start_s, end_s)
     return case.reference.edited and labelled_s < LEAST_SCORED_S
 
 
-def _unaligned(cases: Iterable[PreparedCase]) -> list[dict[str, str]]:
-    """The recordings whose flow log's clock could not be set, each with the reason."""
+def _unaligned_recordings(cases: Iterable[PreparedCase]) -> list[dict[str, str]]:
+    """List the recordings whose flow log's clock could not be set, each with the reason."""
     found = {(c.patient, c.recording): c.reference.unaligned_because for c in cases}
     return [
         {"patient": patient, "recording": recording, "reason": reason}
@@ -64,15 +68,15 @@ def _unaligned(cases: Iterable[PreparedCase]) -> list[dict[str, str]]:
     ]
 
 
-def _nothing_to_score(dataset: Dataset, every: list[PreparedCase]) -> VdnetError:
-    if unaligned := _unaligned(every):
+def _nothing_to_score(dataset: Dataset, all_cases: list[PreparedCase]) -> VdnetError:
+    if unaligned := _unaligned_recordings(all_cases):
         first = unaligned[0]
         return VdnetError(
             f"Nothing of {dataset.description} can be scored: the flow log's clock could not be "
             f"set for {counted(len(unaligned), 'recording')}. For {first['recording']}: "
             f"{first['reason'].rstrip('.')}. {HOW_TO_SET_THE_CLOCK}"
         )
-    if any(map(_unlabelled, every)):
+    if any(map(_is_unlabelled, all_cases)):
         return VdnetError(f"Nothing of {dataset.description} is labelled yet. {HOW_TO_LABEL}")
     return VdnetError(
         f"No patient of {dataset.description} has time with both a usable signal and a "
@@ -83,56 +87,55 @@ def _nothing_to_score(dataset: Dataset, every: list[PreparedCase]) -> VdnetError
 def describe_references(
     dataset: Dataset, references: Sequence[tuple[str, Reference]]
 ) -> dict[str, Any]:
-    """The summary's entry `references`, from each scored case's patient and reference."""
-    origins = sorted({reference.origin for _, reference in references})
+    """Return the summary's entry `references`, from each scored case's patient and reference."""
+    by_origin: dict[str, set[str]] = {}
+    for patient, reference in references:
+        by_origin.setdefault(reference.origin, set()).add(patient)
+    assisted = {patient for patient, reference in references if reference.assisted}
+    with_volumes = {patient for patient, reference in references if reference.tidal_ml is not None}
     return {
-        "patients_by_origin": {
-            origin: len({name for name, each in references if each.origin == origin})
-            for origin in origins
-        },
-        "assisted_patients": len({name for name, each in references if each.assisted}),
-        "patients_with_volumes": len(
-            {name for name, each in references if each.tidal_ml is not None}
-        ),
+        "patients_by_origin": {origin: len(by_origin[origin]) for origin in sorted(by_origin)},
+        "assisted_patients": len(assisted),
+        "patients_with_volumes": len(with_volumes),
         "agreement": as_json_types(asdict(dataset.agreement)) if dataset.agreement else None,
     }
 
 
 def _compressions_from(cases: list[PreparedCase]) -> dict[str, int]:
-    """How many patients have compressions from the dataset, and how many from the detector."""
-    return {
-        source: len(_patients(c for c in cases if c.phases and c.phases.labelled == labelled))
-        for source, labelled in (("dataset", True), ("detector", False))
-    }
+    """Count the patients whose compressions come from the dataset, and from the detector."""
+    labelled = [case for case in cases if case.phases and case.phases.labelled]
+    detected = [case for case in cases if case.phases and not case.phases.labelled]
+    return {"dataset": len(_patients(labelled)), "detector": len(_patients(detected))}
 
 
 def _families(cases: list[PreparedCase]) -> DisjointSet:
-    """The patients, with those who share a recording joined."""
+    """Group the patients who share a recording."""
     families = DisjointSet(case.patient for case in cases)
-    for first, second in same_recordings([case.marks for case in cases]):
+    for first, second in same_recordings([case.fingerprint for case in cases]):
         families.merge(cases[first].patient, cases[second].patient)
     return families
 
 
 def screen(
-    dataset: Dataset, every: list[PreparedCase], min_volume_ml: float | None = None
+    dataset: Dataset, all_cases: list[PreparedCase], min_volume_ml: float | None = None
 ) -> ScreenedData:
     """Leave out what cannot be scored, join patients who share a recording, and warn of both.
 
     Args:
         dataset: The dataset that the cases come from.
-        every: All its cases.
+        all_cases: All its cases.
         min_volume_ml: The least volume with which they were prepared, for the summary.
     """
-    if not (cases := [case for case in every if case.usable]):
-        raise _nothing_to_score(dataset, every)
-    families, unaligned = _families(cases), _unaligned(every)
-    missing = _patients(every) - _patients(cases) - {case["patient"] for case in unaligned}
-    unlabelled = missing & _patients(filter(_unlabelled, every))
+    cases = [case for case in all_cases if case.usable]
+    if not cases:
+        raise _nothing_to_score(dataset, all_cases)
+    families, unaligned = _families(cases), _unaligned_recordings(all_cases)
+    missing = _patients(all_cases) - _patients(cases) - {case["patient"] for case in unaligned}
+    unlabelled = missing & _patients(filter(_is_unlabelled, all_cases))
     screened = ScreenedData(
         cases=[replace(case, family=min(families.subset(case.patient))) for case in cases],
-        digest=data_digest(every),
-        data=describe_data(dataset, every),
+        digest=data_digest(all_cases),
+        data=describe_data(dataset, all_cases),
         left_out=sorted(missing - unlabelled),
         twins=sorted(sorted(family) for family in families.subsets() if len(family) > 1),
         details={
@@ -141,7 +144,7 @@ def screen(
             "references": describe_references(dataset, [(c.patient, c.reference) for c in cases]),
             "compressions_from": _compressions_from(cases),
             "min_volume_ml": min_volume_ml,
-            "small_ventilations": sum(case.small_breaths for case in every),
+            "small_ventilations": sum(case.small_breaths for case in all_cases),
         },
     )
     for line in data_warnings(screened.findings(), screened.data):
@@ -150,9 +153,9 @@ def screen(
 
 
 def check_apart(cases: list[PreparedCase], external: list[PreparedCase]) -> None:
-    """Refuse a recording that is in both datasets. A shared name may be chance, and only warns."""
+    """Refuse a recording that is in both datasets. Only warn of a name that is in both."""
     both = cases + external
-    for first, second in same_recordings([case.marks for case in both]) if external else ():
+    for first, second in same_recordings([case.fingerprint for case in both]):
         if first < len(cases) <= second:
             in_data, in_test = both[first].recording, both[second].recording
             alias = "" if in_data == in_test else f" (in DATA as {in_data})"
@@ -168,21 +171,11 @@ def check_apart(cases: list[PreparedCase], external: list[PreparedCase]) -> None
         )
 
 
-def training_marks(
-    cases: Sequence[PreparedCase], start: Mapping[str, Any] | None = None
-) -> dict[str, Any]:
-    """The entry of a provenance by which `seen_in_training` knows these recordings again.
-
-    `start` is the provenance of a detector whose weights the training started from.
-    """
-    return remember((case.marks for case in cases if case.usable), start)
-
-
 def seen_in_training(
     provenance: Mapping[str, Any], cases: Sequence[PreparedCase]
 ) -> list[str] | None:
-    """The patients with a recording that a detector learnt from; None if its file does not say."""
-    seen = recognise(provenance, (case.marks for case in cases))
+    """List the patients whose recordings a detector learnt from; None if its file does not say."""
+    seen = recognise(provenance, (case.fingerprint for case in cases))
     if seen is None:
         return None
     return sorted({case.patient for case, known in zip(cases, seen, strict=True) if known})
@@ -191,15 +184,21 @@ def seen_in_training(
 def prior_exposure(
     provenances: Mapping[str, Mapping[str, Any]], data: ScreenedData
 ) -> dict[str, Any]:
-    """The summary's entries on whether models from detector files were trained on this data.
+    """Return the summary's entries on whether detector files were trained on this data.
 
-    `seen_by` lists the patients that each has seen. The list is empty for a file that does not
-    say, but whose description matches the data. `training_unknown` names the other such files.
+    Args:
+        provenances: The provenance of each model's detector file, by the model's name.
+        data: The data that the models will be scored on.
+
+    Returns:
+        `seen_by`, the patients that each model has seen, and `training_unknown`, the models whose
+        files do not say. If such a file's description matches the data, its model is in `seen_by`
+        instead, with an empty list.
     """
     seen = {name: seen_in_training(each, data.cases) for name, each in provenances.items()}
-    unmarked = [name for name in seen if seen[name] is None]
-    likely = [name for name in unmarked if may_have_seen(provenances[name], data.data)]
+    without_record = [name for name in seen if seen[name] is None]
+    likely = [name for name in without_record if may_have_seen(provenances[name], data.data)]
     return {
         "seen_by": {name: seen[name] or [] for name in seen if seen[name] or name in likely},
-        "training_unknown": [name for name in unmarked if name not in likely],
+        "training_unknown": [name for name in without_record if name not in likely],
     }

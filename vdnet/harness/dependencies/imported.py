@@ -1,4 +1,4 @@
-"""The user's modules as this process holds them, which in a notebook may not be as their files are.
+"""Keeping the user's imported modules in step with their files, which a notebook does not.
 
 A module is watched while it is imported, and imported again when anything that it used is edited.
 """
@@ -17,26 +17,34 @@ from types import ModuleType
 from typing import Any
 
 from vdnet.errors import VdnetError
-from vdnet.harness.dependencies.modules import file_digest, file_of, find, is_users_file
+from vdnet.harness.dependencies.modules import (
+    file_digest,
+    find_module,
+    is_users_file,
+    users_file_of,
+)
 from vdnet.harness.dependencies.values import clear_caches, global_values
-from vdnet.harness.dependencies.watch import Uses, watching
+from vdnet.harness.dependencies.watch import Usage, watching
 
 
 @dataclass
-class Imported:
+class ImportRecord:
     """One import of one of the user's modules.
 
     Attributes:
-        uses: What its import used, and what any code used that has changed its global values.
+        spec: The module's `ModuleSpec`.
+        digest: The digest of its file when it was imported.
+        usage: What its import used, and what any code used that has changed its global values.
         values: The digests of those values, as the watched code left them.
         missing: The modules that it tried to import, and that did not exist.
         declared: The digests of its models' `depends_on` files, which it may have read.
+        is_outdated: Whether it must be imported again before it is next used.
         problem: Why it may depend on more than this, if so.
     """
 
     spec: Any
     digest: str
-    uses: Uses = field(default_factory=Uses)
+    usage: Usage = field(default_factory=Usage)
     values: dict[str, str] = field(default_factory=dict)
     missing: set[str] = field(default_factory=set)
     declared: dict[str, str] = field(default_factory=dict)
@@ -48,22 +56,24 @@ class Imported:
         return getattr(sys.modules.get(self.spec.name), "__spec__", None) is self.spec
 
     def is_edited(self) -> bool:
-        files = {self.spec.origin: self.digest, **self.declared, **self.uses.files}
+        """Whether its file or any that it read has changed, or a missing module has appeared."""
+        files = {self.spec.origin: self.digest, **self.declared, **self.usage.files}
         edited = any(file_digest(path) != then for path, then in files.items())
-        return edited or any(map(find, self.missing))
+        return edited or any(map(find_module, self.missing))
 
     def check_values(self) -> None:
         """Note a problem if the module was changed while nothing was watching."""
         now = global_values(sys.modules[self.spec.name])
-        if not self.problem and (changed := now.items() ^ self.values.items()):
+        changed = now.items() ^ self.values.items()
+        if changed and not self.problem:
             value = f"{self.spec.name}.{min(changed)[0]}"
             self.problem = f"{value}, as imported here, differs from its file (restart Python)"
 
 
-_imported: dict[str, Imported] = {}
+_records: dict[str, ImportRecord] = {}
 
 
-class _Importer(SourceFileLoader):
+class _WatchingImporter(SourceFileLoader):
     """Finds the user's modules as Python does, and watches their import."""
 
     @classmethod
@@ -74,73 +84,76 @@ class _Importer(SourceFileLoader):
         return spec
 
     def exec_module(self, module: ModuleType) -> None:
-        _run(module)
+        _execute(module)
 
 
 @contextmanager
-def _watching(uses: Uses) -> Iterator[None]:
+def _watching(usage: Usage) -> Iterator[None]:
     clear_caches()
-    sys.meta_path.insert(sys.meta_path.index(PathFinder), _Importer)
+    sys.meta_path.insert(sys.meta_path.index(PathFinder), _WatchingImporter)
     try:
-        with watching(uses, on_import=imported):
+        with watching(usage, on_import=import_record):
             yield
     finally:
-        sys.meta_path.remove(_Importer)
+        sys.meta_path.remove(_WatchingImporter)
 
 
 @contextmanager
-def observing(uses: Uses | None = None) -> Iterator[None]:
-    """Import again whatever was edited, and then record what this block uses."""
-    _import_edits()
-    uses = uses or Uses()
+def tracking_usage(usage: Usage | None = None) -> Iterator[None]:
+    """Import again whatever was edited, and then record in `usage` what the block uses."""
+    _reimport_edited()
+    usage = usage or Usage()
     try:
-        with _watching(uses):
+        with _watching(usage):
             yield
     finally:
-        for name, record in list(_imported.items()):
-            if record.is_current() and (now := global_values(sys.modules[name])) != record.values:
-                # It may now hold what the block read, and hand that on to any other model.
+        for name, record in list(_records.items()):
+            if not record.is_current():
+                continue
+            now = global_values(sys.modules[name])
+            if now != record.values:
+                # The module may now hold what the block read, and hand that on to any other model.
                 record.values = now
-                record.uses.modules |= uses.modules
-                record.uses.files |= uses.files
-                record.uses.starts_process |= uses.starts_process
+                record.usage.modules |= usage.modules
+                record.usage.files |= usage.files
+                record.usage.starts_process |= usage.starts_process
 
 
-def imported(name: str) -> Imported:
-    """The record of one of the user's modules, which must be in `sys.modules`."""
+def import_record(name: str) -> ImportRecord:
+    """Return the record of a user's module in `sys.modules`, importing it again if need be."""
     module = sys.modules[name]
-    if name not in _imported or not _imported[name].is_current():
-        _run_copy(module)
-    if _imported[name].is_outdated:
+    if name not in _records or not _records[name].is_current():
+        _execute_copy(module)
+    if _records[name].is_outdated:
         try:
-            _run(module)  # In place, so that a notebook's name for it stays right.
+            _execute(module)  # In place, so that a notebook's name for it stays right.
         except (Exception, SystemExit) as error:
-            _imported[name].is_outdated = True
+            _records[name].is_outdated = True
             message = f"{module.__file__} was edited and cannot be imported: {error!r}"
             raise VdnetError(message) from error
-    return _imported[name]
+    return _records[name]
 
 
-def _run(module: ModuleType) -> None:
+def _execute(module: ModuleType) -> None:
     """Run a module's file in it, and record what that uses."""
     spec: Any = module.__spec__
-    record = _imported[spec.name] = Imported(spec, file_digest(spec.origin))
+    record = _records[spec.name] = ImportRecord(spec, file_digest(spec.origin))
     if isinstance(spec.loader, SourceFileLoader):
         # Python's cached bytecode would miss an edit of the same size in the same second.
         code = spec.loader.source_to_code(spec.loader.get_data(spec.origin), spec.origin)
-        with _watching(record.uses):
+        with _watching(record.usage):
             exec(code, vars(module))
     else:
-        with _watching(record.uses):
+        with _watching(record.usage):
             spec.loader.exec_module(module)
     record.values = global_values(module)
-    record.missing = {name for name in record.uses.modules if not find(name)}
+    record.missing = {name for name in record.usage.modules if not find_module(name)}
 
 
-def _run_copy(module: ModuleType) -> None:
+def _execute_copy(module: ModuleType) -> None:
     """Learn what a module used, although nothing watched its import, by importing a copy."""
     spec: Any = module.__spec__
-    record = _imported[spec.name] = Imported(spec, file_digest(spec.origin))
+    record = _records[spec.name] = ImportRecord(spec, file_digest(spec.origin))
     if getattr(spec, "_initializing", False):
         record.problem = f"{spec.name} is still being imported"
         return
@@ -148,36 +161,39 @@ def _run_copy(module: ModuleType) -> None:
         copy = module_from_spec(spec)
         # An import also gives a package the names of its modules.
         vars(copy).update((k, v) for k, v in vars(module).items() if isinstance(v, ModuleType))
-        _run(copy)
+        _execute(copy)
     except (Exception, SystemExit) as error:
-        _imported[spec.name].problem = f"{spec.name} cannot be imported again ({error!r})"
-    record = _imported[spec.name]
+        _records[spec.name].problem = f"{spec.name} cannot be imported again ({error!r})"
+    record = _records[spec.name]
     record.check_values()
-    if record.problem and any(map(_was_edited_since_import, {spec.name, *record.uses.modules})):
+    if record.problem and any(map(_was_edited_since_import, {spec.name, *record.usage.modules})):
         record.is_outdated = True
 
 
 def _was_edited_since_import(name: str) -> bool:
     """Python's import brings the cached bytecode up to date, so a later edit shows against it."""
-    if file := file_of(name):
+    if file := users_file_of(name):
         with suppress(OSError):
             return Path(file).stat().st_mtime > Path(cache_from_source(file)).stat().st_mtime
     return False
 
 
-def _import_edits() -> None:
+def _reimport_edited() -> None:
     """Import again each module whose files have changed, and each that imports such a module."""
     importlib.invalidate_caches()
-    outdated = {name for name, record in _imported.items() if record.is_edited()}
-    while users := {n for n, r in _imported.items() if r.uses.modules & outdated} - outdated:
-        outdated |= users
-    for name, record in list(_imported.items()):
+    outdated = {name for name, record in _records.items() if record.is_edited()}
+    while True:
+        importers = {name for name, record in _records.items() if record.usage.modules & outdated}
+        if importers <= outdated:
+            break
+        outdated |= importers
+    for name, record in list(_records.items()):
         if not record.is_current():
-            del _imported[name]
+            del _records[name]
         elif name in outdated:
             record.is_outdated = True
         else:
             record.check_values()
-    for name in list(_imported):
+    for name in list(_records):
         with suppress(VdnetError):  # It is raised again if a model needs the module.
-            imported(name)
+            import_record(name)

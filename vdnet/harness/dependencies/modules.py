@@ -31,17 +31,19 @@ CORE_LIBRARIES = {
 }
 """The libraries that vdnet fits with, by module. They are known by their versions."""
 _NOT_IN_FOLDS = {"cli", "workflows", "report", "editor", "timeline", "cpr"}
-_STANDARD = Path(sysconfig.get_path("stdlib"))
+"""The packages of vdnet that no fold runs, so that editing them leaves saved folds valid."""
+_STANDARD_LIBRARY = Path(sysconfig.get_path("stdlib"))
 _VDNET = Path(sys.modules["vdnet"].__path__[0])
 _LARGE_BYTES = 2**22
 
 
 def digest(content: bytes) -> str:
+    """Return a short hash of some bytes."""
     return hashlib.sha256(content).hexdigest()[:16]
 
 
 def file_digest(path: str | Path) -> str:
-    """A digest of a file's content, or of the names in a folder. Empty if it cannot be read."""
+    """Digest a file's content, or the names in a folder. Return "" if it cannot be read."""
     path = Path(path)
     with suppress(OSError, ValueError):
         if path.is_dir():
@@ -58,12 +60,13 @@ def file_digest(path: str | Path) -> str:
 
 @lru_cache(maxsize=1000)
 def _large_digest(path: Path, *_times: int) -> str:
+    """Digest a large file. The times are only there to make the cache miss after an edit."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
 def files_under(path: Path) -> list[Path]:
-    """A file, or a folder with all that is in it."""
+    """List a file, or a folder with all that is in it."""
     return [path, *sorted(file for file in path.rglob("*") if "__pycache__" not in file.parts)]
 
 
@@ -72,11 +75,13 @@ def is_users_file(path: str) -> bool:
     """Whether a file is neither Python's, nor vdnet's, nor part of an installed package."""
     place = Path(path)
     installed = not {"site-packages", "dist-packages"}.isdisjoint(place.parts)
-    return not (installed or place.is_relative_to(_STANDARD) or place.is_relative_to(_VDNET))
+    return not (
+        installed or place.is_relative_to(_STANDARD_LIBRARY) or place.is_relative_to(_VDNET)
+    )
 
 
-def file_of(module: str) -> str | None:
-    """The file of an imported module, if it is the user's and could be imported again."""
+def users_file_of(module: str) -> str | None:
+    """Return an imported module's file if it is the user's and could be imported again."""
     names = getattr(sys.modules.get(module), "__dict__", {})
     file = names.get("__file__")
     importable = module != "__main__" and getattr(names.get("__spec__"), "name", None) == module
@@ -84,27 +89,33 @@ def file_of(module: str) -> str | None:
 
 
 def with_packages(modules: Iterable[str]) -> set[str]:
-    """The modules' names, and those of the packages that they are in."""
+    """Return the modules' names, and those of the packages that they are in."""
     split = [name.split(".") for name in modules]
     return {".".join(parts[:end]) for parts in split for end in range(1, len(parts) + 1)}
 
 
-def find(name: str) -> ModuleSpec | None:
-    """Where a module is, without importing it or its package."""
+def find_module(name: str) -> ModuleSpec | None:
+    """Find a module without importing it or its package."""
     if loaded := getattr(sys.modules.get(name), "__spec__", None):
         return loaded
     if "." not in name:
         with suppress(ImportError, ValueError):
             return find_spec(name)
         return None
-    package = find(name.rpartition(".")[0])
-    finders = map(pkgutil.get_importer, (package and package.submodule_search_locations) or ())
-    return next(filter(None, (finder.find_spec(name) for finder in finders if finder)), None)
+    package = find_module(name.rpartition(".")[0])
+    if package is None:
+        return None
+    for folder in package.submodule_search_locations or ():
+        finder = pkgutil.get_importer(folder)
+        spec = finder.find_spec(name) if finder else None
+        if spec:
+            return spec
+    return None
 
 
 @cache
 def vdnet_digest(package: str | None = None) -> str:
-    """A digest of all of vdnet that a fold can go through, or of one of its packages."""
+    """Digest all of vdnet that a fold can run, or one of its packages."""
     files = sorted((_VDNET / (package or "")).rglob("*.py"))
     if package is None:
         files = [file for file in files if file.relative_to(_VDNET).parts[0] not in _NOT_IN_FOLDS]
@@ -112,7 +123,10 @@ def vdnet_digest(package: str | None = None) -> str:
 
 
 def core_versions() -> dict[str, str]:
-    """The versions of Python, vdnet and `CORE_LIBRARIES`."""
+    """Return the versions of Python, vdnet and `CORE_LIBRARIES`.
+
+    A library that was upgraded after this process imported it has both versions.
+    """
     versions = {"python": ".".join(platform.python_version_tuple()[:2]), "vdnet": __version__}
     for module, distribution in CORE_LIBRARIES.items():
         running = str(getattr(sys.modules.get(module), "__version__", "")).partition("+")[0]
@@ -132,8 +146,9 @@ def _installed_version(distribution: str) -> str:
 
 @cache
 def library_digest(name: str) -> str:
-    """A digest of an installed package, which may have been rebuilt under the same version."""
-    if (spec := find(name)) is None:
+    """Digest an installed package, which may have been rebuilt under the same version."""
+    spec = find_module(name)
+    if spec is None:
         return ""
     places = spec.submodule_search_locations or [spec.origin or name]
     files = (file for place in places for file in files_under(Path(place)) if file.is_file())

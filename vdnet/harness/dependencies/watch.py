@@ -7,7 +7,6 @@ imported, so the two functions that every import goes through are wrapped as wel
 from __future__ import annotations
 
 import builtins
-import importlib
 import os
 import sys
 import tempfile
@@ -23,13 +22,13 @@ from types import FrameType
 from typing import Any
 
 from vdnet.harness.data.array_store import StoredList
-from vdnet.harness.dependencies.modules import file_digest, file_of, is_users_file
+from vdnet.harness.dependencies.modules import file_digest, is_users_file, users_file_of
 
 _FILE_EVENTS = {"open", "sqlite3.connect", "ctypes.dlopen"}
 _FOLDER_EVENTS = {"os.listdir", "os.scandir"}
 _PROCESS_EVENTS = {"subprocess.Popen", "os.system", "os.posix_spawn", "os.spawn", "os.fork"}
 _EVENTS = _FILE_EVENTS | _FOLDER_EVENTS | _PROCESS_EVENTS
-_MACHINERY = {
+_IGNORED_READERS = {
     *("importlib._bootstrap", "importlib.metadata", "linecache", "numba.core.caching"),
     *(file_digest.__module__, StoredList.__module__, "vdnet.harness.dependencies.imported"),
 }
@@ -37,7 +36,7 @@ _MACHINERY = {
 
 
 @dataclass
-class Uses:
+class Usage:
     """What some code was seen to use. `files` has each file's digest when it was last opened."""
 
     modules: set[str] = field(default_factory=set)
@@ -47,7 +46,9 @@ class Uses:
 
 @dataclass(eq=False)
 class _Watch:
-    uses: Uses
+    """One `watching` block. It ignores `other_threads`, which were running before it began."""
+
+    usage: Usage
     on_import: Callable[[str], object]
     other_threads: set[threading.Thread]
     began: float = field(default_factory=time.time)
@@ -59,8 +60,8 @@ _has_hook = False
 
 
 @contextmanager
-def watching(uses: Uses, on_import: Callable[[str], object]) -> Iterator[None]:
-    """Record in `uses` what this block does, with the threads that it starts.
+def watching(usage: Usage, on_import: Callable[[str], object]) -> Iterator[None]:
+    """Record in `usage` what this block does, with the threads that it starts.
 
     `on_import` is told the name of each of the user's modules that the block imports.
     """
@@ -68,87 +69,100 @@ def watching(uses: Uses, on_import: Callable[[str], object]) -> Iterator[None]:
     if not _has_hook:  # Python cannot remove a hook. This one does nothing outside a watch.
         sys.addaudithook(_audit)
         _has_hook = True
-    bootstrap: Any = importlib._bootstrap  # type: ignore[attr-defined]
-    usual = by_statement, by_name = builtins.__import__, bootstrap._gcd_import
+    bootstrap: Any = sys.modules["importlib._bootstrap"]
+    usual_import, usual_gcd_import = builtins.__import__, bootstrap._gcd_import
 
     def import_statement(
         name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
     ) -> Any:
         try:
-            return by_statement(name, globals, locals, fromlist, level)
+            return usual_import(name, globals, locals, fromlist, level)
         finally:
             _note_import(sys._getframe(1), "." * level + name, fromlist or ())
 
     def import_module(name: str, package: str | None = None, level: int = 0) -> Any:
         try:
-            return by_name(name, package, level)
+            return usual_gcd_import(name, package, level)
         finally:
             _note_import(sys._getframe(2), resolve_name("." * level + name, package), ())
 
     if not _watches:
         builtins.__import__, bootstrap._gcd_import = import_statement, import_module
-    watch = _Watch(uses, on_import, set(threading.enumerate()) - {threading.current_thread()})
+    watch = _Watch(usage, on_import, set(threading.enumerate()) - {threading.current_thread()})
     _watches.append(watch)
     try:
         yield
     finally:
         _watches.remove(watch)
         if builtins.__import__ is import_statement:
-            builtins.__import__, bootstrap._gcd_import = usual
+            builtins.__import__, bootstrap._gcd_import = usual_import, usual_gcd_import
 
 
 def _current_watch() -> _Watch | None:
+    """Return the innermost watch that covers this thread, if there is one."""
     thread = threading.current_thread()
     return next((watch for watch in _watches[::-1] if thread not in watch.other_threads), None)
 
 
-def _is_users(module: str) -> bool:
-    return module == "__main__" or bool(file_of(module))
+def _is_users_module(module: str) -> bool:
+    return module == "__main__" or bool(users_file_of(module))
 
 
 def _note_import(importer: FrameType, name: str, members: Any) -> None:
-    if not (watch := _current_watch()):
+    """Record an import that is of a user's module, or made by one."""
+    watch = _current_watch()
+    if watch is None:
         return
     with suppress(ImportError):
         name = resolve_name(name, importer.f_globals.get("__package__"))
     # Neither multiprocessing nor joblib raises an audit event. Both import this to start a process.
     if ".popen_" in name and importer.f_code.co_name == "_Popen":
-        watch.uses.starts_process = True
-    elif file_of(name) or _is_users(importer.f_globals.get("__name__", "")):
-        names = {name} | {f"{name}.{member}" for member in members} & sys.modules.keys()
-        watch.uses.modules |= names
-        for module in filter(file_of, sorted(names)):
+        watch.usage.starts_process = True
+    elif users_file_of(name) or _is_users_module(importer.f_globals.get("__name__", "")):
+        submodules = {f"{name}.{member}" for member in members} & sys.modules.keys()
+        names = {name, *submodules}
+        watch.usage.modules |= names
+        for module in filter(users_file_of, sorted(names)):
             watch.on_import(module)
 
 
 def _audit(event: str, arguments: tuple[Any, ...]) -> None:
-    if event not in _EVENTS or not (watch := _current_watch()):
+    """Record an audit event in the current watch, if it is the watched code's own doing."""
+    if event not in _EVENTS:
+        return
+    watch = _current_watch()
+    if watch is None:
         return
     through_library = False
     for frame, _ in walk_stack(sys._getframe(1)):
         module = str(frame.f_globals.get("__name__"))
-        if module in _MACHINERY:
+        if module in _IGNORED_READERS:
             return
-        if _is_users(module):
+        if _is_users_module(module):
             break
         through_library |= module.partition(".")[0] not in sys.stdlib_module_names
     if through_library and event not in _FILE_EVENTS:
         return  # Libraries list folders and start processes to look at the machine.
     if event in _PROCESS_EVENTS:
-        watch.uses.starts_process = True
+        watch.usage.starts_process = True
     elif isinstance(arguments[0], str | bytes | os.PathLike):
-        path = Path(os.fsdecode(arguments[0]))
-        flags = arguments[2] if event == "open" else os.O_RDONLY
-        if flags & (os.O_TRUNC | os.O_EXCL):
-            watch.written.add(path.absolute())
-        elif flags & os.O_WRONLY or (event == "open" and os.path.isdir(path)):  # noqa: PTH112
-            return
-        elif _can_be_input(path.absolute(), watch):
-            watch.uses.files[str(path)] = file_digest(path)
+        _note_file(watch, event, arguments)
+
+
+def _note_file(watch: _Watch, event: str, arguments: tuple[Any, ...]) -> None:
+    """Record a file that is read or a folder that is listed, and remember a file that is made."""
+    path = Path(os.fsdecode(arguments[0]))
+    flags = arguments[2] if event == "open" else os.O_RDONLY
+    if flags & (os.O_TRUNC | os.O_EXCL):
+        watch.written.add(path.absolute())
+        return
+    opens_folder = event == "open" and os.path.isdir(path)  # noqa: PTH112
+    if not flags & os.O_WRONLY and not opens_folder and _can_be_input(path.absolute(), watch):
+        watch.usage.files[str(path)] = file_digest(path)
 
 
 def _can_be_input(path: Path, watch: _Watch) -> bool:
-    """Not so for a file of the system or of a library, nor for one that the code made itself."""
+    """Whether a file is the user's: not the system's, a library's, or made by the watched code."""
     if path in watch.written or str(path).startswith(("/proc/", "/sys/", "/dev/")):
         return False
     with suppress(OSError, ValueError):  # What C code wrote can be told only by its place and age.

@@ -1,4 +1,4 @@
-"""The figures of `summary.json`, from the tables."""
+"""Computing the figures of `summary.json` from a run's tables."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ Summary = dict[str, Any]
 
 
 def patient_f1(tables: Tables) -> pd.DataFrame:
-    """Patients by models: F1, averaged over repeats."""
+    """Tabulate F1, averaged over repeats, with patients in rows and models in columns."""
     f1 = scores(tables.patients, ["model", "repeat", "patient"])["f1"]
     return f1.groupby(["patient", "model"]).mean().unstack()
 
@@ -35,7 +35,7 @@ def has_classifier(summary: Summary) -> bool:
 
 
 def grid_winners(summary: Summary) -> dict[str, int]:
-    """The best variant of each grid, with the number of variants that it was picked from."""
+    """Return the best variant of each grid, with the number of variants that it was picked from."""
     grids: dict[str, list[str]] = {}
     for name in summary["models"]:
         if grid := grid_of(name):
@@ -44,6 +44,7 @@ def grid_winners(summary: Summary) -> dict[str, int]:
 
 
 def _accuracy(counts: pd.DataFrame) -> Summary:
+    """Summarise Se, PPV and F1: their means, and their spread over repeats and over patients."""
     each = scores(counts, ["repeat", "patient"])
     repeats, patients = each.groupby("repeat").mean(), each.groupby("patient").median()
     return {
@@ -57,6 +58,7 @@ def _accuracy(counts: pd.DataFrame) -> Summary:
 
 
 def _rate_feedback(rates: pd.DataFrame) -> Summary | None:
+    """Summarise the errors of the live rate, if it was scored."""
     if rates.empty:
         return None
     truth = rates["reference_per_min"]
@@ -73,6 +75,7 @@ def _rate_feedback(rates: pd.DataFrame) -> Summary | None:
 
 
 def _episode_rate(episodes: pd.DataFrame) -> Summary | None:
+    """Summarise the errors of each whole case's rate."""
     if episodes.empty:
         return None
     error = episodes["rate_per_min"] - episodes["reference_per_min"]
@@ -85,9 +88,9 @@ def _episode_rate(episodes: pd.DataFrame) -> Summary | None:
 
 
 def _errors_in_better_half(minutes: pd.DataFrame) -> float | None:
-    """The share of all errors that lies in the half of minutes with the higher quality score.
+    """Return the share of all errors that lies in the half of minutes with the higher quality.
 
-    Minutes with equal scores share their errors, so a score that never varies gives a half.
+    Minutes of equal quality share their errors, so a quality that never varies gives a half.
     """
     if not minutes["errors"].sum():
         return None
@@ -96,7 +99,9 @@ def _errors_in_better_half(minutes: pd.DataFrame) -> float | None:
     return errors[better].sum() / minutes["errors"].sum()
 
 
-def _model(tables: Tables, name: str, minutes: float) -> Summary:
+def _summarise_model(tables: Tables, name: str, minutes: float) -> Summary:
+    """Return one model's entry. `minutes` is the scored time of the whole dataset."""
+
     def rows_of(table: pd.DataFrame) -> pd.DataFrame:
         return table[table["model"] == name]
 
@@ -117,6 +122,7 @@ def _model(tables: Tables, name: str, minutes: float) -> Summary:
 
 
 def _subgroups(tables: Tables) -> list[Summary]:
+    """Score each model in each subgroup. Columns with one value, or very many, are left out."""
     sizes = tables.groups.groupby("column")["value"].transform("nunique")
     counts = tables.intervals.merge(tables.groups[sizes.between(2, _MAX_SUBGROUPS)], on="interval")
     keys = ["column", "value", "model"]
@@ -125,11 +131,15 @@ def _subgroups(tables: Tables) -> list[Summary]:
     return means.reset_index().to_dict("records")
 
 
-def _by_size(tables: Tables, ranked: list[str], seed: int) -> list[Summary]:
-    """Each model's scores at each number of training patients, None being all, and the gain in F1
-    from the number before."""
-    whole = tables.patients.merge(tables.tested).assign(training_patients=np.inf)
-    counts, rows = pd.concat([tables.sizes, whole]), []
+def _by_training_patients(tables: Tables, ranked: list[str], seed: int) -> list[Summary]:
+    """Score each model at each number of training patients, None being all.
+
+    Each row also has the gain in F1 over the number before it.
+    """
+    if tables.sizes.empty:
+        return []
+    on_all = tables.patients.merge(tables.tested).assign(training_patients=np.inf)
+    counts, rows = pd.concat([tables.sizes, on_all]), []
     for name in ranked:
         # The sizes are compared with each other as if they were models.
         of_model = counts[counts["model"] == name]
@@ -148,6 +158,7 @@ def _by_size(tables: Tables, ranked: list[str], seed: int) -> list[Summary]:
 
 
 def _searches(choices: pd.DataFrame) -> dict[str, list[Summary]]:
+    """List what each fold's search chose, by model."""
     found: dict[str, list[Summary]] = {}
     for (name, repeat, fold), rows in choices.groupby(["model", "repeat", "fold"]):
         chosen = dict(zip(rows["setting"], rows["value"], strict=True))
@@ -156,23 +167,27 @@ def _searches(choices: pd.DataFrame) -> dict[str, list[Summary]]:
     return found
 
 
-def _contest(
+def _verdicts(
     tables: Tables, ranked: list[str], baseline: str, seed: int, other_fits: pd.DataFrame | None
 ) -> tuple[Summary, dict[str, Comparison]]:
-    """The verdicts among the `ranked` models, and each one's comparison with the baseline.
+    """Return the verdicts among the `ranked` models, and each one's comparison with the baseline.
 
     The baseline was named beforehand, so its comparisons need a milder correction than those with
     the best model. Where a pair of models has both, the comparison with the baseline decides.
     """
     if not ranked:
-        nobody = {"best": None, "baseline": None}
-        return nobody | {"level_with_best": [], "too_few_patients": False}, {}
+        return {
+            "best": None,
+            "baseline": None,
+            "level_with_best": [],
+            "too_few_patients": False,
+        }, {}
     best, *rest = ranked
     fits = by_family(tables.patients.merge(tables.tested))
-    f1, one_fit = fits[sorted(ranked)].groupby("patient").mean(), other_fits is not None
-    contest = Contest(f1, other_fits if one_fit else fits, one_fit=one_fit)
-    rivals = contest.compare(best, seed, chosen=True)
-    beaten = {name for name in rest if rivals[name].verdict == "worse"}
+    f1 = fits[sorted(ranked)].groupby("patient").mean()
+    contest = Contest(f1, fits) if other_fits is None else Contest(f1, other_fits, one_fit=True)
+    against_best = contest.compare(best, seed, chosen=True)
+    beaten = {name for name in rest if against_best[name].verdict == "worse"}
     if baseline in ranked:
         comparisons = contest.compare(baseline, seed)
         verdicts = {name: found.verdict for name, found in comparisons.items()}
@@ -183,13 +198,14 @@ def _contest(
         else:
             beaten.discard(baseline)
     else:
-        baseline, comparisons = best, rivals
-    return {
+        baseline, comparisons = best, against_best
+    entries = {
         "best": best,
         "level_with_best": [name for name in rest if name not in beaten],
         "too_few_patients": bool(rest) and len(f1) < least_patients(len(rest)),
         "baseline": baseline,
-    }, comparisons
+    }
+    return entries, comparisons
 
 
 def summarise(
@@ -200,7 +216,7 @@ def summarise(
     other_fits: pd.DataFrame | None = None,
     saw_the_data: Collection[str] = (),
 ) -> Summary:
-    """The content of `summary.json`, with the models in order from best to worst.
+    """Return the content of `summary.json`, with the models in order from best to worst.
 
     Args:
         tables: The results of the run.
@@ -212,11 +228,11 @@ def summarise(
         saw_the_data: The models whose detector files were trained on some of these patients. They
             come last, and are in no comparison.
     """
-    means = patient_f1(tables).mean()
-    ranked = sorted(means.index, key=lambda n: (n in saw_the_data, -np.round(means[n], 12), n))
+    f1 = patient_f1(tables).mean().round(12)
+    ranked = sorted(f1.index, key=lambda name: (name in saw_the_data, -f1[name], name))
     fair = [name for name in ranked if name not in saw_the_data]
-    verdicts, comparisons = _contest(tables, fair, baseline, seed, other_fits)
-    models = {name: _model(tables, name, data["minutes"]) for name in ranked}
+    verdicts, comparisons = _verdicts(tables, fair, baseline, seed, other_fits)
+    models = {name: _summarise_model(tables, name, data["minutes"]) for name in ranked}
     for name, found in comparisons.items():
         models[name]["against_baseline"] = {**asdict(found), "verdict": found.verdict}
     for name in ranked:
@@ -237,6 +253,6 @@ def summarise(
             "by_volume": by_volume(tables.volumes, ranked),
             "subgroups": _subgroups(tables),
             "searches": _searches(tables.choices),
-            "by_training_patients": [] if tables.sizes.empty else _by_size(tables, ranked, seed),
+            "by_training_patients": _by_training_patients(tables, ranked, seed),
         }
     )

@@ -14,7 +14,8 @@ from vdnet.detector.live import LiveReader
 from vdnet.detector.quality import MINUTE_S, Findings, median_rate
 from vdnet.harness.data.analyser import AnalysedSpan
 from vdnet.harness.data.prepare import PreparedCase
-from vdnet.harness.fitting import FoldResult, Split, peaks_at
+from vdnet.harness.prediction import FoldResult, peaks_of_rule
+from vdnet.harness.splits import Split
 from vdnet.models.config_objects import display_name
 from vdnet.recording import Floats, Ventilations, covered_s
 from vdnet.scoring.breakdown import phase_counts, volume_counts
@@ -56,8 +57,9 @@ class Tables:
         intervals: The counts of true, false and missed breaths in each case.
         phases: The same counts, split by the phase of CPR.
         volumes: The breaths found and missed in each range of tidal volume.
-        candidates: The counts if every shared candidate were accepted.
-        own_candidates: The same for each model that does not use the shared candidates.
+        candidates: The counts if every candidate of the main front end were accepted.
+        own_candidates: The same for each model that has other candidates: a whole-signal model,
+            or one with another front end.
         groups: Each case's subgroups.
         predictions: Every candidate of a test patient, and each rule's detections.
         episodes: The true and the detected rate of each whole case.
@@ -90,6 +92,7 @@ class Tables:
 
     @property
     def patients(self) -> pd.DataFrame:
+        """The counts of each model, repeat and patient, summed over the patient's cases."""
         keys = ["model", "repeat", "patient"]
         return self.intervals.groupby(keys)[COUNTS].sum().reset_index()
 
@@ -101,31 +104,31 @@ def _each_fit(fits: Fits) -> Iterator[tuple[str, Split, FoldResult]]:
 
 
 def _findings(
-    name: str, fit: FoldResult, stretches: list[AnalysedSpan], probability: Floats | None
+    name: str, fit: FoldResult, spans: list[AnalysedSpan], probability: Floats | None
 ) -> Iterator[Findings]:
-    """For each stretch, the peaks that the model considered and those that it accepted."""
+    """Yield, for each span, the peaks that the model considered and those that it accepted."""
     if fit.rule_setting is not None:
-        for stretch in stretches:
-            peak_s = peaks_at(stretch, name, fit.rule_setting)
+        for span in spans:
+            peak_s = peaks_of_rule(span, name, fit.rule_setting)
             ones = np.ones(len(peak_s))
             peaks = Ventilations(peak_s, peak_s, peak_s, ones, ones)
-            yield Findings(peaks, ones > 0, stretch.unusable_s, None)
+            yield Findings(peaks, np.ones(len(peak_s), bool), span.unusable_s, None)
     elif probability is not None:
-        edges = np.cumsum([0, *(len(stretch.candidates) for stretch in stretches)])
-        for stretch, (first, last) in zip(stretches, pairwise(edges), strict=True):
+        edges = np.cumsum([0, *(len(span.candidates) for span in spans)])
+        for span, (first, last) in zip(spans, pairwise(edges), strict=True):
             part = probability[first:last]
-            candidates = replace(stretch.candidates, probability=part)
-            yield Findings(candidates, part >= fit.threshold, stretch.unusable_s, stretch.signal)
+            candidates = replace(span.candidates, probability=part)
+            yield Findings(candidates, part >= fit.threshold, span.unusable_s, span.signal)
 
 
 def errors_s(peak_s: Floats, case: PreparedCase) -> tuple[Floats, Floats]:
-    """The times of the false detections and of the missed breaths."""
+    """Return the times of the false detections and of the missed breaths."""
     matched = match(peak_s, case.reference)
     return peak_s[matched < 0], np.delete(case.reference.peak_s, matched[matched >= 0])
 
 
 def _episode_rates(peak_s: Floats, case: PreparedCase) -> tuple[float, float] | None:
-    """The true and the detected rate of Alonso et al. 2014, section 3.5, if there is a true one."""
+    """Return a case's true and detected rate (Alonso et al. 2014, 3.5), if it has a true one."""
     truth, found = (
         median_rate(times_s, case.whole.unusable_s) if len(times_s) > 1 else None
         for times_s in (case.reference.peak_s, peak_s)
@@ -136,7 +139,7 @@ def _episode_rates(peak_s: Floats, case: PreparedCase) -> tuple[float, float] | 
 def _case_rows(
     name: str, split: Split, case: PreparedCase, findings: Findings
 ) -> Iterator[tuple[str, Row]]:
-    """The rows that one test case adds, each with the name of its table."""
+    """Yield the rows that one test case adds, each with the name of its table."""
     key, peak_s = (name, split.repeat, case.patient, case.number), findings.breaths.peak_s
     yield "tested", (split.repeat, split.fold, case.patient, case.family)
     yield "intervals", (*key, *count(peak_s, case.reference))
@@ -147,13 +150,18 @@ def _case_rows(
     if rates := _episode_rates(peak_s, case):
         yield "episodes", (*key, *rates)
     if split.repeat == 0 and findings.waveform is not None:
-        wrong_s = np.sort(np.concatenate(errors_s(peak_s, case)))
-        for reading in findings.read_minutes(case.whole.span_s):
-            span_s = reading.time_s - MINUTE_S, reading.time_s
-            if covered_s(case.whole.unusable_s, *span_s) <= MINUTE_S / 2:
-                first, last = np.searchsorted(wrong_s, span_s)
-                minute = reading.time_s, reading.quality, last - first
-                yield "minutes", (name, case.patient, case.number, *minute)
+        for minute in _errors_by_minute(case, findings):
+            yield "minutes", (name, case.patient, case.number, *minute)
+
+
+def _errors_by_minute(case: PreparedCase, findings: Findings) -> Iterator[Row]:
+    """Yield the end, the quality and the number of errors of each minute that is mostly scored."""
+    wrong_s = np.sort(np.concatenate(errors_s(findings.breaths.peak_s, case)))
+    for reading in findings.read_minutes(case.whole.span_s):
+        span_s = reading.time_s - MINUTE_S, reading.time_s
+        if covered_s(case.whole.unusable_s, *span_s) <= MINUTE_S / 2:
+            first, last = np.searchsorted(wrong_s, span_s)
+            yield reading.time_s, reading.quality, last - first
 
 
 def _kind(fit: FoldResult) -> str:
@@ -163,7 +171,7 @@ def _kind(fit: FoldResult) -> str:
 
 
 def _fit_rows(name: str, split: Split, fit: FoldResult) -> Iterator[tuple[str, Row]]:
-    """The rows that describe a fit itself, each with the name of its table."""
+    """Yield the rows that describe a fit itself, each with the name of its table."""
     key = name, split.repeat, split.fold
     costs = fit.train_s, fit.detect_s_per_hour, fit.size_bytes
     yield "fits", (*key, fit.threshold, *costs, _kind(fit))
@@ -176,29 +184,30 @@ def _fit_rows(name: str, split: Split, fit: FoldResult) -> Iterator[tuple[str, R
 
 
 def _live_rate_rows(name: str, fit: FoldResult, cases: list[PreparedCase]) -> Iterator[Row]:
-    """What a monitor would have shown after each minute that has a true rate.
+    """Yield what a monitor would have shown after each live minute that has a true rate.
 
-    A case's minutes may be on disk, so only those of one case are held at a time.
+    A case's minutes may be on disk, so only those of one case are loaded at a time.
     """
     probability = fit.live_probability
     for case in cases:
         minutes = list(case.minutes)
         if fit.rule_setting is not None:
             minutes = [(minute, truth) for minute, truth in minutes if name in minute.rules]
-        stretches, reader = [minute for minute, _ in minutes], LiveReader()
-        found = _findings(name, fit, stretches, probability)
+        spans, reader = [minute for minute, _ in minutes], LiveReader()
+        found = _findings(name, fit, spans, probability)
         for (minute, truth), findings in zip(minutes, found, strict=False):
             end_s = minute.span_s[1]
             rate = reader.read(end_s, findings).rate_per_min
             if truth is not None:
                 yield name, case.patient, case.number, end_s, truth, rate
         if probability is not None:
-            probability = probability[sum(len(minute.candidates) for minute in stretches) :]
+            probability = probability[sum(len(minute.candidates) for minute in spans) :]
 
 
 def _predictions(
     name: str, split: Split, cases: list[PreparedCase], found: list[Findings]
 ) -> pd.DataFrame:
+    """Tabulate every peak that one fit considered."""
     parts = [
         {
             "interval": np.full(len(findings.candidates), case.number, np.int32),
@@ -230,18 +239,21 @@ def _candidate_counts(cases: list[PreparedCase]) -> list[Row]:
 def patient_counts(
     name: str, fit: FoldResult, cases: list[PreparedCase], *, external: bool = False
 ) -> Iterator[Row]:
-    """Each case's patient and family, and `COUNTS`.
+    """Yield each case's patient, family and `COUNTS`.
 
-    The cases are those that the fit tested, or with `external` those of the second dataset.
+    The cases are those that the fit tested, or with `external` those of the external dataset.
     """
-    stretches = [case.whole for case in fit.cases(name, cases, external=external)]
+    spans = [case.whole for case in fit.with_its_candidates(name, cases, external=external)]
     probability = fit.external_probability if external else fit.probability
-    for case, findings in zip(cases, _findings(name, fit, stretches, probability), strict=True):
+    for case, findings in zip(cases, _findings(name, fit, spans, probability), strict=True):
         yield case.patient, case.family, *count(findings.breaths.peak_s, case.reference)
 
 
 def external_f1(external: list[PreparedCase], fits: Fits) -> pd.DataFrame:
-    """F1 on the external patients under each fit of the first repeat, each counted as a repeat."""
+    """Tabulate F1 on the external patients under each fold's fit of the first repeat.
+
+    Each fit scores every patient, so it stands in the table as a repeat with one fold.
+    """
     rows = []
     for name, split, fit in _each_fit(fits):
         if split.is_scored_live and split.test:
@@ -251,13 +263,29 @@ def external_f1(external: list[PreparedCase], fits: Fits) -> pd.DataFrame:
 
 
 def by_family(counts: pd.DataFrame) -> pd.DataFrame:
-    """F1 with a column a model, for each repeat, fold and patient.
+    """Tabulate F1 with a column for each model, and a row for each repeat, fold and patient.
 
-    Patients who share a recording are a family, and count as one patient here.
+    The patients of a family are averaged, and count as one.
     """
     f1 = scores(counts, ["repeat", "fold", "family", "model", "patient"])["f1"]
     f1 = f1.groupby(["repeat", "fold", "family", "model"]).mean().unstack()
     return f1.rename_axis(["repeat", "fold", "patient"])
+
+
+def _fold_rows(
+    name: str, split: Split, fit: FoldResult, test: list[PreparedCase]
+) -> tuple[pd.DataFrame, list[tuple[str, Row]]]:
+    """Return a full-sized fold's predictions, and its other rows with the names of their tables."""
+    with_candidates = fit.with_its_candidates(name, test)
+    found = list(_findings(name, fit, [case.whole for case in with_candidates], fit.probability))
+    rows = list(_fit_rows(name, split, fit))
+    for case, findings in zip(test, found, strict=True):
+        rows += _case_rows(name, split, case, findings)
+    if split.repeat == 0:
+        rows += [("rates", row) for row in _live_rate_rows(name, fit, with_candidates)]
+        if name in test[0].with_other_frontend or fit.peaks is not None:
+            rows += [("own_candidates", (name, *row)) for row in _candidate_counts(with_candidates)]
+    return _predictions(name, split, test, found), rows
 
 
 def tabulate(cases: list[PreparedCase], fits: Fits) -> Tables:
@@ -265,24 +293,15 @@ def tabulate(cases: list[PreparedCase], fits: Fits) -> Tables:
     rows: dict[str, list[Row]] = {table: [] for table in _COLUMNS}
     predictions = []
     for name, split, fit in _each_fit(fits):
-        test = split.test_cases(cases, cases)
+        test = split.test_cases(cases, external=cases)
         if split.size:
-            counted = patient_counts(name, fit, test)
-            rows["sizes"] += [(name, split.size, split.repeat, split.fold, *row) for row in counted]
-            continue
-        shares_candidates = name not in cases[0].views and fit.peaks is None
-        viewed = fit.cases(name, test)
-        found = list(_findings(name, fit, [case.whole for case in viewed], fit.probability))
-        predictions.append(_predictions(name, split, test, found))
-        for table, row in _fit_rows(name, split, fit):
-            rows[table].append(row)
-        for case, findings in zip(test, found, strict=True):
-            for table, row in _case_rows(name, split, case, findings):
+            counts = patient_counts(name, fit, test)
+            rows["sizes"] += [(name, split.size, split.repeat, split.fold, *row) for row in counts]
+        else:
+            fold_predictions, fold_rows = _fold_rows(name, split, fit, test)
+            predictions.append(fold_predictions)
+            for table, row in fold_rows:
                 rows[table].append(row)
-        if split.repeat == 0:
-            rows["rates"] += _live_rate_rows(name, fit, viewed)
-            if not shares_candidates:
-                rows["own_candidates"] += [(name, *row) for row in _candidate_counts(viewed)]
     rows["tested"] = list(dict.fromkeys(rows["tested"]))
     groups = [(case.number, *group) for case in cases for group in case.groups.items()]
     return Tables(

@@ -10,12 +10,13 @@ import numpy as np
 
 from vdnet.harness.config import Config
 from vdnet.harness.data.prepare import PreparedCase, data_digest
-from vdnet.harness.dependencies.model_code import Code, digest_of
-from vdnet.harness.dispatch import Plan
-from vdnet.harness.fitting import FoldResult, Split
+from vdnet.harness.dependencies.model_code import Dependencies, digest_of
+from vdnet.harness.dispatch import ModelPlan
+from vdnet.harness.prediction import FoldResult
+from vdnet.harness.splits import Split
 from vdnet.storage import as_json_types, atomic
 
-_NOT_DECIDING = {
+_NOT_IN_KEY = {
     "format",
     "seed",
     "folds",
@@ -26,7 +27,7 @@ _NOT_DECIDING = {
     "models",
     "training_patients",
 }
-"""These reach a fold through its data, its split and its plan, or not at all."""
+"""The settings that affect a fold only through its data, its split and its plan, if at all."""
 
 
 def _data_key(cases: list[PreparedCase]) -> str:
@@ -47,35 +48,36 @@ class FoldCache:
         cases: list[PreparedCase],
         external: list[PreparedCase],
     ) -> None:
-        self._folder = folder
-        self._settings = config.model_dump(mode="json", exclude=_NOT_DECIDING)
+        self.folder = folder
+        self._settings = config.model_dump(mode="json", exclude=_NOT_IN_KEY)
         self._data, self._external = _data_key(cases), _data_key(external)
 
-    def _name(self, plan: Plan, split: Split) -> str:
+    def _file_name(self, plan: ModelPlan, split: Split) -> str:
         data = [self._data, self._external] if split.is_scored_live else [self._data]
         model = plan.entry, plan.code.key(), plan.device
         return f"{digest_of(data, self._settings, model, asdict(split))}.npz"
 
-    def load(self, plan: Plan, split: Split) -> tuple[FoldResult, Code] | None:
-        """The saved fold with what it used. None if there is none, or it is damaged or outdated."""
-        if self._folder is None or plan.code.known.incomplete_because:
+    def load(self, plan: ModelPlan, split: Split) -> tuple[FoldResult, Dependencies] | None:
+        """Return a saved fold with its dependencies, or None if it is missing, damaged or stale."""
+        if self.folder is None or plan.code.known.incomplete_because:
             return None
         try:
-            with np.load(self._folder / self._name(plan, split)) as saved:
+            with np.load(self.folder / self._file_name(plan, split)) as saved:
                 record = json.loads(str(saved["record"]))
                 fit = FoldResult(
                     **{name: saved[name] for name in record["arrays"]}, **record["values"]
                 )
-                used = Code.from_record(record["code"])
+                used = Dependencies.from_record(record["code"])
         except Exception:  # Damage can raise the errors of zipfile, zlib, NumPy's parser or JSON.
             return None
-        return None if used.edited() or used.other_versions() else (fit, used)
+        return None if used.edited_files() or used.changed_libraries() else (fit, used)
 
-    def save(self, plan: Plan, split: Split, fit: FoldResult, used: Code) -> None:
-        if self._folder is None:
+    def save(self, plan: ModelPlan, split: Split, fit: FoldResult, used: Dependencies) -> None:
+        """Save a fold with its dependencies."""
+        if self.folder is None:
             return
         arrays = {name: value for name, value in vars(fit).items() if isinstance(value, np.ndarray)}
         values = {name: value for name, value in vars(fit).items() if name not in arrays}
         record = {"arrays": list(arrays), "values": as_json_types(values), "code": used.record()}
-        with atomic(self._folder / self._name(plan, split)) as scratch:
+        with atomic(self.folder / self._file_name(plan, split)) as scratch:
             np.savez_compressed(scratch, record=json.dumps(record), **arrays)  # type: ignore[arg-type]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import platform
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib.metadata import PackageNotFoundError, version
@@ -18,11 +18,11 @@ import yaml
 
 from vdnet.errors import VdnetError
 from vdnet.harness.config import Config, read_yaml
-from vdnet.harness.dependencies.model_code import Code
+from vdnet.harness.dependencies.model_code import Dependencies
 from vdnet.harness.entries import Entry, as_data
-from vdnet.harness.fitting import Split
 from vdnet.harness.results.summary import FORMAT, Summary
 from vdnet.harness.results.tables import Tables
+from vdnet.harness.splits import Split
 from vdnet.models.protocol import Classifier
 from vdnet.models.registry import build
 from vdnet.storage import is_empty, write_frame, write_json, write_text
@@ -46,9 +46,12 @@ _RESULTS = (
 )
 WRITES = (*_RESULTS, *(f"{EXTERNAL}/{n}" for n in _RESULTS), f"{CACHE}/*.npz", f"{SIGNALS}/*.npz")
 """All that a run may replace or delete in its folder."""
+_MAY_CHANGE = {"models", "repeats", "cohort", "device", "training_patients"}
+"""The settings that may differ when a run is continued. Some of them may only grow."""
 
 
 def versions() -> dict[str, str]:
+    """Return the versions of vdnet, Python and the main libraries, for a run's record."""
     found = {"vdnet": __version__, "python": platform.python_version()}
     for library in _LIBRARIES:
         try:
@@ -60,28 +63,28 @@ def versions() -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Run:
-    """What was asked for. `data` and `test` say where the datasets are, how they were read, and
-    what their content's digest was. `class_folders` may hold the config's own classes."""
+    """What a benchmark was asked to do, as `run.json` and `config.yaml` keep it.
+
+    Attributes:
+        config: The experiment's settings.
+        data: Where the dataset is, how it was read, and the digest of its content.
+        test: The same for the external dataset, if there is one.
+        class_folders: The folders that may hold the config's classes.
+    """
 
     config: Config
     data: dict[str, Any]
     test: dict[str, Any] | None = None
     class_folders: list[str] = field(default_factory=list)
 
-    def obstacle(self, earlier: Run) -> str | None:
-        """Why going on in the folder of `earlier` would lose some of its results."""
+    def why_cannot_continue(self, earlier: Run) -> str | None:
+        """Say why running this in the folder of `earlier` would lose results, if it would."""
         before, now = earlier.config, self.config
         if earlier.data["digest"] != self.data["digest"]:
             return "its data was different"
         if earlier.test and earlier.test["digest"] != (self.test or {}).get("digest"):
             return "its --test data was different"
-        for key in Config.model_fields.keys() - {
-            "models",
-            "repeats",
-            "cohort",
-            "device",
-            "training_patients",
-        }:
+        for key in Config.model_fields.keys() - _MAY_CHANGE:
             if getattr(before, key) != getattr(now, key):
                 return f"its setting '{key}' was different"
         if before.repeats > now.repeats:
@@ -99,10 +102,13 @@ class Run:
 
 def _is_same_model(then: Entry, now: Entry) -> bool:
     """Whether two entries agree, once the older has the defaults of settings that came after it."""
-    then, now = ({k: v for k, v in entry.items() if k != "depends_on"} for entry in (then, now))
+    then, now = dict(then), dict(now)
+    then.pop("depends_on", None)
+    now.pop("depends_on", None)
     if then.items() < now.items():
         with suppress(VdnetError):
-            if isinstance(model := build("earlier", then), Classifier):
+            model = build("earlier", then)
+            if isinstance(model, Classifier):
                 then = as_data(model.describe()) | then
     return then == now
 
@@ -120,6 +126,7 @@ def _load_json(path: Path) -> dict[str, Any]:
 
 
 def read_run(folder: Path) -> Run:
+    """Read what the run in a folder was asked to do."""
     if not (folder / "run.json").is_file():
         raise VdnetError(f"{folder} is not the run folder of a benchmark: it has no run.json.")
     record, path = _load_json(folder / "run.json"), folder / "config.yaml"
@@ -135,33 +142,35 @@ def read_run(folder: Path) -> Run:
 
 
 def read_summary(folder: Path) -> Summary:
+    """Read the summary of a finished run."""
     if not (folder / "summary.json").is_file():
         raise VdnetError(f"The run in {folder} is unfinished. Repeat its command to continue it.")
     return _load_json(folder / "summary.json")
 
 
-def read_code(folder: Path) -> dict[str, Code]:
-    """The code behind each model's scores. The first release kept no such record."""
+def read_code(folder: Path) -> dict[str, Dependencies]:
+    """Read each model's dependencies. The first release kept none."""
     try:
         models = _load_json(folder / "code.json")["models"]
-        return {name: Code.from_record(record) for name, record in models.items()}
+        return {name: Dependencies.from_record(record) for name, record in models.items()}
     except (VdnetError, KeyError, TypeError, ValueError, AttributeError):
         return {}
 
 
-def write_code(folder: Path, code: Mapping[str, Code]) -> None:
-    """Record the code of new results. The summary of earlier ones goes first."""
+def write_code(folder: Path, code: Mapping[str, Dependencies]) -> None:
+    """Record the dependencies of new results, after deleting the summary of earlier ones."""
     (folder / "summary.json").unlink(missing_ok=True)
     models = {name: used.record() for name, used in code.items()}
     write_json(folder / "code.json", {"format": FORMAT, "models": models})
 
 
-def _obstacle(folder: Path, run: Run) -> str | None:
+def _why_unusable(folder: Path, run: Run) -> str | None:
+    """Say why a run cannot use a folder, if it cannot."""
     if not folder.exists() or (folder.is_dir() and is_empty(folder)):
         return None
     if not (folder / "run.json").is_file():
         return "it holds other files"
-    return run.obstacle(read_run(folder))
+    return run.why_cannot_continue(read_run(folder))
 
 
 def _stem(name: str) -> str:
@@ -169,25 +178,26 @@ def _stem(name: str) -> str:
 
 
 def numbered_folders(parent: Path, name: str) -> list[Path]:
-    """The folders that `free_folders` has given for data of this name."""
+    """List the folders that `free_folders` has given for data of this name."""
     return sorted(parent.glob(f"{_stem(name)}-[0-9]*"))
 
 
 def free_folders(parent: Path, name: str, run: Run) -> Iterator[Path]:
-    """The numbered folders that are new, or whose run this one continues."""
+    """Yield the numbered folders that are new, or whose run this one continues."""
     for number in count(1):
         folder = parent / f"{_stem(name)}-{number}"
         try:
-            if _obstacle(folder, run) is None:
+            if _why_unusable(folder, run) is None:
                 yield folder
         except VdnetError:  # Damaged, or made by a later version: leave it alone.
             continue
 
 
 def written_files(folder: Path | None) -> list[Path]:
-    """The files that runs have written in a folder, if there is one."""
-    found = [path for pattern in WRITES for path in folder.glob(pattern)] if folder else []
-    return [path for path in found if path.is_file()]
+    """List the files that runs have written in a folder, if there is one."""
+    if folder is None:
+        return []
+    return [path for pattern in WRITES for path in folder.glob(pattern) if path.is_file()]
 
 
 def clear_results(folder: Path) -> None:
@@ -202,12 +212,12 @@ def begin(folder: Path, run: Run, overwrite: bool) -> None:
     With `overwrite` it starts afresh, without the saved folds.
     """
     try:
-        obstacle = _obstacle(folder, run)
+        reason = _why_unusable(folder, run)
     except VdnetError as error:
-        obstacle = str(error)
-    if obstacle and not overwrite:
+        reason = str(error)
+    if reason and not overwrite:
         raise VdnetError(
-            f"{folder} cannot be continued: {obstacle}. Choose another --out, or add --overwrite."
+            f"{folder} cannot be continued: {reason}. Choose another --out, or add --overwrite."
         )
     if overwrite and any((folder / name).is_file() for name in ("run.json", "summary.json")):
         clear_results(folder)
@@ -218,16 +228,22 @@ def begin(folder: Path, run: Run, overwrite: bool) -> None:
 
 
 def write_folds(folder: Path, splits: list[Split]) -> None:
-    if drawn := [(s.repeat, s.fold, s.size, each) for s in splits if s.size for each in s.train]:
-        columns = ["repeat", "fold", "training_patients", "patient"]
-        write_frame(folder / "tables/drawn.csv", pd.DataFrame(drawn, columns=columns))
-    splits = [split for split in splits if not split.size]
-    rows = [(s.repeat, s.fold, patient) for s in splits for patient in s.test or ()]
-    write_frame(folder / "folds.csv", pd.DataFrame(rows, columns=["repeat", "fold", "patient"]))
-    seeds = [(s.repeat, s.fold, s.seed) for s in splits if s.test]
-    write_frame(
-        folder / "tables/seeds.csv", pd.DataFrame(seeds, columns=["repeat", "fold", "seed"])
-    )
+    """Write each fold's test patients and seed, and the patients drawn for `--patients`."""
+    tested, seeds, drawn = [], [], []
+    for split in splits:
+        if split.size:
+            drawn += [(split.repeat, split.fold, split.size, patient) for patient in split.train]
+        elif split.test:
+            tested += [(split.repeat, split.fold, patient) for patient in split.test]
+            seeds.append((split.repeat, split.fold, split.seed))
+
+    def write(name: str, rows: Sequence[tuple[Any, ...]], *columns: str) -> None:
+        write_frame(folder / name, pd.DataFrame(rows, columns=["repeat", "fold", *columns]))
+
+    if drawn:
+        write("tables/drawn.csv", drawn, "training_patients", "patient")
+    write("folds.csv", tested, "patient")
+    write("tables/seeds.csv", seeds, "seed")
 
 
 def write_results(folder: Path, tables: Tables, summary: Summary) -> None:
@@ -235,9 +251,9 @@ def write_results(folder: Path, tables: Tables, summary: Summary) -> None:
     write_frame(folder / "patients.csv", tables.patients)
     write_frame(folder / "predictions.csv", tables.predictions.round({"probability": 6}))
     models = pd.json_normalize([{"model": name, **row} for name, row in summary["models"].items()])
-    others = {name: table for name, table in vars(tables).items() if name != "predictions"}
-    others |= {"models": models, "subgroups": pd.DataFrame(summary["subgroups"])}
-    for name, table in others.items():
+    tables_by_name = {name: table for name, table in vars(tables).items() if name != "predictions"}
+    tables_by_name |= {"models": models, "subgroups": pd.DataFrame(summary["subgroups"])}
+    for name, table in tables_by_name.items():
         if not table.empty:
             write_frame(folder / "tables" / f"{name}.csv", table)
     write_json(folder / "summary.json", summary)
