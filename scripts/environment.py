@@ -25,14 +25,14 @@ PYTHON = python_in(VENV)
 
 
 def make_venv(folder: Path) -> None:
-    """Unless there is one, with its pip."""
+    """Create a virtual environment in `folder`, unless one with pip is already there."""
     python = python_in(folder)
     if not (python.exists() and any(python.parent.glob("pip*"))):
         venv.create(folder, with_pip=True, symlinks=os.name != "nt")
 
 
 def obstacle() -> "str | None":
-    """Why the pins cannot be installed here, and what to do."""
+    """Say why the pinned versions cannot be installed here and what to do, or None if they can."""
     if sys.version_info < OLDEST_PYTHON:
         return f"vdnet needs Python 3.11 or later, and this is {sys.version.split()[0]}."
     macos, _, processor = platform.mac_ver()
@@ -50,7 +50,7 @@ def obstacle() -> "str | None":
 
 
 def announcement(extra: str) -> str:
-    """What the set-up is about to download, and where to."""
+    """Return the notice of what the set-up is about to download, and where to."""
     tools = " and the test tools" if extra else ""
     text = f"Setting up {VENV}, once.\n"
     installed = Path(sysconfig.get_path("purelib", "venv", {"base": str(VENV)}))
@@ -69,7 +69,7 @@ def announcement(extra: str) -> str:
 
 
 def ensure(extra: str = "") -> None:
-    """Install vdnet with an extra, unless that was done for these very pins in this very place."""
+    """Install vdnet with an extra, unless the same pinned versions are already installed here."""
     pins = b"".join((ROOT / name).read_bytes() for name in ("pyproject.toml", "constraints.txt"))
     state = hashlib.sha256(pins + os.fsencode(ROOT)).hexdigest()
     stamp = VENV / f"installed-{extra or 'base'}"
@@ -96,7 +96,7 @@ def ensure(extra: str = "") -> None:
 
 
 def hand_over(*arguments: str) -> NoReturn:
-    """Become the environment's Python, so that signals and the exit status are its own."""
+    """Replace this process with the environment's Python, which then gets its signals."""
     command = [str(PYTHON), *arguments]
     if os.name == "nt":
         sys.exit(subprocess.call(command))

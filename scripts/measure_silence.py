@@ -44,7 +44,7 @@ ZOLL_BREATH = 100
 LIFEPAK_BREATH_OHM = 0.3
 RULES_OFF = {
     "no_silence_rule": {"_MIN_GAP_S": np.inf},
-    "no_doubt_rule": {"_MAX_ERRORS_PER_BREATH": np.inf},
+    "no_probability_rule": {"_MAX_ERRORS_PER_BREATH": np.inf},
     "no_pulse_rule": {"_PULSE_PER_MIN": np.inf},
 }
 """The values in `quality.py` that turn each rule off."""

@@ -49,7 +49,8 @@ print(*found["RSP_Peaks"] / 125, sep="\\n")
 PEAK_SCRIPT = """
 import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (sys.platform == "darwin" or 1024))
+bytes_per_unit = 1 if sys.platform == "darwin" else 1024
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * bytes_per_unit)
 """
 Figure = tuple[str, float, str, float]
 """What was measured, its value, "<=" or ">=", and the limit."""
@@ -69,12 +70,13 @@ def signal(minutes: int) -> np.ndarray:
 def seconds(*jobs: Callable[[], object], rounds: int, warm: bool = True) -> list[float]:
     """Each job's median wall time. The jobs take turns, so that drift hits them alike."""
     times: list[list[float]] = [[] for _ in jobs]
-    for _ in range(warm + rounds):
-        for job, own in zip(jobs, times, strict=True):
+    warm_ups = 1 if warm else 0
+    for _ in range(warm_ups + rounds):
+        for job, job_times in zip(jobs, times, strict=True):
             began = time.perf_counter()
             job()
-            own.append(time.perf_counter() - began)
-    return [statistics.median(own[warm:]) for own in times]
+            job_times.append(time.perf_counter() - began)
+    return [statistics.median(job_times[warm_ups:]) for job_times in times]
 
 
 def ratio(what: str, times: list[float], sign: str, limit: float) -> Figure:
@@ -164,7 +166,7 @@ def lightning() -> Iterator[Figure]:
     )
     train = examples(cases, model.inputs)
 
-    def bare() -> None:
+    def plain_torch_loop() -> None:
         with one_thread(0):
             task, batches = model.prepare(train, None)
             (optimizer,), (schedule,) = task.configure_optimizers()
@@ -174,7 +176,7 @@ def lightning() -> Iterator[Figure]:
                 optimizer.step()
                 schedule["scheduler"].step()
 
-    times = seconds(lambda: model.fit(train, None, 0), bare, rounds=3)
+    times = seconds(lambda: model.fit(train, None, 0), plain_torch_loop, rounds=3)
     yield ratio("a CNN fold: Lightning / bare torch", times, "<=", 1.1)
 
 
@@ -273,7 +275,7 @@ def workbook() -> Iterator[Figure]:
 
 
 def day() -> Iterator[Figure]:
-    """The system's own record of the peak, which sampling could miss."""
+    """Measure a day's peak memory from the system's record, since sampling could miss it."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "day.csv")
         write_table(path, 24, dated=False)

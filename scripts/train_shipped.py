@@ -68,7 +68,7 @@ def train(model: str, without: Collection[int] = ()) -> TrainedDetector:
 
 
 def measured_range(detector: vdnet.Detector) -> dict[str, Any]:
-    """The severities of the stress test at which the detector holds, and those at which not."""
+    """Run the stress test, and list for each kind the severities that the detector withstands."""
     artefacts = icu_files(training=False)
     result = vdnet.stress(DATA / "bidmc", detector, artefacts=artefacts, patients=STRESSED_PATIENTS)
     print(result)
@@ -85,9 +85,10 @@ def measured_range(detector: vdnet.Detector) -> dict[str, Any]:
             ", ".join(f"{severity:g}" for severity in steps["severity"][steps["holds"] == holds])
             for holds in (True, False)
         )
-        card[f"{kind} ({perturbation.unit})"] = f"holds at {passed or 'none'}" + (
-            f"; not at {failed}" if failed else ""
-        )
+        verdict = f"holds at {passed or 'none'}"
+        if failed:
+            verdict += f"; not at {failed}"
+        card[f"{kind} ({perturbation.unit})"] = verdict
     return card
 
 

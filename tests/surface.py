@@ -39,11 +39,12 @@ def _members(kind):
     for base in reversed(kind.__mro__):
         if base.__module__.startswith("vdnet"):
             members |= dict.fromkeys(vars(base))
-    return {
-        name: _parameters(own) if inspect.isroutine(own := getattr(kind, name, None)) else None
-        for name in sorted(members)
-        if not name.startswith(("_", "model_")) or name in ("__len__", "__iter__")
-    }
+    public = {}
+    for name in sorted(members):
+        if not name.startswith(("_", "model_")) or name in ("__len__", "__iter__"):
+            member = getattr(kind, name, None)
+            public[name] = _parameters(member) if inspect.isroutine(member) else None
+    return public
 
 
 def python_surface():
@@ -53,7 +54,7 @@ def python_surface():
         thing = getattr(vdnet, name)
         surface[name] = _parameters(thing) if callable(thing) else None
         if inspect.isclass(thing):
-            surface |= {f"{name}.{member}": own for member, own in _members(thing).items()}
+            surface |= {f"{name}.{member}": entry for member, entry in _members(thing).items()}
     return surface
 
 
@@ -81,8 +82,8 @@ def command_surface():
 if __name__ == "__main__":
     lines = [
         f" {json.dumps(part)}: {{\n"
-        + ",\n".join(f"  {json.dumps(name)}: {json.dumps(entry)}" for name, entry in own.items())
+        + ",\n".join(f"  {json.dumps(name)}: {json.dumps(entry)}" for name, entry in names.items())
         + "\n }"
-        for part, own in (("python", python_surface()), ("commands", command_surface()))
+        for part, names in (("python", python_surface()), ("commands", command_surface()))
     ]
     print("{\n" + ",\n".join(lines) + "\n}")
