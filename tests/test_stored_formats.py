@@ -2,6 +2,7 @@
 
 They hold simulated patients: a dataset, a run on it, the detector that the run exported, and what
 that detector found. Format 2 has a small network, its config and what it found in the same data.
+Format 3 has a small whole-signal network, and what that found.
 """
 
 import json
@@ -19,7 +20,7 @@ from vdnet.harness.store.run_folder import read_run
 FIXTURES = Path(__file__).parent / "fixtures/format-1"
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_the_detector_file_gives_what_it_gave(cli, version):
     folder = FIXTURES.with_name(f"format-{version}")
     expected = pd.read_csv(folder / "candidates.csv")
