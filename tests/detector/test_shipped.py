@@ -1,4 +1,4 @@
-"""Floors for the shipped detector, on recordings that it was not trained on."""
+"""Floors for the shipped detectors, most on recordings that they were not trained on."""
 
 import measure_detector as measure
 import numpy as np
@@ -7,12 +7,12 @@ import pytest
 import vdnet
 from vdnet.datasets.opening import open_dataset
 from vdnet.detector.card import model_card
-from vdnet.resources import shipped_folder
+from vdnet.resources import SHIPPED_DETECTORS, detector_path
 
 
-@pytest.fixture(scope="module")
-def detector():
-    return vdnet.load_detector()
+@pytest.fixture(scope="module", params=SHIPPED_DETECTORS)
+def detector(request):
+    return vdnet.load_detector(request.param)
 
 
 def test_a_real_arrest(detector, real_data):
@@ -38,8 +38,9 @@ def test_it_stays_silent_without_breaths(detector):
     assert max(measure.false_per_5_min(detector).values()) < 1
 
 
-def test_it_is_small_and_its_card_is_current():
-    path = shipped_folder("checkpoints") / "ventilations.onnx"
+@pytest.mark.parametrize("name", SHIPPED_DETECTORS)
+def test_it_is_small_and_its_card_is_current(name):
+    path = detector_path(name)
     assert path.stat().st_size < 1_000_000
     assert path.with_suffix(".txt").read_text(encoding="utf-8") == model_card(path)
 
@@ -50,6 +51,14 @@ def test_fast_breathing_is_found(detector, real_data, rate):
     speed = rate * np.median(np.diff(case.reference.peak_s)) / 60
     found = vdnet.detect(case.recording.impedance, detector, fs=case.recording.fs * speed)
     assert len(found) == pytest.approx(len(case.reference), rel=0.04)
+
+
+@pytest.mark.parametrize("rate", [3, 4, 6, 9])
+def test_slow_smooth_breathing_is_found(detector, rate):
+    time_s = np.arange(125 * 480) / 125
+    noise = np.random.default_rng(0).normal(0, 0.01, len(time_s))
+    found = vdnet.detect(noise - np.cos(2 * np.pi * rate / 60 * time_s), detector, fs=125)
+    assert len(found) == pytest.approx(8 * rate, abs=1)
 
 
 def test_a_movement_costs_only_the_breaths_beside_it(detector, make_signal):
