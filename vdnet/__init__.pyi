@@ -1,6 +1,6 @@
 # The public API.
 
-from .cpr.cases import review as review
+from .cpr.review_recording import review as review
 from .dataset import Case as Case
 from .detector.detection import Detection as Detection
 from .detector.detector import Detector as Detector

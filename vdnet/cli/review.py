@@ -65,7 +65,7 @@ def command(
     from vdnet.io.folder import as_folder
     from vdnet.io.reader import Reading
     from vdnet.timeline.clock import parse_span, parse_time
-    from vdnet.workflows.review import Request, review_file, review_many
+    from vdnet.workflows.review import ReviewOptions, review_file, review_many
 
     data = as_folder(file)
     entry = Entry(
@@ -77,14 +77,14 @@ def command(
         reading=Reading(**reading),
         reference=reference,
     )
-    request = Request(model, pause_model, compressions, hyperventilation)
+    shared = ReviewOptions(model, pause_model, compressions, hyperventilation)
     if data.is_dir() or manifest_columns(data):
         results = review_many(
-            entry, out, request, recursive=recursive, overwrite=overwrite, jobs=jobs
+            entry, out, shared, recursive=recursive, overwrite=overwrite, jobs=jobs
         )
         _report_many(results, file, out)
     else:
-        _report_one(review_file(entry, out, request, overwrite), out)
+        _report_one(review_file(entry, out, shared, overwrite), out)
 
 
 def _report_one(summary: dict[str, Any], out: Path) -> None:

@@ -14,19 +14,30 @@ _SETTLING_S = 0.3
 """A pause runs from full depth to full depth, so half a compression lies inside each end."""
 _SMOOTHING_S = 0.4
 _PEAK_WITHIN_S = 0.5
+"""How far the impedance's own peak may lie from that of the detected breath."""
 
 
 def _flank_s(flank: Floats, height: float, fs: float) -> float:
-    """From a peak to its foot: the line through the flank's 50% and 10%, carried on to nothing."""
+    """Measure the time from a peak to its foot. `flank` starts at the peak.
+
+    The foot is where the line through 50% and 10% of the height reaches zero.
+    """
     fallen = np.maximum.accumulate(flank[0] - flank)
-    half, most = np.searchsorted(fallen, [0.5 * height, 0.9 * height]).clip(max=len(flank) - 1)
-    return float(min(most + (most - half) / 4, len(flank) - 1) / fs)
+    at_half, at_tenth = np.searchsorted(fallen, [0.5 * height, 0.9 * height]).clip(
+        max=len(flank) - 1
+    )
+    return float(min(at_tenth + (at_tenth - at_half) / 4, len(flank) - 1) / fs)
+
+
+def _highest_near(signal: Floats, index: int, reach: int) -> int:
+    first = max(index - reach, 0)
+    return int(first + signal[first : index + reach + 1].argmax())
 
 
 def measure_inflations(
     recording: Recording, pause_s: tuple[float, float], peak_s: Floats
 ) -> tuple[Floats, Floats]:
-    """The height, in the recording's unit, and the duration of each breath of one pause."""
+    """Measure the height, in the recording's unit, and the duration of each breath of one pause."""
     fs = recording.fs
     start_s, end_s = pause_s[0] + _SETTLING_S, pause_s[1] - _SETTLING_S
     first, last = (round((time_s - recording.start_s) * fs) for time_s in (start_s, end_s))
@@ -35,10 +46,9 @@ def measure_inflations(
     samples = np.interp(np.arange(len(samples)), known, samples[known])
     # Unlike a low-pass filter, a fitted parabola leaves the height of a peak as it is.
     smooth = savgol_filter(samples, max(2 * int(_SMOOTHING_S * fs / 2) + 1, 3), 2)
-    marks = np.clip(((peak_s - start_s) * fs).round().astype(int), 0, len(smooth) - 1)
-    reach = round(_PEAK_WITHIN_S * fs)
+    detected = np.clip(((peak_s - start_s) * fs).round().astype(int), 0, len(smooth) - 1)
     peaks = np.sort(
-        [(at := max(m - reach, 0)) + smooth[at : m + reach + 1].argmax() for m in marks]
+        [_highest_near(smooth, index, round(_PEAK_WITHIN_S * fs)) for index in detected]
     )
     limits = np.r_[0, peaks, len(smooth) - 1].astype(int)
     heights, lengths_s = [], []

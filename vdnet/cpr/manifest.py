@@ -21,13 +21,23 @@ from vdnet.references.text_table import TextTable, read_table
 from vdnet.storage import unprotect_text
 from vdnet.timeline.clock import parse_span, parse_time
 
-_TIMES = {"start": ("start", "starttime"), "end": ("end", "endtime", "stop"), "airway": ("airway",)}
-_BESIDE_RECORDING = {"patient", "patientid", "reference", "exclude", "start", "end", "airway"}
+_TIME_COLUMNS = {
+    "start": ("start", "starttime"),
+    "end": ("end", "endtime", "stop"),
+    "airway": ("airway",),
+}
+_OTHER_COLUMNS = {"patient", "patientid", "reference", "exclude", "start", "end", "airway"}
+"""A header is a manifest's if it has `recording` and any of these."""
 
 
 @dataclass(frozen=True)
 class Entry:
-    """One recording to review. `patient` is None where no manifest names patients."""
+    """One recording to review. The times and `reference` are as in `vdnet.review`.
+
+    Attributes:
+        patient: None where no manifest names patients.
+        delay_s: The CO2's delay, for a reference from the capnogram. None estimates it.
+    """
 
     path: Path
     reading: Reading
@@ -41,7 +51,7 @@ class Entry:
 
 
 def manifest_columns(path: Path) -> set[str]:
-    """The names in a manifest's header; none if the file is something else."""
+    """Return the names in a manifest's header, or an empty set for any other file."""
     try:
         with reading(path):
             lines = [line for text in table_starts(path) for line in text[:4096].split("\n")]
@@ -50,18 +60,21 @@ def manifest_columns(path: Path) -> set[str]:
     headers = [
         [Label.of(cell) for cell in re.split(r"[,;\t|]", line)]
         for line in lines
-        if not re.search(r"\b\d|\.[A-Za-z]", line)
+        if not re.search(r"\b\d|\.[A-Za-z]", line)  # A header has no number and no file name.
     ]
     # A recording may speak of a patient and a recording too, above or beside its signals.
     if any(label.impedance_rank or label.key == "time" for row in headers for label in row):
         return set()
-    names = ({label.key for label in row} for row in headers)
-    return next((keys for keys in names if "recording" in keys and keys & _BESIDE_RECORDING), set())
+    for row in headers:
+        names = {label.key for label in row}
+        if "recording" in names and names & _OTHER_COLUMNS:
+            return names
+    return set()
 
 
 def _times(table: TextTable, name: str) -> list[float | None]:
-    """Seconds, or minutes and seconds as the page shows them."""
-    place = table.find(*_TIMES[name])
+    """Read a column of times, which are seconds, or minutes and seconds as on the page."""
+    place = table.find(*_TIME_COLUMNS[name])
     cells = table.texts(place)
     if name == "airway" and not any(re.match(r"-?\d", cell) for cell in cells):
         return [None] * len(cells)  # Words, such as a kind of tube, are a subgroup.
@@ -70,11 +83,28 @@ def _times(table: TextTable, name: str) -> list[float | None]:
     return [None if math.isnan(value) else value for value in table.seconds(place).tolist()]
 
 
+def _parse_exclude(cell: str, line: int) -> tuple[tuple[float, float], ...]:
+    """Parse a list of stretches, such as `805-2208; 40:00 - 41:30`."""
+    without_spaces = re.sub(r"\s*([-–])\s+", r"\1", cell)
+    try:
+        return tuple(parse_span(part) for part in re.split(r"[;\s]+|,\s+", without_spaces) if part)
+    except VdnetError as error:
+        raise Unreadable(f"line {line}: {error}") from None
+
+
+def _find_reference(cell: str, files: FileFinder, line: int) -> Path | str | None:
+    if not cell:
+        return None
+    return CAPNOGRAM if cell.lower() == CAPNOGRAM else files.find(cell, line)
+
+
 def _rows(table: TextTable, files: FileFinder, options: Reading) -> list[Entry]:
+    """Make an entry of each row. Where a cell on how to read the file is empty, `options` hold."""
+
     def texts(*keys: str) -> list[str]:
         return [unprotect_text(cell) for cell in table.texts(table.find(*keys))]
 
-    start_s, end_s, airway_s = (_times(table, name) for name in _TIMES)
+    start_s, end_s, airway_s = (_times(table, name) for name in _TIME_COLUMNS)
     recording, reference, exclude = texts("recording"), texts("reference"), texts("exclude")
     patient, channel, co2 = texts("patient", "patientid"), texts("channel"), texts("co2channel")
     fs = np.nan_to_num(table.numbers(table.find("fs", "samplingrate", "samplerate"))).tolist()
@@ -83,37 +113,37 @@ def _rows(table: TextTable, files: FileFinder, options: Reading) -> list[Entry]:
     for at, line in enumerate(table.lines):
         if not recording[at]:
             raise Unreadable(f"line {line} has no recording. Fill in the cell, or delete the row.")
-        parts = re.split(r"[;\s]+|,\s+", re.sub(r"\s*([-–])\s+", r"\1", exclude[at]))
-        try:
-            spans = tuple(parse_span(part) for part in parts if part)
-        except VdnetError as error:
-            raise Unreadable(f"line {line}: {error}") from None
-        if any(
-            a is not None and b is not None and b <= a
-            for a, b in (*spans, (start_s[at], end_s[at]))
-        ):
-            raise Unreadable(f"line {line} has a stretch that does not end after its start.")
-        breaths: Path | str | None = reference[at].lower() or None
-        if breaths not in (None, CAPNOGRAM):
-            breaths = files.find(reference[at], line)
-        how = Reading(
-            fs[at] or options.fs,
-            channel[at] or options.channel,
-            co2[at] or options.co2_channel,
-            options.invert,
+        excluded_s = _parse_exclude(exclude[at], line)
+        for from_s, to_s in (*excluded_s, (start_s[at], end_s[at])):
+            if from_s is not None and to_s is not None and to_s <= from_s:
+                raise Unreadable(f"line {line} has a stretch that does not end after its start.")
+        rows.append(
+            Entry(
+                reference=_find_reference(reference[at], files, line),
+                path=files.find(recording[at], line),
+                reading=Reading(
+                    fs[at] or options.fs,
+                    channel[at] or options.channel,
+                    co2[at] or options.co2_channel,
+                    options.invert,
+                ),
+                patient=patient[at] or None,
+                start_s=start_s[at],
+                end_s=end_s[at],
+                exclude=excluded_s,
+                airway_s=airway_s[at],
+                delay_s=None if math.isnan(delay_s[at]) else delay_s[at],
+            )
         )
-        times = start_s[at], end_s[at], spans, airway_s[at]
-        delay = None if math.isnan(delay_s[at]) else delay_s[at]
-        path = files.find(recording[at], line)
-        rows.append(Entry(path, how, patient[at] or None, *times, breaths, delay))
     return rows
 
 
-def _joined(rows: list[Entry]) -> Entry:
-    """The intervals of one recording as one review, without the time between them."""
+def _join_intervals(rows: list[Entry]) -> Entry:
+    """Make one review of all intervals of a recording, with the time between them excluded."""
     shared: dict[str, Any] = {}
     for name in ("reference", "airway_s", "delay_s"):
-        if len(values := {getattr(row, name) for row in rows} - {None}) > 1:
+        values = {getattr(row, name) for row in rows} - {None}
+        if len(values) > 1:
             raise Unreadable(f"the rows of {rows[0].path.name} differ in {name}. Give one.")
         shared[name] = next(iter(values), None)
     ends_s = np.array([(row.start_s, row.end_s) for row in rows], float)
@@ -130,14 +160,14 @@ def _joined(rows: list[Entry]) -> Entry:
 
 
 def read_entries(path: Path, options: Reading) -> list[Entry]:
-    """Only `recording` is required, so the manifest of a benchmark will do."""
+    """Read a manifest. Only `recording` is required, so that of a benchmark will do."""
     with reading(path, "it as a manifest"):
         table = read_table(path, lambda keys: "recording" in keys, "the column recording")
         if not table.rows:
             raise Unreadable("it lists no recordings. Add a row for each.")
         files = FileFinder(path)
-        same: dict[object, list[Entry]] = {}
+        by_recording: dict[object, list[Entry]] = {}
         for row in _rows(table, files, options):
-            same.setdefault((row.path.resolve(), row.reading, row.patient), []).append(row)
+            by_recording.setdefault((row.path.resolve(), row.reading, row.patient), []).append(row)
         files.report_problems()
-        return [_joined(rows) for rows in same.values()]
+        return [_join_intervals(rows) for rows in by_recording.values()]

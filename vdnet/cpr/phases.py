@@ -7,38 +7,39 @@ from collections.abc import Sequence
 from functools import cache
 
 from vdnet.cpr.compressions import detectors
-from vdnet.cpr.compressions.pause_model import SHIPPED_FILE
+from vdnet.cpr.compressions.pause_model import pause_model_path
 from vdnet.cpr.pauses import series_spans
 from vdnet.dataset import Case
 from vdnet.frontend.faults import find_faults
 from vdnet.harness.data.signal_cache import SignalCache
 from vdnet.harness.dependencies.modules import vdnet_digest
 from vdnet.recording import Recording, no_spans
-from vdnet.resources import shipped_folder
 from vdnet.scoring.phases import Phases
 
 
-def find_phases(cases: Sequence[Case], saved: SignalCache) -> list[Phases]:
-    """Each case's phases, from its labelled compressions, or else from the review's detector."""
+def find_phases(cases: Sequence[Case], signals: SignalCache) -> list[Phases]:
+    """Find each case's phases from its labelled compressions, or else with the detector."""
     unlabelled = {case.recording for case in cases if case.compressions_s is None}
-    detected = {recording: _detect(recording, saved) for recording in unlabelled}
-    return [
-        detected[case.recording]
-        if case.compressions_s is None
-        else Phases(series_spans(case.compressions_s), no_spans(), labelled=True)
-        for case in cases
-    ]
+    detected = {recording: _detect(recording, signals) for recording in unlabelled}
+    phases = []
+    for case in cases:
+        if case.compressions_s is None:
+            phases.append(detected[case.recording])
+        else:
+            phases.append(Phases(series_spans(case.compressions_s), no_spans(), labelled=True))
+    return phases
 
 
-def _detect(recording: Recording, saved: SignalCache) -> Phases:
-    """Detection takes longer than the whole front end, so a run folder keeps the result."""
-    key = _key(recording) if saved.code else None
-    if key and (rows := saved.load(key)):
+def _detect(recording: Recording, signals: SignalCache) -> Phases:
+    """Detect the compressions. That is slower than the front end, so the result is cached."""
+    key = _key(recording) if signals.code else None
+    rows = signals.load(key) if key else None
+    if rows:
         compressing_s, unclear_s = rows[0]
     else:
         found = _detector()(find_faults(recording))
         compressing_s, unclear_s = series_spans(found.times_s), found.uncertain_s
-        saved.save(key, [[compressing_s, unclear_s]])
+        signals.save(key, [[compressing_s, unclear_s]])
     return Phases(compressing_s, unclear_s, labelled=False)
 
 
@@ -54,5 +55,5 @@ def _detector() -> detectors.CompressionDetector:
 
 @cache
 def _detector_digest() -> str:
-    model = (shipped_folder("checkpoints") / SHIPPED_FILE).read_bytes()
+    model = pause_model_path().read_bytes()
     return vdnet_digest("cpr") + hashlib.sha256(model).hexdigest()

@@ -14,43 +14,48 @@ VENTILATION_GUIDELINE_PER_MIN = (8.0, 12.0)
 """The guidelines ask for 10 a minute once the airway is secured."""
 COMPRESSION_WINDOW_S = 10.0
 _LEAST_INTERVALS = 3
+_NEAR_S = 0.75
+"""A time has a compression rate only if the middle of an interval lies this near."""
 _TAPER_S = 7
 
 
 def share(part: float, whole: float) -> float | None:
+    """Divide, or return None where there is nothing to divide by."""
     return float(part / whole) if whole > 1e-6 else None
 
 
 def compression_intervals(compressions_s: Floats, unusable_s: Floats) -> tuple[Floats, Floats]:
-    """The middle and the length of each interval that is neither a pause nor cut by a fault."""
+    """Give the middle and length of each interval that is neither a pause nor cut by a fault."""
     lengths_s = np.diff(compressions_s)
     kept = (lengths_s < MIN_PAUSE_S) & unbroken(compressions_s, unusable_s)
     return (compressions_s[:-1] + lengths_s / 2)[kept], lengths_s[kept]
 
 
 def compression_rate(compressions_s: Floats, unusable_s: Floats, times_s: Floats) -> Floats:
-    """The median rate around each time; NaN away from compressions."""
+    """Give the median rate around each time; NaN away from compressions."""
     middles_s, lengths_s = compression_intervals(compressions_s, unusable_s)
-    first, last, before, after = (
-        np.searchsorted(middles_s, times_s + shift_s)
-        for shift_s in (-COMPRESSION_WINDOW_S / 2, COMPRESSION_WINDOW_S / 2, -0.75, 0.75)
+    first = np.searchsorted(middles_s, times_s - COMPRESSION_WINDOW_S / 2)
+    last = np.searchsorted(middles_s, times_s + COMPRESSION_WINDOW_S / 2)
+    near = np.searchsorted(middles_s, times_s + _NEAR_S) > np.searchsorted(
+        middles_s, times_s - _NEAR_S
     )
     rate = np.full(len(times_s), np.nan)
-    for i in np.flatnonzero((after > before) & (last - first >= _LEAST_INTERVALS)):
+    for i in np.flatnonzero(near & (last - first >= _LEAST_INTERVALS)):
         rate[i] = 60 / np.median(lengths_s[first[i] : last[i]])
     return rate
 
 
 def breathless(peak_s: Floats, span_s: tuple[float, float], unknown_s: Floats) -> Floats:
-    """The stretches of `span_s` between breaths, less the unknown time."""
+    """Give the stretches of `span_s` between breaths, less the unknown time."""
     edges_s = np.r_[span_s[0], peak_s, span_s[1]]
     return subtract_spans(np.column_stack([edges_s[:-1], edges_s[1:]]), unknown_s)
 
 
 def known_seconds(edges_s: Floats, unknown_s: Floats) -> Floats:
-    """How much of each interval between `edges_s` lies outside `unknown_s`."""
+    """Measure how much of each interval between `edges_s` lies outside `unknown_s`."""
     if not len(unknown_s):
         return np.diff(edges_s)
+    # The unknown time so far, at the start and at the end of each unknown span.
     lost_s = np.r_[0, np.cumsum(np.diff(unknown_s, axis=1))].repeat(2)[1:-1]
     return np.maximum(np.diff(edges_s - np.interp(edges_s, unknown_s.reshape(-1), lost_s)), 0)
 

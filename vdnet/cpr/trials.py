@@ -17,21 +17,26 @@ from vdnet.recording import Floats, Recording, covered_s
 
 IDRIS_OHM = 0.5
 IDRIS_BREATH_S = 1.0
+"""An inflation counts if it is at least this high and this long."""
 IDRIS_LEAST_S = 120.0
-THIRTY = (20, 45)
+"""A case is eligible with this much time in 30:2."""
+SERIES_OF_30 = (20, 45)
 """How many compressions pass for a series of 30."""
 WANG_EPOCH_S = 10.0
 WANG_PER_MIN = (6.0, 12.0)
+"""Below the first is hypoventilation, and above the second hyperventilation."""
 WANG_LEAST_S, WANG_LEAST_SHARE = 180.0, 0.5
+"""A case is eligible if its known epochs last this long, and are this share of all."""
 
 
 def _thirty_two(compressions_s: Floats, pauses: Pauses, until_s: float) -> tuple[Floats, float]:
-    """The pauses of 3 to 15 s after about 30 compressions, and the time of those with the series
-    of about 30 on either side."""
+    """Find the pauses of 30:2, which last 3 to 15 s and follow about 30 compressions.
+
+    Also return the time in 30:2: those pauses, and the series of about 30 on either side of them.
+    """
     compressions_s = compressions_s[compressions_s < until_s]
-    series = [
-        i for i in split_series(compressions_s, MIN_PAUSE_S) if THIRTY[0] <= len(i) <= THIRTY[1]
-    ]
+    fewest, most = SERIES_OF_30
+    series = [i for i in split_series(compressions_s, MIN_PAUSE_S) if fewest <= len(i) <= most]
     series_s = np.reshape([compressions_s[index[[0, -1]]] for index in series], (-1, 2))
     chosen = (np.array(pauses.kind, str) == "ventilation") & (pauses.end_s < until_s)
     pauses_s = np.c_[pauses.start_s, pauses.end_s][chosen & np.isin(pauses.start_s, series_s)]
@@ -47,8 +52,11 @@ def idris_figures(
     unknown_s: Floats,
     until_s: float,
 ) -> dict[str, Any]:
-    """A pause that overlaps `unknown_s` is not judged, and the outcome is given only if it holds
-    whichever way those pauses went."""
+    """Count the lung inflations in the pauses of 30:2 before `until_s`.
+
+    A pause that overlaps `unknown_s` is not judged. The trial's outcome, a ventilation in at least
+    half of the pauses, is given only if it is the same whichever way those pauses went.
+    """
     pauses_s, thirty_two_s = _thirty_two(compressions_s, pauses, until_s)
     calibrated = recording.unit == "ohm"
     counts = []
@@ -58,9 +66,12 @@ def idris_figures(
             height, length_s = measure_inflations(recording, (start_s, end_s), within_s)
             large = height >= IDRIS_OHM if calibrated else height > 0
             counts.append(int((large & (length_s >= IDRIS_BREATH_S)).sum()))
-    ventilated, open_pauses = int(np.count_nonzero(counts)), len(pauses_s) - len(counts)
+    ventilated = int(np.count_nonzero(counts))
+    unjudged = len(pauses_s) - len(counts)
     eligible = round(thirty_two_s, 3) >= IDRIS_LEAST_S
-    at_least, at_most = (2 * n >= len(pauses_s) for n in (ventilated, ventilated + open_pauses))
+    half_at_worst = 2 * ventilated >= len(pauses_s)
+    half_at_best = 2 * (ventilated + unjudged) >= len(pauses_s)
+    has_outcome = eligible and half_at_worst == half_at_best
     return {
         "idris_30_2_s": thirty_two_s,
         "idris_eligible": eligible,
@@ -70,14 +81,17 @@ def idris_figures(
         "idris_ventilated_pauses": ventilated,
         "idris_ventilations": sum(counts),
         "idris_ventilated_fraction": share(ventilated, len(counts)),
-        "idris_half_ventilated": at_least if eligible and at_least == at_most else None,
+        "idris_half_ventilated": half_at_worst if has_outcome else None,
     }
 
 
 def wang_figures(
     peak_s: Floats, span_s: tuple[float, float], unknown_s: Floats, excluded_s: Floats
 ) -> dict[str, Any]:
-    """An epoch's rate is six times its count of breaths. Only wholly known epochs count."""
+    """Measure the time with too slow and too fast ventilation, in epochs of 10 s.
+
+    An epoch's rate is six times its count of breaths. Only wholly known epochs count.
+    """
     count = max(int((span_s[1] - span_s[0] + 1e-6) // WANG_EPOCH_S), 0)
     edges_s = span_s[0] + WANG_EPOCH_S * np.arange(count + 1)
     known, included = (

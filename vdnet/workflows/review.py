@@ -6,10 +6,10 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from vdnet.cpr.cases import check_options, review
 from vdnet.cpr.compressions.detectors import compression_detector
 from vdnet.cpr.manifest import Entry, manifest_columns, read_entries
 from vdnet.cpr.page.review_folder import FILES
+from vdnet.cpr.review_recording import check_options, review
 from vdnet.datasets.folders import output_names, relative_paths, require_recordings
 from vdnet.datasets.manifest import CAPNOGRAM
 from vdnet.datasets.opening import MANIFEST_NAMES
@@ -26,7 +26,7 @@ CASES_FILE = "cases.csv"
 
 
 @dataclass(frozen=True)
-class Request:
+class ReviewOptions:
     """The keywords of `review` that are the same for every file."""
 
     model: Path | None
@@ -35,7 +35,7 @@ class Request:
     hyperventilation_above_per_min: float
 
 
-def _review(request: Request, task: tuple[Entry, Path]) -> dict[str, Any]:
+def _review(options: ReviewOptions, task: tuple[Entry, Path]) -> dict[str, Any]:
     entry, out = task
     recording = read(entry.path, **asdict(entry.reading))
     breaths: Reference | Path | str | None = entry.reference
@@ -50,23 +50,27 @@ def _review(request: Request, task: tuple[Entry, Path]) -> dict[str, Any]:
         airway_s=entry.airway_s,
         reference=breaths,
         overwrite=True,
-        **asdict(request),
+        **asdict(options),
     ).summary()
 
 
-def review_file(entry: Entry, out: Path, request: Request, overwrite: bool) -> dict[str, Any]:
-    """Review a file into a folder, and give the summary."""
-    inputs = [entry.path, entry.reference, request.model, request.pause_model]
+def review_file(entry: Entry, out: Path, options: ReviewOptions, overwrite: bool) -> dict[str, Any]:
+    """Review one file into the folder `out`, and return its summary."""
+    inputs = [entry.path, entry.reference, options.model, options.pause_model]
     with claim_folder(out, overwrite, inputs, FILES):
-        return _review(request, (entry, out))
+        return _review(options, (entry, out))
 
 
 def _manifest(data: Path) -> Path | None:
-    """The manifest to follow. One in a folder may be a benchmark's, so it needs `exclude`."""
+    """Find the manifest to follow, if any.
+
+    One that merely lies in the folder may be a benchmark's, so it counts only with `exclude`.
+    """
     if not data.is_dir():
         return data
     for path in (data / name for name in MANIFEST_NAMES):
-        if "exclude" in (columns := manifest_columns(path)):
+        columns = manifest_columns(path)
+        if "exclude" in columns:
             return path
         if columns:
             warn(f"{path} is not used. To review its intervals with its references, name it.")
@@ -74,7 +78,7 @@ def _manifest(data: Path) -> Path | None:
 
 
 def _entries(manifest: Path, given: Entry) -> list[Entry]:
-    """A manifest's rows. They override the options, but what either excludes is left out."""
+    """Read a manifest. Its cells override the options, but what either excludes is left out."""
     names = ("start_s", "end_s", "airway_s", "reference")
     return [
         replace(
@@ -86,21 +90,42 @@ def _entries(manifest: Path, given: Entry) -> list[Entry]:
     ]
 
 
-def review_many(
-    given: Entry, out: Path, request: Request, *, recursive: bool, overwrite: bool, jobs: int | None
-) -> list[tuple[PurePosixPath, dict[str, Any] | Failure]]:
-    """Review each recording of the folder or manifest `given.path` into a folder of its own, and
-    write one row for each, failed or not."""
-    # A bad option or model is one error, not one for each recording.
+def _check(given: Entry, options: ReviewOptions) -> None:
+    """Raise now on a bad option or model, so that it is one error and not one a recording."""
     times = given.start_s, given.end_s, given.exclude, given.airway_s
-    check_options(*times, request.hyperventilation_above_per_min)
-    compression_detector(request.compressions, request.pause_model)
-    as_detector(request.model)
+    check_options(*times, options.hyperventilation_above_per_min)
+    compression_detector(options.compressions, options.pause_model)
+    as_detector(options.model)
     if given.reference not in (None, CAPNOGRAM):
         raise VdnetError(
             f"{given.reference} can be the reference of one recording only. For several, review "
             "a manifest with a `reference` column."
         )
+
+
+def _case_row(
+    entry: Entry, file: PurePosixPath, folder_name: str, result: dict[str, Any] | Failure
+) -> dict[str, Any]:
+    row = {"recording": str(file), "patient": entry.patient}
+    if isinstance(result, Failure):
+        return row | {"error": result.message}
+    return result | row | {"report": f"{folder_name}/report.html"}
+
+
+def review_many(
+    given: Entry,
+    out: Path,
+    options: ReviewOptions,
+    *,
+    recursive: bool,
+    overwrite: bool,
+    jobs: int | None,
+) -> list[tuple[PurePosixPath, dict[str, Any] | Failure]]:
+    """Review each recording of the folder or manifest `given.path` into a subfolder of `out`.
+
+    `cases.csv` gets a row for each, failed or not. Return each file with its summary or failure.
+    """
+    _check(given, options)
     if manifest := _manifest(given.path):
         entries = _entries(manifest, given)
     else:
@@ -109,21 +134,15 @@ def review_many(
         [entry.path for entry in entries], manifest.parent if manifest else given.path
     )
     names = output_names(files, CASES_FILE)
-    inputs = [manifest, request.model, request.pause_model]
+    inputs = [manifest, options.model, options.pause_model]
     inputs += [Path(p) for entry in entries for p in (entry.path, entry.reference) if p]
     writes = [CASES_FILE, *(f"*/{file}" for file in FILES)]
     with claim_folder(out, overwrite, inputs, writes):
         tasks = [(entry, out / name) for entry, name in zip(entries, names, strict=True)]
-        done = dict(track(run_tasks(_review, request, tasks, jobs=jobs), "Reviewing", len(tasks)))
-        rows = []
-        for index, (entry, file, name) in enumerate(zip(entries, files, names, strict=True)):
-            row: dict[str, Any] = {"recording": str(file), "patient": entry.patient}
-            if isinstance(result := done[index], Failure):
-                rows.append(row | {"error": result.message})
-            else:
-                rows.append(result | row | {"report": f"{name}/report.html"})
-        _write_cases(out / CASES_FILE, rows)
-    return [(file, done[index]) for index, file in enumerate(files)]
+        done = dict(track(run_tasks(_review, options, tasks, jobs=jobs), "Reviewing", len(tasks)))
+        results = [done[index] for index in range(len(tasks))]
+        _write_cases(out / CASES_FILE, list(map(_case_row, entries, files, names, results)))
+    return list(zip(files, results, strict=True))
 
 
 def _write_cases(path: Path, rows: list[dict[str, Any]]) -> None:
@@ -131,6 +150,9 @@ def _write_cases(path: Path, rows: list[dict[str, Any]]) -> None:
     header = [key for key in max(rows, key=len) if key not in ("format", "report", "error")]
     if not any(row["patient"] for row in rows):
         header.remove("patient")
-    at = header.index("notes") + 1 if "notes" in header else len(header)
-    header[at:at] = ["report", "error"] if "notes" in header else ["error"]
+    if "notes" in header:
+        after_notes = header.index("notes") + 1
+        header[after_notes:after_notes] = ["report", "error"]
+    else:  # Every recording failed.
+        header.append("error")
     write_csv(path, header, ([row.get(key) for key in header] for row in rows))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import vdnet
-from vdnet.cpr.compressions import seconds, window_features
+from vdnet.cpr.compressions import window_features, windows
 from vdnet.cpr.compressions.detectors import DETECTORS, compression_detector
 from vdnet.cpr.pauses import find_pauses
 from vdnet.cpr.training.scores import Tally
@@ -72,9 +72,9 @@ def test_features_of_a_tone_and_of_noise():
 
 def test_features_do_not_depend_on_the_chunks(resuscitation, monkeypatch):
     faults = find_faults(resuscitation()[0])
-    whole = seconds.cut_windows(faults).features
-    monkeypatch.setattr(seconds, "_CHUNK", 17)
-    np.testing.assert_allclose(seconds.cut_windows(faults).features, whole, rtol=1e-4, atol=1e-6)
+    whole = windows.cut_windows(faults).features
+    monkeypatch.setattr(windows, "_CHUNK", 17)
+    np.testing.assert_allclose(windows.cut_windows(faults).features, whole, rtol=1e-4, atol=1e-6)
 
 
 def test_pauses_of_held_out_simulated_patients(detect):

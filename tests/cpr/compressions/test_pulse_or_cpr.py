@@ -8,7 +8,7 @@ import vdnet
 from vdnet.cpr.compressions.crests import place_compressions
 from vdnet.cpr.compressions.detectors import compression_detector
 from vdnet.cpr.compressions.pause_model import PauseModel
-from vdnet.cpr.compressions.seconds import cut_windows
+from vdnet.cpr.compressions.windows import cut_windows
 from vdnet.frontend.faults import find_faults
 from vdnet.resources import shipped_folder
 

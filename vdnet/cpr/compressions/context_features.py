@@ -1,4 +1,4 @@
-"""What surrounds a 1 s window. These features stand in for the ohms that the pause paper had.
+"""Features of what surrounds a 1 s window. They stand in for the ohms that the pause paper had.
 
 One second of a pulse looks like one second of compressions once its size is unknown. But
 compressions are about the strongest lasting rhythm of a recording, stand far above its quiet
@@ -8,6 +8,7 @@ moments, start and stop at once, and are seldom much smaller than its breaths.
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter, minimum_filter1d, uniform_filter1d
 
+from vdnet.cpr.compressions.rhythm import PERIODS_S
 from vdnet.cpr.compressions.window_features import FS_HZ
 from vdnet.recording import Floats, Ints
 
@@ -24,7 +25,9 @@ NAMES = (
     "edge_to_size",
     "swell",
 )
-_PERIODS_S = (0.3, 1.2)
+"""A "size" is the window's own, and a "rhythm" the median size of the windows around it."""
+
+# The lengths of moving windows. There is one value a second, so they are also counts.
 _NEIGHBOURS_S = 9
 _NEARBY_S = 41
 _QUIET_S = 601
@@ -34,8 +37,8 @@ _SWELL_S = 4
 
 
 def regularity(band: Floats, first_samples: Ints) -> Floats:
-    """For each window, how well 2 s around it match the signal one compression earlier or later."""
-    lags = range(round(_PERIODS_S[0] * FS_HZ), round(_PERIODS_S[1] * FS_HZ) + 1)
+    """Measure how well the 2 s around each window match the signal a cycle earlier or later."""
+    lags = range(round(PERIODS_S[0] * FS_HZ), round(PERIODS_S[1] * FS_HZ) + 1)
     padded = np.pad(band, 2 * FS_HZ)
     starts = first_samples + 2 * FS_HZ - FS_HZ // 2
 
@@ -53,25 +56,25 @@ def regularity(band: Floats, first_samples: Ints) -> Floats:
 
 
 def nearby_size(size: Floats) -> Floats:
-    """The strongest rhythm around each window: the unit of the paper's amplitude features."""
+    """Give the largest lasting size near each window: the unit of the amplitude features."""
     return maximum_filter1d(median_filter(size, 5, mode="mirror"), _NEARBY_S)
 
 
 def _edges(size: Floats) -> Floats:
-    """By how much a lasting rhythm starts or stops at each window, beyond a mere doubling."""
+    """Measure the jump in size, beyond a doubling, where a lasting rhythm starts or stops."""
     lasting = np.pad(minimum_filter1d(size, 5), 3, mode="edge")
     beside = np.pad(size, 1, mode="edge")
     return np.maximum(lasting[6:] - 2 * beside[:-2], lasting[:-6] - 2 * beside[2:]).clip(0)
 
 
 def _swell(size: Floats) -> Floats:
-    """How much the size usually changes in a few seconds."""
+    """Measure how much the size usually changes in a few seconds."""
     level = np.pad(np.log(median_filter(size, 3, mode="mirror")), _SWELL_S // 2, mode="edge")
     return median_filter(np.abs(level[_SWELL_S:] - level[:-_SWELL_S]), _NEARBY_S, mode="mirror")
 
 
 def context_features(size: Floats, slow_size: Floats, regular: Floats) -> Floats:
-    """A row of `NAMES` for each usable window of a whole recording.
+    """Compute a row of `NAMES` for each usable window of a whole recording.
 
     `size` is a window's RMS in the band of compressions, and `slow_size` in that of breaths.
     """

@@ -19,17 +19,25 @@ _LASTING_PEAKS = 31
 
 @dataclass(frozen=True)
 class Thresholds:
-    """The paper gives none. These are the best of `scripts/measure_cpr.py emd-thresholds`."""
+    """The detector's thresholds.
+
+    The paper gives no values. These are the best of `scripts/measure_cpr.py emd-thresholds`.
+
+    Attributes:
+        min_duration_s: A shorter fluctuation is no compression.
+        amplitude_share: A compression reaches this share of the running average amplitude.
+        refractory_s: The least time from one compression to the next.
+        start_share: The average starts at this share of the strongest lasting rhythm.
+    """
 
     min_duration_s: float = 0.2
     amplitude_share: float = 0.6
     refractory_s: float = 0.35
     start_share: float = 0.5
-    """Of the recording's strongest lasting rhythm: where the running average starts."""
 
 
 def compression_fluctuations(faults: Faults) -> list[Fluctuations]:
-    """Those of each usable stretch."""
+    """Find the fluctuations in the compressions' component of each usable stretch."""
     return [
         find_fluctuations(decompose(segment)[0], FS_HZ, segment.start_s)
         for segment in faults.segments()
@@ -37,7 +45,10 @@ def compression_fluctuations(faults: Faults) -> list[Fluctuations]:
 
 
 def pick_compressions(stretches: list[Fluctuations], thresholds: Thresholds) -> Floats:
-    """With no scale in ohms, the threshold starts from the recording's strongest lasting rhythm."""
+    """Give the times of the fluctuations that pass the paper's dynamic threshold.
+
+    With no scale in ohms, the threshold starts from the recording's strongest lasting rhythm.
+    """
     amplitudes = [(found.rise + found.fall) / 2 for found in stretches]
     lasting = median_filter(np.concatenate([[0.0], *amplitudes]), _LASTING_PEAKS, mode="mirror")
     times_s: list[Floats] = [np.empty(0)]

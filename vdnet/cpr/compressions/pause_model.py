@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from vdnet.cpr.compressions.seconds import FEATURES
+from vdnet.cpr.compressions.windows import FEATURES
 from vdnet.detector.file import ModelFile, open_model
 from vdnet.errors import VdnetError
 from vdnet.recording import Floats
@@ -37,10 +37,11 @@ class PauseModel:
                 f"{path} was trained on other features than this vdnet computes. "
                 "Make it again with `vdnet train-pauses`."
             )
-        self._width = len(names)
+        self._feature_count = len(names)
         self.label = f"{path.name} (SHA-256 {self._file.sha256[:12]})"
         self.size_rule = self._file.metadata.get("size_rule") is True
         """Whether `pulse_or_cpr` amends the forest. Not so in files from before that rule."""
 
     def predict(self, features: Floats) -> Floats:
-        return self._file.predict({"features": features[:, : self._width]})
+        """Give each window's probability of no compressions, from its row of `FEATURES`."""
+        return self._file.predict({"features": features[:, : self._feature_count]})

@@ -40,17 +40,18 @@ _TINY = 1e-12
 
 
 def _correlation(first: Floats, second: Floats) -> Floats:
-    """Row by row, from the most negative lag to the most positive."""
+    """Correlate row by row, from the most negative lag to the most positive."""
     product = fft.rfft(first, _FFT_SIZE) * fft.rfft(second, _FFT_SIZE).conj()
     return np.roll(fft.irfft(product), FS_HZ - 1, axis=1)[:, : 2 * FS_HZ - 1] / FS_HZ
 
 
 def _lac(correlation: Floats) -> Floats:
-    """The logarithm of the sum of absolute correlations."""
+    """Give the paper's LAC: the logarithm of the sum of absolute correlations."""
     return np.log(np.abs(correlation).sum(axis=1) + _TINY)
 
 
 def _peak_variance(correlation: Floats) -> Floats:
+    """Give the variance of the heights of each row's local maxima."""
     middle = correlation[:, 1:-1]
     peaks = (middle > correlation[:, :-2]) & (middle >= correlation[:, 2:])
     count = np.maximum(peaks.sum(axis=1, keepdims=True), 1)
@@ -63,13 +64,14 @@ def _power(windows: Floats) -> Floats:
 
 
 def _pattern_shares(codes: Ints, kinds: int) -> Floats:
+    """Give, for each row, the share that each of the codes 0 to `kinds` - 1 has in it."""
     cells = codes + kinds * np.arange(len(codes))[:, None]
     counts = np.bincount(cells.reshape(-1), minlength=kinds * len(codes))
     return counts.reshape(-1, kinds) / codes.shape[1]
 
 
 def corrected_conditional_entropy(windows: Floats) -> Floats:
-    """The least conditional entropy over pattern lengths, with a penalty for patterns seen once."""
+    """Give the least conditional entropy over pattern lengths. Patterns seen once add to it."""
     low, span = windows.min(axis=1, keepdims=True), np.ptp(windows, axis=1, keepdims=True)
     levels = np.minimum(_LEVELS * (windows - low) / (span + _TINY), _LEVELS - 1).astype(int)
     codes = levels
@@ -78,13 +80,13 @@ def corrected_conditional_entropy(windows: Floats) -> Floats:
         codes = codes[:, :-1] * _LEVELS + levels[:, length - 1 :]
         shares = _pattern_shares(codes, _LEVELS**length)
         entropy = entr(shares).sum(axis=1)
-        lone = (shares * (shares < 1.5 / codes.shape[1])).sum(axis=1)
-        least, shorter = np.minimum(least, entropy - shorter + lone * single), entropy
+        seen_once = (shares * (shares < 1.5 / codes.shape[1])).sum(axis=1)
+        least, shorter = np.minimum(least, entropy - shorter + seen_once * single), entropy
     return least
 
 
 def permutation_entropy(windows: Floats) -> Floats:
-    """The entropy of the order of three successive samples, from 0 to 1."""
+    """Give the entropy of the order of three successive samples, from 0 to 1."""
     a, b, c = windows[:, :-2], windows[:, 1:-1], windows[:, 2:]
     return entr(_pattern_shares(4 * (a < b) + 2 * (b < c) + (a < c), 8)).sum(axis=1) / np.log(6)
 
@@ -94,15 +96,16 @@ def _slope(windows: Floats) -> Floats:
 
 
 def _to_previous(values: Floats) -> Floats:
-    """The relative change from the mean of the windows before."""
+    """Give the relative change from the mean of the windows before."""
     padded = np.pad(values, (PREVIOUS_WINDOWS, 0), mode="edge")[:-1]
     before = np.convolve(padded, np.ones(PREVIOUS_WINDOWS) / PREVIOUS_WINDOWS, "valid")
     return (values - before) / (before + _TINY)
 
 
 def window_features(band: Floats, high_band: Floats, scale: Floats) -> Floats:
-    """A row of `NAMES` for each of some successive windows of the paper's s1 and s2.
+    """Compute a row of `NAMES` for each of some successive windows.
 
+    `band` and `high_band` hold a window a row, of the paper's signals s1 and s2.
     Amplitudes are in units of each window's `scale`, where the paper has ohms.
     """
     before = np.vstack([band[:1], band[:-1]]) / scale[:, None]

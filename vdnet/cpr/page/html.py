@@ -16,6 +16,7 @@ from vdnet.timeline.clock import format_duration, format_time
 from vdnet.timeline.traces import as_base64, co2_trace, impedance_traces, render_template
 
 _IDLE_S = 120.0
+"""More time than this before the first compression and after the last gets a note."""
 PAUSE_LABELS = {
     "ventilated": "Pause with a breath",
     "empty": "Pause without a breath",
@@ -25,7 +26,7 @@ PAUSE_LABELS = {
 
 
 def _co2(review: Review) -> dict[str, Any] | None:
-    """The capnogram, with its delay where the impedance shows that beyond doubt."""
+    """Give the CO2 trace, moved earlier by its delay if the impedance shows that clearly."""
     recording = review.detection.recording
     trace = co2_trace(
         recording.capnogram, (review.start_s - MAX_DELAY_S, review.end_s + MAX_DELAY_S)
@@ -46,11 +47,13 @@ def _pause_class(kind: str, breaths: float) -> str:
 
 
 def _pause_classes(review: Review) -> list[str]:
-    """A key of `PAUSE_LABELS` for each pause: what it held, and not only how long it was."""
+    """Give each pause a key of `PAUSE_LABELS`, by its length and its breaths."""
     return list(map(_pause_class, review.pauses.kind, review.breaths_in_pauses))
 
 
 def _timeline(review: Review) -> dict[str, Any]:
+    """Collect the `data` that `review.js` draws."""
+
     def rate(values: Floats, guideline: tuple[float, float]) -> dict[str, Any]:
         return {"start": review.times_s[0], "fs": 1, "values": as_base64(values), "band": guideline}
 
@@ -89,6 +92,7 @@ def _idle_note(review: Review) -> list[str]:
 
 
 def render_page(review: Review) -> str:
+    """Render the review's `report.html`."""
     summary, pauses = review.summary(), review.pauses
     breaths = [None if np.isnan(count) else int(count) for count in review.breaths_in_pauses]
     columns = pauses.start_s, pauses.end_s, _pause_classes(review), pauses.whole, breaths

@@ -18,7 +18,23 @@ FILES = (
 )
 
 
+def _unknown_rows(review: Review) -> list[tuple[float, float, str]]:
+    """List in order of time the spans in which breaths or compressions are unknown, and why."""
+    spans_by_kind = {
+        "unusable": review.unusable_s,
+        "cannot tell": review.cannot_tell_s,
+        "pulse or compressions": review.uncertain_s,
+        "excluded": review.excluded_s,
+    }
+    return sorted(
+        (start_s, end_s, kind)
+        for kind, spans_s in spans_by_kind.items()
+        for start_s, end_s in spans_s.round(3)
+    )
+
+
 def write_review(folder: Path, review: Review) -> None:
+    """Write each of `FILES` into `folder`."""
     page, pauses, breaths = render_page(review), review.pauses, review.ventilations.columns()
     tables = {
         "ventilations": {
@@ -37,19 +53,6 @@ def write_review(folder: Path, review: Review) -> None:
     }
     for name, columns in tables.items():
         write_csv(folder / f"{name}.csv", list(columns), zip(*columns.values(), strict=True))
-    write_csv(
-        folder / "unknown.csv",
-        ("start_s", "end_s", "kind"),
-        sorted(
-            (*span_s.round(3), kind)
-            for kind, spans_s in (
-                ("unusable", review.unusable_s),
-                ("cannot tell", review.cannot_tell_s),
-                ("pulse or compressions", review.uncertain_s),
-                ("excluded", review.excluded_s),
-            )
-            for span_s in spans_s
-        ),
-    )
+    write_csv(folder / "unknown.csv", ("start_s", "end_s", "kind"), _unknown_rows(review))
     write_json(folder / "summary.json", review.summary())
     write_text(folder / "report.html", page)

@@ -8,8 +8,14 @@ from typing import Any
 import numpy as np
 
 from vdnet.cpr.compressions.detectors import compression_detector
-from vdnet.cpr.compressions.seconds import FEATURES, Windows, cut_windows
-from vdnet.cpr.training.scores import Labelled, Tally, summarise, tally_patients, window_scores
+from vdnet.cpr.compressions.windows import FEATURES, Windows, cut_windows
+from vdnet.cpr.training.scores import (
+    LabelledInterval,
+    Tally,
+    summarise,
+    tally_patients,
+    window_scores,
+)
 from vdnet.dataset import Dataset, Source
 from vdnet.errors import VdnetError, warn
 from vdnet.frontend.faults import find_faults
@@ -24,28 +30,32 @@ WINDOWS_PER_PATIENT = 300
 """Neighbouring windows say much the same, so training takes no more than this many."""
 
 
-def _label(emd: bool, source: Source) -> list[Labelled | None]:
+def _label_recording(emd: bool, source: Source) -> list[LabelledInterval | None]:
+    """Cut the windows of each case of a recording; None for one without true compressions."""
     windows: dict[int, tuple[Windows, Floats | None]] = {}
-    labelled: list[Labelled | None] = []
+    labelled: list[LabelledInterval | None] = []
     for case in source.load():
-        whole = case.recording
+        recording = case.recording
         if case.compressions_s is None:
             labelled.append(None)
             continue
-        if id(whole) not in windows:
-            faults = find_faults(whole)
+        if id(recording) not in windows:
+            faults = find_faults(recording)
             found_s = compression_detector("emd")(faults).times_s if emd else None
-            windows[id(whole)] = cut_windows(faults), found_s
-        start_s = whole.start_s if case.start_s is None else case.start_s
-        end_s = whole.end_s if case.end_s is None else case.end_s
-        cut, found_s = windows[id(whole)]
-        labelled.append(Labelled(case.patient, cut, (start_s, end_s), case.compressions_s, found_s))
+            windows[id(recording)] = cut_windows(faults), found_s
+        start_s = recording.start_s if case.start_s is None else case.start_s
+        end_s = recording.end_s if case.end_s is None else case.end_s
+        cut, found_s = windows[id(recording)]
+        labelled.append(
+            LabelledInterval(case.patient, cut, (start_s, end_s), case.compressions_s, found_s)
+        )
     return labelled
 
 
-def _run(
+def _run_all(
     function: Callable[[Any, Any], Any], shared: Any, tasks: Any, what: str, jobs: int | None
 ) -> list[Any]:
+    """Run the tasks and return their results in order. The first failure is raised."""
     results = {}
     for index, result in track(run_tasks(function, shared, tasks, jobs=jobs), what, len(tasks)):
         if isinstance(result, Failure):
@@ -56,29 +66,33 @@ def _run(
 
 def label_windows(
     dataset: Dataset, name: str, jobs: int | None = None, emd: bool = False
-) -> list[Labelled]:
-    """The intervals that have true compressions and some usable signal."""
-    every = [case for part in _run(_label, emd, dataset.sources, "Reading", jobs) for case in part]
-    cases = [case for case in every if case and case.within(case.windows.centre_s).any()]
+) -> list[LabelledInterval]:
+    """Cut the windows of each interval that has true compressions and some usable signal.
+
+    `name` is the dataset's, for messages. With `emd`, that detector is run on each as well.
+    """
+    by_recording = _run_all(_label_recording, emd, dataset.sources, "Reading", jobs)
+    intervals = [case for cases in by_recording for case in cases]
+    cases = [case for case in intervals if case and case.is_scored(case.windows.centre_s).any()]
     if not cases:
         raise VdnetError(
             f"{name} has no usable recording with labelled compressions. Give its manifest a "
             "`compressions` column that names, for each row, a CSV file with a `time_s` column."
         )
-    if len(cases) < len(every):
+    if len(cases) < len(intervals):
         warn(
-            f"{name}: {len(every) - len(cases)} of {len(every)} intervals have no labelled "
+            f"{name}: {len(intervals) - len(cases)} of {len(intervals)} intervals have no labelled "
             "compressions or no usable signal, and are left out."
         )
     return cases
 
 
-def examples(cases: Sequence[Labelled], seed: int, width: int) -> Examples:
-    """A seeded sample of each patient's windows, with the first `width` features."""
+def examples(cases: Sequence[LabelledInterval], seed: int, feature_count: int) -> Examples:
+    """Draw a sample of each patient's windows, with the first `feature_count` features."""
     rows: dict[str, list[tuple[Floats, Bools]]] = {}
     for case in cases:
-        scored = case.within(case.windows.centre_s)
-        part = case.windows.features[scored, :width], case.labels()[scored]
+        scored = case.is_scored(case.windows.centre_s)
+        part = case.windows.features[scored, :feature_count], case.labels()[scored]
         rows.setdefault(case.patient, []).append(part)
     rng = np.random.default_rng(seed)
     samples = []
@@ -90,35 +104,43 @@ def examples(cases: Sequence[Labelled], seed: int, width: int) -> Examples:
     return Examples.by_patient({"features": features}, labels, patients)
 
 
-def _fold(
-    shared: tuple[Sequence[Labelled], ForestSettings, int], task: tuple[list[str], int]
+def _run_fold(
+    shared: tuple[Sequence[LabelledInterval], ForestSettings, int], task: tuple[list[str], int]
 ) -> tuple[list[Tally], dict[int, dict[str, float]]]:
-    (cases, settings, width), (held_out, seed) = shared, task
-    train = examples([case for case in cases if case.patient not in held_out], seed, width)
-    test_cases = [case for case in cases if case.patient in held_out]
-    test = examples(test_cases, seed, width)
+    """Tally one fold's test patients, and score their windows at each number of features."""
+    (cases, settings, feature_count), (test_patients, seed) = shared, task
+    train = examples(
+        [case for case in cases if case.patient not in test_patients], seed, feature_count
+    )
+    test_cases = [case for case in cases if case.patient in test_patients]
+    test = examples(test_cases, seed, feature_count)
     curve = {}
-    down_to = settings.keep_features or width
+    down_to = settings.keep_features or feature_count
     for forest in eliminate_features(train, settings, seed, down_to):
         probability = forest.predict(test.inputs["features"])
         curve[len(forest.columns)] = window_scores(test.labels, probability)
-    return tally_patients(test_cases, forest.predict, size_rule=width == len(FEATURES)), curve
+    size_rule = feature_count == len(FEATURES)
+    return tally_patients(test_cases, forest.predict, size_rule), curve
 
 
 def cross_validate(
-    cases: Sequence[Labelled],
+    cases: Sequence[LabelledInterval],
     settings: ForestSettings,
-    width: int,
+    feature_count: int,
     folds: int,
     seed: int,
     jobs: int | None,
 ) -> dict[str, Any]:
-    """Out-of-fold scores. Features are eliminated inside each training fold."""
+    """Give the out-of-fold scores. Features are eliminated inside each training fold."""
     sizes = dict.fromkeys((case.patient for case in cases), 0)
     for case in cases:
-        sizes[case.patient] += int(case.within(case.windows.centre_s).sum())
-    tasks = [(held, fold_seed(seed, 0, k)) for k, held in enumerate(make_folds(sizes, folds, seed))]
-    tallies, curves = zip(*_run(_fold, (cases, settings, width), tasks, "Folds", jobs), strict=True)
+        sizes[case.patient] += int(case.is_scored(case.windows.centre_s).sum())
+    tasks = [
+        (test_patients, fold_seed(seed, 0, fold))
+        for fold, test_patients in enumerate(make_folds(sizes, folds, seed))
+    ]
+    results = _run_all(_run_fold, (cases, settings, feature_count), tasks, "Folds", jobs)
+    tallies, curves = zip(*results, strict=True)
 
     def over_folds(count: int, name: str) -> float:
         values = [curve[count][name] for curve in curves if np.isfinite(curve[count][name])]

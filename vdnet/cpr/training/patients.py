@@ -26,6 +26,7 @@ _SLOW_RATES_HZ = (25.0, 40.0, 60.0)
 
 
 def pause_cohort(patients: int, seed: int) -> Dataset:
+    """Make the cohort. Each patient is simulated only when loaded."""
     names = [f"sim{number:04d}" for number in range(1, patients + 1)]
     sources = tuple(
         Source((name,), partial(_patient, name, (seed, number, 1)))
@@ -35,6 +36,7 @@ def pause_cohort(patients: int, seed: int) -> Dataset:
 
 
 def _vary(rng: Generator, scene: scenes.Scene) -> scenes.Scene:
+    """At random, make the compressions small, the recording quiet, or the only rhythm a pulse."""
     body, device, bouts = scene.body, scene.device, scene.bouts
     small = rng.random() < 0.12
     if small:
@@ -53,7 +55,9 @@ def _distort(rng: Generator, impedance: Floats, fs: float) -> Floats:
     """Change the weight of the harmonics, and let the gain drift and step. Times stay."""
     size = fft.next_fast_len(len(impedance) + round(10 * fs), real=True)
     spectrum = fft.rfft(np.pad(impedance, (0, size - len(impedance)), mode="reflect"))
-    harmonics = rng.normal(0.1, 0.5, 4) - (rng.random() < 0.2) * np.array([1, 2, 2, 0])
+    harmonics = rng.normal(0.1, 0.5, 4)
+    if rng.random() < 0.2:  # Nearly a sine.
+        harmonics -= np.array([1, 2, 2, 0])
     gain = np.exp(np.interp(fft.rfftfreq(size, 1 / fs), _EQUALISER_HZ, np.r_[0, 0, harmonics]))
     shaped = fft.irfft(spectrum * gain, size)[: len(impedance)]
     time_s = np.arange(len(shaped)) / fs
@@ -64,7 +68,7 @@ def _distort(rng: Generator, impedance: Floats, fs: float) -> Floats:
 
 
 def _record(rng: Generator, scene: scenes.Scene) -> tuple[Floats, float, Floats]:
-    """A scene's impedance, its sampling rate and its compressions."""
+    """Render a scene, perhaps distorted. Return the impedance, its rate and the compressions."""
     body, fs = scene.body, scene.device.fs
     impedance, compressions_s = scenes.render(rng, scene)
     impedance -= impedance.mean()
@@ -78,12 +82,14 @@ def _record(rng: Generator, scene: scenes.Scene) -> tuple[Floats, float, Floats]
         impedance, fs = resample(impedance, fs, slower), slower
     if len(compressions_s) > 1 and rng.random() < 0.15:
         rate_per_min = 60 / float(np.median(np.diff(compressions_s)))
-        speed = rng.uniform(*((52, 80) if rate_per_min < 100 else (145, 190))) / rate_per_min
-        fs, compressions_s = fs * max(speed, 0.6), compressions_s / max(speed, 0.6)
+        new_rates_per_min = (52, 80) if rate_per_min < 100 else (145, 190)
+        speed = max(rng.uniform(*new_rates_per_min) / rate_per_min, 0.6)
+        fs, compressions_s = fs * speed, compressions_s / speed
     return impedance, fs, compressions_s
 
 
 def _patient(name: str, key: tuple[int, ...]) -> list[Case]:
+    """Simulate a patient's recordings, each whole and as two short excerpts."""
     rng = np.random.default_rng(key)
     planned = [_vary(rng, scene) for scene in mixed_patient(rng)]
     if rng.random() < 0.25:  # Nothing is done, and little moves.

@@ -31,6 +31,7 @@ def _number(value: float, whole: bool = False) -> str:
 
 
 def describe_scores(scores: dict[str, Any]) -> str:
+    """Tabulate the result of `train_pauses` or `score_pauses`."""
     how = f", {scores['folds']} patient-wise folds" if "folds" in scores else ""
     lines = [
         f"Data: {scores['data']}; {scores['patients']} patients{how}. Errors in s are medians.",

@@ -1,4 +1,4 @@
-"""Windows, compressions and pauses against true compressions."""
+"""Scores a compression detector's windows, compressions, pauses and rates against the truth."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from sklearn.metrics import roc_auc_score
 
 from vdnet.cpr.compressions.crests import THRESHOLD
 from vdnet.cpr.compressions.detectors import from_windows
-from vdnet.cpr.compressions.seconds import Windows
+from vdnet.cpr.compressions.windows import Windows
 from vdnet.cpr.pauses import VENTILATION_PAUSE_S, find_pauses, series_spans
 from vdnet.recording import Bools, Floats, inside, merge_spans
 from vdnet.scoring.matching import match_events
@@ -20,18 +20,19 @@ COMPRESSION_TOLERANCE_S = 0.25
 _HALF_CYCLE_S = 0.25
 
 
-def _idle(windows: Windows, compressions_s: Floats) -> Bools:
+def _is_pause(windows: Windows, compressions_s: Floats) -> Bools:
+    """Tell which windows have their middle outside every series of compressions."""
     series_s = series_spans(compressions_s) + np.array([-_HALF_CYCLE_S, _HALF_CYCLE_S])
     return ~inside(windows.centre_s, merge_spans(series_s))
 
 
 def _episode_rate(compressions_s: Floats) -> float:
-    """The inverse of the median interval, as Alonso et al. 2014 take it; NaN with no interval."""
+    """Give the rate from the median interval, as Alonso et al. 2014 do; NaN with no interval."""
     return float(60 / np.median(np.diff(compressions_s))) if len(compressions_s) > 1 else np.nan
 
 
 @dataclass(frozen=True, eq=False)
-class Labelled:
+class LabelledInterval:
     """An analysis interval with the windows of its whole recording and its true compressions.
 
     `found_s` are the compressions of a detector that needs no windows, if one was run.
@@ -43,18 +44,28 @@ class Labelled:
     compressions_s: Floats
     found_s: Floats | None = None
 
-    def within(self, times_s: Floats) -> Bools:
-        """Which times are scored: in the interval, and usable."""
+    def is_scored(self, times_s: Floats) -> Bools:
+        """Tell which times are scored: in the interval, and usable."""
         return inside(times_s, np.array([self.span_s])) & ~inside(times_s, self.windows.unusable_s)
 
     def labels(self) -> Bools:
-        """Which windows of the recording lie mostly outside a series of compressions."""
-        return _idle(self.windows, self.compressions_s)
+        """Tell which windows of the recording lie mostly outside a series of compressions."""
+        return _is_pause(self.windows, self.compressions_s)
 
 
 @dataclass(eq=False)
 class Tally:
-    """What was right and wrong for one patient. Counts are (found, true, right, reported)."""
+    """What a detector got right and wrong for one patient.
+
+    Attributes:
+        labels: Whether each scored window is truly a pause.
+        probability: The detector's probability of that.
+        compressions: Four counts. The true ones that were found, and all true ones, give the
+            sensitivity. The detected ones that are right, and all detected ones, give the PPV.
+        pauses: The same four counts.
+        errors_s: The error in the start and in the end of each pause that was found.
+        rate_errors_per_min: One for each episode with compressions; NaN if none were found in it.
+    """
 
     labels: list[bool] = field(default_factory=list)
     probability: list[float] = field(default_factory=list)
@@ -62,37 +73,46 @@ class Tally:
     pauses: Floats = field(default_factory=lambda: np.zeros(4))
     errors_s: list[Floats] = field(default_factory=list)
     rate_errors_per_min: list[float] = field(default_factory=list)
-    """One for each episode with compressions; NaN if none were found in it."""
 
     def add_events(self, found_s: Floats, true_s: Floats, unusable_s: Floats) -> None:
-        """Pauses of 3 s or more count. Their partner may be shorter, so that a pause of 3.01 s
-        that is measured as 2.99 s is not a miss."""
+        """Count the compressions and pauses of one episode.
+
+        Pauses of 3 s or more count. The pause that one is matched with may be shorter, so that a
+        pause of 3.01 s that is measured as 2.99 s is not a miss.
+        """
         hits = count_matches(found_s, true_s)
         self.compressions += (hits, len(true_s), hits, len(found_s))
         if len(true_s) > 1:
             self.rate_errors_per_min.append(abs(_episode_rate(found_s) - _episode_rate(true_s)))
         found, true = find_pauses(found_s, unusable_s), find_pauses(true_s, unusable_s)
         found_middle_s, true_middle_s = ((p.start_s + p.end_s) / 2 for p in (found, true))
-        owner = match_events(found_middle_s, true_middle_s, true.start_s, true.end_s)
-        wanted, claimed = (p.duration_s >= VENTILATION_PAUSE_S[0] for p in (true, found))
-        pairs = [(i, j) for i, j in enumerate(owner) if j >= 0 and wanted[j]]
-        self.pauses += (len(pairs), wanted.sum(), (claimed & (owner >= 0)).sum(), claimed.sum())
+        matched = match_events(found_middle_s, true_middle_s, true.start_s, true.end_s)
+        true_is_long, found_is_long = (
+            p.duration_s >= VENTILATION_PAUSE_S[0] for p in (true, found)
+        )
+        pairs = [(i, j) for i, j in enumerate(matched) if j >= 0 and true_is_long[j]]
+        right = (found_is_long & (matched >= 0)).sum()
+        self.pauses += (len(pairs), true_is_long.sum(), right, found_is_long.sum())
         self.errors_s.extend(
             np.array([found.start_s[i] - true.start_s[j], found.end_s[i] - true.end_s[j]])
             for i, j in pairs
         )
 
-    def add(self, case: Labelled, probability: Floats, found_s: Floats) -> None:
-        scored = case.within(case.windows.centre_s)
+    def add(self, case: LabelledInterval, probability: Floats, found_s: Floats) -> None:
+        """Count the windows and the events of one interval."""
+        scored = case.is_scored(case.windows.centre_s)
         self.labels.extend(case.labels()[scored].tolist())
         self.probability.extend(probability[scored].tolist())
         true_s = case.compressions_s
         self.add_events(
-            found_s[case.within(found_s)], true_s[case.within(true_s)], case.windows.unusable_s
+            found_s[case.is_scored(found_s)],
+            true_s[case.is_scored(true_s)],
+            case.windows.unusable_s,
         )
 
 
 def count_matches(found_s: Floats, true_s: Floats) -> int:
+    """Count the detected compressions that match a true one."""
     early_s, late_s = true_s - COMPRESSION_TOLERANCE_S, true_s + COMPRESSION_TOLERANCE_S
     return int((match_events(found_s, true_s, early_s, late_s) >= 0).sum())
 
@@ -102,21 +122,21 @@ def _share(part: float, whole: float) -> float:
 
 
 def window_scores(labels: Bools, probability: Floats) -> dict[str, float]:
-    """A window without compressions is a positive, as in the paper."""
-    called = probability >= THRESHOLD
-    hits = (called & labels).sum()
-    both = labels.any() and not labels.all()
+    """Score the windows. One without compressions is a positive, as in the pause paper."""
+    predicted = probability >= THRESHOLD
+    hits = (predicted & labels).sum()
+    has_both_classes = labels.any() and not labels.all()
     return {
         "se": _share(hits, labels.sum()),
-        "sp": _share((~called & ~labels).sum(), (~labels).sum()),
-        "ppv": _share(hits, called.sum()),
-        "f1": _share(2 * hits, called.sum() + labels.sum()),
-        "auc": float(roc_auc_score(labels, probability)) if both else np.nan,
+        "sp": _share((~predicted & ~labels).sum(), (~labels).sum()),
+        "ppv": _share(hits, predicted.sum()),
+        "f1": _share(2 * hits, predicted.sum() + labels.sum()),
+        "auc": float(roc_auc_score(labels, probability)) if has_both_classes else np.nan,
     }
 
 
 def rate_scores(tallies: Sequence[Tally]) -> dict[str, float]:
-    """The absolute error in each episode's compression rate, where there is a rate to compare."""
+    """Summarise the absolute errors in the episodes' compression rates."""
     errors = np.array([error for tally in tallies for error in tally.rate_errors_per_min])
     known = errors[np.isfinite(errors)]
     return {
@@ -152,7 +172,7 @@ def _scores(tallies: Sequence[Tally]) -> dict[str, dict[str, float]]:
 
 
 def summarise(tallies: Sequence[Tally]) -> dict[str, Any]:
-    """Scores over all patients together, and their quartiles from patient to patient."""
+    """Give the scores over all patients together, and their quartiles from patient to patient."""
     pooled, each = _scores(tallies), [_scores([tally]) for tally in tallies]
 
     def quartiles(level: str, name: str) -> list[float]:
@@ -164,14 +184,14 @@ def summarise(tallies: Sequence[Tally]) -> dict[str, Any]:
 
 
 def tally_patients(
-    cases: Sequence[Labelled], predict: Callable[[Floats], Floats] | None, size_rule: bool
+    cases: Sequence[LabelledInterval], predict: Callable[[Floats], Floats] | None, size_rule: bool
 ) -> list[Tally]:
-    """With no forest to `predict`, each case's `found_s` is scored."""
+    """Tally each patient under a forest's `predict`; with None, under each case's `found_s`."""
     tallies: dict[str, Tally] = {}
     for case in cases:
         if predict is None:
             found_s = np.empty(0) if case.found_s is None else case.found_s
-            probability = _idle(case.windows, found_s).astype(float)
+            probability = _is_pause(case.windows, found_s).astype(float)
         else:
             probability = predict(case.windows.features)
             found_s = from_windows(case.windows, probability, size_rule).times_s

@@ -19,9 +19,11 @@ BAND_HZ = (0.9, 6.0)
 HIGH_BAND_HZ = (2.0, 8.0)
 FILTER_ORDER: Final = 3
 _SLOW_BAND_HZ = (0.1, 0.6)
+"""The band of breaths. `BAND_HZ` is that of compressions."""
 _CHUNK = 4096
+"""How many windows are measured at once, to bound the memory."""
 _LEAST_SIZE = 1e-5
-"""Of the largest window: anything smaller is rounding error."""
+"""A size under this share of the largest window's is rounding error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +37,16 @@ class Stretch:
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """Every usable second of a recording. `features` has a column for each of `FEATURES`.
+    """Every usable second of a recording, as a table with a row for each.
 
-    `size` is a window's RMS in the band of compressions, in ohms if `calibrated`.
+    Attributes:
+        stretches: The parts of the recording between its faults.
+        centre_s: The middle of each window.
+        features: A column for each of `FEATURES`.
+        unusable_s: The spans that have no windows.
+        size: Each window's RMS in the band of compressions.
+        rhythm: The rhythm of the few seconds around each window.
+        calibrated: Whether sizes are in ohms.
     """
 
     stretches: list[Stretch]
@@ -49,33 +58,45 @@ class Windows:
     calibrated: bool
 
 
-def _band(signal: Floats, edges_hz: tuple[float, float]) -> Floats:
+def _band_pass(signal: Floats, edges_hz: tuple[float, float]) -> Floats:
     signal = zero_phase(signal, "highpass", edges_hz[0], FS_HZ, FILTER_ORDER)
     return zero_phase(signal, "lowpass", edges_hz[1], FS_HZ, FILTER_ORDER)
 
 
 def _first_samples(count: int) -> Ints:
-    """The last window ends with the signal, and so may overlap the one before."""
+    """Give each window's first sample. The last ends with the signal, so it may overlap."""
     return np.minimum(np.arange(0, count, FS_HZ), count - FS_HZ)
 
 
-def _measure(signal: Floats) -> tuple[Floats, ...]:
+def _measure_stretch(signal: Floats) -> tuple[Floats, ...]:
+    """Give each window's samples in both bands, its slow size, its regularity and its rhythm."""
     first = _first_samples(len(signal))
     index = first[:, None] + np.arange(FS_HZ)
-    band = _band(signal, BAND_HZ)
-    slow_size = np.sqrt(np.square(_band(signal, _SLOW_BAND_HZ)[index]).mean(axis=1))
-    high_band = _band(signal, HIGH_BAND_HZ)[index]
+    band = _band_pass(signal, BAND_HZ)
+    slow_size = np.sqrt(np.square(_band_pass(signal, _SLOW_BAND_HZ)[index]).mean(axis=1))
+    high_band = _band_pass(signal, HIGH_BAND_HZ)[index]
     regular = context_features.regularity(band, first)
     return band[index], high_band, slow_size, regular, measure_rhythm(signal, band, first)
 
 
+def _paper_features(band: Floats, high_band: Floats, scale: Floats) -> Floats:
+    """Compute the pause paper's features in chunks, each with the earlier windows that it needs."""
+    chunks = []
+    for first in range(0, len(scale), _CHUNK):
+        rows = slice(max(first - PREVIOUS_WINDOWS, 0), first + _CHUNK)
+        chunk = window_features.window_features(band[rows], high_band[rows], scale[rows])
+        chunks.append(chunk[first - rows.start :])
+    return np.vstack(chunks)
+
+
 def cut_windows(faults: Faults) -> Windows:
+    """Cut the usable parts of a recording into 1 s windows, and measure each."""
     stretches: list[Stretch] = []
     centres, measures = [], []
     for segment in faults.segments():
         signal = resample(segment.impedance, segment.fs, FS_HZ)
         centres.append(segment.start_s + _first_samples(len(signal)) / FS_HZ + 0.5)
-        measures.append(_measure(signal))
+        measures.append(_measure_stretch(signal))
         row = stretches[-1].rows.stop if stretches else 0
         rows = slice(row, row + len(centres[-1]))
         stretches.append(Stretch(segment.start_s, signal.astype(np.float32), rows))
@@ -84,16 +105,14 @@ def cut_windows(faults: Faults) -> Windows:
         return Windows([], none, features, faults.unusable_s, none, Rhythm(*[none] * 5), False)
     band, high_band, slow_size, regular, rhythm = map(np.concatenate, zip(*measures, strict=True))
     size = band.std(axis=1)
-    least = _LEAST_SIZE * size.max() or 1.0
+    least = _LEAST_SIZE * size.max() or 1.0  # A flat signal still needs a size to divide by.
     size, slow_size = np.maximum(size, least), np.maximum(slow_size, least)
     scale = context_features.nearby_size(size)
-    chunks = []
-    for first in range(0, len(size), _CHUNK):
-        rows = slice(max(first - PREVIOUS_WINDOWS, 0), first + _CHUNK)
-        chunk = window_features.window_features(band[rows], high_band[rows], scale[rows])
-        chunks.append(chunk[first - rows.start :])
     features = np.hstack(
-        [np.vstack(chunks), context_features.context_features(size, slow_size, regular)]
+        [
+            _paper_features(band, high_band, scale),
+            context_features.context_features(size, slow_size, regular),
+        ]
     )
     return Windows(
         stretches,

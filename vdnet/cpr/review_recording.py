@@ -33,9 +33,10 @@ def check_options(
     airway_s: float | None,
     hyperventilation_per_min: float,
 ) -> Floats:
-    """Refuse what is wrong for any recording, and give the excluded stretches as spans."""
+    """Raise on options that are wrong for any recording, and return `exclude` as spans."""
     first_s = -math.inf if start_s is None else start_s
-    if not first_s < (math.inf if end_s is None else end_s):
+    last_s = math.inf if end_s is None else end_s
+    if not first_s < last_s:
         raise VdnetError("--start and --end must be numbers of seconds, with --start the earlier.")
     if airway_s is not None and not math.isfinite(airway_s):
         raise VdnetError("--airway must be a number of seconds.")
@@ -45,39 +46,42 @@ def check_options(
         spans_s = np.array([(a, b) for a, b in exclude], float).reshape(-1, 2)
     except (TypeError, ValueError):
         raise VdnetError("exclude takes pairs of seconds, as in exclude=[(805, 2208)].") from None
-    for a, b in spans_s[~(spans_s[:, 0] < spans_s[:, 1])]:
-        raise VdnetError(f"--exclude {a:g}-{b:g} does not end after its start. Correct it.")
+    for a, b in spans_s:
+        if not a < b:
+            raise VdnetError(f"--exclude {a:g}-{b:g} does not end after its start. Correct it.")
     return merge_spans(spans_s)
 
 
-def _span(
+def _reviewed_span(
     recording: Recording, start_s: float | None, end_s: float | None, excluded_s: Floats
 ) -> tuple[float, float]:
+    """Clip the requested start and end to the recording, and check that enough is left."""
     first_s = recording.start_s if start_s is None else max(start_s, recording.start_s)
     last_s = recording.end_s if end_s is None else min(end_s, recording.end_s)
-    runs = f"{recording.name} runs from {recording.start_s:.1f} to {recording.end_s:.1f} s"
+    extent = f"{recording.name} runs from {recording.start_s:.1f} to {recording.end_s:.1f} s"
     if last_s - first_s - covered_s(excluded_s, first_s, last_s) < MIN_SEGMENT_S:
-        asked = start_s is not None or end_s is not None or len(excluded_s)
-        cure = "Give --start, --end and --exclude on that clock."
-        raise VdnetError(
-            f"{runs}, which leaves under {MIN_SEGMENT_S:g} s to review. "
-            + (cure if asked else "Check the file and its rate.")
-        )
+        if start_s is None and end_s is None and not len(excluded_s):
+            advice = "Check the file and its rate."
+        else:
+            advice = "Give --start, --end and --exclude on that clock."
+        raise VdnetError(f"{extent}, which leaves under {MIN_SEGMENT_S:g} s to review. {advice}")
     for a, b in excluded_s:
         if b <= recording.start_s or a >= recording.end_s:
-            warn(f"{runs}, so excluding {a:g} to {b:g} s leaves out nothing. Check the clock.")
+            warn(f"{extent}, so excluding {a:g} to {b:g} s leaves out nothing. Check the clock.")
     return float(first_s), float(last_s)
 
 
-def _breaths(reference: Reference | str | Path | None, recording: Recording) -> Reference | None:
+def _open_reference(
+    reference: Reference | str | Path | None, recording: Recording
+) -> Reference | None:
+    """Turn the `reference` of `review` into breaths in order of time."""
     if reference is None:
         return None
     if isinstance(reference, Reference):
         arrays: dict[str, Any] = {n: np.asarray(v, float) for n, v in reference.columns().items()}
         unscored_s = merge_spans(np.reshape(reference.unscored_s, (-1, 2)).astype(float))
-        return replace(reference, **arrays, unscored_s=unscored_s).select(
-            np.argsort(arrays["peak_s"])
-        )
+        reference = replace(reference, **arrays, unscored_s=unscored_s)
+        return reference.select(np.argsort(reference.peak_s))
     if not isinstance(reference, str | Path):
         raise VdnetError("reference takes a path, 'capnogram' or vdnet.Reference(peak_s).")
     if reference == CAPNOGRAM:
@@ -118,6 +122,9 @@ def review(
         compressions: The compression detector, "forest" or "emd".
         hyperventilation_above_per_min: Rates above this count as hyperventilation.
         overwrite: Whether to replace an earlier review in `out`.
+
+    Returns:
+        The events, the rates over time, and with `summary()` the figures of the report.
     """
     excluded_s = check_options(start_s, end_s, exclude, airway_s, hyperventilation_above_per_min)
     inputs = [p for p in (recording, reference, model, pause_model) if isinstance(p, str | Path)]
@@ -130,22 +137,21 @@ def review(
             raise VdnetError(
                 "review takes a path or a recording: vdnet.Recording(samples, fs=200)."
             )
-        span_s = _span(recording, start_s, end_s, excluded_s)
+        span_s = _reviewed_span(recording, start_s, end_s, excluded_s)
         excluded_s = merge_spans(np.clip(excluded_s, *span_s))
         if airway_s is not None and airway_s >= span_s[1]:
             warn(f"{recording.name}: --airway lies after the review's end, {span_s[1]:.0f} s.")
-        breaths = _breaths(reference, recording)
+        breaths = _open_reference(reference, recording)
         found = find_compressions(find_faults(recording))
+        uncertain_s = merge_spans(np.clip(found.uncertain_s, *span_s))
         result = Review(
             *span_s,
-            found.times_s,
-            detector.detect(recording),
-            compressions,
-            float(hyperventilation_above_per_min),
+            compressions_s=found.times_s,
+            detection=detector.detect(recording),
+            compression_detector=compressions,
+            hyperventilation_above_per_min=float(hyperventilation_above_per_min),
             excluded_s=excluded_s,
-            uncertain_s=subtract_spans(
-                merge_spans(np.clip(found.uncertain_s, *span_s)), excluded_s
-            ),
+            uncertain_s=subtract_spans(uncertain_s, excluded_s),
             reference=breaths,
             airway_s=None if airway_s is None else float(airway_s),
             detector=detector._label,
