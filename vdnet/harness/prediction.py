@@ -116,7 +116,7 @@ def _predict_candidates(
     predict: Predict, inputs: Mapping[str, Input], cases: list[PreparedCase], live: bool
 ) -> FoldResult:
     def predict_spans(spans: Iterator[AnalysedSpan]) -> Floats:
-        parts = [np.empty(0)]
+        parts: list[Floats] = [np.empty(0)]
         while batch := list(islice(spans, _SPANS_AT_ONCE)):
             parts.append(predict(stack_inputs(inputs, [span.inputs for span in batch])))
         return np.concatenate(parts)

@@ -80,7 +80,7 @@ class FoldDesign:
         """
         within_patient = rows - (np.bincount(self._patient, rows) / self._repeats)[self._patient]
         totals = np.bincount(self._fit, within_patient)
-        fit_squares = totals @ self._inverse @ totals
+        fit_squares = float(totals @ self._inverse @ totals)
         residual_freedom = len(rows) - patients - self._rank
         residual_variance = 0.0
         if residual_freedom > 0:

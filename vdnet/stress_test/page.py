@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from itertools import groupby
 from typing import Any
 
@@ -21,7 +20,7 @@ from vdnet.stress_test.sweep import UNDISTURBED
 from vdnet.stress_test.tables import StressTables
 from vdnet.words import counted
 
-Summary = Mapping[str, Any]
+Summary = dict[str, Any]
 Grid = list[list[str]]
 """A table's header, and then its rows."""
 

@@ -94,9 +94,7 @@ def _score_for_card(
         card["optimistic"] = f"The best of {variants} variants, picked on the folds that scored it."
         reason += f" As the best of {variants} variants of a grid, its score is optimistic."
     if why := _why_unverified(then, code.known):
-        card["unverified"] = without_paths(
-            f"This score may not describe this file: {unverified_because}."
-        )
+        card["unverified"] = without_paths(f"This score may not describe this file: {why}.")
         reason += " That score is unverified."
         warn(
             f"The run's score may not describe this file, since {why}. The card marks it as "

@@ -67,7 +67,7 @@ def _find_period(band: Floats, shortest: int, longest: int) -> tuple[Ints, Bools
     is_peak = (match[:, 1:-1] >= match[:, :-2]) & (match[:, 1:-1] > match[:, 2:])
     match = np.where(is_peak, match[:, 1:-1], 0)
     period = shortest + (match >= _NEAR_BEST * match.max(axis=1, keepdims=True)).argmax(axis=1)
-    return period, is_peak.any(axis=1)
+    return period, np.asarray(is_peak.any(axis=1))
 
 
 def _measure(frames: Floats, band: Floats) -> Floats:

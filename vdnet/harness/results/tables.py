@@ -192,8 +192,8 @@ def _live_rate_rows(name: str, fit: FoldResult, cases: list[PreparedCase]) -> It
     for case in cases:
         minutes = list(case.minutes)
         if fit.rule_setting is not None:
-            minutes = [(minute, truth) for minute, truth in minutes if name in minute.rules]
-        spans, reader = [minute for minute, _ in minutes], LiveReader()
+            minutes = [minute for minute in minutes if name in minute.span.rules]
+        spans, reader = [minute.span for minute in minutes], LiveReader()
         found = _findings(name, fit, spans, probability)
         for (minute, truth), findings in zip(minutes, found, strict=False):
             end_s = minute.span_s[1]
