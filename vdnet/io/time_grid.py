@@ -90,14 +90,14 @@ def fit_timing(stamps_s: Floats) -> Timing:
     """The even sampling behind time stamps that may be rounded, jittered or interrupted."""
     check_duration(float(np.ptp(stamps_s)))
     start_s = round(float(stamps_s[0]), 9) + 0.0  # The addition turns -0.0 into 0.0.
-    for gap_s, noise_s in _tolerances(stamps_s):
+    for gap_s, noise_s in _gap_and_noise_limits(stamps_s):
         if steady := _fit_steady(stamps_s, start_s, gap_s, noise_s):
             return steady
     return _fit_irregular(stamps_s, start_s)
 
 
 def _fit_irregular(stamps_s: Floats, start_s: float) -> Timing:
-    """The timing of any rows. It takes a dozen copies of the stamps."""
+    """Fit a time grid to stamps with gaps or jitter. It needs a dozen times their memory."""
     time_s = stamps_s - start_s
     rough_step_s = typical_step(time_s)
     check_forwards(stamps_s, max(_BACKWARDS_S, 2 * rough_step_s))
@@ -159,7 +159,7 @@ def _row_blocks(count: int) -> Iterator[slice]:
     return (slice(at, min(at + _BLOCK_ROWS, count)) for at in range(0, count, _BLOCK_ROWS))
 
 
-def _tolerances(stamps_s: Floats) -> Iterator[tuple[float, float]]:
+def _gap_and_noise_limits(stamps_s: Floats) -> Iterator[tuple[float, float]]:
     """What `_fit_steady` may allow: the step that is a gap, and the error that is noise.
 
     The strictest pair comes first. A short recording must be exact and unbroken, since

@@ -198,10 +198,10 @@ class _Arrays:
             match = _match(_subject(candidate, kind) or "", signal)
             return match, _shared_scope(signal, candidate), -len(candidate.scope)
 
-        applying = [c for c in candidates if self._applies(c, signal, kind)]
-        return max(applying, key=closeness, default=None)
+        describing = [c for c in candidates if self._may_describe(c, signal, kind)]
+        return max(describing, key=closeness, default=None)
 
-    def _applies(self, candidate: Variable, signal: Variable, kind: re.Pattern[str]) -> bool:
+    def _may_describe(self, candidate: Variable, signal: Variable, kind: re.Pattern[str]) -> bool:
         """Whether a rate, times or unit may be that of `signal`, by its name and its place."""
         subject = _subject(candidate, kind) or ""
         shared = _shared_scope(signal, candidate)

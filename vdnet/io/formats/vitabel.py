@@ -45,7 +45,7 @@ def _signal(channel: Json, zero: datetime | None, where: str) -> Signal:
     unit_s = Unit.of("min" if unit == "m" else unit).seconds  # These are the units of pandas.
     if not unit_s:
         raise Unreadable(f"'{name}' has its times in '{unit}'. Save it with seconds.")
-    time_s = (_array(channel["time_index"]) + float(channel.get("offset") or 0)) * unit_s
+    time_s = (_decode_array(channel["time_index"]) + float(channel.get("offset") or 0)) * unit_s
     if start and zero:
         time_s += (start - zero).total_seconds()
     if not len(time_s):
@@ -53,7 +53,7 @@ def _signal(channel: Json, zero: datetime | None, where: str) -> Signal:
     if not np.isfinite(time_s).any():
         raise Unreadable(f"the times or the offset of '{name}' are no numbers. Save it again.")
     check_duration(np.nanmax(time_s) - np.nanmin(time_s))
-    values = _array(channel["data"])
+    values = _decode_array(channel["data"])
     if len(values) != len(time_s):
         raise Unreadable(
             f"'{name}' has {len(values)} samples and {len(time_s)} times. Save it again."
@@ -62,7 +62,7 @@ def _signal(channel: Json, zero: datetime | None, where: str) -> Signal:
     return replace(signal, zero_time=str(zero) if start else "")
 
 
-def _array(saved: str | list[float | None]) -> Floats:
+def _decode_array(saved: str | list[float | None]) -> Floats:
     """An array from its base64 text, or from the plain list that vitabel saves for objects."""
     if not isinstance(saved, str):
         return np.array(saved, dtype=float)
