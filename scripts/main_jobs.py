@@ -20,7 +20,7 @@ from environment import ROOT
 
 import vdnet
 from vdnet import cli
-from vdnet.models.registry import REGISTRY
+from vdnet.models.built_in import BUILT_IN
 
 CONFIG = """\
 extends: default
@@ -141,7 +141,7 @@ def datasets() -> None:
 def benchmark_and_export() -> None:
     run("benchmark", *SMALL, "--patients", 2, "--out", "run", "--jobs", 1)
     scored = json.loads(Path("run/summary.json").read_text(encoding="utf-8"))["models"]
-    require(scored.keys() >= REGISTRY.keys(), f"Only {list(scored)} were scored.")
+    require(scored.keys() >= BUILT_IN.keys(), f"Only {list(scored)} were scored.")
     require(any(Path("run/figures").glob("*.svg")), "The report has no figures.")
     for name in sorted(scored.keys() - {"lowpass", "emd", "candidates", "shipped"}):
         run("export", "run", "--model", name, "--out", f"{name}.onnx", "--jobs", 1)

@@ -4,7 +4,7 @@ from sklearn.linear_model import LogisticRegression
 from torch import nn
 
 import vdnet
-from vdnet.models.registry import REGISTRY
+from vdnet.models.built_in import BUILT_IN
 
 QUICK = {
     "cnn": {"min_steps": 60, "epochs": 1},
@@ -23,7 +23,7 @@ QUICK = {
 }
 
 
-@pytest.mark.parametrize("name", REGISTRY)
+@pytest.mark.parametrize("name", BUILT_IN)
 def test_every_registered_model(name):
     vdnet.check_model(name, **QUICK.get(name, {}))
 

@@ -16,19 +16,15 @@ from vdnet.frontend.legacy import upgrade_format_1
 from vdnet.frontend.settings import FrontEnd
 from vdnet.harness.entries import Entry, Resolver, Selection, as_entry, by_name
 from vdnet.io.encoding import decode
+from vdnet.models.built_in import BUILT_IN, DEFAULT_MODELS
 from vdnet.models.devices import Device
 from vdnet.models.importing import add_import_folders
-from vdnet.models.registry import (
-    DEFAULT_MODELS,
-    REGISTRY,
-    harness_options,
-    is_user_code,
-)
+from vdnet.models.registry import harness_options, is_user_code
 from vdnet.resources import SHIPPED_DETECTORS, shipped_folder
 from vdnet.settings import Settings, unknown_name_message
 
 FORMAT = 2
-_BUILT_IN_MODELS = (*REGISTRY, *SHIPPED_DETECTORS)
+_BUILT_IN_MODELS = (*BUILT_IN, *SHIPPED_DETECTORS)
 _FLOAT = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)[eE][-+]?\d+|\.\d+)$")
 """Numbers such as 1e-2, 2.5e3 and -.5, which PyYAML would read as text."""
 

@@ -1,4 +1,4 @@
-"""Model names, and building a model from its entry in a config."""
+"""Building a model from its entry in a config."""
 
 import copy
 import inspect
@@ -7,25 +7,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from vdnet.errors import VdnetError
+from vdnet.models.built_in import BUILT_IN
 from vdnet.models.config_objects import with_fresh_objects
 from vdnet.models.importing import import_class
 from vdnet.models.protocol import Model
 from vdnet.settings import unknown_name_message
 
-REGISTRY = {
-    "forest": "vdnet.models.forest.Forest",
-    "cnn": "vdnet.models.cnn.Cnn",
-    "risdal-mlp": "vdnet.models.risdal.RisdalMlp",
-    "lowpass": "vdnet.models.lowpass.Lowpass",
-    "emd": "vdnet.models.emd.Emd",
-    "forest-2020": "vdnet.models.forest.Forest2020",
-    "boosted": "vdnet.models.boosted.Boosted",
-    "gru": "vdnet.models.gru.Gru",
-    "unet": "vdnet.models.unet.Unet",
-}
-"""The built-in models' classes, which are imported only when they are used."""
-DEFAULT_MODELS = ("forest", "cnn", "risdal-mlp", "lowpass", "emd")
-"""What a config without `models` runs."""
 KINDS = ("class", "network", "signal_network", "detector", "model")
 """The keys that say what a model is. The first that an entry has counts."""
 _HARNESS_KEYS = ("frontend", "search", "depends_on")
@@ -68,9 +55,9 @@ def class_of(name: str, entry: Mapping[str, Any]) -> Any:
     try:
         given = with_fresh_objects(entry.get(key, name))
         if key == "model":
-            if str(given) not in REGISTRY:
-                raise VdnetError(unknown_name_message("model", str(given), list(REGISTRY)))
-            path = REGISTRY[given]
+            if str(given) not in BUILT_IN:
+                raise VdnetError(unknown_name_message("model", str(given), list(BUILT_IN)))
+            path = BUILT_IN[given].path
         elif key == "detector":
             path = _FIXED_DETECTOR
         else:

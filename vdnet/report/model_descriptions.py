@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from vdnet.detector.detector import load_detector
 from vdnet.harness.config import Config
 from vdnet.harness.entries import Entry
 from vdnet.harness.results.summary import Summary
 from vdnet.harness.search import Range, Search
+from vdnet.models.built_in import BUILT_IN
 from vdnet.models.config_objects import display_name
 from vdnet.models.networks.hyperparameters import UserNetworkSettings, UserSignalSettings
 from vdnet.models.protocol import Classifier
@@ -16,61 +17,6 @@ from vdnet.models.registry import build, harness_options, kind_key
 from vdnet.resources import SHIPPED_DETECTORS
 from vdnet.words import join_with_and
 
-
-class _Description(NamedTuple):
-    """A kind of model in a few words, and in full. A `{setting}` is filled in from the config."""
-
-    brief: str
-    full: str
-
-
-_KINDS = {
-    "forest": _Description(
-        "a random forest on measurements of each peak's size and shape",
-        "a random forest of {trees} trees on 14 features of each candidate's size and shape, "
-        "after Jaureguibeitia et al. (2020)",
-    ),
-    "cnn": _Description(
-        "a convolutional neural network on the signal around each peak",
-        "a one-dimensional convolutional neural network that saw {context_s} s of signal on "
-        "each side of the candidate",
-    ),
-    "risdal-mlp": _Description(
-        "a small neural network that finds the onsets of inspiration and expiration",
-        "a neural network with {hidden_units} hidden units that recognised the onsets of "
-        "inspiration and expiration from polynomials fitted to {window_s} s of signal, after "
-        "Risdal et al. (2005)",
-    ),
-    "forest-2020": _Description(
-        "the random forest as it was published in 2020, with its own filters",
-        "the random forest of Jaureguibeitia et al. (2020) as published: {trees} trees, "
-        "{keep_features} of 14 features kept by recursive elimination in each training fold, and a "
-        "majority vote without calibration or validation patients",
-    ),
-    "boosted": _Description(
-        "gradient-boosted trees on each peak's shape and on the signal around it",
-        "gradient boosting of {trees} trees on 14 features of each candidate and on summaries of "
-        "25.6 s of signal on each side",
-    ),
-    "gru": _Description(
-        "a recurrent neural network on the sequence of peaks",
-        "a bidirectional recurrent network of {hidden_units} gated units that read {neighbours} "
-        "candidates on each side, after Jaureguibeitia et al. (2023)",
-    ),
-    "unet": _Description(
-        "a convolutional neural network that reads the whole signal",
-        "a one-dimensional U-Net that gave the probability of a breath at each moment",
-    ),
-    "lowpass": _Description(
-        "a simple filter and peak finder, with no training",
-        "a fixed band-pass filter followed by a peak finder",
-    ),
-    "emd": _Description(
-        "a rule on the slow components of an empirical mode decomposition",
-        "a rule on the slow components of an empirical mode decomposition, after Alonso et al. "
-        "(2014), with thresholds chosen on the training patients",
-    ),
-}
 _TUNED = "a tuned number of"
 """Stands in a description for a setting that a search chooses."""
 
@@ -147,7 +93,7 @@ def describe_model(name: str, entry: Entry, *, brief: bool) -> str:
 
     template = ""
     if key == "model":
-        template = _KINDS[entry[key]].brief if brief else _KINDS[entry[key]].full
+        template = BUILT_IN[entry[key]].brief if brief else BUILT_IN[entry[key]].full
         text = template.format(**entry | dict.fromkeys(searched, _TUNED))
     elif key == "network":
         text = f"the neural network {display_name(entry[key])} on the signal around each candidate"

@@ -18,10 +18,11 @@ from vdnet.harness import signal_models
 from vdnet.harness.data.analyser import Requirements
 from vdnet.harness.data.prepare import PreparedCase, prepare
 from vdnet.harness.fitting import examples
+from vdnet.models.built_in import BUILT_IN
 from vdnet.models.calibration import TrainedClassifier
 from vdnet.models.network import check_network
 from vdnet.models.protocol import Classifier, Examples, Rule
-from vdnet.models.registry import REGISTRY, as_model, build
+from vdnet.models.registry import as_model, build
 from vdnet.recording import Bools, Floats, Recording
 from vdnet.simulate.cohort import simulated_cohort
 
@@ -164,7 +165,7 @@ def check_model(model: Any, **settings: Any) -> None:
     if isinstance(model, Mapping):
         make = partial(build, "model", {**model, **settings})
     elif isinstance(model, str):
-        make = partial(build, model, {"model" if model in REGISTRY else "class": model, **settings})
+        make = partial(build, model, {"model" if model in BUILT_IN else "class": model, **settings})
     else:
         make = partial(as_model, model, settings)
     built = make()
