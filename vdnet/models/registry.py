@@ -23,7 +23,7 @@ _TRAINED_BY = {
     "signal_network": "vdnet.models.user_network.UserSignalNetwork",
 }
 """The keys that name a user's code, and the model that a plain torch module becomes under each."""
-_FIXED_DETECTOR = "vdnet.harness.fixed.Fixed"
+_FIXED_DETECTOR = "vdnet.harness.fixed_detector.FixedDetector"
 
 
 def kind_key(entry: Mapping[str, Any]) -> str:

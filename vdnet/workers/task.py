@@ -5,10 +5,10 @@ from __future__ import annotations
 import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from vdnet.errors import VdnetError, VdnetWarning, warn
+from vdnet.errors import VdnetError, VdnetWarning, warn, with_user_paths
 
 _worker_number = 0
 
@@ -75,4 +75,7 @@ def relay_warnings(attempts: Iterable[tuple[int, Attempt]]) -> Iterator[tuple[in
     for index, attempt in attempts:
         for message in attempt.warnings:
             warn(message)
-        yield index, attempt.result
+        result = attempt.result
+        if isinstance(result, Failure):  # Only this process knows which archives it unpacked.
+            result = replace(result, message=with_user_paths(result.message))
+        yield index, result

@@ -34,8 +34,9 @@ def add_peaks(op: Builder, logits: str, usable: str) -> tuple[str, str]:
         peak = op.Unsqueeze(score, [1])
         in_valley = op.Cast(op.Less(side, op.Mul(peak, _VALLEY_SHARE)), to=TensorProto.FLOAT)
         rival = op.And(is_higher(side, peak), op.Less(op.CumSum(in_valley, 1), 0.5))
-        rivals = op.MatMul(op.Cast(rival, to=TensorProto.FLOAT), np.ones(reach, np.float32))
-        return op.Greater(rivals, 0.0)
+        # With no peaks, onnxruntime-web can multiply by a column, but not by a vector.
+        rivals = op.MatMul(op.Cast(rival, to=TensorProto.FLOAT), np.ones((reach, 1), np.float32))
+        return op.Greater(op.Reshape(rivals, [-1]), 0.0)
 
     # Of two equal peaks, the earlier one stays.
     dropped = op.Or(
