@@ -30,9 +30,9 @@ GROUPS = 120
 COHORT_DRAWS = {"mixed": 8, "apnoea": 7, "varied": 6}
 DISTURBED_MIXED_DRAWS = 2
 SMOOTH_DRAWS = 13
-NOISE_DRAWS = 5
+NOISE_DRAWS = 10
 OVERLAID_COPIES = 2
-DISTURBED_COPIES = 26
+DISTURBED_COPIES = 30
 SEVERITIES = {
     "breathing-rate": (0.3, 1.5, 62),
     "compression-rate": (0.12, 55, 180),
@@ -93,7 +93,7 @@ def _disturb(library: ArtefactLibrary, share: float, rng: Generator, case: Case)
         drawn = {"noise": log_uniform(rng, 0.003, 0.2)} if rng.random() < 0.5 else {}
     if case.compressions_s is not None and len(case.compressions_s):
         drawn = {k: v for k, v in drawn.items() if not k.startswith(("compression", "breath"))}
-    elif len(case.reference) and rng.random() < 0.15:
+    elif len(case.reference) and rng.random() < 0.25:
         case = with_apnoea(rng, case, log_uniform(rng, 60, 600))
         drawn.pop("breathing-rate", None)
     if case.reference.inspiration_s is not None:
@@ -104,9 +104,9 @@ def _disturb(library: ArtefactLibrary, share: float, rng: Generator, case: Case)
 def _retime_and_disturb(library: ArtefactLibrary, rng: Generator, case: Case) -> Case:
     """Play a real recording slower, faster or as it is. A small child's pulse is fast as well."""
     tempo = rng.random()
-    if tempo < 0.3:
+    if tempo < 0.4:
         return _disturb(library, 0.4, rng, change_speed(rng, case, log_uniform(rng, 3, 14)))
-    if tempo < 0.6:
+    if tempo < 0.65:
         return _disturb(library, 0.4, rng, change_speed(rng, case, rng.uniform(36, 64)))
     return _disturb(library, 1.0, rng, case)
 
@@ -128,9 +128,9 @@ def _noise_alone(patient: str, library: ArtefactLibrary, key: tuple[int, int]) -
     noise = coloured(rng, round(300 * FS_HZ), low_hz, high_hz, slope=max(0, rng.uniform(-0.5, 2)))
     recording = Recording(log_uniform(rng, 0.01, 1) * noise, FS_HZ, name=patient, unit="ohm")
     case = Case(patient, recording, Reference(np.empty(0)))
-    if rng.random() < 0.5:
+    if rng.random() < 0.6:
         donors = library if rng.random() < 0.5 else None
-        case = add_compressions(rng, case, donors, size=log_uniform(rng, 1, 20))
+        case = add_compressions(rng, case, donors, size=log_uniform(rng, 1, 40))
     return [case]
 
 
