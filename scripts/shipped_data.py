@@ -27,7 +27,7 @@ SEED = 2020
 """No benchmark in the docs uses this seed or those after it, so their patients are new."""
 GROUPS = 120
 """Of simulated patients. A group weighs as much as one real patient."""
-COHORT_DRAWS = {"mixed": 8, "apnoea": 7, "varied": 6}
+COHORT_DRAWS = {"mixed": 8, "apnoea": 7, "varied": 10}
 DISTURBED_MIXED_DRAWS = 2
 SMOOTH_DRAWS = 13
 NOISE_DRAWS = 10
@@ -93,8 +93,10 @@ def _disturb(library: ArtefactLibrary, share: float, rng: Generator, case: Case)
         drawn = {"noise": log_uniform(rng, 0.003, 0.2)} if rng.random() < 0.5 else {}
     if case.compressions_s is not None and len(case.compressions_s):
         drawn = {k: v for k, v in drawn.items() if not k.startswith(("compression", "breath"))}
-    elif len(case.reference) and rng.random() < 0.25:
-        case = with_apnoea(rng, case, log_uniform(rng, 60, 600))
+    elif len(case.reference) and rng.random() < 0.35:
+        # In a longer one, no breath is near enough to show that the touches are small. They would
+        # look like rare breaths, and teach a model to reject those.
+        case = with_apnoea(rng, case, rng.uniform(60, 300))
         drawn.pop("breathing-rate", None)
     if case.reference.inspiration_s is not None:
         drawn.pop("breathing-rate", None)  # These were simulated, or slowed, at their rate.

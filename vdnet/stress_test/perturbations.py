@@ -230,8 +230,8 @@ def with_apnoea(rng: Generator, case: Case, seconds: float) -> Case:
     recording, count = case.recording, round(seconds * FS_HZ)
     wander, rumble = log_uniform(rng, 0.005, 0.3), log_uniform(rng, 0.002, 0.04)
     still = artefacts.background(rng, count, wander, rumble)
-    still += artefacts.motion(rng, count, log_uniform(rng, 0.5, 8), log_uniform(rng, 0.02, 0.25))
-    if rng.random() < 0.4:
+    still += artefacts.motion(rng, count, log_uniform(rng, 1, 12), log_uniform(rng, 0.04, 0.3))
+    if rng.random() < 0.5:
         still += log_uniform(rng, 0.02, 0.4) * artefacts.pulse(rng, count)
     size, signal = breath_size(case), bridge_gaps(recording)
     resting = np.percentile(signal[-round(20 * recording.fs) :], 15)
