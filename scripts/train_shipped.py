@@ -36,7 +36,7 @@ from vdnet.workflows.train import TrainedDetector, fit_detector
 FILES = {"cnn": "ventilations.onnx", "unet": "unet.onnx"}
 SETTINGS: dict[str, dict[str, Any]] = {
     # Real CPR is unlike any of these patients, so dropout and stretch are above their defaults.
-    "cnn": {"dropout": 0.1, "stretch": 0.15, "blanking": 0, "epochs": 12},
+    "cnn": {"dropout": 0.1, "stretch": 0.15, "blanking": 0},
     "unet": {"epochs": 24},
 }
 STRESSED_PATIENTS = 20
