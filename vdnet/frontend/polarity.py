@@ -68,7 +68,10 @@ def _upright_logits(windows: Floats, weights: list[Floats]) -> Floats:
     *convolutions, output = weights
     for kernel, bias in zip(convolutions[::2], convolutions[1::2], strict=True):
         patches = sliding_window_view(windows, kernel.shape[2], axis=2)[:, :, ::STRIDE]
-        summed = np.tensordot(patches, kernel, axes=([1, 3], [1, 2])) + bias
+        # One small product for each window keeps BLAS from starting threads, which stall on a
+        # busy machine.
+        rows = patches.transpose(0, 2, 1, 3).reshape(len(windows), -1, kernel[0].size)
+        summed = rows @ kernel.reshape(len(kernel), -1).T + bias
         windows = np.maximum(summed, 0).transpose(0, 2, 1)
     return windows.mean(axis=2) @ output[0]
 
