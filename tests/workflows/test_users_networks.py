@@ -94,13 +94,13 @@ def test_a_bad_graph_is_explained_and_not_written(entry, message, tmp_path):
 
 
 def test_a_loss_beside_the_config_is_used_and_an_edit_trains_again(save, tmp_path):
-    entry = {"loss": "my_losses.scaled", "context_s": 1, "width": 2, **BRIEF}
+    entry = {"loss": "edited_losses.scaled", "context_s": 1, "width": 2, **BRIEF}
     config = save(json.dumps({"format": 2, "models": {"cnn": entry}}), "mine.yaml")
 
     def run(factor=None):
         if factor:
             text = f"def scaled(logits, targets): return {factor} * (logits.sigmoid() - targets)**2"
-            save(text, "my_losses.py")
+            save(text, "edited_losses.py")
         result = vdnet.benchmark(config=config, folds=2, out=tmp_path / "run", **SMALL)
         return result.summary["reused_folds"], result._tables.curves["train_loss"].iloc[0]
 
