@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from vdnet.harness.results.summary import Summary
 from vdnet.report.drawing import as_data_url, as_svg, colours, style
 from vdnet.report.rendering import template_environment
 from vdnet.report.terminal import plain_text, text_table
@@ -20,7 +21,6 @@ from vdnet.stress_test.sweep import UNDISTURBED
 from vdnet.stress_test.tables import StressTables
 from vdnet.words import counted
 
-Summary = dict[str, Any]
 Grid = list[list[str]]
 """A table's header, and then its rows."""
 

@@ -15,7 +15,7 @@ from vdnet.workers.task import (
     Attempts,
     Failure,
     attempt_task,
-    relay_warnings,
+    relay_results,
     set_worker_number,
 )
 from vdnet.workers.threads import one_core
@@ -69,7 +69,7 @@ def run_on_cluster(
     while unfinished and tries_without_result < _MAX_TRIES_WITHOUT_RESULT:
         tries_without_result += 1
         with connect(scheduler) as client:
-            for index, result in relay_warnings(_try_each_once(function, dict(unfinished), client)):
+            for index, result in relay_results(_try_each_once(function, dict(unfinished), client)):
                 del unfinished[index]
                 tries_without_result = 0
                 yield index, result

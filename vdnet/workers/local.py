@@ -19,7 +19,7 @@ from vdnet.workers.task import (
     Attempts,
     Failure,
     attempt_task,
-    relay_warnings,
+    relay_results,
     set_worker_number,
 )
 from vdnet.workers.threads import one_core
@@ -56,9 +56,9 @@ def run_tasks(
     if jobs < 1:
         raise VdnetError(f"jobs must be at least 1, not {jobs}.")
     if jobs == 1 or len(tasks) < 2:
-        yield from relay_warnings(_run_in_this_process(function, shared, tasks))
+        yield from relay_results(_run_in_this_process(function, shared, tasks))
     else:
-        yield from relay_warnings(_run_in_processes(function, shared, dict(enumerate(tasks)), jobs))
+        yield from relay_results(_run_in_processes(function, shared, dict(enumerate(tasks)), jobs))
 
 
 def _count_cores() -> int:

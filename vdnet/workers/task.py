@@ -70,8 +70,11 @@ def attempt_task(function: Callable[[Any, Any], Any], shared: Any, task: Any) ->
     return Attempt(result, tuple(messages))
 
 
-def relay_warnings(attempts: Iterable[tuple[int, Attempt]]) -> Iterator[tuple[int, Any]]:
-    """Yield each task's position and result, after raising its warnings in this process."""
+def relay_results(attempts: Iterable[tuple[int, Attempt]]) -> Iterator[tuple[int, Any]]:
+    """Yield each task's position and result, after raising its warnings in this process.
+
+    A failure's message gets the paths that the user knows, as a warning's does.
+    """
     for index, attempt in attempts:
         for message in attempt.warnings:
             warn(message)
