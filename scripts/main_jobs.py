@@ -20,7 +20,7 @@ from environment import ROOT
 
 import vdnet
 from vdnet import cli
-from vdnet.models.built_in import BUILT_IN
+from vdnet.models.registry import BUILT_IN
 
 CONFIG = """\
 extends: default
@@ -87,8 +87,8 @@ def _answers(folder: Path) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def prepare(folder: Path) -> None:
-    from vdnet.simulate.cohort import simulated_cohort
-    from vdnet.simulate.folder import write_dataset
+    from vdnet.data.simulate.cohorts import simulated_cohort
+    from vdnet.data.simulate.folder import write_dataset
 
     folder.mkdir()
     write_dataset(simulated_cohort("mixed", 6, seed=1, co2=True), folder / "data", progress=False)

@@ -22,16 +22,21 @@ import numpy as np
 import pandas as pd
 
 import vdnet
-from vdnet.cpr.compressions.detectors import DETECTORS, compression_detector
-from vdnet.cpr.compressions.emd_peaks import Thresholds, compression_fluctuations, pick_compressions
-from vdnet.cpr.pauses import find_pauses
-from vdnet.cpr.rates import compression_intervals
-from vdnet.cpr.training.scores import Tally, count_matches, rate_scores
+from vdnet.data.references.capnogram import RULES
+from vdnet.data.simulate.cohorts import simulated_cohort
+from vdnet.detector.compressions.detectors import (
+    DETECTORS,
+    Thresholds,
+    compression_detector,
+    compression_fluctuations,
+    pick_compressions,
+)
+from vdnet.detector.compressions.pauses import find_pauses
 from vdnet.frontend.faults import find_faults
+from vdnet.harness.scoring.matching import match
 from vdnet.recording import Floats, covered_s, inside, no_spans
-from vdnet.references.capnogram import RULES
-from vdnet.scoring.matching import match
-from vdnet.simulate.cohort import simulated_cohort
+from vdnet.tools.pause_training.scores import Tally, count_matches, rate_scores
+from vdnet.tools.review.rates import compression_intervals
 
 DATA = Path(os.environ.get("VDNET_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 ZOLL = DATA / "zoll" / "arrest-excerpt.json.bz2"

@@ -24,15 +24,15 @@ import yaml
 from shipped_data import DATA, HALF_OF_BIDMC, split_bidmc
 
 import vdnet
+from vdnet.data.simulate.retiming import change_speed
 from vdnet.dataset import Case
 from vdnet.frontend.filters import resample, zero_phase
-from vdnet.harness.data.analyser import rule_peaks
+from vdnet.harness.cases.analyser import rule_peaks
+from vdnet.harness.scoring.matching import match_events
+from vdnet.harness.scoring.metrics import COUNTS, count, scores
 from vdnet.models.lowpass import Lowpass
 from vdnet.recording import Floats, Recording, Reference, inside, runs
-from vdnet.scoring.matching import match_events
-from vdnet.scoring.metrics import COUNTS, count, scores
-from vdnet.simulate.retiming import change_speed
-from vdnet.storage import as_json_types
+from vdnet.runtime.storage import as_json_types
 
 ZOLL = "zoll/arrest-excerpt.json.bz2"
 LIFEPAK = "lifepak/LP15_Continuous_Waveform.xml.gz"

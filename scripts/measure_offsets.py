@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 import vdnet
+from vdnet.data.references.files import read_reference
+from vdnet.data.references.offset import fit_offset
+from vdnet.data.simulate.cohorts import simulated_cohort
+from vdnet.data.simulate.flow_log import LoggedArrest, logged_arrest
 from vdnet.recording import Recording, Reference, inside
-from vdnet.references.files import read_reference
-from vdnet.references.offset import fit_offset
-from vdnet.simulate.cohort import simulated_cohort
-from vdnet.simulate.flow_log import LoggedArrest, logged_arrest
 
 ZOLL = Path(os.environ.get("VDNET_DATA", Path(__file__).parents[2] / "shared" / "data")) / "zoll"
 SEED = 2025

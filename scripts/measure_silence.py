@@ -24,18 +24,17 @@ from measure_detector import APNOEA_S, DATA, LIFEPAK, PISTON_S, ZOLL, recording
 from shipped_data import HALF_OF_BIDMC, icu_files, split_bidmc
 
 import vdnet
+from vdnet.data.datasets.opening import open_dataset
+from vdnet.data.simulate import artefacts
+from vdnet.data.simulate.cohorts import simulated_cohort
+from vdnet.data.simulate.library import ArtefactLibrary
+from vdnet.data.simulate.noise import FS_HZ
 from vdnet.dataset import Case
-from vdnet.datasets.opening import open_dataset
-from vdnet.detector import quality
 from vdnet.frontend.filters import zero_phase
 from vdnet.recording import Floats, Recording, Reference, inside
-from vdnet.simulate import artefacts
-from vdnet.simulate.cohort import simulated_cohort
-from vdnet.simulate.library import ArtefactLibrary
-from vdnet.simulate.noise import FS_HZ
-from vdnet.stress_test.perturbations import PERTURBATIONS
-from vdnet.stress_test.sweep import true_minute
-from vdnet.stress_test.tables import judge_minutes
+from vdnet.tools.stress.perturbations import PERTURBATIONS
+from vdnet.tools.stress.sweep import true_minute
+from vdnet.tools.stress.tables import judge_minutes
 
 SEED = 11
 """No detector was trained on this seed's patients, and no rule was chosen on them."""
@@ -47,7 +46,7 @@ RULES_OFF = {
     "no_probability_rule": {"_MAX_ERRORS_PER_BREATH": np.inf},
     "no_pulse_rule": {"_PULSE_PER_MIN": np.inf},
 }
-"""The values in `quality.py` that turn each rule off."""
+"""The values in `rates.py` that turn each rule off."""
 
 
 def cut(whole: Recording, start_s: float, end_s: float) -> Recording:
@@ -175,7 +174,7 @@ def measure_in_hindsight(detector: vdnet.Detector, cases: Iterable[Case]) -> dic
 
     counts = count_minutes(minutes())
     for name, values in RULES_OFF.items():
-        with patch.multiple(quality, **values):
+        with patch.multiple("vdnet.detector.rates", **values):
             counts[name] = minutes()["wrong"].sum()
     return counts
 

@@ -27,7 +27,7 @@ import numpy as np
 
 import vdnet
 from vdnet.dataset import Dataset, Source
-from vdnet.workflows import study
+from vdnet.harness import study
 
 MEMORY_LIMIT_MB, MESSAGE_LIMIT_MB = 2000, 100
 MODELS = {

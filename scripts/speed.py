@@ -28,15 +28,15 @@ from measure_detector import DATA, ZOLL
 from threadpoolctl import ThreadpoolController
 
 import vdnet
+from vdnet.data.simulate.cohorts import simulated_cohort
 from vdnet.frontend.filters import resample
+from vdnet.harness.cases.analyser import Requirements
+from vdnet.harness.cases.prepare import prepare
 from vdnet.harness.config import load_config
-from vdnet.harness.data.analyser import Requirements
-from vdnet.harness.data.prepare import prepare
 from vdnet.harness.fitting import examples
 from vdnet.models.cnn import Cnn
 from vdnet.models.registry import build
 from vdnet.resources import SHIPPED_DETECTORS
-from vdnet.simulate.cohort import simulated_cohort
 
 FS = 125
 VDNET = [sys.executable, "-m", "vdnet"]

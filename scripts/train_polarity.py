@@ -20,13 +20,13 @@ from shipped_data import DATA, SEED, split_bidmc, training_data
 from torch import nn
 
 import vdnet
+from vdnet.data.simulate.retiming import bridge_gaps, low_pass
+from vdnet.data.simulate.scenes import DOWNWARD_SHARE
 from vdnet.dataset import Case
 from vdnet.frontend.polarity import STRIDE, WEIGHTS_FILE, judged_inverted, sample_windows
 from vdnet.models.networks.training import one_thread
 from vdnet.recording import Floats, Recording
 from vdnet.resources import shipped_folder
-from vdnet.simulate.real_breathing import bridge_gaps, low_pass
-from vdnet.simulate.scenes import DOWNWARD_SHARE
 
 SHARES = {"bidmc": 0.3, "bidmc, disturbed": 0.2, "icu": 0.25, "simulated": 0.25}
 """Of the windows in a batch."""

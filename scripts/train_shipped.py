@@ -21,17 +21,17 @@ from measure_detector import measure_real
 from shipped_data import DATA, HALF_OF_BIDMC, SEED, icu_files, split_bidmc, training_data
 
 import vdnet
-from vdnet.detector.card import model_card
+from vdnet.detector.file import model_card
+from vdnet.harness.cases.analyser import Requirements
+from vdnet.harness.cases.fingerprints import FINGERPRINTS_KEY, fingerprint_of, to_record
+from vdnet.harness.cases.prepare import prepare
 from vdnet.harness.config import load_config
-from vdnet.harness.data.analyser import Requirements
-from vdnet.harness.data.fingerprints import FINGERPRINTS_KEY, fingerprint_of, to_record
-from vdnet.harness.data.prepare import prepare
+from vdnet.harness.train import TrainedDetector, fit_detector
 from vdnet.models.registry import build
 from vdnet.resources import shipped_folder
-from vdnet.storage import write_text
-from vdnet.stress_test.perturbations import PERTURBATIONS
-from vdnet.stress_test.tables import HOLDS_F1, HOLDS_WRONG_SHARE
-from vdnet.workflows.train import TrainedDetector, fit_detector
+from vdnet.runtime.storage import write_text
+from vdnet.tools.stress.perturbations import PERTURBATIONS
+from vdnet.tools.stress.tables import HOLDS_F1, HOLDS_WRONG_SHARE
 
 FILES = {"cnn": "ventilations.onnx", "unet": "unet.onnx"}
 SETTINGS: dict[str, dict[str, Any]] = {

@@ -52,8 +52,8 @@ def quick():
 @pytest.fixture(scope="session")
 def cohort(tmp_path_factory):
     """A dataset folder of eight simulated patients. Copy it before changing it."""
-    from vdnet.simulate.cohort import simulated_cohort
-    from vdnet.simulate.folder import write_dataset
+    from vdnet.data.simulate.cohorts import simulated_cohort
+    from vdnet.data.simulate.folder import write_dataset
 
     folder = tmp_path_factory.mktemp("data") / "cohort"
     write_dataset(simulated_cohort("mixed", 8, seed=3), folder, progress=False)

@@ -19,9 +19,9 @@ import typer
 
 import vdnet
 from vdnet.cli import application
+from vdnet.data.simulate.cohorts import simulated_cohort
+from vdnet.data.simulate.folder import write_dataset
 from vdnet.harness import config
-from vdnet.simulate.cohort import simulated_cohort
-from vdnet.simulate.folder import write_dataset
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -110,7 +110,7 @@ def test_the_examples_run(page, files, cli, tmp_path, monkeypatch):
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
     read = config._read
     monkeypatch.setattr(config, "_read", lambda *where: small(read(*where)))
-    monkeypatch.setattr("vdnet.workflows.stress.PERTURBATIONS", ["noise"])  # The default sweep.
+    monkeypatch.setattr("vdnet.tools.stress.stress.PERTURBATIONS", ["noise"])  # The default sweep.
     group = typer.main.get_command(application())
     for language, text in blocks(page):
         if named := re.match(r"# (\S+\.(py|yaml))\n", text):

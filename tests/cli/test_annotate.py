@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from vdnet.datasets.opening import open_dataset
+from vdnet.data.datasets.opening import open_dataset
 
 TIME_S = np.arange(0, 80, 0.05)
 ONSET_S = np.array([5, 9, 16, 21, 28, 55, 62, 66, 73])

@@ -9,7 +9,7 @@ import typer
 
 from vdnet.cli import COMMANDS, application
 from vdnet.resources import SHIPPED_DETECTORS, detector_path
-from vdnet.stress_test.perturbations import PERTURBATIONS
+from vdnet.tools.stress.perturbations import PERTURBATIONS
 
 TAKE_A_DETECTOR = ("detect", "rate", "review", "evaluate", "stress", "annotate", "label")
 

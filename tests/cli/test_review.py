@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import vdnet
+from vdnet.data.simulate.cohorts import simulated_cohort
 from vdnet.resources import shipped_folder
-from vdnet.simulate.cohort import simulated_cohort
 
 
 def impedance():

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from vdnet.cpr.compressions import window_features
-from vdnet.cpr.compressions.pause_model import PauseModel
-from vdnet.cpr.training import cross_validation as training
+from vdnet.data.simulate.cohorts import simulated_cohort
+from vdnet.detector.compressions import window_features
+from vdnet.detector.compressions.detectors import PauseModel
 from vdnet.resources import shipped_folder
-from vdnet.simulate.cohort import simulated_cohort
+from vdnet.tools.pause_training import train as training
 
 QUICK = ("--folds", 2, "--keep-features", 27, "--jobs", 1)
 

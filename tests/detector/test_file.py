@@ -13,13 +13,13 @@ import pytest
 
 import vdnet
 from vdnet import VdnetError
-from vdnet.datasets.opening import open_dataset
+from vdnet.data.datasets.opening import open_dataset
 from vdnet.resources import shipped_folder
 
 SHIPPED = shipped_folder("checkpoints") / "ventilations.onnx"
 ELSEWHERE = """
 import sys, numpy, vdnet
-from vdnet.datasets.opening import open_dataset
+from vdnet.data.datasets.opening import open_dataset
 detector = vdnet.load_detector("alone.onnx")
 found = [detector.detect(case.recording) for case in open_dataset(sys.argv[1]).cases()]
 numpy.savez("found", peak_s=numpy.concatenate([f.peak_s for f in found]),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import vdnet
-from vdnet.detector.quality import median_rate
+from vdnet.detector.rates import median_rate
 from vdnet.recording import no_spans
 
 

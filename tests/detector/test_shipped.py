@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import vdnet
-from vdnet.datasets.opening import open_dataset
-from vdnet.detector.card import model_card
+from vdnet.data.datasets.opening import open_dataset
+from vdnet.detector.file import model_card
 from vdnet.resources import SHIPPED_DETECTORS, detector_path
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import vdnet
 from vdnet.detector.live import LiveReader
-from vdnet.detector.quality import Findings
+from vdnet.detector.rates import Findings
 from vdnet.recording import Recording, Ventilations, no_spans
 
 FS = 5

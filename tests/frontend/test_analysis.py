@@ -8,8 +8,8 @@ from vdnet.frontend.compression_rate import track_compressions
 from vdnet.frontend.filters import moving_extremes, moving_mean, resample, zero_phase
 from vdnet.frontend.settings import FrontEnd
 from vdnet.harness.config import load_config
+from vdnet.harness.scoring.metrics import count
 from vdnet.recording import Recording, Reference
-from vdnet.scoring.metrics import count
 
 PAPER = load_config("paper", models=["lowpass"]).frontend
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from vdnet import Recording
-from vdnet.frontend import decomposition as emd
-from vdnet.frontend.fluctuations import find_fluctuations, pass_dynamic_threshold
+from vdnet.frontend import emd as emd
+from vdnet.frontend.emd import find_fluctuations, pass_dynamic_threshold
 
 
 def test_two_tones_are_separated_across_block_seams():

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from vdnet.frontend.candidates import find_candidates
 from vdnet.frontend.filters import zero_phase
-from vdnet.frontend.greedy import find_candidates
 from vdnet.harness.config import load_config
 
 PAPER = load_config("paper", models=["lowpass"]).frontend

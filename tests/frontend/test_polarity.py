@@ -4,7 +4,7 @@ import measure_detector as measure
 import numpy as np
 import pytest
 
-from vdnet.datasets.opening import open_dataset
+from vdnet.data.datasets.opening import open_dataset
 from vdnet.frontend.polarity import looks_inverted, sample_windows
 from vdnet.recording import Recording
 

@@ -6,7 +6,8 @@ import pytest
 import soxr
 
 from vdnet import Recording, Reference
-from vdnet.harness.data.fingerprints import (
+from vdnet.data.simulate.cohorts import simulated_cohort
+from vdnet.harness.cases.fingerprints import (
     Fingerprint,
     Patterns,
     fingerprint_entries,
@@ -17,8 +18,7 @@ from vdnet.harness.data.fingerprints import (
     same_recordings,
     to_record,
 )
-from vdnet.simulate.cohort import simulated_cohort
-from vdnet.stress_test.overlay import with_compressions
+from vdnet.tools.stress.overlay import with_compressions
 
 NO_BREATHS = Reference(np.empty(0))
 COHORT = simulated_cohort("paper", 3, 0)

@@ -5,20 +5,19 @@ import numpy as np
 import pytest
 
 import vdnet
+from vdnet.data.simulate.cohorts import simulated_cohort
 from vdnet.dataset import Case, Dataset, Source
+from vdnet.harness.cases.analyser import Requirements
+from vdnet.harness.cases.prepare import prepare
 from vdnet.harness.config import load_config
 from vdnet.harness.cross_validation import cross_validate
-from vdnet.harness.data.analyser import Requirements
-from vdnet.harness.data.prepare import prepare
 from vdnet.harness.fitting import FoldTask, fit_classifier, run_fold
-from vdnet.harness.folds import make_folds
+from vdnet.harness.folds import cases_of_patients, make_folds, make_splits
 from vdnet.harness.prediction import predict_cases
-from vdnet.harness.results.summary import patient_f1
-from vdnet.harness.results.tables import tabulate
-from vdnet.harness.splits import cases_of_patients, make_splits
+from vdnet.harness.summary import patient_f1
+from vdnet.harness.tables import tabulate
 from vdnet.models.registry import build
 from vdnet.recording import Recording, Reference
-from vdnet.simulate.cohort import simulated_cohort
 
 CONFIG = load_config(
     models={"forest": {"trees": 15}, "lowpass": {}}, settings={"rate_feedback": False}, folds=3

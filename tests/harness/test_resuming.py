@@ -43,8 +43,8 @@ def source(fit, top="", name="Mine"):
 def project(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr("vdnet.report.page.write_report", lambda *_: None)
-    monkeypatch.setattr("vdnet.report.worst.worst_errors", lambda *_: [])
+    monkeypatch.setattr("vdnet.harness.report.page.write_report", lambda *_: None)
+    monkeypatch.setattr("vdnet.harness.report.worst.worst_errors", lambda *_: [])
     yield
     restart()
 

@@ -11,10 +11,10 @@ from torch.nn import functional
 from vdnet import VdnetError
 from vdnet.models.forest import Forest
 from vdnet.models.network import check_network
-from vdnet.models.networks.u_shaped import UShaped
+from vdnet.models.networks.unet import UShaped
 from vdnet.models.protocol import Examples
 from vdnet.models.registry import build
-from vdnet.models.signal_graph.channels import CHANNELS as SIGNALS
+from vdnet.models.signal_graph import CHANNELS as SIGNALS
 
 CHANNELS, LENGTH = 4, 20
 BRIEF = {"context_s": 2, "min_steps": 4, "epochs": 0.01, "batch_size": 16}

@@ -4,7 +4,7 @@ from sklearn.linear_model import LogisticRegression
 from torch import nn
 
 import vdnet
-from vdnet.models.built_in import BUILT_IN
+from vdnet.models.registry import BUILT_IN
 
 QUICK = {
     "cnn": {"min_steps": 60, "epochs": 1},

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from vdnet import Polynomials
-from vdnet.features.polynomial import LAYOUT, fit_polynomials
 from vdnet.frontend.analysis import analyse
+from vdnet.frontend.polynomials import LAYOUT, fit_polynomials
 from vdnet.frontend.settings import FrontEnd
 from vdnet.models.risdal import RisdalMlp
 

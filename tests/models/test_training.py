@@ -6,8 +6,9 @@ import torch
 from sklearn.metrics import log_loss
 
 from vdnet.errors import VdnetError
-from vdnet.models import devices
-from vdnet.models.networks import augmentation, recurrent, training
+from vdnet.models.hyperparameters import current_device, training_on, uses_device
+from vdnet.models.networks import candidate_task, training
+from vdnet.models.networks.gru import augment
 from vdnet.models.protocol import Examples
 from vdnet.models.registry import build
 
@@ -79,7 +80,7 @@ def test_training_batches_are_augmented_if_asked_and_others_never(name, augment)
 def test_windows_change_in_gain_and_tempo_and_are_disturbed_and_cut():
     def augmented(row, channel):
         with training.one_thread(0):
-            return augmentation.augment(row.repeat(500, 1, 1), [channel], stretch=0.3)[:, 0]
+            return candidate_task.augment(row.repeat(500, 1, 1), [channel], stretch=0.3)[:, 0]
 
     level = augmented(torch.ones(64), "step")
     assert level[:, 32].log().std() == pytest.approx(0.2, abs=0.03)
@@ -94,7 +95,7 @@ def test_windows_change_in_gain_and_tempo_and_are_disturbed_and_cut():
 
 def test_sequences_change_in_gain_and_tempo():
     with training.one_thread(0):
-        spread = recurrent.augment(torch.ones(500, 7, 3), 0.4).log().std(dim=0)[:, 1]
+        spread = augment(torch.ones(500, 7, 3), 0.4).log().std(dim=0)[:, 1]
     assert spread.tolist() == pytest.approx([0, 0.4, 0.4, 0.4, 0.2, 0.2, 0.2], abs=0.04)
 
 
@@ -144,7 +145,7 @@ def test_lightning_is_given_the_workers_device(
 
     machine(cuda, mps)
     monkeypatch.setattr(training.pl, "Trainer", trainer)
-    with devices.training_on(device, worker), pytest.raises(Given) as given:
+    with training_on(device, worker), pytest.raises(Given) as given:
         training.run(None, None)
     assert given.value.args == expected
 
@@ -153,11 +154,11 @@ def test_lightning_is_given_the_workers_device(
 def test_a_missing_device_is_an_error_and_never_the_cpu_instead(machine, device):
     machine(0, False)
     model = build("gru", NETWORKS["gru"])
-    with devices.training_on(device), pytest.raises(VdnetError, match=f"no {device} device"):
+    with training_on(device), pytest.raises(VdnetError, match=f"no {device} device"):
         model.fit(separable(model), None, 0)
-    assert devices.current_device() == ("cpu", 0)
+    assert current_device() == ("cpu", 0)
 
 
 def test_only_networks_depend_on_the_device():
     names = ["forest", "boosted", "lowpass", "cnn", "gru", "risdal-mlp"]
-    assert [name for name in names if devices.uses_device(build(name, {}))] == names[3:]
+    assert [name for name in names if uses_device(build(name, {}))] == names[3:]

@@ -12,9 +12,9 @@ from vdnet.cli import options
 from vdnet.errors import VdnetError
 
 if TYPE_CHECKING:
-    from vdnet.labelling.manifest import Entry
     from vdnet.recording import Reference
-    from vdnet.workers import Failure
+    from vdnet.runtime.workers import Failure
+    from vdnet.tools.labelling.manifest import Entry
 
 EXAMPLE = "vdnet annotate case.json --out case-breaths.csv --page case.html"
 
@@ -55,9 +55,9 @@ def command(
     **reading: Any,
 ) -> None:
     """Make a reference from the capnogram or a flow log, and an offline page to correct it in."""
-    from vdnet.io.folder import as_folder
-    from vdnet.io.reader import Reading
-    from vdnet.workflows.annotate import AnnotationOptions, annotate_file, annotate_folder
+    from vdnet.data.io.folder import as_folder
+    from vdnet.data.io.reader import Reading
+    from vdnet.tools.labelling.annotate import AnnotationOptions, annotate_file, annotate_folder
 
     request = AnnotationOptions(Reading(**reading), rule, delay, model, offset)
     folder = as_folder(file)
@@ -83,7 +83,7 @@ def command(
 
 def _unscored_note(breaths: Reference, out: Path | None, page: Path | None) -> str:
     """Say how much time is not scored and where it is listed; "" if all is scored."""
-    from vdnet.references.files import unscored_path
+    from vdnet.data.references.files import unscored_path
 
     unscored_s = sum(end_s - start_s for start_s, end_s in breaths.unscored_s)
     if not unscored_s:
@@ -99,7 +99,7 @@ def _unscored_note(breaths: Reference, out: Path | None, page: Path | None) -> s
 
 
 def _report_folder(results: list[tuple[Entry, Failure | None]], out: Path) -> None:
-    from vdnet.datasets.folders import report_failures
+    from vdnet.data.io.folder import report_failures
 
     done = [entry for entry, failure in results if failure is None]
     failed = [

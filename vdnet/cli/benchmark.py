@@ -71,9 +71,9 @@ def command(
     **reading: Any,
 ) -> None:
     """Compare the models on the same patient-wise folds. Repeat the command to resume it."""
+    from vdnet.harness.benchmark import benchmark
     from vdnet.harness.config import parse_assignments
-    from vdnet.report.terminal import show
-    from vdnet.workflows.benchmark import benchmark
+    from vdnet.harness.report.terminal import show
 
     try:
         result = benchmark(

@@ -9,11 +9,12 @@ from typer import Argument, Option
 
 from vdnet.cli import options
 from vdnet.errors import VdnetError
-from vdnet.storage import claim_file, write_csv
+from vdnet.runtime.claims import claim_file
+from vdnet.runtime.storage import write_csv
 
 if TYPE_CHECKING:
     from vdnet.recording import Ventilations
-    from vdnet.workers import Failure
+    from vdnet.runtime.workers import Failure
 
 EXAMPLE = "vdnet detect case.json --out breaths.csv --plot breaths.png"
 HEADER = ("recording", "start_s", "peak_s", "end_s", "amplitude", "probability")
@@ -32,8 +33,8 @@ def command(
     **reading: Any,
 ) -> None:
     """Find the ventilations in recordings, and list them as CSV."""
-    from vdnet.io.reader import Reading
-    from vdnet.workflows.detect import detect_files, list_files
+    from vdnet.data.io.reader import Reading
+    from vdnet.detector.detect_files import detect_files, list_files
 
     files = list_files(paths, recursive)
     if plot:
@@ -63,7 +64,7 @@ def _write_results(
     out: Path | None,
 ) -> None:
     """Write the CSV of the recordings that succeeded, and raise if any failed."""
-    from vdnet.workers import Failure
+    from vdnet.runtime.workers import Failure
 
     rows: list[tuple[Any, ...]] = []
     failed = 0

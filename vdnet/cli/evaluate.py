@@ -28,8 +28,8 @@ def command(
     **reading: Any,
 ) -> None:
     """Score a fixed detector on a dataset."""
-    from vdnet.report.terminal import show
-    from vdnet.workflows.evaluate import evaluate
+    from vdnet.harness.evaluate import evaluate
+    from vdnet.harness.report.terminal import show
 
     result = evaluate(
         data,

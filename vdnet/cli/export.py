@@ -25,7 +25,7 @@ def command(
     device: options.Device = None,
 ) -> None:
     """Refit a run's best model on all its patients, and write it as a detector file."""
-    from vdnet.workflows.export import export
+    from vdnet.harness.export import export
 
     detector = export(
         run, out, model=model, data=data, overwrite=overwrite, jobs=jobs, device=device

@@ -25,7 +25,7 @@ def _hide_types(parameters: list[Any]) -> list[Any]:
 def _list_perturbations(parameters: list[Any]) -> None:
     for parameter in parameters:
         if PERTURBATION_KINDS in (parameter.help or ""):
-            from vdnet.stress_test.perturbations import PERTURBATIONS
+            from vdnet.tools.stress.perturbations import PERTURBATIONS
 
             parameter.help = parameter.help.replace(PERTURBATION_KINDS, ", ".join(PERTURBATIONS))
 

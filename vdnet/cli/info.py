@@ -13,13 +13,13 @@ from typer import Argument
 from vdnet.cli import options
 from vdnet.errors import VdnetError, warn, with_user_paths
 from vdnet.resources import detector_path
-from vdnet.storage import write_text
+from vdnet.runtime.storage import write_text
 from vdnet.words import counted
 
 if TYPE_CHECKING:
+    from vdnet.data.io.channels import Channel
+    from vdnet.data.io.reader import Reading, SignalFile
     from vdnet.dataset import Agreement, Case, Dataset
-    from vdnet.io.channels import Channel
-    from vdnet.io.reader import Reading, SignalFile
     from vdnet.recording import Recording
 
 EXAMPLE = "vdnet info case.csv --fs 250"
@@ -42,17 +42,17 @@ def command(
 ) -> None:
     """Show a recording's channels, rates, units and gaps, a dataset's patients, or a model card."""
     if detector_path(path).suffix.lower() == ".onnx":
-        from vdnet.detector.card import model_card
+        from vdnet.detector.file import model_card
 
         write_text(None, model_card(path).rstrip("\n") + "\n")
         return
 
-    from vdnet.datasets.manifest import is_manifest
-    from vdnet.io.folder import as_folder
-    from vdnet.io.reader import Reading
+    from vdnet.data.datasets.manifest import is_manifest
+    from vdnet.data.io.folder import as_folder
+    from vdnet.data.io.reader import Reading
 
     if as_folder(path).is_dir() or is_manifest(path):
-        from vdnet.datasets.opening import open_dataset
+        from vdnet.data.datasets.opening import open_dataset
 
         dataset = open_dataset(path, Reading(**reading), recursive, offset)
         lines = _dataset_lines(dataset)
@@ -64,7 +64,7 @@ def command(
 
 def _file_lines(path: Path, how: Reading) -> Iterator[str]:
     """Describe a recording's file: its format, its channels, and the faults of its impedance."""
-    from vdnet.io.reader import SignalFile
+    from vdnet.data.io.reader import SignalFile
 
     file = SignalFile.open(path, how.fs)
     yield f"{file.name}: {file.format.title}"
@@ -174,7 +174,7 @@ class _Totals:
 
 
 def _dataset_lines(dataset: Dataset) -> Iterator[str]:
-    from vdnet.progress import track
+    from vdnet.runtime.progress import track
 
     totals = _Totals()
     for source in track(dataset.sources, "Reading recordings", len(dataset.sources)):
@@ -207,7 +207,7 @@ def _dataset_rows(dataset: Dataset, totals: _Totals) -> Iterator[tuple[str, str]
 
 
 def _agreement_rows(agreement: Agreement, origins: Iterable[str]) -> Iterator[tuple[str, str]]:
-    from vdnet.report.wording import draft_caution
+    from vdnet.harness.report.wording import draft_caution
 
     recordings = counted(agreement.recordings, "recording")
     yield "Agreement", f"F1 {agreement.f1:.3f} between two annotators, on {recordings}"

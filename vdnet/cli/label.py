@@ -58,13 +58,13 @@ def command(
     import threading
     import webbrowser
 
+    from vdnet.data.io.folder import as_folder
+    from vdnet.data.io.reader import Reading
     from vdnet.errors import VdnetError
-    from vdnet.io.folder import as_folder
-    from vdnet.io.reader import Reading
-    from vdnet.labelling.folder import LabelFolder, Role
-    from vdnet.labelling.server import open_server
-    from vdnet.workflows.annotate import AnnotationOptions
-    from vdnet.workflows.label import open_worklist, warm_up
+    from vdnet.tools.labelling.annotate import AnnotationOptions
+    from vdnet.tools.labelling.folder import LabelFolder, Role
+    from vdnet.tools.labelling.label import open_worklist, warm_up
+    from vdnet.tools.labelling.server import open_server
 
     if out is None:
         out = source if source and LabelFolder(source).is_in_use() else Path("labels")

@@ -9,7 +9,8 @@ from typer import Argument
 
 from vdnet.cli import options
 from vdnet.errors import warn
-from vdnet.storage import csv_text, refuse_overwrite, write_csv, write_text
+from vdnet.runtime.claims import refuse_overwrite
+from vdnet.runtime.storage import csv_text, write_csv, write_text
 
 if TYPE_CHECKING:
     from vdnet.detector.detector import Detector
@@ -46,10 +47,10 @@ def command(
 
     An empty rate means that the signal cannot tell; 0 means no breaths.
     """
+    from vdnet.data.io import read
+    from vdnet.data.io.tables.stream import read_stream
     from vdnet.detector.detector import load_detector
     from vdnet.frontend.polarity import warn_if_inverted
-    from vdnet.io import read
-    from vdnet.io.tables.stream import read_stream
 
     refuse_overwrite(out, overwrite, inputs=[file, model])
     detector = load_detector(model)

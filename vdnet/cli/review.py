@@ -10,7 +10,7 @@ from typer import Argument, Option
 from vdnet.cli import options
 
 if TYPE_CHECKING:
-    from vdnet.workers import Failure
+    from vdnet.runtime.workers import Failure
 
 EXAMPLE = "vdnet review case.json --out review/ --exclude 13:25-36:48"
 
@@ -61,11 +61,11 @@ def command(
     **reading: Any,
 ) -> None:
     """Write an offline report of a resuscitation; for a folder, also one row for each case."""
-    from vdnet.cpr.manifest import Entry, manifest_columns
-    from vdnet.io.folder import as_folder
-    from vdnet.io.reader import Reading
-    from vdnet.timeline.clock import parse_span, parse_time
-    from vdnet.workflows.review import ReviewOptions, review_file, review_many
+    from vdnet.data.io.folder import as_folder
+    from vdnet.data.io.reader import Reading
+    from vdnet.tools.review.manifest import Entry, manifest_columns
+    from vdnet.tools.review.review_files import ReviewOptions, review_file, review_many
+    from vdnet.tools.timeline.clock import parse_span, parse_time
 
     data = as_folder(file)
     entry = Entry(
@@ -88,7 +88,7 @@ def command(
 
 
 def _report_one(summary: dict[str, Any], out: Path) -> None:
-    from vdnet.cpr.headlines import headlines, sources, trial_headlines
+    from vdnet.tools.review.headlines import headlines, sources, trial_headlines
 
     for line in (*headlines(summary), *trial_headlines(summary)):
         detail = f" ({line.detail})" if line.detail else ""
@@ -102,9 +102,9 @@ def _report_one(summary: dict[str, Any], out: Path) -> None:
 def _report_many(
     results: list[tuple[PurePosixPath, dict[str, Any] | Failure]], source: Path, out: Path
 ) -> None:
-    from vdnet.datasets.folders import report_failures
-    from vdnet.workers import Failure
-    from vdnet.workflows.review import CASES_FILE
+    from vdnet.data.io.folder import report_failures
+    from vdnet.runtime.workers import Failure
+    from vdnet.tools.review.review_files import CASES_FILE
 
     failed = [(path, result.message) for path, result in results if isinstance(result, Failure)]
     print(f"Reviewed {len(results) - len(failed)} of {len(results)} recordings: {out / CASES_FILE}")

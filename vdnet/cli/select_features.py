@@ -26,7 +26,7 @@ def command(
 ) -> None:
     """Eliminate the forest's features one by one, inside each training fold."""
     from vdnet.harness.config import parse_assignments
-    from vdnet.workflows.select_features import select_features
+    from vdnet.harness.select_features import select_features
 
     selection = select_features(
         data,

@@ -45,8 +45,8 @@ def command(
     **reading: Any,
 ) -> None:
     """Write a simulated dataset with known breaths and compressions."""
-    from vdnet.io.reader import Reading
-    from vdnet.workflows.simulate import OverlayOptions, write_simulation
+    from vdnet.data.io.reader import Reading
+    from vdnet.tools.simulate import OverlayOptions, write_simulation
 
     real = None
     if onto:

@@ -43,7 +43,7 @@ def command(
     **reading: Any,
 ) -> None:
     """Disturb labelled recordings more and more, and see where detectors fail."""
-    from vdnet.workflows.stress import stress
+    from vdnet.tools.stress.stress import stress
 
     result = stress(
         data,

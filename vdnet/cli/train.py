@@ -25,7 +25,7 @@ def command(
 ) -> None:
     """Train one model on all the data, and write it as a detector file."""
     from vdnet.harness.config import parse_assignments
-    from vdnet.workflows.train import train
+    from vdnet.harness.train import train
 
     detector = train(
         data,

@@ -7,7 +7,8 @@ from typer import Argument, Option
 
 from vdnet.cli import options
 from vdnet.errors import VdnetError
-from vdnet.storage import claim_file, write_json
+from vdnet.runtime.claims import claim_file
+from vdnet.runtime.storage import write_json
 
 EXAMPLE = "vdnet train-pauses my-data/ --out pauses.onnx"
 
@@ -54,10 +55,10 @@ def command(
     if out is not None and json_file is not None and out.resolve() == json_file.resolve():
         raise VdnetError(f"--out and --json both name {out}. Give each a file.")
 
-    from vdnet.cpr.training.fit import open_labels, score_pauses, train_pauses
-    from vdnet.cpr.training.score_text import describe_scores
-    from vdnet.io.reader import Reading
-    from vdnet.workflows.study import DataRef
+    from vdnet.data.io.reader import Reading
+    from vdnet.harness.study import DataRef
+    from vdnet.tools.pause_training.scores import describe_scores
+    from vdnet.tools.pause_training.train import open_labels, score_pauses, train_pauses
 
     dataset = open_labels(data, Reading(**reading), patients, seed)
     name = str(data or "The simulated cohort")

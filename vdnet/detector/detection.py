@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from vdnet.detector.quality import MINUTE_S, Findings, RateReading
+from vdnet.detector.rates import MINUTE_S, Findings, RateReading
 from vdnet.recording import Bools, Floats, Recording, Ventilations, covered_s
 
 if TYPE_CHECKING:

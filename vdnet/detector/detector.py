@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from vdnet.detector.detection import Detection
 from vdnet.detector.file import open_model
 from vdnet.detector.pipeline import Header, Pipeline
-from vdnet.detector.quality import Findings
+from vdnet.detector.rates import Findings
 from vdnet.errors import VdnetError, warn
 from vdnet.frontend.faults import MIN_SEGMENT_S
-from vdnet.frontend.legacy import upgrade_format_1
 from vdnet.frontend.polarity import warn_if_inverted
+from vdnet.frontend.settings import upgrade_format_1
 from vdnet.recording import Recording, covered_s
 from vdnet.resources import detector_path, shipped_folder
 

@@ -10,12 +10,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import yaml
 
 from vdnet.errors import VdnetError
-from vdnet.features.inputs import Arrays
-from vdnet.models.runtime import open_session
+from vdnet.frontend.inputs import Arrays
+from vdnet.models.graphs import open_session
 from vdnet.recording import Floats
-from vdnet.storage import as_json_types, write_bytes
+from vdnet.resources import detector_path
+from vdnet.runtime.storage import as_json_types, write_bytes
 from vdnet.version import __version__
 
 if TYPE_CHECKING:
@@ -206,3 +208,19 @@ def write_model(
                 f"{difference:.2g} in probability. Check the model's to_onnx method."
             )
     write_bytes(path, content)
+
+
+# A model file's metadata as a card for people to read.
+
+_CAUTION = "Research software, not a medical device. Nothing here is a clinical validation."
+
+
+def model_card(path: Path) -> str:
+    """Describe a model file: its training data and scores first, then what it takes to run it."""
+    metadata = dict(open_model(detector_path(path)).metadata)
+    title = f"vdnet detector of {metadata.pop('task')}, file format {metadata.pop('format')}"
+    card = {**metadata.pop("provenance", {}), **metadata}
+    if "training_marks" in card:
+        card["training_marks"] = "hashes by which vdnet knows its training recordings (not shown)"
+    body = yaml.safe_dump(card, sort_keys=False, allow_unicode=True, width=96)
+    return f"{title}\n{_CAUTION}\n\n{body}"

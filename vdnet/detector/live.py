@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from vdnet.detector.detector import Detector, pipeline_of
 from vdnet.detector.minutes import MinuteBuffer
-from vdnet.detector.quality import Findings, RateReading
+from vdnet.detector.rates import Findings, RateReading
 from vdnet.recording import as_samples, checked_fs
 
 

@@ -10,15 +10,28 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from vdnet.detector.minutes import LiveFrontEnd
-from vdnet.detector.quality import Findings
-from vdnet.detector.waveform import waveform_of
-from vdnet.features import whole_signal
-from vdnet.features.inputs import Arrays, Input, reads_whole_signal
+from vdnet.detector.rates import Findings
+from vdnet.frontend import whole_signal
 from vdnet.frontend.analysis import Analysis, analyse
 from vdnet.frontend.faults import find_faults
-from vdnet.frontend.settings import FrontEnd
+from vdnet.frontend.inputs import Arrays, Input, reads_whole_signal
+from vdnet.frontend.settings import TRACE_FS_HZ, FrontEnd
 from vdnet.recording import Floats, Recording
 from vdnet.settings import Settings
+
+# The front end's ventilation waveform, as the plain `Recording` that `Findings` holds.
+
+
+def waveform_of(analysis: Analysis) -> Recording:
+    """Return the waveform at the front end's working rate."""
+    fs = analysis.settings.fs_hz
+    return Recording(analysis.waveform, fs, start_s=analysis.start_s, unit=analysis.unit)
+
+
+def coarse_waveform_of(analysis: Analysis) -> Recording:
+    """Return only the samples that the rule for silence reads, which take far less memory."""
+    return Recording(analysis.traces[0], TRACE_FS_HZ, start_s=analysis.start_s, unit=analysis.unit)
+
 
 _BATCH_CANDIDATES = 256
 

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from vdnet.errors import VdnetError
 from vdnet.picture import Picture
 from vdnet.recording import Bools, Floats, Recording, Ventilations, inside
-from vdnet.storage import atomic
+from vdnet.runtime.storage import atomic
 
 _ROW_S = 120.0
 _MAX_ROWS = 8

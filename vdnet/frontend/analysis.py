@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from vdnet.frontend import scale
-from vdnet.frontend.band import remove_leaking_bands
-from vdnet.frontend.cancellation import cancel_compressions
+from vdnet.frontend.candidates import find_candidates
 from vdnet.frontend.faults import find_faults
 from vdnet.frontend.filters import envelope, resample, zero_phase
-from vdnet.frontend.greedy import find_candidates
+from vdnet.frontend.lms import cancel_compressions, remove_leaking_bands
 from vdnet.frontend.settings import TRACE_FS_HZ, FrontEnd
 from vdnet.frontend.steps import step_slope
 from vdnet.recording import Floats, Ints, Recording, Ventilations

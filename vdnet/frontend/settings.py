@@ -1,10 +1,12 @@
-"""The front end's settings."""
+"""The front end's settings, also as older releases wrote them."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from vdnet.settings import Settings
+
+# The front end's settings.
 
 TRACE_FS_HZ = 5
 """The rate of the traces that networks see. The working rate is a multiple of it."""
@@ -57,3 +59,19 @@ class FrontEnd(Settings):
         if rate != "track" and not 30 <= rate < 30 * self.fs_hz / self.lms_harmonics:
             raise ValueError("compression_rate_per_min is under 30, or too high for fs_hz")
         return self
+
+
+# Reading the front-end settings of configs and detector files that older releases wrote.
+#
+# An old file must keep the front end that its model was trained behind. So each step that was added
+# later has a setting, which is switched off here for files that predate it.
+
+_ADDED_IN_FORMAT_2 = ("adaptive_band", "fast_breaths", "strict_phases", "robust_scale")
+
+
+def upgrade_format_1(stored: dict[str, Any]) -> dict[str, Any]:
+    """Switch off the later steps in a config or a detector's metadata, if it has format 1."""
+    frontend = stored.get("frontend", {})
+    if stored.get("format") != 1 or not isinstance(frontend, dict):
+        return stored
+    return stored | {"frontend": dict.fromkeys(_ADDED_IN_FORMAT_2, False) | frontend}

@@ -11,15 +11,18 @@ from typing import Any, Literal
 import yaml
 from pydantic import Field, PositiveInt, field_validator, model_validator
 
+from vdnet.data.io.encoding import decode
 from vdnet.errors import VdnetError, warn
-from vdnet.frontend.legacy import upgrade_format_1
-from vdnet.frontend.settings import FrontEnd
+from vdnet.frontend.settings import FrontEnd, upgrade_format_1
 from vdnet.harness.entries import Entry, Resolver, Selection, as_entry, by_name
-from vdnet.io.encoding import decode
-from vdnet.models.built_in import BUILT_IN, DEFAULT_MODELS
-from vdnet.models.devices import Device
-from vdnet.models.importing import add_import_folders
-from vdnet.models.registry import harness_options, is_user_code
+from vdnet.models.hyperparameters import Device
+from vdnet.models.registry import (
+    BUILT_IN,
+    DEFAULT_MODELS,
+    add_import_folders,
+    harness_options,
+    is_user_code,
+)
 from vdnet.resources import SHIPPED_DETECTORS, shipped_folder
 from vdnet.settings import Settings, unknown_name_message
 

@@ -9,8 +9,8 @@ from itertools import product
 from pathlib import Path
 
 from vdnet.errors import warn
+from vdnet.harness.cases.prepare import PreparedCase
 from vdnet.harness.config import Config
-from vdnet.harness.data.prepare import PreparedCase
 from vdnet.harness.dependencies.model_code import (
     DEFINITION,
     Dependencies,
@@ -19,13 +19,13 @@ from vdnet.harness.dependencies.model_code import (
 )
 from vdnet.harness.dependencies.values import ValueDigester
 from vdnet.harness.dispatch import ModelPlan, run_folds
+from vdnet.harness.folds import Split
 from vdnet.harness.prediction import FoldResult
-from vdnet.harness.splits import Split
 from vdnet.harness.store.fold_cache import FoldCache
-from vdnet.models import devices
+from vdnet.models.hyperparameters import require_device, resolve_device, uses_device
 from vdnet.models.registry import build
-from vdnet.progress import track
-from vdnet.workers import Failure, ask_a_worker
+from vdnet.runtime.progress import track
+from vdnet.runtime.workers import Failure, ask_a_worker
 
 
 @dataclass(frozen=True)
@@ -49,13 +49,13 @@ def plan_models(config: Config, scheduler: str | None = None) -> dict[str, Model
     """Find each model's code and device. Call it before preparing, which runs some of the code."""
     entries = config.models.items()
     code = {name: model_code(name, entry) for name, entry in entries}
-    networks = [name for name, entry in entries if devices.uses_device(build(name, entry))]
+    networks = [name for name, entry in entries if uses_device(build(name, entry))]
     device = config.device
     if networks and scheduler:
-        device = ask_a_worker(scheduler, devices.resolve, device)
+        device = ask_a_worker(scheduler, resolve_device, device)
     elif networks:
-        devices.require(device)
-        device = devices.resolve(device)
+        require_device(device)
+        device = resolve_device(device)
     return {
         name: ModelPlan(name, entry, code[name], device if name in networks else "cpu")
         for name, entry in entries

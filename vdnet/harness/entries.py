@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from vdnet.errors import VdnetError
-from vdnet.features.inputs import reads_whole_signal
+from vdnet.frontend.inputs import reads_whole_signal
 from vdnet.frontend.settings import FrontEnd
 from vdnet.harness.dependencies.imported import tracking_usage
 from vdnet.harness.dependencies.modules import file_digest, users_file_of

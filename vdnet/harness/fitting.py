@@ -18,16 +18,16 @@ import numpy as np
 import pandas as pd
 
 from vdnet.errors import VdnetError
-from vdnet.features.inputs import Input, reads_whole_signal, stack_inputs
+from vdnet.frontend.inputs import Input, reads_whole_signal, stack_inputs
 from vdnet.harness import signal_models
+from vdnet.harness.cases.prepare import PreparedCase, cases_for_model, family_numbers
 from vdnet.harness.config import Config
-from vdnet.harness.data.prepare import PreparedCase, cases_for_model, family_numbers
 from vdnet.harness.entries import Entry, as_data
 from vdnet.harness.fixed_detector import FixedDetector
-from vdnet.harness.folds import hold_out, make_folds
+from vdnet.harness.folds import Split, breaths_by_family, cases_of_patients, hold_out, make_folds
 from vdnet.harness.prediction import FoldResult, analysis_s_per_hour, peaks_of_rule, predict_cases
+from vdnet.harness.scoring.metrics import COUNTS, count, scores
 from vdnet.harness.search import Choice, Search
-from vdnet.harness.splits import Split, breaths_by_family, cases_of_patients
 from vdnet.models.calibration import (
     MAJORITY_THRESHOLD,
     Platt,
@@ -38,8 +38,7 @@ from vdnet.models.calibration import (
 from vdnet.models.protocol import Classifier, Examples, Rule
 from vdnet.models.registry import build, kind_key, with_values
 from vdnet.models.starting_weights import starting_file_of
-from vdnet.scoring.metrics import COUNTS, count, scores
-from vdnet.workers import Failure
+from vdnet.runtime.workers import Failure
 
 
 class RunData(NamedTuple):

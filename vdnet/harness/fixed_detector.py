@@ -6,7 +6,7 @@ from typing import Any
 
 from vdnet.detector.detector import pipeline_of
 from vdnet.errors import VdnetError
-from vdnet.features.inputs import Arrays
+from vdnet.frontend.inputs import Arrays
 from vdnet.models.protocol import Classifier, Examples
 from vdnet.models.starting_weights import StartingFile
 from vdnet.recording import Floats

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from vdnet.features.inputs import Input, reads_whole_signal, stack_inputs
+from vdnet.frontend.inputs import Input, reads_whole_signal, stack_inputs
 from vdnet.harness import signal_models
-from vdnet.harness.data.analyser import FRONT_END, AnalysedSpan
-from vdnet.harness.data.prepare import PreparedCase, cases_for_model
+from vdnet.harness.cases.analyser import FRONT_END, AnalysedSpan
+from vdnet.harness.cases.prepare import PreparedCase, cases_for_model
 from vdnet.harness.signal_models import Predict
 from vdnet.recording import Floats
-from vdnet.workers import Failure
+from vdnet.runtime.workers import Failure
 
 _SPANS_AT_ONCE = 400
 

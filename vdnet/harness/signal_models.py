@@ -12,13 +12,13 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from vdnet.features.inputs import Arrays
-from vdnet.features.whole_signal import breathing_band, graph_inputs, measure_peaks, predict_peaks
-from vdnet.harness.data.analyser import AnalysedSpan
-from vdnet.harness.data.prepare import LiveMinute, PreparedCase, family_numbers
+from vdnet.frontend.inputs import Arrays
+from vdnet.frontend.whole_signal import breathing_band, graph_inputs, measure_peaks, predict_peaks
+from vdnet.harness.cases.analyser import AnalysedSpan
+from vdnet.harness.cases.prepare import LiveMinute, PreparedCase, family_numbers
+from vdnet.harness.scoring.matching import match
 from vdnet.models.protocol import Examples, LabelledSignal
 from vdnet.recording import Floats, Recording
-from vdnet.scoring.matching import match
 
 Predict = Callable[[Arrays], Floats]
 

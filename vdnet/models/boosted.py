@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 from sklearn.ensemble import HistGradientBoostingClassifier
 
-from vdnet.features.inputs import Summaries
+from vdnet.frontend.inputs import Summaries
 from vdnet.models.estimator import Estimator
 from vdnet.models.protocol import Examples
 from vdnet.recording import Floats

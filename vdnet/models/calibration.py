@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from scipy.special import expit, log_expit, logit, stdtrit
 
 from vdnet.errors import VdnetError
-from vdnet.features.inputs import Arrays, reads_whole_signal
+from vdnet.frontend.inputs import Arrays, reads_whole_signal
 from vdnet.models.protocol import Classifier, Examples
 from vdnet.recording import Floats
 
@@ -134,7 +134,7 @@ class TrainedClassifier:
     def to_onnx(self) -> onnx.ModelProto:
         """Return the classifier's graph, ending in the calibrated `probability`."""
         from vdnet.models.graphs import Step, append_steps
-        from vdnet.models.signal_graph.complete import with_threshold
+        from vdnet.models.signal_graph import with_threshold
 
         model = self.classifier.to_onnx()
         scores = model.graph.output[0].name

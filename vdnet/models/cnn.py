@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from vdnet.features.inputs import Neighbours
+from vdnet.frontend.inputs import Neighbours
+from vdnet.models.hyperparameters import CnnSettings
 from vdnet.models.network import WindowNetwork
-from vdnet.models.networks.hyperparameters import CnnSettings
 
 if TYPE_CHECKING:
     from torch import nn
@@ -28,7 +28,7 @@ class Cnn(WindowNetwork[CnnSettings]):
             self.inputs["neighbours"] = Neighbours(each_side=self.settings.neighbours)
 
     def build_layers(self, channels: int, length: int, settings: CnnSettings) -> nn.Module:
-        from vdnet.models.networks.convolutional import Convolutional
+        from vdnet.models.networks.cnn import Convolutional
 
         return Convolutional(
             channels,

@@ -7,8 +7,7 @@ import numpy as np
 from pydantic import Field, PositiveFloat
 from scipy.ndimage import percentile_filter
 
-from vdnet.frontend.decomposition import FS_HZ, decompose
-from vdnet.frontend.fluctuations import find_fluctuations, pass_dynamic_threshold
+from vdnet.frontend.emd import FS_HZ, decompose, find_fluctuations, pass_dynamic_threshold
 from vdnet.models.protocol import Rule
 from vdnet.recording import Recording, Ventilations
 from vdnet.settings import Settings

@@ -11,7 +11,7 @@ from sklearn.dummy import DummyClassifier
 from sklearn.utils.validation import has_fit_parameter
 
 from vdnet.errors import VdnetError
-from vdnet.features.inputs import Arrays, Features, Input
+from vdnet.frontend.inputs import Arrays, Features, Input
 from vdnet.models.protocol import Classifier, Examples
 from vdnet.recording import Floats
 

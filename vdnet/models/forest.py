@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field
 from sklearn.ensemble import RandomForestClassifier
 
-from vdnet.features.inputs import Arrays, Features
+from vdnet.frontend.inputs import Arrays, Features
 from vdnet.models.estimator import positive_probability
 from vdnet.models.protocol import Classifier, Examples
 from vdnet.recording import Floats

@@ -1,8 +1,9 @@
-"""Making and extending ONNX graphs whose one output is a float32 probability for each row."""
+"""Making, extending and opening ONNX graphs."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,38 @@ import onnx
 from onnx import TensorProto, helper, numpy_helper
 
 from vdnet.errors import VdnetError
+
+# Opening an ONNX graph in onnxruntime, on one thread and with no telemetry.
+
+THRESHOLD = "vdnet.threshold"
+"""The name of the constant in a whole-signal graph under which a peak is rejected."""
+
+
+@cache
+def _zero() -> Any:
+    """Return a zero that stays alive, since onnxruntime does not copy a constant it is given."""
+    import onnxruntime
+
+    return onnxruntime.OrtValue.ortvalue_from_numpy(np.zeros((), np.float32))
+
+
+def open_session(content: bytes) -> Any:
+    """Load a serialised graph into onnxruntime.
+
+    Its `THRESHOLD`, if it has one, is overridden with zero. vdnet applies the threshold itself,
+    because it needs the rejected peaks too to judge a minute's quality.
+    """
+    import onnxruntime
+
+    onnxruntime.disable_telemetry_events()  # For builds that ignore ORT_DISABLE_TELEMETRY.
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    options.log_severity_level = 4
+    options.add_initializer(THRESHOLD, _zero())
+    return onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
+
+
+# Making and extending ONNX graphs whose one output is a float32 probability for each row.
 
 OPSET = 18
 ML_OPSET = 3

@@ -10,9 +10,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from vdnet.features.inputs import Features, Neighbours
+from vdnet.frontend.inputs import Features, Neighbours
+from vdnet.models.hyperparameters import GruSettings
 from vdnet.models.network import Network
-from vdnet.models.networks.hyperparameters import GruSettings
 
 if TYPE_CHECKING:
     from torch import Tensor, nn
@@ -30,9 +30,7 @@ class Gru(Network[GruSettings]):
         self.inputs = {"neighbours": sequence, "features": Features()}
 
     def build_module(self, settings: GruSettings) -> tuple[nn.Module, Callable[[Tensor], Tensor]]:
-        from vdnet.models.networks import recurrent
+        from vdnet.models.networks.gru import Recurrent, ScaledSequence, augment
 
-        layers = recurrent.Recurrent(settings.hidden_units, settings.dropout or 0)
-        return recurrent.ScaledSequence(layers), partial(
-            recurrent.augment, stretch=settings.stretch or 0
-        )
+        layers = Recurrent(settings.hidden_units, settings.dropout or 0)
+        return ScaledSequence(layers), partial(augment, stretch=settings.stretch or 0)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vdnet.errors import VdnetError
-from vdnet.features.inputs import Arrays, Input
+from vdnet.frontend.inputs import Arrays, Input
 from vdnet.recording import Bools, Floats, Ints, Recording, Ventilations
 
 if TYPE_CHECKING:

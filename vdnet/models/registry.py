@@ -1,26 +1,157 @@
-"""Building a model from its entry in a config."""
+"""The table of built-in models, and building any model from its entry in a config."""
 
 import copy
 import inspect
+import os
 import sys
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from importlib import import_module, invalidate_caches
+from importlib.machinery import PathFinder
+from typing import Any, NamedTuple
 
 from vdnet.errors import VdnetError
-from vdnet.models.built_in import BUILT_IN
 from vdnet.models.config_objects import with_fresh_objects
-from vdnet.models.importing import import_class
 from vdnet.models.protocol import Model
 from vdnet.settings import unknown_name_message
+
+# The table of the models that come with vdnet.
+
+
+class BuiltIn(NamedTuple):
+    """A built-in model's class, and how reports describe it.
+
+    Attributes:
+        path: The import path of the class, which is imported only when the model is used.
+        brief: A few words, for a report's glossary.
+        full: The words for a methods section. A `{setting}` is filled in from the config.
+    """
+
+    path: str
+    brief: str
+    full: str
+
+
+BUILT_IN = {
+    "forest": BuiltIn(
+        "vdnet.models.forest.Forest",
+        "a random forest on measurements of each peak's size and shape",
+        "a random forest of {trees} trees on 14 features of each candidate's size and shape, "
+        "after Jaureguibeitia et al. (2020)",
+    ),
+    "cnn": BuiltIn(
+        "vdnet.models.cnn.Cnn",
+        "a convolutional neural network on the signal around each peak",
+        "a one-dimensional convolutional neural network that saw {context_s} s of signal on "
+        "each side of the candidate",
+    ),
+    "risdal-mlp": BuiltIn(
+        "vdnet.models.risdal.RisdalMlp",
+        "a small neural network that finds the onsets of inspiration and expiration",
+        "a neural network with {hidden_units} hidden units that recognised the onsets of "
+        "inspiration and expiration from polynomials fitted to {window_s} s of signal, after "
+        "Risdal et al. (2005)",
+    ),
+    "lowpass": BuiltIn(
+        "vdnet.models.lowpass.Lowpass",
+        "a simple filter and peak finder, with no training",
+        "a fixed band-pass filter followed by a peak finder",
+    ),
+    "emd": BuiltIn(
+        "vdnet.models.emd.Emd",
+        "a rule on the slow components of an empirical mode decomposition",
+        "a rule on the slow components of an empirical mode decomposition, after Alonso et al. "
+        "(2014), with thresholds chosen on the training patients",
+    ),
+    "forest-2020": BuiltIn(
+        "vdnet.models.forest.Forest2020",
+        "the random forest as it was published in 2020, with its own filters",
+        "the random forest of Jaureguibeitia et al. (2020) as published: {trees} trees, "
+        "{keep_features} of 14 features kept by recursive elimination in each training fold, and a "
+        "majority vote without calibration or validation patients",
+    ),
+    "boosted": BuiltIn(
+        "vdnet.models.boosted.Boosted",
+        "gradient-boosted trees on each peak's shape and on the signal around it",
+        "gradient boosting of {trees} trees on 14 features of each candidate and on summaries of "
+        "25.6 s of signal on each side",
+    ),
+    "gru": BuiltIn(
+        "vdnet.models.gru.Gru",
+        "a recurrent neural network on the sequence of peaks",
+        "a bidirectional recurrent network of {hidden_units} gated units that read {neighbours} "
+        "candidates on each side, after Jaureguibeitia et al. (2023)",
+    ),
+    "unet": BuiltIn(
+        "vdnet.models.unet.Unet",
+        "a convolutional neural network that reads the whole signal",
+        "a one-dimensional U-Net that gave the probability of a breath at each moment",
+    ),
+}
+DEFAULT_MODELS = ("forest", "cnn", "risdal-mlp", "lowpass", "emd")
+"""What a config without `models` runs."""
+
+
+# Importing the classes that a config names, also from the folders beside it.
+
+_added_folders: list[str] = []
+"""The folders that `add_import_folders` has put on the import path."""
+
+
+def add_import_folders(folders: Sequence[str]) -> None:
+    """Let classes be imported from these folders.
+
+    They come after the installed packages, but before the folders of earlier calls.
+    """
+    earlier = [folder for folder in _added_folders if folder not in folders]
+    sys.path[:] = [place for place in sys.path if place not in _added_folders]
+    new = [folder for folder in dict.fromkeys(folders) if folder not in sys.path]
+    _added_folders[:] = new + earlier
+    sys.path += _added_folders
+    invalidate_caches()
+    if earlier:
+        _unload_shadowed_modules(earlier, list(folders))
+
+
+def _unload_shadowed_modules(earlier: list[str], folders: list[str]) -> None:
+    """Forget each module from an `earlier` folder that has a namesake in one of `folders`."""
+    for name, module in list(sys.modules.items()):
+        package = name.partition(".")[0]
+        # A lazy module would load itself if it were asked for `__file__` directly.
+        file = getattr(module, "__dict__", {}).get("__file__") or ""
+        if any(file.startswith(f"{folder}{os.sep}{package}") for folder in earlier):
+            namesake = PathFinder.find_spec(package, folders)
+            if namesake and namesake.origin:
+                del sys.modules[name]
+
+
+def import_class(path: str) -> type:
+    """Import the class at a path such as `my_package.MyModel`."""
+    module, _, name = path.replace(":", ".").rpartition(".")
+    try:
+        found = getattr(import_module(module), name)
+    except Exception as error:
+        advice = (
+            "Run this in the notebook or script that defines it."
+            if module == "__main__"
+            else "Write it as package.module.Class, and install the package or run from the "
+            "folder that holds it."
+        )
+        raise VdnetError(f"cannot import '{path}' ({error}). {advice}") from error
+    if not isinstance(found, type):
+        raise VdnetError(f"'{path}' is not a class.")
+    return found
+
+
+# Building a model from its entry in a config.
 
 KINDS = ("class", "network", "signal_network", "detector", "model")
 """The keys that say what a model is. The first that an entry has counts."""
 _HARNESS_KEYS = ("frontend", "search", "depends_on")
 """The keys of an entry that the harness reads, and does not pass to the model."""
 _TRAINED_BY = {
-    "class": "vdnet.models.user_network.UserNetwork",
-    "network": "vdnet.models.user_network.UserNetwork",
-    "signal_network": "vdnet.models.user_network.UserSignalNetwork",
+    "class": "vdnet.models.network.UserNetwork",
+    "network": "vdnet.models.network.UserNetwork",
+    "signal_network": "vdnet.models.network.UserSignalNetwork",
 }
 """The keys that name a user's code, and the model that a plain torch module becomes under each."""
 _FIXED_DETECTOR = "vdnet.harness.fixed_detector.FixedDetector"

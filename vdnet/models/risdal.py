@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from vdnet.features.inputs import Arrays, Features, Polynomials
-from vdnet.models.networks.hyperparameters import RisdalSettings
+from vdnet.frontend.inputs import Arrays, Features, Polynomials
+from vdnet.models.hyperparameters import RisdalSettings
 from vdnet.models.protocol import Classifier, Examples
 from vdnet.recording import Floats
 
@@ -25,10 +25,11 @@ class RisdalMlp(Classifier):
         self.inputs = {"polynomials": polynomials, "features": Features()}
 
     def fit(self, train: Examples, validation: Examples | None, seed: int) -> None:
-        from vdnet.models.networks import onsets, training
+        from vdnet.models.networks import training
+        from vdnet.models.networks.risdal import fit
 
         with training.one_thread(seed):
-            self._network, self.history = onsets.fit(self.settings, train, validation)
+            self._network, self.history = fit(self.settings, train, validation)
 
     def predict(self, inputs: Arrays) -> Floats:
         from vdnet.models.networks import inference

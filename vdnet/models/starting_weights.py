@@ -12,9 +12,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from vdnet.errors import VdnetError
-from vdnet.features.inputs import Arrays
-from vdnet.frontend.legacy import upgrade_format_1
-from vdnet.frontend.settings import FrontEnd
+from vdnet.frontend.inputs import Arrays
+from vdnet.frontend.settings import FrontEnd, upgrade_format_1
 from vdnet.resources import detector_path
 
 if TYPE_CHECKING:

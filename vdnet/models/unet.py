@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 from pydantic import Field
 
-from vdnet.models.networks.hyperparameters import SignalSettings
-from vdnet.models.signal_network import SignalNetwork
+from vdnet.models.hyperparameters import SignalSettings
+from vdnet.models.network import SignalNetwork
 
 if TYPE_CHECKING:
     from torch import nn
@@ -26,6 +26,6 @@ class Unet(SignalNetwork[UnetSettings]):
     architecture_settings = ("width",)
 
     def build_layers(self, channels: int, settings: UnetSettings) -> nn.Module:
-        from vdnet.models.networks.u_shaped import UShaped
+        from vdnet.models.networks.unet import UShaped
 
         return UShaped(channels, settings.width, settings.dropout)

@@ -2,8 +2,7 @@ import torch
 
 from vdnet.frontend.analysis import TRACES
 from vdnet.models.cnn import Cnn
-from vdnet.models.networks.augmentation import augment
-from vdnet.models.networks.scaling import Scaled
+from vdnet.models.networks.candidate_task import Scaled, augment
 
 
 def test_augmentation_keeps_the_peak_in_the_middle_and_leaves_its_input_alone():

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from vdnet.harness.cases.prepare import PreparedCase, data_digest
 from vdnet.harness.config import Config
-from vdnet.harness.data.prepare import PreparedCase, data_digest
 from vdnet.harness.dependencies.model_code import Dependencies, digest_of
 from vdnet.harness.dispatch import ModelPlan
+from vdnet.harness.folds import Split
 from vdnet.harness.prediction import FoldResult
-from vdnet.harness.splits import Split
-from vdnet.storage import as_json_types, atomic
+from vdnet.runtime.storage import as_json_types, atomic
 
 _NOT_IN_KEY = {
     "format",

@@ -20,12 +20,13 @@ from vdnet.errors import VdnetError
 from vdnet.harness.config import Config, read_yaml
 from vdnet.harness.dependencies.model_code import Dependencies
 from vdnet.harness.entries import Entry, as_data
-from vdnet.harness.results.summary import FORMAT, Summary
-from vdnet.harness.results.tables import Tables
-from vdnet.harness.splits import Split
+from vdnet.harness.folds import Split
+from vdnet.harness.summary import FORMAT, Summary
+from vdnet.harness.tables import Tables
 from vdnet.models.protocol import Classifier
 from vdnet.models.registry import build
-from vdnet.storage import is_empty, write_frame, write_json, write_text
+from vdnet.runtime.claims import is_empty
+from vdnet.runtime.storage import write_frame, write_json, write_text
 from vdnet.version import __version__
 
 CACHE = "cache"

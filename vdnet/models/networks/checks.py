@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from vdnet.errors import VdnetError
-from vdnet.models.networks.losses import Loss
+from vdnet.models.networks.candidate_task import Loss
 from vdnet.models.networks.training import one_thread, quiet
 
 Build = Callable[[], nn.Module]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from vdnet.errors import VdnetError
-from vdnet.features.inputs import Arrays, Input
+from vdnet.frontend.inputs import Arrays, Input
 from vdnet.models.networks.training import one_thread, quiet, split_rows, tensors
 from vdnet.recording import Floats
 

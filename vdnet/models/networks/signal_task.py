@@ -9,13 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from vdnet.features.whole_signal import graph_inputs
+from vdnet.frontend.whole_signal import graph_inputs
+from vdnet.models.hyperparameters import SignalSettings
 from vdnet.models.networks.candidate_task import CandidateTask
-from vdnet.models.networks.hyperparameters import SignalSettings
 from vdnet.models.networks.training import Batch, Batches
 from vdnet.models.protocol import LabelledSignal
-from vdnet.models.signal_graph.channels import CHANNEL_FS_HZ, LENGTH_MULTIPLE
-from vdnet.models.signal_graph.complete import channels_of
+from vdnet.models.signal_graph import CHANNEL_FS_HZ, LENGTH_MULTIPLE, channels_of
 from vdnet.recording import Floats, Recording, inside
 
 CROP = 6 * LENGTH_MULTIPLE

@@ -17,8 +17,8 @@ from lightning_fabric.plugins.environments import LightningEnvironment
 from torch import Tensor, nn
 
 from vdnet.errors import VdnetError
-from vdnet.features.inputs import Arrays
-from vdnet.models.devices import current_device
+from vdnet.frontend.inputs import Arrays
+from vdnet.models.hyperparameters import current_device
 
 Batch = list[Tensor]
 _CURVE_POINTS = 15

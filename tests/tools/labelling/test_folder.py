@@ -1,0 +1,229 @@
+"""What a label folder scores, and what it keeps."""
+
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from vdnet import VdnetError, VdnetWarning
+from vdnet.data.datasets.opening import open_dataset
+
+pytestmark = pytest.mark.filterwarnings("ignore::vdnet.VdnetWarning")
+
+RELEASED = Path(__file__).parents[2] / "fixtures" / "labels-0.2.0"
+"""Made by that release from simulated signals. Its editor saved a and b; the names are typed in."""
+
+
+def references(folder):
+    return {case.patient: case.reference for case in open_dataset(folder).cases()}
+
+
+def peaks(*times_s):
+    return [[None, time_s] for time_s in times_s]
+
+
+@pytest.fixture
+def labels(tmp_path):
+    return tmp_path / "labels"
+
+
+def test_only_time_that_was_looked_at_is_scored(cli, serve, exports, labels):
+    client = serve(exports)
+    assert all(each.unscored_s.tolist() == [[0, 90]] for each in references(labels).values())
+    assert cli("evaluate", labels, "--jobs", 1).status == 2
+
+    assert client.save(2, breaths=peaks(10, 70), checked=[[0, 60]], unscored=[[20, 30]]) == 200
+    partial = references(labels)["b"]
+    assert partial.unscored_s.tolist() == [[20, 30], [60, 90]]
+    assert (partial.origin, partial.assisted, partial.inspiration_s) == ("blind", False, None)
+    assert "66%" in client.ask()[1]
+    assert "Not labelled  2 (a, c)" in cli("info", labels).out
+
+
+def test_older_labels_cannot_replace_newer_ones(serve, exports, labels):
+    servers = [serve(exports), serve(exports)]
+    opened = servers[0].data(2)
+
+    def save(number):
+        return servers[number % 2].save(2, opened, breaths=peaks(10 + number), checked=[[0, 90]])
+
+    with ThreadPoolExecutor(6) as pool:
+        statuses = list(pool.map(save, range(6)))
+    assert sorted(statuses) == [200] + [409] * 5
+    assert references(labels)["b"].peak_s.tolist() == [10 + statuses.index(200)]
+
+
+def test_having_seen_the_detector_cannot_be_undone(serve, exports, labels):
+    blind = serve(exports)
+    blind.save(checked=[[0, 60]])
+    serve(exports, assisted=True).data()
+    assert references(labels)["a"].origin == "capnogram + blind"
+    blind.save(checked=[[0, 90]], origin="capnogram + blind")
+    assert references(labels)["a"].origin == "capnogram + assisted"
+
+
+def test_two_annotators_before_and_after_settling(cli, serve, exports, labels):
+    first, second = serve(exports, "Ann"), serve(exports, "Bo")
+    first.save(2, breaths=peaks(10, 20, 30, 50, 70), checked=[[0, 80]])
+    assert second.data(2)["start"]["breaths"] == []
+    second.save(2, breaths=peaks(10.2, 20.4, 40, 75), checked=[[0, 60]], unscored=[[45, 55]])
+
+    joint = references(labels)["b"]
+    assert joint.peak_s.tolist() == [10.1, 20.2, 50, 70]
+    assert joint.unscored_s.tolist() == [[29, 31], [39, 41], [45, 55], [80, 90]]
+    assert (joint.origin, joint.annotator) == ("blind", "Ann and Bo")
+    agreement = open_dataset(labels).agreement
+    assert (agreement.recordings, agreement.unsettled) == (1, 2)
+    assert (agreement.f1, agreement.timing_error_s) == pytest.approx((4 / 6, 0.3))
+    assert "F1 0.667" in cli("info", labels).out
+    assert "takes two annotators" in serve(exports, "Cy").ask("2")[1]
+    assert serve(exports, "ANN").data(2)["start"]["checked"] == [[0, 80]]
+
+    settling = serve(exports, settling=True)
+    assert settling.data(2)["comparison"]["disagreements"] == [[[None, 30], 0], [[None, 40], 1]]
+    decided = [[29.1, 30.9], [39.1, 40.9]]
+    settling.save(2, breaths=peaks(10.1, 20.2, 30, 50, 70), checked=decided)
+    settled = references(labels)["b"]
+    assert settled.peak_s.tolist() == [10.1, 20.2, 30, 50, 70]
+    assert (settled.origin, settled.unscored_s.tolist()) == (
+        "blind + settled",
+        [[45, 55], [80, 90]],
+    )
+    assert open_dataset(labels).agreement.f1 == agreement.f1
+
+    # Later work opens new disagreements, and leaves the decisions standing.
+    second.save(2, checked=[[0, 90]])
+    reopened = references(labels)["b"]
+    assert reopened.peak_s.tolist() == [10.1, 20.2, 30, 50]
+    assert reopened.unscored_s.tolist() == [[45, 55], [69, 71], [74, 76]]
+    assert reopened.origin == "blind"
+
+
+def test_there_is_nothing_to_compare_with_one_annotator(serve, exports):
+    serve(exports).save(checked=[[0, 90]])
+    with pytest.raises(VdnetError, match="two annotators"):
+        serve(exports, settling=True)
+
+
+@pytest.mark.parametrize("command", ["label", "annotate", "annotate --overwrite"])
+def test_running_again_adds_recordings_and_keeps_the_rest(cli, serve, exports, labels, command):
+    (exports / "c.csv").rename(exports.parent / "c.csv")
+    serve(exports).save(2, breaths=peaks(10), checked=[[0, 90]])
+    typed = (
+        "# Checked in May\nPatient ID;recording;reference;site;weight\n"
+        'Müller;../exports/a.csv;a-breaths.csv;"North; 2";71,5\n'
+        "007;../exports/b.csv;b-breaths.csv;South;80\n"
+    )
+    (labels / "dataset.csv").write_text(typed, encoding="cp1252")
+    edited = (labels / "b-breaths.csv").read_bytes()
+    (exports.parent / "c.csv").rename(exports / "c.csv")
+    if command == "label":
+        serve(exports)
+    else:
+        assert cli(*command.split(), exports, "--out", labels, "--jobs", 1).status == 0
+    added = "c;../exports/c.csv;c-breaths.csv;;\n"
+    assert (labels / "dataset.csv").read_text(encoding="utf-8-sig") == typed + added
+    assert (labels / "b-breaths.csv").read_bytes() == edited
+    assert set(references(labels)) == {"Müller", "007", "c"}
+
+
+def test_a_namesake_from_another_folder_is_another_patient(serve, exports, labels, tmp_path):
+    serve(exports / "b.csv").save(breaths=peaks(10), checked=[[0, 90]])
+    other = shutil.copy(exports / "c.csv", tmp_path / "b.csv")
+    serve(other)
+    assert {name: len(each) for name, each in references(labels).items()} == {"b": 1, "b-2": 0}
+
+
+def test_labels_that_the_manifest_has_lost_are_not_taken_over_in_silence(serve, exports, labels):
+    serve(exports / "b.csv").save(breaths=peaks(10), checked=[[0, 90]])
+    (labels / "dataset.csv").unlink()
+    with pytest.warns(VdnetWarning, match="takes over the labels"):
+        assert serve(exports / "b.csv").data()["start"]["breaths"] == peaks(10)
+
+
+def test_a_forgotten_name_is_pointed_out(serve, exports):
+    serve(exports, "Ann").save(checked=[[0, 90]])
+    with pytest.warns(VdnetWarning, match="labels of Ann"):
+        serve(exports)
+
+
+def test_a_source_manifest_gives_its_patients_but_not_its_breaths(serve, exports, labels):
+    (exports / "truth.csv").write_text("peak_s\n10\n20\n")
+    (exports / "dataset.csv").write_text(
+        "patient,recording,reference,end_s,site\n7,b.csv,truth.csv,80,North\n"
+    )
+    client = serve(exports)
+    rows = pd.read_csv(labels / "dataset.csv", dtype=str).fillna("")
+    assert rows[["patient", "end_s", "site"]].to_numpy().tolist() == [
+        ["a", "", ""],
+        ["7", "80", "North"],
+        ["c", "", ""],
+    ]
+    assert client.data(2)["start"]["breaths"] == []
+
+
+def test_a_reference_that_was_changed_outside_is_not_lost(serve, exports, labels):
+    serve(exports).save(2, breaths=peaks(10), checked=[[0, 90]])
+    (labels / "b-breaths.csv").write_text("peak_s\n33\n")
+    client = serve(exports)
+    assert references(labels)["b"].peak_s.tolist() == [33]
+    assert "changed outside" in client.ask("2")[1]
+    client.save(2, breaths=peaks(11))
+    assert references(labels)["b"].peak_s.tolist() == [11]
+    assert [path.read_text() for path in labels.glob("replaced/*")] == ["peak_s\n33\n"]
+
+
+def test_a_flow_log_is_shown_and_its_volumes_are_kept(serve, exports, labels, tmp_path):
+    log = tmp_path / "log.csv"
+    log.write_text(
+        "inspiration_s,expiration_s,expired_ml,origin (flow log)\n4,5,400\n14,15,300\n24,25,350\n"
+    )
+    serve(exports / "b.csv", flow_log=log, offset="2")
+    client = serve(labels)
+    data = client.data()
+    assert data["flowLog"]["peaks"] == [7, 17, 27]
+    assert data["start"]["breaths"] == [[6, 7], [16, 17], [26, 27]]
+    client.save(breaths=[[6, 7.2], [11, 12], [26, 27]], checked=[[0, 60]])
+    reference = references(labels)["b"]
+    assert reference.origin == "flow log + blind"
+    assert_allclose(reference.expired_ml, [400, np.nan, 350])
+
+    log.write_text("peak_s\n10\n20\n")
+    with pytest.raises(VdnetError, match="as the flow log"):
+        serve(exports / "c.csv", flow_log=log)
+
+
+def test_a_label_folder_of_release_0_2_0_opens_whole(cli, serve, tmp_path):
+    shutil.copytree(RELEASED, tmp_path, dirs_exist_ok=True)
+    labels = tmp_path / "labels"
+    stored = {path: path.read_bytes() for path in labels.glob("*.csv")}
+    before = references(labels)
+    assert {name: each.origin for name, each in before.items()} == {
+        "Smith": "capnogram + editor",
+        "Jones": "detector + editor",
+        "c": "capnogram",
+    }
+    assert cli("annotate", tmp_path / "exports", "--out", labels, "--jobs", 1).status == 0
+    client = serve(tmp_path / "exports", assisted=True)
+    assert stored == {path: path.read_bytes() for path in labels.glob("*.csv")}
+
+    for number, reference in enumerate(before.values(), start=1):
+        start = client.data(number)["start"]
+        assert_allclose(start["breaths"], np.c_[reference.inspiration_s, reference.peak_s])
+        assert start["unscored"] == reference.unscored_s.tolist()
+        assert bool(start["checked"]) == reference.edited
+
+    # Going on blind keeps all of them, and they stay assisted. A second annotator starts afresh.
+    late = serve(labels, "late")
+    opened = late.data()
+    assert serve(labels, "next").save() == 200
+    after = references(labels)["Smith"]
+    assert_allclose(after.peak_s, before["Smith"].peak_s)
+    assert_allclose(after.unscored_s, before["Smith"].unscored_s)
+    assert after.assisted
+    assert late.save(data=opened) == 409
+    assert late.data()["start"]["origin"] == "capnogram"

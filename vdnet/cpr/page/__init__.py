@@ -1,1 +1,0 @@
-"""The review of a resuscitation as a page and as tables."""

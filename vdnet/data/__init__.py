@@ -1,0 +1,1 @@
+"""From files to labelled cases: recordings, their true breaths, datasets, and the simulator."""

@@ -1,0 +1,225 @@
+"""The ventilation rate of a minute, its quality, and when vdnet cannot tell.
+
+docs/rates.md gives the rules in words. `scripts/measure_silence.py` measures them for any
+detector, and shows what taking each one away costs.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
+
+from vdnet.frontend.settings import TRACE_FS_HZ
+from vdnet.recording import (
+    Bools,
+    Floats,
+    Recording,
+    Ventilations,
+    covered_s,
+    merge_spans,
+    subtract_spans,
+    unbroken,
+)
+
+# The rule for silence: time without breaths is apnoea only if a breath would have shown.
+#
+# A detector rejects whatever it does not recognise, so finding no breath proves nothing. Breathing
+# under heavy noise and apnoea under light noise differ only in size. The rule therefore compares
+# the waveform with a breath, and asks nothing of the detector.
+
+_SWING_S = 3.0
+"""A swing is the waveform's range over this time: a breath rises within it, and drift does not."""
+_SWING_PERCENTILE = 75
+"""Four breaths a minute raise this percentile of the swings, and a touch or two does not."""
+_QUIET_SHARE = 0.3
+"""The largest swing of an apnoea, as a share of the amplitude of the recording's breaths."""
+_QUIET_OHM = 0.45
+"""The limit if that amplitude is unknown. Idris et al. 2023 count a ventilation from 0.5 Ω."""
+
+
+def could_hide_breaths(
+    waveform: Recording, span_s: tuple[float, float], breath_size: float | None
+) -> bool:
+    """Return whether a span in which no breath was found may have had some all the same.
+
+    Args:
+        waveform: The ventilation waveform, zero where the recording is unusable.
+        span_s: The start and end of the time to judge. Its unusable part is left out.
+        breath_size: The amplitude of this recording's breaths, or None if that is not known.
+    """
+    stride = max(1, int(waveform.fs // TRACE_FS_HZ))
+    fs = waveform.fs / stride
+    first, last = (max(0, round((time_s - waveform.start_s) * fs)) for time_s in span_s)
+    samples = waveform.impedance[::stride][first:last]
+    samples = samples[samples != 0]
+    if len(samples) == 0:
+        return False
+    if breath_size is not None:
+        limit = _QUIET_SHARE * breath_size
+    elif waveform.unit == "ohm":
+        limit = _QUIET_OHM
+    else:
+        return True
+    width = round(_SWING_S * fs)
+    swings = maximum_filter1d(samples, width) - minimum_filter1d(samples, width)
+    return bool(np.percentile(swings, _SWING_PERCENTILE) >= limit)
+
+
+MINUTE_S = 60.0
+MIN_USABLE_SHARE = 0.5
+"""A minute gets a rate only if this much of it could be seen."""
+_MIN_GAP_S = 25.0
+"""The shortest time without a breath that counts as silence: longer than 30 compressions."""
+_MIN_BREATHS_FOR_SIZE = 3
+_MAX_ERRORS_PER_BREATH = 0.3
+"""A minute gets no rate if the detector itself expects more errors than this for each breath."""
+_PULSE_PER_MIN = 48
+"""From this rate, a slow pulse or every other compression can have the shape of breathing."""
+_LARGEST_PULSE_OHM = 0.3
+"""At such a rate, anything larger than this is taken for breathing."""
+_HALVING_ERRORS = 2.0
+"""Quality halves with this many expected errors in a minute."""
+_CANNOT_TELL_QUALITY = 0.25
+"""The highest quality of a minute that gets no rate."""
+
+Span = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class RateReading:
+    """The ventilation rate of one minute.
+
+    Attributes:
+        time_s: The end of the minute.
+        rate_per_min: The rate; 0 in apnoea, and None where vdnet cannot tell.
+        quality: From 0 to 1. It falls with unusable time, and as the detector's probabilities
+            move away from 0 and 1.
+    """
+
+    time_s: float
+    rate_per_min: float | None
+    quality: float
+
+
+def median_rate(peak_s: Floats, unusable_s: Floats) -> float | None:
+    """Return a minute's rate from the median interval: equation 15 of Jaureguibeitia et al. 2020.
+
+    Intervals that cross unusable time are left out, and the rate is None if all of them do. A
+    minute with fewer than two breaths has their number as its rate.
+    """
+    if len(peak_s) < 2:
+        return float(len(peak_s))
+    intervals_s = np.diff(peak_s)[unbroken(peak_s, unusable_s)]
+    return float(60 / np.median(intervals_s)) if len(intervals_s) else None
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """A detector's decisions, and the signal that they are about.
+
+    Attributes:
+        candidates: Every fluctuation that the detector considered, with its probability.
+        accepted: Which of the candidates are breaths.
+        unusable_s: The spans that were not searched.
+        waveform: The ventilation waveform in the recording's unit, and zero where that is unusable.
+            A baseline such as `lowpass` has none, and its rates are taken as they are.
+    """
+
+    candidates: Ventilations
+    accepted: Bools
+    unusable_s: Floats
+    waveform: Recording | None
+
+    @cached_property
+    def breaths(self) -> Ventilations:
+        return self.candidates.select(self.accepted)
+
+    @cached_property
+    def breath_size(self) -> float | None:
+        """The median amplitude of the breaths, or None if there are too few to say."""
+        if len(self.breaths) < _MIN_BREATHS_FOR_SIZE:
+            return None
+        return float(np.median(self.breaths.amplitude))
+
+    def read_minute(self, end_s: float, breath_size: float | None) -> RateReading:
+        """Return the rate and the quality of the minute before `end_s`.
+
+        Args:
+            end_s: The end of the minute.
+            breath_size: The amplitude of this patient's breaths, or None if that is not known.
+        """
+        span_s = end_s - MINUTE_S, end_s
+        part = slice(*np.searchsorted(self.candidates.peak_s, span_s))
+        accepted, probability = self.accepted[part], self.candidates.probability[part]
+        peak_s = self.candidates.peak_s[part][accepted]
+        rate = median_rate(peak_s, self.unusable_s)
+
+        expected_errors = float(np.where(accepted, 1 - probability, probability).sum())
+        usable_share = max(0.0, 1 - covered_s(self.unusable_s, *span_s) / MINUTE_S)
+        quality = usable_share * 0.5 ** (expected_errors / _HALVING_ERRORS)
+
+        noisy_s = self._noisy_gaps_s(span_s, breath_size)
+        unseen_s = covered_s(merge_spans(np.r_[noisy_s, self.unusable_s]), *span_s)
+        if rate is None or unseen_s > (1 - MIN_USABLE_SHARE) * MINUTE_S:
+            can_tell = False
+        elif len(peak_s) < 2:
+            can_tell = len(noisy_s) == 0
+        else:
+            confident = expected_errors <= _MAX_ERRORS_PER_BREATH * len(peak_s)
+            amplitudes = self.candidates.amplitude[part][accepted]
+            can_tell = confident and not self._could_be_pulse(rate, amplitudes)
+        if can_tell:
+            return RateReading(float(end_s), rate, quality)
+        return RateReading(float(end_s), None, min(quality, _CANNOT_TELL_QUALITY))
+
+    def read_minutes(self, span_s: Span, every_s: float = MINUTE_S) -> list[RateReading]:
+        """Read the whole minutes of `span_s`, one ending every `every_s` seconds."""
+        ends_s = np.arange(span_s[0] + MINUTE_S, span_s[1] + 1e-6, every_s)
+        return [self.read_minute(end_s, self.breath_size) for end_s in ends_s]
+
+    def unclear_s(self, span_s: Span) -> Floats:
+        """Return the usable time in which vdnet cannot tell: noisy gaps and unrated minutes."""
+        start_s, end_s = span_s
+        noisy_s = self._noisy_gaps_s(span_s, self.breath_size)
+        spans_s = list(noisy_s)
+        if end_s - start_s >= MINUTE_S:  # A last part of a minute is judged with what precedes it.
+            for first_s, last_s in pairwise([*np.arange(start_s, end_s - 1e-3, MINUTE_S), end_s]):
+                if covered_s(noisy_s, first_s, last_s) > MINUTE_S / 2:
+                    continue  # The gap is why it has no rate, and the rest of the minute is clear.
+                if self.read_minute(last_s, self.breath_size).rate_per_min is None:
+                    # Overlap the next minute by a hair, so that rounding leaves no crack.
+                    spans_s.append(np.array([first_s, min(last_s + 1e-9, end_s)]))
+        return subtract_spans(merge_spans(np.reshape(spans_s, (-1, 2))), self.unusable_s)
+
+    @cached_property
+    def _gaps_s(self) -> Floats:
+        """The spans between breaths, with the time before the first and after the last."""
+        edges_s = np.column_stack([self.breaths.start_s, self.breaths.end_s]).ravel()
+        return np.concatenate([[-np.inf], edges_s, [np.inf]]).reshape(-1, 2)
+
+    def _noisy_gaps_s(self, span_s: Span, breath_size: float | None) -> Floats:
+        """Return the long gaps that could hide breaths, judged up to a minute at a time."""
+        if self.waveform is None:
+            return np.empty((0, 2))
+        noisy_s = []
+        gaps_s = np.clip(self._gaps_s, *span_s)
+        for start_s, end_s in gaps_s[gaps_s[:, 1] - gaps_s[:, 0] >= _MIN_GAP_S]:
+            pieces = math.ceil((end_s - start_s) / MINUTE_S - 1e-6)
+            for piece_s in pairwise(np.linspace(start_s, end_s, pieces + 1)):
+                if could_hide_breaths(self.waveform, piece_s, breath_size):
+                    noisy_s.append(piece_s)
+        return merge_spans(np.reshape(noisy_s, (-1, 2)))
+
+    def _could_be_pulse(self, rate_per_min: float, amplitudes: Floats) -> bool:
+        """Return whether fast "breaths" may be a slow pulse.
+
+        The two differ only in amplitude, which can be judged only if the signal is in ohms.
+        """
+        if self.waveform is None or rate_per_min < _PULSE_PER_MIN:
+            return False
+        return self.waveform.unit != "ohm" or bool(np.median(amplitudes) <= _LARGEST_PULSE_OHM)

@@ -1,1 +1,0 @@
-"""What a classifier can ask to see of each candidate."""

@@ -1,0 +1,149 @@
+"""Tables and words for scores by phase of CPR, by tidal volume, by training size and by search."""
+
+from __future__ import annotations
+
+from vdnet.harness.report.wording import SCORE_TITLES, Table, number, short_name
+from vdnet.harness.scoring.breakdown import COMPRESSIONS, NOT_MEASURED, PAUSES, UNCLEAR
+from vdnet.harness.summary import Summary
+from vdnet.words import counted
+
+# Tables and words for the scores by phase of CPR and by tidal volume.
+
+
+def _by_model_and(rows: list[Summary], column: str) -> dict[tuple[str, str], Summary]:
+    return {(row["model"], row[column]): row for row in rows}
+
+
+def _breath_counts(rows: list[Summary], column: str) -> dict[str, int]:
+    """The number of true breaths in each part, which is the same for every model."""
+    return {row[column]: row["breaths"] for row in rows}
+
+
+def phase_table(summary: Summary) -> Table | None:
+    """Tabulate each model's scores in both phases; None if a phase has no breath or detection."""
+    rows = _by_model_and(summary["by_phase"], "phase")
+    if not {COMPRESSIONS, PAUSES} <= {phase for _, phase in rows}:
+        return None
+    header = ["Model", "Compressions: Se", "PPV", "F1", "Pauses: Se", "PPV", "F1"]
+    table = []
+    for name in summary["models"]:
+        cells = [short_name(summary, name)]
+        for phase in (COMPRESSIONS, PAUSES):
+            scores = rows.get((name, phase), {})
+            cells += [number(scores.get(score)) for score in SCORE_TITLES]
+        table.append(cells)
+    return header, table
+
+
+def compressions_source(summary: Summary) -> str:
+    """Say whether the compressions came with the dataset or were detected."""
+    patients = summary["compressions_from"]
+    detected = "detected in the impedance by the detector of vdnet's case review"
+    if not patients["detector"]:
+        return "The compressions are those that the dataset gives."
+    if not patients["dataset"]:
+        return f"The compressions were {detected}."
+    return (
+        f"The dataset gives the compressions of {counted(patients['dataset'], 'patient')}; those "
+        f"of {patients['detector']} were {detected}."
+    )
+
+
+def phase_note(summary: Summary) -> str:
+    """Say how many breaths lie in each phase, and where the phases come from."""
+    breaths = _breath_counts(summary["by_phase"], "phase")
+    text = (
+        f"Over all breaths together: {breaths.get(COMPRESSIONS, 0):,} during compressions, and "
+        f"{breaths.get(PAUSES, 0):,} in pauses or without CPR. {compressions_source(summary)}"
+    )
+    if unclear := breaths.get(UNCLEAR):
+        text += (
+            f" Where they could not be told from a pulse, {counted(unclear, 'breath')} went into "
+            "neither group."
+        )
+    return text
+
+
+def volume_table(summary: Summary) -> Table | None:
+    """Tabulate each model's sensitivity in each range of volume; None if no volume is known."""
+    rows = _by_model_and(summary["by_volume"], "volume_ml")
+    breaths = _breath_counts(summary["by_volume"], "volume_ml")
+    if not set(breaths) - {NOT_MEASURED}:
+        return None
+    sensitivities = [
+        [short_name(summary, name), *(number(rows[name, part]["se"]) for part in breaths)]
+        for name in summary["models"]
+    ]
+    counts = ["True breaths", *(f"{count:,}" for count in breaths.values())]
+    return ["Tidal volume (mL)", *breaths], [*sensitivities, counts]
+
+
+# Tables and words for one model under several conditions: fewer patients, or a search.
+
+
+def size_curves(summary: Summary) -> dict[str, list[Summary]]:
+    """Give each model's scores by the number of training patients, from the fewest to all."""
+    found: dict[str, list[Summary]] = {}
+    for row in summary.get("by_training_patients", ()):
+        found.setdefault(row["model"], []).append(row)
+    return found
+
+
+def mean_training_patients(summary: Summary) -> float:
+    """Count the patients of a mean training fold. Those who share a recording count as one."""
+    distinct = summary["patients"] - sum(len(family) - 1 for family in summary.get("twins", ()))
+    return distinct * (1 - 1 / summary["folds"])
+
+
+def _gain(row: Summary) -> str:
+    gain, low, high = (number(row[key], "+.3f") for key in ("gain", "gain_low", "gain_high"))
+    return f"{gain} ({low}, {high})"
+
+
+def curve_name(summary: Summary, name: str) -> str:
+    """Name a model's curve, and mark a detector that was trained on these patients."""
+    return f"{name} (saw the data)" if summary["models"][name]["saw_the_data"] else name
+
+
+def size_table(summary: Summary) -> Table:
+    """Tabulate F1 by the number of training patients, and the gain of the last step."""
+    curves = size_curves(summary)
+    first_curve = next(iter(curves.values()))
+    counts = [str(row["training_patients"]) for row in first_curve[:-1]]
+    everyone = f"All (about {mean_training_patients(summary):.0f})"
+    header = ["Training patients", *counts, everyone, f"From {counts[-1]} to all (95% interval)"]
+    return header, [
+        [
+            curve_name(summary, name),
+            *(number(row["f1"]) for row in rows),
+            _gain(rows[-1]),
+        ]
+        for name, rows in curves.items()
+    ]
+
+
+def worth_labelling(summary: Summary) -> str:
+    """Say whether the best model that learns still gained from the last patients added."""
+    for name, (*_, before, last) in size_curves(summary).items():
+        learns = last["gain_low"] or last["gain_high"]
+        if summary["models"][name]["saw_the_data"] or not learns:
+            continue
+        step = f"from {before['training_patients']} training patients to all"
+        if last["gain_low"] > 0:
+            return f"{name} still gains {last['gain']:.3f} {step}, so more labels should help."
+        return (
+            f"{name} shows no clear gain {step}: it could be anything from "
+            f"{last['gain_low']:+.3f} to {last['gain_high']:+.3f}."
+        )
+    return ""
+
+
+def search_table(summary: Summary, name: str) -> Table:
+    """Tabulate the settings that the search of one model chose in each fold."""
+    folds = summary["searches"][name]
+    keys = ["repeat", "fold"] if summary.get("repeats", 1) > 1 else ["fold"]
+    header = [*map(str.capitalize, keys), *folds[0]["chosen"], "Inner F1"]
+    return header, [
+        [*(str(fold[key]) for key in keys), *fold["chosen"].values(), number(fold["inner_f1"])]
+        for fold in folds
+    ]

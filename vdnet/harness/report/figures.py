@@ -1,0 +1,295 @@
+"""The report's figures. Each gives None where the run has nothing to draw it from."""
+
+from __future__ import annotations
+
+from functools import partial
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from vdnet.harness.elimination import FeatureSelection
+from vdnet.harness.report.breakdown import curve_name, mean_training_patients, size_curves
+from vdnet.harness.report.drawing import (
+    COLOURS,
+    WIDTH_IN,
+    as_svg,
+    colours,
+    panels,
+    single_panel,
+    style,
+)
+from vdnet.harness.report.wording import short_name
+from vdnet.harness.report.worst import Excerpt
+from vdnet.harness.summary import Summary, patient_f1
+from vdnet.harness.tables import Tables
+from vdnet.picture import Picture
+from vdnet.recording import Floats, Reference
+from vdnet.runtime.storage import write_text
+
+_THRESHOLDS = np.r_[0, np.linspace(0.01, 0.99, 50)]
+_CALIBRATION_BINS = 10
+_MIN_CANDIDATES_PER_BIN = 10
+_UNTIMED_BAR_S = 0.5
+"""The width of an inspiration's bar where the flow log does not give its onset."""
+
+
+def _jitter(count: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(-0.22, 0.22, count)
+
+
+def _models_in(table: pd.DataFrame, summary: Summary) -> list[str]:
+    """List the models that have rows in `table`, from best to worst."""
+    present = set(table["model"])
+    return [name for name in summary["models"] if name in present]
+
+
+def _first_predictions(tables: Tables, summary: Summary) -> dict[str, pd.DataFrame]:
+    """Give the first repeat's predictions of each model that has probabilities, unlike a rule."""
+    rows = tables.predictions[tables.predictions["repeat"] == 0]
+    parts = {name: rows[rows["model"] == name] for name in summary["models"]}
+    return {name: part for name, part in parts.items() if part["probability"].nunique() > 1}
+
+
+def patients(tables: Tables, summary: Summary) -> Figure:
+    """Draw each patient's F1 as a dot, with a box plot for each model."""
+    names, f1 = list(summary["models"]), patient_f1(tables)
+    figure, axes = single_panel(max(3.0, 1 + 0.5 * len(names)))
+    for row, (name, colour) in enumerate(colours(names).items()):
+        axes.plot(f1[name], row + _jitter(len(f1)), ".", color=colour, alpha=0.45, markersize=4)
+    axes.boxplot(
+        [f1[name] for name in names],
+        positions=range(len(names)),
+        tick_labels=[short_name(summary, name) for name in names],
+        orientation="horizontal",
+        widths=0.6,
+        showfliers=False,
+        medianprops={"color": "black"},
+    )
+    axes.set_xlabel("F1 of each patient")
+    axes.invert_yaxis()
+    return figure
+
+
+def differences(tables: Tables, summary: Summary) -> Figure | None:
+    """Draw each patient's F1 minus the baseline's, with the mean and its confidence interval."""
+    baseline, f1 = summary["baseline"], patient_f1(tables)
+    names = [name for name in summary["models"] if "against_baseline" in summary["models"][name]]
+    if not names:
+        return None
+    figure, axes = single_panel(max(3.0, 1.5 + 0.5 * len(names)))
+    for row, name in enumerate(names):
+        test = summary["models"][name]["against_baseline"]
+        colour = colours(summary["models"])[name]
+        by_patient = f1[name] - f1[baseline]
+        axes.plot(by_patient, row + _jitter(len(f1)), ".", color=colour, alpha=0.4, markersize=4)
+        axes.plot([test["low"], test["high"]], [row, row], color="black", linewidth=2)
+        axes.plot(test["difference"], row, "D", color="black", markersize=4)
+    axes.axvline(0, color="0.5", linewidth=0.8)
+    axes.set_yticks(range(len(names)), names)
+    axes.set(xlabel=f"F1 minus that of {baseline}", ylim=(len(names) - 0.5, -0.5))
+    return figure
+
+
+def _sensitivity_and_ppv(predictions: pd.DataFrame, breaths: int) -> tuple[Floats, Floats]:
+    """Give both scores at each of `_THRESHOLDS` that accepts any candidate."""
+    accepted = predictions["probability"].to_numpy()[:, None] >= _THRESHOLDS
+    accepted = accepted[:, accepted.any(axis=0)]
+    hits = accepted[predictions["label"].to_numpy()].sum(axis=0)
+    return hits / breaths, hits / accepted.sum(axis=0)
+
+
+def precision_recall(tables: Tables, summary: Summary) -> Figure | None:
+    """Draw PPV against sensitivity as the threshold varies, with a dot at the threshold used."""
+    if not summary["ventilations"]:
+        return None
+    figure, axes = single_panel()
+    curves, breaths = _first_predictions(tables, summary), summary["ventilations"]
+    first = tables.intervals[tables.intervals["repeat"] == 0].groupby("model")
+    totals = first[["tp", "fp"]].sum()
+    totals = totals.assign(se=totals["tp"] / breaths, ppv=totals["tp"] / totals.sum(axis=1))
+    for name, colour in colours(summary["models"]).items():
+        if name in curves:
+            axes.plot(*_sensitivity_and_ppv(curves[name], breaths), color=colour)
+        label = short_name(summary, name)
+        axes.plot(totals["se"][name], totals["ppv"][name], "o", color=colour, label=label)
+    worst = totals[["se", "ppv"]].fillna(0).min().min()
+    low = max(0.0, 1 - 2 * (1 - worst) - 0.02)  # The worst dot lies about midway along its axis.
+    axes.set(
+        xlabel="Sensitivity",
+        ylabel="Positive predictive value",
+        xlim=(low, 1.002),
+        ylim=(low, 1.002),
+    )
+    axes.legend(loc="lower left")
+    return figure
+
+
+def calibration(tables: Tables, summary: Summary) -> Figure | None:
+    """Draw the share of candidates that were breaths against their predicted probability."""
+    curves = _first_predictions(tables, summary)
+    if not curves:
+        return None
+    figure, axes = single_panel()
+    axes.plot([0, 1], [0, 1], color="0.7", linewidth=0.8)
+    for name, rows in curves.items():
+        bins = rows.groupby((rows["probability"] * _CALIBRATION_BINS * 0.9999).astype(int))
+        means = bins[["probability", "label"]].mean()[bins.size() >= _MIN_CANDIDATES_PER_BIN]
+        colour, label = colours(summary["models"])[name], short_name(summary, name)
+        axes.plot(means["probability"], means["label"], ".-", color=colour, label=label)
+    axes.set(xlabel="Predicted probability", ylabel="Share that were breaths")
+    axes.legend()
+    return figure
+
+
+def bland_altman(tables: Tables, summary: Summary) -> Figure | None:
+    """Draw each rate reading's error against the rate, with the bias and limits of agreement."""
+    rates = tables.rates.dropna()
+    if rates.empty:
+        return None
+    figure, grid = panels(_models_in(rates, summary), share=True)
+    for name, axes in grid.items():
+        axes.set_title(short_name(summary, name), loc="left")
+        rows = rates[rates["model"] == name]
+        detected, true = rows["rate_per_min"].astype(float), rows["reference_per_min"].astype(float)
+        points = (detected + true) / 2, detected - true
+        colour = colours(summary["models"])[name]
+        axes.plot(*points, ".", color=colour, alpha=0.3, markersize=2.5, rasterized=True)
+        feedback = summary["models"][name]["rate_feedback"]
+        axes.axhline(feedback["bias_per_min"], color="black", linewidth=0.7)
+        for limit in feedback["limits_of_agreement_90"].values():
+            axes.axhline(limit, color="black", linewidth=0.7, linestyle="--")
+    figure.supxlabel("Mean of detected and true rate (/min)", fontsize="medium")
+    figure.supylabel("Detected minus true (/min)", fontsize="medium")
+    return figure
+
+
+def learning_curves(tables: Tables, summary: Summary) -> Figure | None:
+    """Draw the training and validation loss of each fold of the first repeat."""
+    curves = tables.curves[tables.curves["repeat"] == 0]
+    if curves.empty:
+        return None
+    figure, grid = panels(_models_in(curves, summary), share=False)
+    for name, axes in grid.items():
+        for _, fold in curves[curves["model"] == name].groupby("fold"):
+            for column, colour in zip(("train_loss", "validation_loss"), COLOURS, strict=False):
+                axes.plot(fold["step"], fold[column].astype(float), color=colour, linewidth=0.9)
+    next(iter(grid.values())).legend(["training", "validation"])
+    figure.supxlabel("Step", fontsize="medium")
+    figure.supylabel("Loss", fontsize="medium")
+    return figure
+
+
+def training_patients(tables: Tables, summary: Summary) -> Figure | None:
+    """Draw F1 against the number of training patients."""
+    curves = size_curves(summary)
+    if not curves:
+        return None
+    figure, axes = single_panel()
+    for name, rows in curves.items():
+        counts = [row["training_patients"] or mean_training_patients(summary) for row in rows]
+        axes.plot(
+            counts,
+            [row["f1"] for row in rows],
+            ".:" if summary["models"][name]["saw_the_data"] else ".-",
+            color=colours(summary["models"])[name],
+            label=curve_name(summary, name),
+        )
+    axes.set(xscale="log", xlabel="Training patients", ylabel="Mean F1")
+    axes.set_xticks(counts, [*map(str, counts[:-1]), "all"])
+    axes.set_xticks([], minor=True)
+    axes.legend()
+    return figure
+
+
+def _draw_flow_log(axes: Axes, log: Reference) -> None:
+    """Draw a bar for each inspiration, as high as its volume where the log has volumes."""
+    onset_s = log.peak_s - _UNTIMED_BAR_S if log.inspiration_s is None else log.inspiration_s
+    bar = partial(axes.bar, onset_s, width=log.peak_s - onset_s, align="edge")
+    if log.tidal_ml is None:
+        bar(height=1, color="0.35")
+        axes.set(ylabel="Flow log", yticks=[])
+        return
+    if log.inspired_ml is not None:
+        bar(height=log.inspired_ml, fill=False, edgecolor="0.35", linewidth=0.7, label="inspired")
+    if log.expired_ml is not None:
+        bar(height=log.expired_ml, color="0.35", label="expired")
+    unmeasured_s = log.peak_s[np.isnan(log.tidal_ml)]
+    for time_s in unmeasured_s:
+        axes.annotate("?", (time_s, 0), ha="right", va="bottom")
+    axes.set(ylabel="Flow log\n(mL)")
+
+
+def errors(excerpt: Excerpt) -> Figure:
+    """Draw the impedance, the waveform with hits and errors, and any CO2 or flow log beneath."""
+    rows = 2 + sum(signal is not None for signal in (excerpt.co2, excerpt.flow_log))
+    figure = Picture(figsize=(WIDTH_IN, 1.1 + 1.1 * rows))
+    raw, clean, *evidence = figure.subplots(rows, sharex=True)
+    raw.plot(*excerpt.impedance, color="0.35", linewidth=0.5)
+    raw.set(ylabel="Impedance", xlim=tuple(excerpt.span_s))
+    clean.plot(*excerpt.waveform, color=COLOURS[0], linewidth=1)
+    clean.set(ylabel="Waveform")
+    if excerpt.co2 is not None:
+        delay_s = excerpt.co2_delay_s
+        evidence[0].plot(*excerpt.co2, color="0.35", linewidth=0.8)
+        evidence[0].set(ylabel=f"CO2, {delay_s:.1f} s\nearlier" if delay_s else "CO2, may\nbe late")
+    if excerpt.flow_log is not None:
+        _draw_flow_log(evidence[-1], excerpt.flow_log)
+    for times_s, marker, colour, label in (
+        (excerpt.found_s, "o", COLOURS[2], "found"),
+        (excerpt.false_s, "X", COLOURS[1], "false"),
+        (excerpt.missed_s, "v", COLOURS[3], "missed"),
+    ):
+        heights = np.interp(times_s, *excerpt.waveform)
+        clean.plot(times_s, heights, marker, color=colour, markersize=6, label=label)
+        if label != "found":
+            for axes, time_s in product(evidence, times_s):
+                axes.axvline(time_s, color=colour, linewidth=0.8, linestyle=":")
+    for axes, (start_s, end_s) in product(figure.axes, excerpt.unscored_s):
+        axes.axvspan(start_s, end_s, color="0.9", linewidth=0, zorder=0)
+    figure.axes[-1].set(xlabel="Time (s)")
+    figure.align_ylabels()
+    figure.legend(loc="outside lower center", ncols=5, columnspacing=1, handletextpad=0.4)
+    return figure
+
+
+# The figures of a feature elimination.
+
+
+def _scores(selection: FeatureSelection) -> Figure:
+    """Draw the scores against the number of features, with their 10th to 90th percentile."""
+    scores = selection.scores
+    figure, axes = single_panel()
+    for key, label, colour in zip(("f1", "se", "ppv"), ("F1", "Se", "PPV"), COLOURS, strict=False):
+        band = scores[f"{key}_p10"], scores[f"{key}_p90"]
+        axes.fill_between(scores["features"], *band, color=colour, alpha=0.2, linewidth=0)
+        axes.plot(scores["features"], scores[f"{key}_median"], ".-", color=colour, label=label)
+    axes.set(xlabel="Number of features", ylabel="Score", xticks=scores["features"])
+    axes.legend()
+    return figure
+
+
+def _probability(selection: FeatureSelection) -> Figure:
+    """Draw how often each feature was still kept at each number of features."""
+    table = selection.probability.set_index("features")
+    table = table[table.sum().sort_values(ascending=False).index].T
+    figure, axes = single_panel(4.2, 6.6)
+    mesh = axes.pcolormesh(table.columns, table.index, table, vmin=0, vmax=1, cmap="Blues")
+    axes.set(xlabel="Number of features", xticks=table.columns)
+    axes.invert_yaxis()
+    figure.colorbar(mesh, label="Selection probability")
+    return figure
+
+
+FIGURES = {"f1-by-features": _scores, "selection": _probability}
+
+
+def write_figures(folder: Path, selection: FeatureSelection) -> None:
+    """Write each of `FIGURES` into `folder` as SVG."""
+    with style():
+        for name, draw in FIGURES.items():
+            svg = as_svg(draw(selection), bool(selection.data["simulated"]))
+            write_text(folder / f"{name}.svg", svg)

@@ -1,0 +1,258 @@
+"""Computing the figures of `summary.json` from a run's tables."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import asdict
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vdnet.harness.entries import grid_of
+from vdnet.harness.scoring.breakdown import by_phase, by_volume
+from vdnet.harness.scoring.metrics import SCORES, scores, spread
+from vdnet.harness.scoring.statistics import Comparison, Contest, least_patients
+from vdnet.harness.tables import CLASSIFIER, Tables, by_family
+from vdnet.runtime.storage import as_json_types
+
+FORMAT = 1
+F1_LEVELS = (0.95, 0.98)
+_MAX_SUBGROUPS = 20
+Summary = dict[str, Any]
+
+
+def patient_f1(tables: Tables) -> pd.DataFrame:
+    """Tabulate F1, averaged over repeats, with patients in rows and models in columns."""
+    f1 = scores(tables.patients, ["model", "repeat", "patient"])["f1"]
+    return f1.groupby(["patient", "model"]).mean().unstack()
+
+
+def has_classifier(summary: Summary) -> bool:
+    """Whether any model judged a front end's candidates."""
+    return any(model["kind"] == CLASSIFIER for model in summary["models"].values())
+
+
+def grid_winners(summary: Summary) -> dict[str, int]:
+    """Return the best variant of each grid, with the number of variants that it was picked from."""
+    grids: dict[str, list[str]] = {}
+    for name in summary["models"]:
+        if grid := grid_of(name):
+            grids.setdefault(grid, []).append(name)
+    return {names[0]: len(names) for names in grids.values() if len(names) > 1}
+
+
+def _accuracy(counts: pd.DataFrame) -> Summary:
+    """Summarise Se, PPV and F1: their means, and their spread over repeats and over patients."""
+    each = scores(counts, ["repeat", "patient"])
+    repeats, patients = each.groupby("repeat").mean(), each.groupby("patient").median()
+    return {
+        **repeats.mean().to_dict(),
+        "over_repeats": {name: spread(repeats[name], 10, 90) for name in SCORES},
+        "over_patients": {name: spread(patients[name], 25, 75) for name in SCORES},
+        "share_of_patients_above_f1": {
+            level: (patients["f1"] > level).mean() for level in F1_LEVELS
+        },
+    }
+
+
+def _rate_feedback(rates: pd.DataFrame) -> Summary | None:
+    """Summarise the errors of the live rate, if it was scored."""
+    if rates.empty:
+        return None
+    truth = rates["reference_per_min"]
+    error = rates["rate_per_min"].astype(float) - truth
+    limits = spread(error, 5, 95)
+    return {
+        "windows": len(rates),
+        "withheld_share": error.isna().mean(),
+        "error_per_min": spread(error, 10, 90),
+        "relative_error": spread(error[truth > 0] / truth[truth > 0], 10, 90),
+        "bias_per_min": error.mean(),
+        "limits_of_agreement_90": {"low": limits["p5"], "high": limits["p95"]},
+    }
+
+
+def _episode_rate(episodes: pd.DataFrame) -> Summary | None:
+    """Summarise the errors of each whole case's rate."""
+    if episodes.empty:
+        return None
+    error = episodes["rate_per_min"] - episodes["reference_per_min"]
+    return {
+        "episodes": episodes["interval"].nunique(),
+        "mean_error_per_min": error.abs().mean(),
+        "sd_per_min": error.abs().std(),
+        "bias_per_min": error.mean(),
+    }
+
+
+def _errors_in_better_half(minutes: pd.DataFrame) -> float | None:
+    """Return the share of all errors that lies in the half of minutes with the higher quality.
+
+    Minutes of equal quality share their errors, so a quality that never varies gives a half.
+    """
+    if not minutes["errors"].sum():
+        return None
+    errors = minutes.groupby("quality")["errors"].transform("mean")
+    better = minutes["quality"].rank(ascending=False, method="first") <= (len(minutes) + 1) / 2
+    return errors[better].sum() / minutes["errors"].sum()
+
+
+def _summarise_model(tables: Tables, name: str, minutes: float) -> Summary:
+    """Return one model's entry. `minutes` is the scored time of the whole dataset."""
+
+    def rows_of(table: pd.DataFrame) -> pd.DataFrame:
+        return table[table["model"] == name]
+
+    false_breaths = rows_of(tables.intervals).groupby("repeat")["fp"].sum().mean()
+    costs = rows_of(tables.fits)[["train_s", "detect_s_per_hour", "size_bytes"]].median()
+    diagnostics = rows_of(tables.diagnostics).groupby("name", sort=False)["value"].mean()
+    return {
+        **_accuracy(rows_of(tables.patients)),
+        "kind": rows_of(tables.fits)["kind"].iloc[0],
+        "false_breaths": false_breaths,
+        "false_per_min": false_breaths / minutes if minutes else None,
+        "episode_rate": _episode_rate(rows_of(tables.episodes)),
+        **costs.to_dict(),
+        "rate_feedback": _rate_feedback(rows_of(tables.rates)),
+        "errors_in_better_half": _errors_in_better_half(rows_of(tables.minutes)),
+        "diagnostics": diagnostics.to_dict(),
+    }
+
+
+def _subgroups(tables: Tables) -> list[Summary]:
+    """Score each model in each subgroup. Columns with one value, or very many, are left out."""
+    sizes = tables.groups.groupby("column")["value"].transform("nunique")
+    counts = tables.intervals.merge(tables.groups[sizes.between(2, _MAX_SUBGROUPS)], on="interval")
+    keys = ["column", "value", "model"]
+    means = scores(counts, [*keys, "repeat", "patient"]).groupby(keys).mean()
+    means.insert(0, "patients", counts.groupby(keys)["patient"].nunique())
+    return means.reset_index().to_dict("records")
+
+
+def _by_training_patients(tables: Tables, ranked: list[str], seed: int) -> list[Summary]:
+    """Score each model at each number of training patients, None being all.
+
+    Each row also has the gain in F1 over the number before it.
+    """
+    if tables.sizes.empty:
+        return []
+    on_all = tables.patients.merge(tables.tested).assign(training_patients=np.inf)
+    counts, rows = pd.concat([tables.sizes, on_all]), []
+    for name in ranked:
+        # The sizes are compared with each other as if they were models.
+        of_model = counts[counts["model"] == name]
+        of_model = of_model.assign(model=of_model["training_patients"].astype(float))
+        fits = by_family(of_model)
+        means = scores(of_model, ["model", "repeat", "patient"]).groupby("model").mean()
+        sizes: list[Any] = [None, *means.index]
+        for before, size in pairwise(sizes):
+            number = int(size) if np.isfinite(size) else None
+            rows.append({"model": name, "training_patients": number, **means.loc[size]})
+            if before is not None:
+                pair = fits[[before, size]]
+                gain = Contest(pair.groupby("patient").mean(), pair).compare(before, seed)[size]
+                rows[-1] |= {"gain": gain.difference, "gain_low": gain.low, "gain_high": gain.high}
+    return rows
+
+
+def _searches(choices: pd.DataFrame) -> dict[str, list[Summary]]:
+    """List what each fold's search chose, by model."""
+    found: dict[str, list[Summary]] = {}
+    for (name, repeat, fold), rows in choices.groupby(["model", "repeat", "fold"]):
+        chosen = dict(zip(rows["setting"], rows["value"], strict=True))
+        row = {"repeat": repeat, "fold": fold, "inner_f1": rows["inner_f1"].iloc[0]}
+        found.setdefault(name, []).append(row | {"chosen": chosen})
+    return found
+
+
+def _verdicts(
+    tables: Tables, ranked: list[str], baseline: str, seed: int, other_fits: pd.DataFrame | None
+) -> tuple[Summary, dict[str, Comparison]]:
+    """Return the verdicts among the `ranked` models, and each one's comparison with the baseline.
+
+    The baseline was named beforehand, so its comparisons need a milder correction than those with
+    the best model. Where a pair of models has both, the comparison with the baseline decides.
+    """
+    if not ranked:
+        return {
+            "best": None,
+            "baseline": None,
+            "level_with_best": [],
+            "too_few_patients": False,
+        }, {}
+    best, *rest = ranked
+    fits = by_family(tables.patients.merge(tables.tested))
+    f1 = fits[sorted(ranked)].groupby("patient").mean()
+    contest = Contest(f1, fits) if other_fits is None else Contest(f1, other_fits, one_fit=True)
+    against_best = contest.compare(best, seed, chosen=True)
+    beaten = {name for name in rest if against_best[name].verdict == "worse"}
+    if baseline in ranked:
+        comparisons = contest.compare(baseline, seed)
+        verdicts = {name: found.verdict for name, found in comparisons.items()}
+        if baseline == best:
+            beaten = {name for name in rest if verdicts[name] == "worse"}
+        elif verdicts[best] == "better":
+            beaten.add(baseline)
+        else:
+            beaten.discard(baseline)
+    else:
+        baseline, comparisons = best, against_best
+    entries = {
+        "best": best,
+        "level_with_best": [name for name in rest if name not in beaten],
+        "too_few_patients": bool(rest) and len(f1) < least_patients(len(rest)),
+        "baseline": baseline,
+    }
+    return entries, comparisons
+
+
+def summarise(
+    tables: Tables,
+    data: Mapping[str, Any],
+    baseline: str,
+    seed: int,
+    other_fits: pd.DataFrame | None = None,
+    saw_the_data: Collection[str] = (),
+) -> Summary:
+    """Return the content of `summary.json`, with the models in order from best to worst.
+
+    Args:
+        tables: The results of the run.
+        data: The description of the data that was scored.
+        baseline: The model to compare with. If it is not in the run, the best takes its place.
+        seed: The seed of the bootstrap.
+        other_fits: Where one fit scored everyone, the F1 of other fits on the same patients, to
+            show how much fits differ.
+        saw_the_data: The models whose detector files were trained on some of these patients. They
+            come last, and are in no comparison.
+    """
+    f1 = patient_f1(tables).mean().round(12)
+    ranked = sorted(f1.index, key=lambda name: (name in saw_the_data, -f1[name], name))
+    fair = [name for name in ranked if name not in saw_the_data]
+    verdicts, comparisons = _verdicts(tables, fair, baseline, seed, other_fits)
+    models = {name: _summarise_model(tables, name, data["minutes"]) for name in ranked}
+    for name, found in comparisons.items():
+        models[name]["against_baseline"] = {**asdict(found), "verdict": found.verdict}
+    for name in ranked:
+        models[name]["saw_the_data"] = name in saw_the_data
+    for name, counts in tables.own_candidates.groupby("model"):
+        models[name]["candidates"] = scores(counts, ["patient"]).mean().to_dict()
+    return as_json_types(
+        {
+            "format": FORMAT,
+            "patients": data["patients"],
+            "ventilations": data["ventilations"],
+            "simulated": data["simulated"],
+            **verdicts,
+            "data": dict(data),
+            "candidates": scores(tables.candidates, ["patient"]).mean().to_dict(),
+            "models": models,
+            "by_phase": by_phase(tables.phases, ranked),
+            "by_volume": by_volume(tables.volumes, ranked),
+            "subgroups": _subgroups(tables),
+            "searches": _searches(tables.choices),
+            "by_training_patients": _by_training_patients(tables, ranked, seed),
+        }
+    )

@@ -1,1 +1,0 @@
-"""Signals among named arrays, as MATLAB, NumPy and HDF5 files hold them."""

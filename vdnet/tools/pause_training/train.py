@@ -1,0 +1,282 @@
+"""`vdnet train-pauses`: cross-validate and write a pause detector, or score one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from vdnet.data.datasets.opening import open_dataset
+from vdnet.data.io.reader import Reading
+from vdnet.dataset import Dataset, Source
+from vdnet.detector.compressions import window_features
+from vdnet.detector.compressions.detectors import TASK, PauseModel, compression_detector
+from vdnet.detector.compressions.windows import FEATURES, Windows, cut_windows
+from vdnet.detector.file import write_model
+from vdnet.errors import VdnetError, warn
+from vdnet.frontend.faults import find_faults
+from vdnet.harness.folds import check_fold_count, fold_seed, make_folds
+from vdnet.harness.store.run_folder import versions
+from vdnet.models.forest import ForestSettings, eliminate_features, fit_forest
+from vdnet.models.protocol import Examples
+from vdnet.recording import Bools, Floats
+from vdnet.runtime.progress import track
+from vdnet.runtime.workers import Failure, run_tasks
+from vdnet.settings import unknown_name_message
+from vdnet.tools.pause_training.patients import pause_cohort
+from vdnet.tools.pause_training.scores import (
+    LabelledInterval,
+    Tally,
+    summarise,
+    tally_patients,
+    window_scores,
+)
+
+# Cross-validating the pause detector, as in section 3.3 of the pause paper.
+
+WINDOWS_PER_PATIENT = 300
+"""Neighbouring windows say much the same, so training takes no more than this many."""
+
+
+def _label_recording(emd: bool, source: Source) -> list[LabelledInterval | None]:
+    """Cut the windows of each case of a recording; None for one without true compressions."""
+    windows: dict[int, tuple[Windows, Floats | None]] = {}
+    labelled: list[LabelledInterval | None] = []
+    for case in source.load():
+        recording = case.recording
+        if case.compressions_s is None:
+            labelled.append(None)
+            continue
+        if id(recording) not in windows:
+            faults = find_faults(recording)
+            found_s = compression_detector("emd")(faults).times_s if emd else None
+            windows[id(recording)] = cut_windows(faults), found_s
+        start_s = recording.start_s if case.start_s is None else case.start_s
+        end_s = recording.end_s if case.end_s is None else case.end_s
+        cut, found_s = windows[id(recording)]
+        labelled.append(
+            LabelledInterval(case.patient, cut, (start_s, end_s), case.compressions_s, found_s)
+        )
+    return labelled
+
+
+def _run_all(
+    function: Callable[[Any, Any], Any], shared: Any, tasks: Any, what: str, jobs: int | None
+) -> list[Any]:
+    """Run the tasks and return their results in order. The first failure is raised."""
+    results = {}
+    for index, result in track(run_tasks(function, shared, tasks, jobs=jobs), what, len(tasks)):
+        if isinstance(result, Failure):
+            raise result.error()
+        results[index] = result
+    return [results[index] for index in sorted(results)]
+
+
+def label_windows(
+    dataset: Dataset, name: str, jobs: int | None = None, emd: bool = False
+) -> list[LabelledInterval]:
+    """Cut the windows of each interval that has true compressions and some usable signal.
+
+    `name` is the dataset's, for messages. With `emd`, that detector is run on each as well.
+    """
+    by_recording = _run_all(_label_recording, emd, dataset.sources, "Reading", jobs)
+    intervals = [case for cases in by_recording for case in cases]
+    cases = [case for case in intervals if case and case.is_scored(case.windows.centre_s).any()]
+    if not cases:
+        raise VdnetError(
+            f"{name} has no usable recording with labelled compressions. Give its manifest a "
+            "`compressions` column that names, for each row, a CSV file with a `time_s` column."
+        )
+    if len(cases) < len(intervals):
+        warn(
+            f"{name}: {len(intervals) - len(cases)} of {len(intervals)} intervals have no labelled "
+            "compressions or no usable signal, and are left out."
+        )
+    return cases
+
+
+def examples(cases: Sequence[LabelledInterval], seed: int, feature_count: int) -> Examples:
+    """Draw a sample of each patient's windows, with the first `feature_count` features."""
+    rows: dict[str, list[tuple[Floats, Bools]]] = {}
+    for case in cases:
+        scored = case.is_scored(case.windows.centre_s)
+        part = case.windows.features[scored, :feature_count], case.labels()[scored]
+        rows.setdefault(case.patient, []).append(part)
+    rng = np.random.default_rng(seed)
+    samples = []
+    for number, patient in enumerate(sorted(rows)):
+        features, labels = map(np.concatenate, zip(*rows[patient], strict=True))
+        taken = rng.permutation(len(labels))[:WINDOWS_PER_PATIENT]
+        samples.append((features[taken], labels[taken], np.full(len(taken), number)))
+    features, labels, patients = map(np.concatenate, zip(*samples, strict=True))
+    return Examples.by_patient({"features": features}, labels, patients)
+
+
+def _run_fold(
+    shared: tuple[Sequence[LabelledInterval], ForestSettings, int], task: tuple[list[str], int]
+) -> tuple[list[Tally], dict[int, dict[str, float]]]:
+    """Tally one fold's test patients, and score their windows at each number of features."""
+    (cases, settings, feature_count), (test_patients, seed) = shared, task
+    train = examples(
+        [case for case in cases if case.patient not in test_patients], seed, feature_count
+    )
+    test_cases = [case for case in cases if case.patient in test_patients]
+    test = examples(test_cases, seed, feature_count)
+    curve = {}
+    down_to = settings.keep_features or feature_count
+    for forest in eliminate_features(train, settings, seed, down_to):
+        probability = forest.predict(test.inputs["features"])
+        curve[len(forest.columns)] = window_scores(test.labels, probability)
+    size_rule = feature_count == len(FEATURES)
+    return tally_patients(test_cases, forest.predict, size_rule), curve
+
+
+def cross_validate(
+    cases: Sequence[LabelledInterval],
+    settings: ForestSettings,
+    feature_count: int,
+    folds: int,
+    seed: int,
+    jobs: int | None,
+) -> dict[str, Any]:
+    """Give the out-of-fold scores. Features are eliminated inside each training fold."""
+    sizes = dict.fromkeys((case.patient for case in cases), 0)
+    for case in cases:
+        sizes[case.patient] += int(case.is_scored(case.windows.centre_s).sum())
+    tasks = [
+        (test_patients, fold_seed(seed, 0, fold))
+        for fold, test_patients in enumerate(make_folds(sizes, folds, seed))
+    ]
+    results = _run_all(_run_fold, (cases, settings, feature_count), tasks, "Folds", jobs)
+    tallies, curves = zip(*results, strict=True)
+
+    def over_folds(count: int, name: str) -> float:
+        values = [curve[count][name] for curve in curves if np.isfinite(curve[count][name])]
+        return float(np.median(values)) if values else np.nan
+
+    elimination = [
+        {"features": count, "auc": over_folds(count, "auc"), "f1": over_folds(count, "f1")}
+        for count in curves[0]
+    ]
+    scores = summarise([tally for fold in tallies for tally in fold])
+    return {**scores, "folds": folds, "elimination": elimination}
+
+
+Scores = dict[str, Any]
+
+_FOREST = {"trees": 36, "min_leaf": 16, "ranking_trees": 6}
+"""Smaller than the ventilation forest, to keep the file under 1 MB."""
+_CHECKED_WINDOWS = 5000
+"""The written file must give the forest's own answers on this many windows."""
+
+
+FEATURE_SETS = {"all": len(FEATURES), "paper": len(window_features.NAMES)}
+"""How many of the features each takes. The paper's come first."""
+
+
+def open_labels(data: Path | None, how: Reading, patients: int, seed: int) -> Dataset:
+    """Open the user's dataset, or else simulate `patients` patients."""
+    return pause_cohort(patients, seed) if data is None else open_dataset(data, how)
+
+
+def _about(dataset: Dataset) -> Scores:
+    return {"data": dataset.description, "simulated": dataset.simulated}
+
+
+def score_pauses(dataset: Dataset, name: str, model: str, jobs: int | None) -> Scores:
+    """Score a pause model's file, "shipped" or "emd" against the dataset's true compressions."""
+    if model == "emd":
+        cases = label_windows(dataset, name, jobs, emd=True)
+        tallies = tally_patients(cases, None, size_rule=False)
+    else:
+        forest = PauseModel(model)
+        cases = label_windows(dataset, name, jobs)
+        tallies = tally_patients(cases, forest.predict, forest.size_rule)
+    return _about(dataset) | summarise(tallies)
+
+
+def train_pauses(
+    dataset: Dataset,
+    name: str,
+    out: Path,
+    *,
+    features: str,
+    folds: int,
+    keep_features: int,
+    seed: int,
+    jobs: int | None,
+) -> Scores:
+    """Cross-validate patient-wise, then fit on every patient and write the model.
+
+    Args:
+        dataset: Cases with true compressions.
+        name: The dataset's name, for messages.
+        out: The file to write.
+        features: A key of `FEATURE_SETS`.
+        folds: The number of patient-wise folds.
+        keep_features: How many features are left after elimination.
+        seed: The seed of every random choice.
+        jobs: The number of cores. None is all.
+    """
+    feature_count = FEATURE_SETS.get(features)
+    if feature_count is None:
+        raise VdnetError(unknown_name_message("set of features", features, list(FEATURE_SETS)))
+    if keep_features > feature_count:
+        raise VdnetError(f"There are {feature_count} features. Lower --keep-features.")
+    settings = ForestSettings(**_FOREST, keep_features=keep_features)
+    cases = label_windows(dataset, name, jobs)
+    check_fold_count(len({case.patient for case in cases}), folds)
+    train = examples(cases, seed, feature_count)
+    if train.labels.all() or not train.labels.any():
+        raise VdnetError(
+            f"{name} has {'no compressions' if train.labels.any() else 'no pauses'} in its "
+            "intervals, so there is nothing to tell apart. Check that the compressions are in "
+            "seconds on each recording's clock, or add recordings."
+        )
+    scores = _about(dataset) | cross_validate(cases, settings, feature_count, folds, seed, jobs)
+    with threadpool_limits(1):
+        forest = fit_forest(train, settings, seed)
+    scores["kept_features"] = [FEATURES[column] for column in forest.columns]
+    provenance = _provenance(dataset, settings, scores, len(train), seed)
+    write_model(
+        out,
+        forest.to_onnx(feature_count),
+        TASK,
+        {
+            "features": FEATURES[:feature_count],
+            "size_rule": feature_count == len(FEATURES),
+            "provenance": provenance,
+        },
+        predict=lambda inputs: forest.predict(inputs["features"]),
+        sample={"features": train.inputs["features"][:_CHECKED_WINDOWS]},
+    )
+    return scores
+
+
+def _provenance(
+    dataset: Dataset, settings: ForestSettings, scores: Scores, windows: int, seed: int
+) -> dict[str, Any]:
+    """Describe how a model was made and how well it did, for its file."""
+    return {
+        "model": "forest",
+        "settings": settings.model_dump(mode="json"),
+        "data": {
+            "description": dataset.description,
+            "simulated": dataset.simulated,
+            "patients": scores["patients"],
+            "windows": windows,
+        },
+        "cross_validation": {
+            "folds": scores["folds"],
+            **{
+                level: {key: round(value, 4) for key, value in scores[level].items()}
+                for level in ("windows", "compressions", "pauses", "episodes")
+            },
+        },
+        "kept_features": scores["kept_features"],
+        "seed": seed,
+        "versions": versions(),
+    }

@@ -1,0 +1,273 @@
+"""Runs the detectors and the baseline on each case, under each disturbance at each severity."""
+
+from __future__ import annotations
+
+import warnings
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vdnet.data.simulate.library import ArtefactLibrary
+from vdnet.data.simulate.retiming import MIN_SIGNAL_S
+from vdnet.dataset import Case, Dataset, Source
+from vdnet.detector.detector import Detector, as_detector
+from vdnet.detector.rates import MIN_USABLE_SHARE, MINUTE_S, RateReading, median_rate
+from vdnet.errors import VdnetError, VdnetWarning, warn
+from vdnet.frontend.faults import find_faults
+from vdnet.harness.cases.prepare import LEAST_SCORED_S
+from vdnet.harness.scoring.matching import PEAK_TOLERANCE_S, match_events
+from vdnet.models.lowpass import Lowpass
+from vdnet.recording import Floats, Recording, Reference, covered_s, inside, merge_spans, no_spans
+from vdnet.runtime.progress import track
+from vdnet.runtime.workers import Failure, run_tasks
+from vdnet.tools.stress.perturbations import PERTURBATIONS
+
+# The detectors under test, each with the name that tables and curves show.
+
+BASELINE = "lowpass"
+"""The name of the simple rule that runs beside the detectors in every stress test."""
+
+Model = Detector | str | Path | None
+"""An opened detector, its file, or the name of a shipped one. None stands for `shipped`."""
+Models = Model | Sequence[Model] | Mapping[str, Model]
+
+
+def name_models(models: Models) -> dict[str, Model]:
+    """Give each model a name that neither the baseline nor another model has."""
+    pairs: list[tuple[str, Model]]
+    if isinstance(models, Mapping):
+        pairs = [(str(name), model) for name, model in models.items()]
+    elif models is None or isinstance(models, Detector | str | PathLike):
+        pairs = [(_default_name(models, []), models)]
+    else:
+        listed = list(models)
+        pairs = [(_default_name(model, listed), model) for model in listed]
+    named: dict[str, Model] = {}
+    for wanted, model in pairs or [("shipped", None)]:
+        name, number = wanted, 1
+        while name in named or name == BASELINE:
+            number += 1
+            name = f"{wanted} ({number})"
+        named[name] = model
+    return named
+
+
+def _default_name(model: Model, listed: Sequence[Model]) -> str:
+    """Name a file by its stem, and by its folder too if another listed file has that stem."""
+    if model is None:
+        return "shipped"
+    if isinstance(model, Detector):
+        return str(model.provenance.get("model", "detector"))
+    path = Path(model)
+    stems = [Path(each).stem for each in listed if isinstance(each, str | PathLike)]
+    return f"{path.resolve().parent.name}/{path.stem}" if stems.count(path.stem) > 1 else path.stem
+
+
+UNDISTURBED = "none"
+"""The `kind` of the rows for the recordings as they are."""
+INTERVAL_SHARE = 1 / 3
+"""A detection matches a breath only within this share of the interval to the next or previous one.
+At 60 breaths a minute, the usual tolerance of a second would match any peak at all."""
+EDGE_S = 1.0
+"""A breath this near the edge of a minute may be is_scored on either side."""
+_MAX_SERIAL_RECORDINGS = 3
+"""So few recordings are done sooner without starting worker processes."""
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The severities of each kind of disturbance, the real artefacts if any, and the seed."""
+
+    severities: Mapping[str, Sequence[float]]
+    library: ArtefactLibrary | None
+    seed: int
+
+
+class StressedCase(NamedTuple):
+    """The rows that one case adds to the tables. A case that cannot be scored has none.
+
+    Attributes:
+        counts: True, false and missed breaths, for each model, kind and severity.
+        minutes: The true and the detected rate, for each of those and each minute.
+    """
+
+    patient: str
+    reference: Reference
+    counts: list[Row]
+    minutes: list[Row]
+
+
+def count_breaths(peak_s: Floats, reference: Reference, unscored_s: Floats) -> Row:
+    """Count the true and false detections, and the missed breaths.
+
+    A detection that matches a breath is scored only if that breath is outside `unscored_s`.
+    """
+    true_s = reference.peak_s
+    reach_s = np.minimum(INTERVAL_SHARE * np.diff(np.r_[-np.inf, true_s, np.inf]), PEAK_TOLERANCE_S)
+    from_s = true_s - reach_s[:-1] if reference.inspiration_s is None else reference.inspiration_s
+    matched = match_events(peak_s, true_s, from_s, true_s + reach_s[1:])
+    is_scored = ~inside(true_s, unscored_s)
+    hits = int(is_scored[matched[matched >= 0]].sum())
+    false = int((~inside(peak_s[matched < 0], unscored_s)).sum())
+    return {"tp": hits, "fp": false, "fn": int(is_scored.sum()) - hits}
+
+
+def _between(peak_s: Floats, start_s: float, end_s: float) -> Floats:
+    return peak_s[slice(*np.searchsorted(peak_s, [start_s, end_s]))]
+
+
+def true_minute(reference: Reference, end_s: float) -> Row | None:
+    """Give the true breaths and rate of the minute before `end_s`; None if part is unscored.
+
+    The rate is a median of intervals, which one breath more or less can move far, as in 30:2. So
+    it comes with the range that the breaths at the minute's edges allow.
+    """
+    start_s = end_s - MINUTE_S
+    if covered_s(reference.unscored_s, start_s, end_s):
+        return None
+    rates = [
+        median_rate(_between(reference.peak_s, start_s + early, end_s + late), no_spans()) or 0.0
+        for early, late in product((0, -EDGE_S, EDGE_S), repeat=2)
+    ]
+    return {
+        "true_breaths": len(_between(reference.peak_s, start_s, end_s)),
+        "true_rate_per_min": rates[0],
+        "true_rate_low_per_min": min(rates),
+        "true_rate_high_per_min": max(rates),
+    }
+
+
+def _run_baseline(recording: Recording) -> tuple[Floats, list[RateReading]]:
+    """Give the baseline's peaks and rates. It skips faults as detectors do, but has no quality."""
+    faults, rule = find_faults(recording), Lowpass()
+    peak_s = np.concatenate([[], *(rule.detect(part)[0].peak_s for part in faults.segments())])
+    unusable_s, readings = faults.unusable_s, []
+    for end_s in np.arange(recording.start_s + MINUTE_S, recording.end_s + 1e-6, MINUTE_S):
+        usable = 1 - covered_s(unusable_s, end_s - MINUTE_S, end_s) / MINUTE_S
+        rate = median_rate(_between(peak_s, end_s - MINUTE_S, end_s), unusable_s)
+        readings.append(RateReading(end_s, rate if usable >= MIN_USABLE_SHARE else None, np.nan))
+    return peak_s, readings
+
+
+def _run_detectors(
+    detectors: Mapping[str, Detector], recording: Recording
+) -> Iterator[tuple[str, Floats, list[RateReading]]]:
+    """Yield the name, the peaks and the rates of each detector, and then of the baseline."""
+    for name, detector in detectors.items():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", VdnetWarning)  # The sweep itself put the faults there.
+            found = detector.detect(recording)
+        yield name, found.peak_s, found.rates()
+    yield BASELINE, *_run_baseline(recording)
+
+
+def _cut_to_scored(case: Case) -> Case | None:
+    """Cut a case to its interval, and make its faults missing samples that are not scored.
+
+    If too little is left to score, warn and return None.
+    """
+    whole, reference = case.recording, case.reference
+    times_s = whole.start_s + np.arange(len(whole.impedance)) / whole.fs
+    faults_s = find_faults(whole).unusable_s
+    first = 0 if case.start_s is None else int(times_s.searchsorted(case.start_s))
+    last = len(times_s) if case.end_s is None else int(times_s.searchsorted(case.end_s))
+    impedance = np.where(inside(times_s, faults_s), np.nan, whole.impedance)[first:last]
+    if np.isfinite(impedance).sum() < MIN_SIGNAL_S * whole.fs:
+        warn(f"Left out: an interval of {whole.name} with under {MIN_SIGNAL_S} s of usable signal.")
+        return None
+    recording = replace(whole, impedance=impedance, start_s=times_s[first], capnogram=None)
+    reference = replace(reference, unscored_s=merge_spans(np.r_[reference.unscored_s, faults_s]))
+    span_s = recording.start_s, recording.end_s
+    reference = reference.select(inside(reference.peak_s, np.array(span_s)))
+    scored_s = recording.duration_s - covered_s(reference.unscored_s, *span_s)
+    if scored_s < LEAST_SCORED_S and inside(reference.peak_s, reference.unscored_s).all():
+        reason = reference.unaligned_because or "its usable signal has no reference"
+        warn(f"Left out: an interval of patient {case.patient}, because {reason}.")
+        return None
+    return Case(case.patient, recording, reference)
+
+
+def _disturbances(
+    case: Case, sweep: Sweep, place: tuple[int, int]
+) -> Iterator[tuple[str, float, Case]]:
+    """Yield the case as it is, and then under each kind of disturbance at each severity.
+
+    Every severity of a kind gets the same random draws, so its curve shows the severity alone.
+    `place` seeds them: the number of the case's recording, and its position among those cases.
+    """
+    yield UNDISTURBED, np.nan, case
+    for kind, severities in sweep.severities.items():
+        for severity in severities:
+            rng = np.random.default_rng((sweep.seed, *place, zlib.crc32(kind.encode())))
+            yield kind, severity, PERTURBATIONS[kind].apply(rng, case, severity, sweep.library)
+
+
+def _score_case(
+    detectors: Mapping[str, Detector], sweep: Sweep, clean: Case, place: tuple[int, int]
+) -> tuple[list[Row], list[Row]]:
+    """Give the `counts` and `minutes` of a `StressedCase`."""
+    counts, minutes = [], []
+    for kind, severity, case in _disturbances(clean, sweep, place):
+        recording, reference = case.recording, case.reference
+        # Breaths in lost samples are not scored. Those in signal that a detector rejects are.
+        gaps_s = find_faults(recording).causes["missing"]
+        unscored_s = merge_spans(np.r_[reference.unscored_s, gaps_s])
+        for model, peak_s, readings in _run_detectors(detectors, recording):
+            key = {"model": model, "kind": kind, "severity": severity, "patient": case.patient}
+            counts.append(key | count_breaths(peak_s, reference, unscored_s))
+            for reading in readings:
+                if truth := true_minute(reference, reading.time_s):
+                    where = {"recording": recording.name, "end_s": round(reading.time_s, 3)}
+                    read = {"rate_per_min": reading.rate_per_min, "quality": reading.quality}
+                    minutes.append(key | where | truth | read)
+    return counts, minutes
+
+
+def _stress_recording(
+    shared: tuple[Mapping[str, Model], Sweep], task: tuple[int, Source]
+) -> list[StressedCase]:
+    """Score the models on each case of one recording. This may run in a worker process."""
+    (models, sweep), (number, source) = shared, task
+    detectors = {name: as_detector(model) for name, model in models.items()}
+    stressed = []
+    for position, case in enumerate(source.load()):
+        clean = _cut_to_scored(case)
+        if clean is None:
+            stressed.append(StressedCase(case.patient, case.reference, [], []))
+        else:
+            counts, minutes = _score_case(detectors, sweep, clean, (number, position))
+            stressed.append(StressedCase(case.patient, case.reference, counts, minutes))
+    return stressed
+
+
+def run_sweep(
+    dataset: Dataset, models: Mapping[str, Model], sweep: Sweep, jobs: int | None, progress: bool
+) -> list[StressedCase]:
+    """Score the models on every case of the dataset, and return the cases in its order."""
+    tasks = list(enumerate(dataset.sources))
+    if any(isinstance(model, Detector) for model in models.values()):
+        jobs = 1  # An opened detector cannot be sent to a worker.
+    if jobs is None and len(tasks) <= _MAX_SERIAL_RECORDINGS:
+        jobs = 1
+    results = {}
+    done = run_tasks(_stress_recording, (models, sweep), tasks, jobs=jobs)
+    for index, result in track(done, "Stressing", len(tasks), show=progress):
+        if isinstance(result, Failure):
+            raise result.error()
+        results[index] = result
+    cases = [case for index in sorted(results) for case in results[index]]
+    undisturbed = [row for case in cases for row in case.counts if row["kind"] == UNDISTURBED]
+    if not any(row["tp"] + row["fn"] for row in undisturbed):
+        raise VdnetError(
+            f"No reference breath of {dataset.description} lies in usable signal. Check that the "
+            "references are in seconds on their recording's clock; `vdnet info` shows both."
+        )
+    return cases
