@@ -15,7 +15,7 @@ import pytest
 
 import vdnet
 from vdnet.harness.config import load_config
-from vdnet.harness.store.run_folder import read_run
+from vdnet.harness.run_folder import read_run
 
 FIXTURES = Path(__file__).parent / "fixtures/format-1"
 

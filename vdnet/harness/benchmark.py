@@ -9,17 +9,18 @@ from typing import Any, Literal
 
 from vdnet.data.io.reader import Reading
 from vdnet.errors import VdnetError, warn
+from vdnet.harness import run_folder
 from vdnet.harness.cases.screening import ScreenedData, check_apart, data_warnings, prior_exposure
 from vdnet.harness.cases.signal_cache import SignalCache
 from vdnet.harness.config import Config, class_folders, load_config
 from vdnet.harness.cross_validation import CrossValidation, cross_validate, plan_models
 from vdnet.harness.dispatch import ModelPlan
 from vdnet.harness.entries import Selection
+from vdnet.harness.export import FinishedRun, keep_for_export
 from vdnet.harness.folds import Split, external_split, make_splits, smaller_splits
 from vdnet.harness.report.tracking import MODES, Tracker
-from vdnet.harness.result import FinishedRun, Result, keep_for_export, write_with_report
-from vdnet.harness.store import run_folder
-from vdnet.harness.store.run_output import RunOutput
+from vdnet.harness.result import Result, write_with_report
+from vdnet.harness.run_output import RunOutput
 from vdnet.harness.study import Data, DataRef, StrPath, Study, requirements_of
 from vdnet.harness.summary import Summary, summarise
 from vdnet.harness.tables import Tables, external_f1, tabulate

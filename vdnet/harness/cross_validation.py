@@ -11,17 +11,17 @@ from pathlib import Path
 from vdnet.errors import warn
 from vdnet.harness.cases.prepare import PreparedCase
 from vdnet.harness.config import Config
-from vdnet.harness.dependencies.model_code import (
+from vdnet.harness.dependencies.values import ValueDigester
+from vdnet.harness.dispatch import ModelPlan, run_folds
+from vdnet.harness.fold_cache import FoldCache
+from vdnet.harness.folds import Split
+from vdnet.harness.model_code import (
     DEFINITION,
     Dependencies,
     definition_digest,
     model_code,
 )
-from vdnet.harness.dependencies.values import ValueDigester
-from vdnet.harness.dispatch import ModelPlan, run_folds
-from vdnet.harness.folds import Split
 from vdnet.harness.prediction import FoldResult
-from vdnet.harness.store.fold_cache import FoldCache
 from vdnet.models.hyperparameters import require_device, resolve_device, uses_device
 from vdnet.models.registry import build
 from vdnet.runtime.progress import track

@@ -16,10 +16,8 @@ from vdnet.errors import VdnetError
 from vdnet.frontend.inputs import reads_whole_signal
 from vdnet.frontend.settings import FrontEnd
 from vdnet.harness.dependencies.imported import tracking_usage
-from vdnet.harness.dependencies.modules import file_digest, users_file_of
 from vdnet.harness.dependencies.values import ValueDigester
 from vdnet.harness.search import possible_models
-from vdnet.models.config_objects import display_name, register_object
 from vdnet.models.network import check_network
 from vdnet.models.protocol import Classifier, Model
 from vdnet.models.registry import (
@@ -32,7 +30,9 @@ from vdnet.models.registry import (
     with_values,
 )
 from vdnet.models.starting_weights import StartingFile, starting_file_of
+from vdnet.models.user_code import display_name, register_object
 from vdnet.resources import SHIPPED_DETECTORS
+from vdnet.runtime.digests import file_digest, users_file_of
 
 Entry = dict[str, Any]
 """What a config has for one model: what it is, and its settings."""

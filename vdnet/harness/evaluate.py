@@ -20,7 +20,7 @@ from vdnet.harness.cases.screening import ScreenedData, data_warnings, screen, s
 from vdnet.harness.folds import Split
 from vdnet.harness.prediction import predict_cases
 from vdnet.harness.result import Result, write_with_report
-from vdnet.harness.store.run_folder import WRITES, clear_results
+from vdnet.harness.run_folder import WRITES, clear_results
 from vdnet.harness.study import Data, DataRef, StrPath
 from vdnet.harness.summary import Summary, summarise
 from vdnet.harness.tables import Tables, tabulate

@@ -18,7 +18,7 @@ from vdnet.harness.folds import make_splits
 from vdnet.harness.report.drawing import note_if_simulated, style
 from vdnet.harness.report.figures import FIGURES, write_figures
 from vdnet.harness.report.terminal import selection_text
-from vdnet.harness.store.run_folder import versions
+from vdnet.harness.run_folder import versions
 from vdnet.harness.study import Data, DataRef, StrPath, Study
 from vdnet.harness.summary import FORMAT
 from vdnet.models.forest import Forest, ForestSettings

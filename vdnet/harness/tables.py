@@ -19,7 +19,7 @@ from vdnet.harness.prediction import FoldResult, peaks_of_rule
 from vdnet.harness.scoring.breakdown import phase_counts, volume_counts
 from vdnet.harness.scoring.matching import match
 from vdnet.harness.scoring.metrics import COUNTS, count, scores
-from vdnet.models.config_objects import display_name
+from vdnet.models.user_code import display_name
 from vdnet.recording import Floats, Ventilations, covered_s
 
 Fits = Mapping[str, Mapping[Split, FoldResult]]

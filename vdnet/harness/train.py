@@ -19,14 +19,13 @@ from vdnet.frontend.inputs import Arrays, reads_whole_signal, stack_inputs
 from vdnet.harness.cases.fingerprints import fingerprint_entries
 from vdnet.harness.cases.prepare import PreparedCase, describe_data
 from vdnet.harness.config import Config, config_files, load_config
-from vdnet.harness.dependencies.imported import tracking_usage
-from vdnet.harness.dependencies.model_code import model_code
 from vdnet.harness.entries import Entry, as_data
 from vdnet.harness.fitting import fit_entry
 from vdnet.harness.fixed_detector import FixedDetector
+from vdnet.harness.model_code import model_code
+from vdnet.harness.run_folder import versions
 from vdnet.harness.search import Choice, Search
 from vdnet.harness.signal_models import sample_inputs
-from vdnet.harness.store.run_folder import versions
 from vdnet.harness.study import Data, DataRef, StrPath, Study
 from vdnet.models.calibration import TrainedClassifier
 from vdnet.models.hyperparameters import Device, require_device, training_on, uses_device
@@ -142,7 +141,7 @@ def fit_detector(
     whole_signal = reads_whole_signal(checked_classifier(name, config, saving=False).inputs)
     if not whole_signal:
         _check_both_classes(cases)
-    with tracking_usage(), one_core(), training_on(config.device):
+    with one_core(), training_on(config.device):
         trained, choice = fit_entry(name, config.models[name], cases, config, config.seed)
     model, start = trained.classifier, starting_file_of(trained.classifier)
     fingerprints = [case.fingerprint for case in cases if case.usable]

@@ -10,8 +10,8 @@ from importlib.machinery import PathFinder
 from typing import Any, NamedTuple
 
 from vdnet.errors import VdnetError
-from vdnet.models.config_objects import with_fresh_objects
 from vdnet.models.protocol import Model
+from vdnet.models.user_code import with_fresh_objects
 from vdnet.settings import unknown_name_message
 
 # The table of the models that come with vdnet.

@@ -12,7 +12,6 @@ from vdnet.detector.compressions.detectors import pause_model_path
 from vdnet.detector.compressions.pauses import series_spans
 from vdnet.frontend.faults import find_faults
 from vdnet.harness.cases.signal_cache import SignalCache
-from vdnet.harness.dependencies.modules import vdnet_digest
 from vdnet.harness.scoring.breakdown import Phases
 from vdnet.recording import Recording, no_spans
 
@@ -55,5 +54,4 @@ def _detector() -> detectors.CompressionDetector:
 
 @cache
 def _detector_digest() -> str:
-    model = pause_model_path().read_bytes()
-    return vdnet_digest("cpr") + hashlib.sha256(model).hexdigest()
+    return hashlib.sha256(pause_model_path().read_bytes()).hexdigest()

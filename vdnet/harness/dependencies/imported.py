@@ -17,14 +17,14 @@ from types import ModuleType
 from typing import Any
 
 from vdnet.errors import VdnetError
-from vdnet.harness.dependencies.modules import (
+from vdnet.harness.dependencies.values import clear_caches, global_values
+from vdnet.harness.dependencies.watch import Usage, watching
+from vdnet.runtime.digests import (
     file_digest,
     find_module,
     is_users_file,
     users_file_of,
 )
-from vdnet.harness.dependencies.values import clear_caches, global_values
-from vdnet.harness.dependencies.watch import Usage, watching
 
 
 @dataclass

@@ -21,7 +21,7 @@ from weakref import WeakSet
 
 import numpy as np
 
-from vdnet.harness.dependencies.modules import digest, users_file_of
+from vdnet.runtime.digests import digest, users_file_of
 
 _PLAIN = (type(None), type(...), bool, int, float, complex, str)
 _CACHED_FUNCTION = type(cache(print))

@@ -21,8 +21,8 @@ from traceback import walk_stack
 from types import FrameType
 from typing import Any
 
-from vdnet.harness.dependencies.modules import file_digest, is_users_file, users_file_of
 from vdnet.runtime.array_store import StoredList
+from vdnet.runtime.digests import file_digest, is_users_file, users_file_of
 
 _FILE_EVENTS = {"open", "sqlite3.connect", "ctypes.dlopen"}
 _FOLDER_EVENTS = {"os.listdir", "os.scandir"}

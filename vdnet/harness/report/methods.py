@@ -20,10 +20,10 @@ from vdnet.harness.scoring.statistics import ALPHA, RESAMPLES
 from vdnet.harness.search import Range, Search
 from vdnet.harness.summary import Summary, has_classifier
 from vdnet.harness.tables import RULE, WHOLE_SIGNAL
-from vdnet.models.config_objects import display_name
 from vdnet.models.hyperparameters import UserNetworkSettings, UserSignalSettings
 from vdnet.models.protocol import Classifier
 from vdnet.models.registry import BUILT_IN, build, harness_options, kind_key
+from vdnet.models.user_code import display_name
 from vdnet.resources import SHIPPED_DETECTORS
 from vdnet.version import __version__
 from vdnet.words import counted, join_with_and

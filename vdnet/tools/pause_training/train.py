@@ -19,7 +19,7 @@ from vdnet.detector.file import write_model
 from vdnet.errors import VdnetError, warn
 from vdnet.frontend.faults import find_faults
 from vdnet.harness.folds import check_fold_count, fold_seed, make_folds
-from vdnet.harness.store.run_folder import versions
+from vdnet.harness.run_folder import versions
 from vdnet.models.forest import ForestSettings, eliminate_features, fit_forest
 from vdnet.models.protocol import Examples
 from vdnet.recording import Bools, Floats

@@ -30,7 +30,7 @@ CORE_LIBRARIES = {
     "PyEMD": "EMD-signal",
 }
 """The libraries that vdnet fits with, by module. They are known by their versions."""
-_NOT_IN_FOLDS = {"cli", "workflows", "report", "editor", "timeline", "cpr"}
+_NOT_IN_FOLDS = {"cli", "tools", "report"}
 """The packages of vdnet that no fold runs, so that editing them leaves saved folds valid."""
 _STANDARD_LIBRARY = Path(sysconfig.get_path("stdlib"))
 _VDNET = Path(sys.modules["vdnet"].__path__[0])
@@ -114,11 +114,11 @@ def find_module(name: str) -> ModuleSpec | None:
 
 
 @cache
-def vdnet_digest(package: str | None = None) -> str:
-    """Digest all of vdnet that a fold can run, or one of its packages."""
-    files = sorted((_VDNET / (package or "")).rglob("*.py"))
-    if package is None:
-        files = [file for file in files if file.relative_to(_VDNET).parts[0] not in _NOT_IN_FOLDS]
+def vdnet_digest() -> str:
+    """Digest all of vdnet that a fold can run."""
+    files = [
+        f for f in _VDNET.rglob("*.py") if _NOT_IN_FOLDS.isdisjoint(f.relative_to(_VDNET).parts)
+    ]
     return digest(repr(sorted(map(file_digest, files))).encode())
 
 

@@ -18,9 +18,9 @@ import yaml
 
 from vdnet.errors import VdnetError
 from vdnet.harness.config import Config, read_yaml
-from vdnet.harness.dependencies.model_code import Dependencies
 from vdnet.harness.entries import Entry, as_data
 from vdnet.harness.folds import Split
+from vdnet.harness.model_code import Dependencies
 from vdnet.harness.summary import FORMAT, Summary
 from vdnet.harness.tables import Tables
 from vdnet.models.protocol import Classifier

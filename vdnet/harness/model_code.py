@@ -11,7 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from vdnet.harness.dependencies.imported import import_record, tracking_usage
-from vdnet.harness.dependencies.modules import (
+from vdnet.harness.dependencies.values import ValueDigester
+from vdnet.harness.dependencies.watch import Usage
+from vdnet.models.protocol import Rule
+from vdnet.models.registry import build, classes_of, harness_options, is_user_code, kind_key
+from vdnet.models.starting_weights import StartingFile, starting_file_of
+from vdnet.models.user_code import with_fresh_objects
+from vdnet.runtime.digests import (
     CORE_LIBRARIES,
     core_versions,
     digest,
@@ -24,12 +30,6 @@ from vdnet.harness.dependencies.modules import (
     vdnet_digest,
     with_packages,
 )
-from vdnet.harness.dependencies.values import ValueDigester
-from vdnet.harness.dependencies.watch import Usage
-from vdnet.models.config_objects import with_fresh_objects
-from vdnet.models.protocol import Rule
-from vdnet.models.registry import build, classes_of, harness_options, is_user_code, kind_key
-from vdnet.models.starting_weights import StartingFile, starting_file_of
 
 VDNET, DEFINITION, START = "vdnet", "its definition", "its detector file"
 """The keys of `Dependencies.sources` that are no modules. Messages show them as they are."""

@@ -10,9 +10,9 @@ import numpy as np
 
 from vdnet.harness.cases.prepare import PreparedCase, data_digest
 from vdnet.harness.config import Config
-from vdnet.harness.dependencies.model_code import Dependencies, digest_of
 from vdnet.harness.dispatch import ModelPlan
 from vdnet.harness.folds import Split
+from vdnet.harness.model_code import Dependencies, digest_of
 from vdnet.harness.prediction import FoldResult
 from vdnet.runtime.storage import as_json_types, atomic
 

@@ -8,16 +8,16 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import TracebackType
 
+from vdnet.harness import run_folder
 from vdnet.harness.cases.signal_cache import SignalCache
 from vdnet.harness.config import config_files
-from vdnet.harness.dependencies.model_code import digest_of
-from vdnet.harness.dependencies.modules import core_versions, vdnet_digest
 from vdnet.harness.dispatch import ModelPlan
 from vdnet.harness.folds import Split
-from vdnet.harness.store import run_folder
+from vdnet.harness.model_code import digest_of
 from vdnet.harness.study import StrPath, Study
 from vdnet.models.registry import is_user_code
 from vdnet.runtime.claims import Busy, claim_folder
+from vdnet.runtime.digests import core_versions, vdnet_digest
 from vdnet.runtime.temporary import TemporaryFolder
 from vdnet.words import join_first_few
 

@@ -1,1 +1,0 @@
-"""The run folder, and the folds that a later run reuses from it."""
