@@ -19,7 +19,7 @@ from vdnet.harness.dependencies.imported import tracking_usage
 from vdnet.harness.dependencies.values import ValueDigester
 from vdnet.harness.search import possible_models
 from vdnet.models.network import check_network
-from vdnet.models.protocol import Classifier, Model
+from vdnet.models.protocol import Learner, Model
 from vdnet.models.registry import (
     KINDS,
     build,
@@ -168,7 +168,7 @@ class Resolver:
         """Spell out an entry: what it is, its files, its default settings and its front end."""
         entry = self._with_files_found(name, _with_kind(name, entry))
         model = build(name, entry)
-        if isinstance(model, Classifier) and isinstance(class_of(name, entry), type):
+        if isinstance(model, Learner) and isinstance(class_of(name, entry), type):
             entry |= as_data(model.describe())
         if start := starting_file_of(model):
             _check_same_architecture(name, entry, start)
@@ -267,7 +267,7 @@ def _check_same_architecture(name: str, entry: Entry, start: StartingFile) -> No
 
 
 def _check_uses_frontend(name: str, model: Model) -> None:
-    if not isinstance(model, Classifier):
+    if not isinstance(model, Learner):
         raise VdnetError(f"Model '{name}' is a rule, which uses no front end.")
     if reads_whole_signal(model.inputs):
         raise VdnetError(f"Model '{name}' reads the whole signal, and uses no front end.")

@@ -18,7 +18,7 @@ from vdnet.harness.study import Data, DataRef, StrPath, Study
 from vdnet.harness.summary import Summary, grid_winners
 from vdnet.harness.train import TrainedDetector, checked_classifier, fit_detector
 from vdnet.models.hyperparameters import Device
-from vdnet.models.protocol import Classifier
+from vdnet.models.protocol import Learner
 from vdnet.models.registry import add_import_folders, build, is_user_code
 from vdnet.runtime.claims import claim_file
 from vdnet.runtime.storage import without_paths
@@ -86,7 +86,7 @@ def _best_exportable(summary: Summary, config: Config) -> str:
         except VdnetError as error:
             warn(f"{error} It is passed over.")
             continue
-        if isinstance(model, Classifier) and model.exportable:
+        if isinstance(model, Learner) and model.exportable:
             return name
     raise VdnetError(
         "This run has no fairly scored model that can be exported. Add forest or cnn, or name one "

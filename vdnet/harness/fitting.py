@@ -35,7 +35,7 @@ from vdnet.models.calibration import (
     checked_scores,
     choose_threshold,
 )
-from vdnet.models.protocol import Classifier, Examples, Rule
+from vdnet.models.protocol import Classifier, Examples, Learner, Rule
 from vdnet.models.registry import build, kind_key, with_values
 from vdnet.models.starting_weights import starting_file_of
 from vdnet.runtime.workers import Failure
@@ -120,7 +120,7 @@ def _run_classifier(
         result = replace(result, chosen=as_data(choice.settings), inner_f1=choice.inner_f1)
     history = [dict(row) for row in model.history]
     result = replace(result, train_s=train_s, size_bytes=_size_bytes(model), history=history)
-    if any(len(case.labels) for case in test):
+    if isinstance(model, Classifier) and any(len(case.labels) for case in test):
         result = replace(result, diagnostics=model.diagnose(examples(test, model.inputs)))
     return result
 
@@ -226,7 +226,7 @@ def examples(cases: Sequence[PreparedCase], inputs: Mapping[str, Input]) -> Exam
 def _new_classifier(name: str, entry: Entry, seed: int) -> Classifier:
     with _seeded(seed):
         model = build(name, entry)
-    assert isinstance(model, Classifier)
+    assert isinstance(model, Learner)
     return model
 
 
@@ -247,7 +247,7 @@ def _fit(
 def _calibrate(model: Classifier, cases: list[PreparedCase]) -> tuple[Platt | None, float]:
     """Fit the calibration and the threshold, if the validation cases hold both classes."""
     if reads_whole_signal(model.inputs):
-        validation = signal_models.peak_examples(model.predict, cases)
+        validation = signal_models.peak_examples(model.find_peaks, cases)
         raw = validation.inputs["score"]
     else:
         validation = examples(cases, model.inputs)

@@ -23,7 +23,7 @@ from vdnet.harness.folds import Split
 from vdnet.harness.model_code import Dependencies
 from vdnet.harness.summary import FORMAT, Summary
 from vdnet.harness.tables import Tables
-from vdnet.models.protocol import Classifier
+from vdnet.models.protocol import Learner
 from vdnet.models.registry import build
 from vdnet.runtime.claims import is_empty
 from vdnet.runtime.storage import write_frame, write_json, write_text
@@ -109,7 +109,7 @@ def _is_same_model(then: Entry, now: Entry) -> bool:
     if then.items() < now.items():
         with suppress(VdnetError):
             model = build("earlier", then)
-            if isinstance(model, Classifier):
+            if isinstance(model, Learner):
                 then = as_data(model.describe()) | then
     return then == now
 

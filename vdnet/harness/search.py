@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 from pydantic import Field, model_validator
 
 from vdnet.errors import VdnetError, warn
-from vdnet.models.protocol import Classifier, Model
+from vdnet.models.protocol import Learner, Model
 from vdnet.models.registry import KINDS, build, harness_options, with_values
 from vdnet.settings import Settings
 
@@ -185,9 +185,9 @@ def _first_guess(values: Values) -> Any:
     return values.rounded((values.low + values.high) / 2)
 
 
-def _build_with(name: str, entry: Mapping[str, Any], point: Mapping[str, Any]) -> Classifier:
+def _build_with(name: str, entry: Mapping[str, Any], point: Mapping[str, Any]) -> Learner:
     model = build(name, with_values(entry, point))
-    if not isinstance(model, Classifier):
+    if not isinstance(model, Learner):
         raise VdnetError(f"Model '{name}' is a rule, which picks its own settings in each fold.")
     return model
 

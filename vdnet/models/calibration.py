@@ -124,7 +124,7 @@ class TrainedClassifier:
         `(peak_s, probability)` row for each.
         """
         if reads_whole_signal(self.classifier.inputs):
-            peak_s, scores = self.classifier.predict(inputs).T
+            peak_s, scores = self.classifier.find_peaks(inputs).T
             return np.column_stack([peak_s, self._calibrated(scores)])
         return self._calibrated(checked_scores(self.classifier, inputs))
 

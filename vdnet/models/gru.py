@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any
 
 from vdnet.frontend.inputs import Features, Neighbours
 from vdnet.models.hyperparameters import GruSettings
-from vdnet.models.network import Network
+from vdnet.models.network import CandidateNetwork
 
 if TYPE_CHECKING:
     from torch import Tensor, nn
 
 
-class Gru(Network[GruSettings]):
+class Gru(CandidateNetwork[GruSettings]):
     """The model `gru`. Its layers are in `networks/recurrent.py`."""
 
     settings_type = GruSettings

@@ -23,7 +23,7 @@ from vdnet.models.hyperparameters import (
     WindowSettings,
 )
 from vdnet.models.networks.candidate_task import load_loss
-from vdnet.models.protocol import Classifier, Examples, LabelledSignal
+from vdnet.models.protocol import Classifier, Examples, LabelledSignal, Learner, SignalModel
 from vdnet.models.starting_weights import StartingFile, store_weights
 from vdnet.recording import Floats
 
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from vdnet.models.networks.training import Batches, Task
 
 S = TypeVar("S", bound=TrainingSettings)
-W = TypeVar("W", bound=SignalSettings)
+G = TypeVar("G", bound=SignalSettings)
 W = TypeVar("W", bound=WindowSettings)
 _SMALL_COHORT = 30
 """Up to this many training patients, the default regularisation is at its strongest."""
@@ -52,8 +52,8 @@ def check_network(model: object) -> None:
         model._check()
 
 
-class Network(Classifier, Generic[S]):
-    """A classifier that trains a torch module in the Lightning loop.
+class Network(Learner, Generic[S]):
+    """A model that trains a torch module in the Lightning loop.
 
     A subclass names its settings and its inputs, and builds its module.
     """
@@ -119,14 +119,11 @@ class Network(Classifier, Generic[S]):
             load_weights(layers, self.start.weights, f"init: {self.start.path}")
         return module, augment, settings
 
-    def prepare(self, train: Examples, validation: Examples | None) -> tuple[Task, Batches]:
+    @abstractmethod
+    def prepare(self, train: Any, validation: Any) -> tuple[Task, Batches]:
         """Return a new module as a Lightning task, and the batches to train it on."""
-        from vdnet.models.networks import candidate_task
 
-        module, augment, settings = self._initialise(len(set(train.patients)))
-        return candidate_task.prepare(module, augment, settings, self.inputs, train, validation)
-
-    def fit(self, train: Examples, validation: Examples | None, seed: int) -> None:
+    def fit(self, train: Any, validation: Any, seed: int) -> None:
         from vdnet.models.networks import training
 
         self._check()
@@ -134,6 +131,19 @@ class Network(Classifier, Generic[S]):
             task, batches = self.prepare(train, validation)
             self.history = training.run(task, batches)
         self._network = task.network
+
+    def describe(self) -> dict[str, Any]:
+        return self.settings.described()
+
+
+class CandidateNetwork(Network[S], Classifier):
+    """A network that judges the front end's candidates."""
+
+    def prepare(self, train: Examples, validation: Examples | None) -> tuple[Task, Batches]:
+        from vdnet.models.networks import candidate_task
+
+        module, augment, settings = self._initialise(len(set(train.patients)))
+        return candidate_task.prepare(module, augment, settings, self.inputs, train, validation)
 
     def predict(self, inputs: Arrays) -> Floats:
         from vdnet.models.networks import inference
@@ -147,11 +157,8 @@ class Network(Classifier, Generic[S]):
         weights = {name: tensor.numpy() for name, tensor in state.items()}
         return store_weights(inference.to_onnx(self._network, self.inputs), weights)
 
-    def describe(self) -> dict[str, Any]:
-        return self.settings.described()
 
-
-class WindowNetwork(Network[W]):
+class WindowNetwork(CandidateNetwork[W]):
     """A network on the signal around each candidate. A subclass only builds its layers."""
 
     architecture_settings: ClassVar[tuple[str, ...]] = ("context_s", "channels")
@@ -186,28 +193,24 @@ if TYPE_CHECKING:
     from vdnet.models.networks.training import Batches, Task
 
 
-class SignalNetwork(Network[W]):
-    """A classifier of every moment, whose candidates are the peaks of its own output.
-
-    It is fitted on labelled signals. `predict` takes a graph's `impedance` and `fs`, and returns a
-    row of seconds and score for each peak. A subclass only builds its layers.
-    """
+class SignalNetwork(Network[G], SignalModel):
+    """A network that scores every moment. A subclass only builds its layers."""
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
         self.inputs = {"impedance": WholeSignal()}
 
     @abstractmethod
-    def build_layers(self, channels: int, settings: W) -> nn.Module:
+    def build_layers(self, channels: int, settings: G) -> nn.Module:
         """Return a new module from (batch, channels, length) to one logit for each sample."""
 
-    def build_module(self, settings: S) -> tuple[nn.Module, Any]:
+    def build_module(self, settings: G) -> tuple[nn.Module, Any]:
         from vdnet.models.networks.signal_task import PerSample, vary_gains
         from vdnet.models.signal_graph import CHANNELS
 
         return PerSample(self.build_layers(len(CHANNELS), settings)), vary_gains
 
-    def prepare(  # type: ignore[override]
+    def prepare(
         self, train: Sequence[LabelledSignal], validation: Sequence[LabelledSignal] | None
     ) -> tuple[Task, Batches]:
         from vdnet.models.networks import signal_task
@@ -216,7 +219,7 @@ class SignalNetwork(Network[W]):
         module, augment, settings = self._initialise(patients)
         return signal_task.prepare(module, augment, settings, train, validation)
 
-    def predict(self, inputs: Arrays) -> Floats:
+    def find_peaks(self, inputs: Arrays) -> Floats:
         import torch
 
         from vdnet.models.networks.training import one_thread

@@ -1,4 +1,4 @@
-"""The two kinds of model, `Classifier` and `Rule`, and the data that they learn from."""
+"""The kinds of model, `Classifier`, `SignalModel` and `Rule`, and the data that they learn from."""
 
 from __future__ import annotations
 
@@ -67,12 +67,8 @@ class LabelledSignal:
     patient: int
 
 
-class Classifier(ABC):
-    """The base class of models that decide which candidates are breaths.
-
-    A subclass sets `inputs`, and defines `fit` and `predict`. The settings in its config entry are
-    passed to its constructor as keyword arguments.
-    """
+class Learner:
+    """What the models that learn from data have in common."""
 
     inputs: Mapping[str, Input]
     """What it wants to see of each candidate, under names of its own choice."""
@@ -85,6 +81,27 @@ class Classifier(ABC):
 
     history: Sequence[Mapping[str, float]] = ()
     """The learning curve of the last fit: rows of `step`, `train_loss` and `validation_loss`."""
+
+    def to_onnx(self) -> onnx.ModelProto:
+        """Return a graph from `inputs`, by name, to one float32 probability for each candidate."""
+        raise VdnetError(f"{type(self).__name__} has no to_onnx method, so it cannot be exported.")
+
+    @property
+    def exportable(self) -> bool:
+        """Whether `to_onnx` can write this model."""
+        return type(self).to_onnx is not Learner.to_onnx
+
+    def describe(self) -> dict[str, Any]:
+        """Return its settings with the defaults filled in, for the run's record."""
+        return {}
+
+
+class Classifier(Learner, ABC):
+    """The base class of models that decide which candidates are breaths.
+
+    A subclass sets `inputs`, and defines `fit` and `predict`. The settings in its config entry are
+    passed to its constructor as keyword arguments.
+    """
 
     @abstractmethod
     def fit(self, train: Examples, validation: Examples | None, seed: int) -> None:
@@ -104,19 +121,6 @@ class Classifier(ABC):
             inputs: An array for each name in `self.inputs`, with at least one row.
         """
 
-    def to_onnx(self) -> onnx.ModelProto:
-        """Return a graph from `inputs`, by name, to one float32 probability for each candidate."""
-        raise VdnetError(f"{type(self).__name__} has no to_onnx method, so it cannot be exported.")
-
-    @property
-    def exportable(self) -> bool:
-        """Whether `to_onnx` can write this model."""
-        return type(self).to_onnx is not Classifier.to_onnx
-
-    def describe(self) -> dict[str, Any]:
-        """Return its settings with the defaults filled in, for the run's record."""
-        return {}
-
     def diagnose(self, test: Examples) -> dict[str, float]:
         """Return any extra figures, by name. They are averaged over the folds and reported.
 
@@ -124,6 +128,23 @@ class Classifier(ABC):
             test: The candidates of one fold's test patients.
         """
         return {}
+
+
+class SignalModel(Learner, ABC):
+    """The base class of models that read the whole signal, with no front end or candidates."""
+
+    @abstractmethod
+    def fit(
+        self,
+        train: Sequence[LabelledSignal],
+        validation: Sequence[LabelledSignal] | None,
+        seed: int,
+    ) -> None:
+        """Learn from scratch, as a `Classifier` does."""
+
+    @abstractmethod
+    def find_peaks(self, inputs: Arrays) -> Floats:
+        """Return a row of seconds and score for each peak, from the `impedance` and its `fs`."""
 
 
 class Rule(ABC):
@@ -140,4 +161,4 @@ class Rule(ABC):
         """
 
 
-Model = Classifier | Rule
+Model = Learner | Rule

@@ -22,7 +22,7 @@ from vdnet.frontend.settings import FrontEnd
 from vdnet.frontend.whole_signal import SignalHistory, downsample
 from vdnet.harness.cases.signal_cache import ArrayRows, SignalCache
 from vdnet.harness.scoring.breakdown import Phases
-from vdnet.models.protocol import Classifier, Model, Rule
+from vdnet.models.protocol import Learner, Model, Rule
 from vdnet.recording import Floats, Recording, Ventilations
 from vdnet.runtime.workers import Failure
 
@@ -68,7 +68,7 @@ class Requirements:
 
 def inputs_of(models: Iterable[Model]) -> tuple[Input, ...]:
     """Return the different inputs that some models want."""
-    classifiers = (model for model in models if isinstance(model, Classifier))
+    classifiers = (model for model in models if isinstance(model, Learner))
     return tuple(dict.fromkeys(kind for model in classifiers for kind in model.inputs.values()))
 
 

@@ -21,7 +21,7 @@ from vdnet.harness.search import Range, Search
 from vdnet.harness.summary import Summary, has_classifier
 from vdnet.harness.tables import RULE, WHOLE_SIGNAL
 from vdnet.models.hyperparameters import UserNetworkSettings, UserSignalSettings
-from vdnet.models.protocol import Classifier
+from vdnet.models.protocol import Learner
 from vdnet.models.registry import BUILT_IN, build, harness_options, kind_key
 from vdnet.models.user_code import display_name
 from vdnet.resources import SHIPPED_DETECTORS
@@ -85,7 +85,7 @@ def _default_settings(entry: Entry) -> Entry:
         return UserSignalSettings().model_dump(mode="json")
     if key == "model":
         model = build(entry[key], {})
-        if isinstance(model, Classifier):
+        if isinstance(model, Learner):
             return model.describe()
     return {}
 
