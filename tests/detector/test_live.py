@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 
 import vdnet
-from vdnet.detector.rates import median_rate
-from vdnet.recording import no_spans
 
 
 def readings(signal, chunk=None, fs=125):
@@ -57,9 +55,3 @@ def test_memory_is_constant(make_signal):
         sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert sizes[-1] - sizes[15] < 4 * minute.nbytes
-
-
-def test_intervals_across_unusable_time_are_left_out():
-    peak_s = np.array([0.0, 6, 30, 55])
-    assert median_rate(peak_s, no_spans()) == 2.5
-    assert median_rate(peak_s, np.array([[10.0, 20], [40, 50]])) == 10

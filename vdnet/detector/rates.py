@@ -75,6 +75,8 @@ MIN_USABLE_SHARE = 0.5
 """A minute gets a rate only if this much of it could be seen."""
 _MIN_GAP_S = 25.0
 """The shortest time without a breath that counts as silence: longer than 30 compressions."""
+_EDGE_S = 1.5
+"""A breath this near an edge of the usable time is cut short, and may not have been found."""
 _MIN_BREATHS_FOR_SIZE = 3
 _MAX_ERRORS_PER_BREATH = 0.3
 """A minute gets no rate if the detector itself expects more errors than this for each breath."""
@@ -106,6 +108,39 @@ class RateReading:
     quality: float
 
 
+def counted_rate(peak_s: Floats, unusable_s: Floats, span_s: Span) -> float | None:
+    """Return the breaths per usable minute of a span, or None if none of it is usable.
+
+    A plain count jumps by one as a breath enters or leaves the span, so the intervals between
+    breaths are counted instead. One that an edge of the usable time cuts short counts by the share
+    of it that was seen. Its full length is taken to be the mean of those whole intervals that are
+    long enough. If none is, the rhythm began or stopped there, and the plain count stands.
+
+    Args:
+        peak_s: The times of the breaths, in order. Those outside the span have no effect.
+        unusable_s: The merged spans in which breaths could not be seen.
+        span_s: The start and the end of the time to count in.
+    """
+    usable_s = subtract_spans(np.array([span_s]), unusable_s)
+    if not len(usable_s):
+        return None
+    parts = [peak_s[first:last] for first, last in np.searchsorted(peak_s, usable_s)]
+    whole_s = np.concatenate([np.diff(part) for part in parts])
+
+    def share(seen_s: float, otherwise: float) -> float:
+        long_enough_s = whole_s[whole_s >= seen_s - _EDGE_S]
+        return seen_s / long_enough_s.mean() if len(long_enough_s) else otherwise
+
+    count = 0.0
+    for (start_s, end_s), part in zip(usable_s, parts, strict=True):
+        if len(part):
+            at_edges = share(part[0] - start_s, 0.5) + share(end_s - part[-1], 0.5)
+            count += len(part) - 1 + min(at_edges, 2)
+        else:
+            count += min(share(end_s - start_s, 0), 1)
+    return float(count * (MINUTE_S / np.diff(usable_s).sum()))
+
+
 def median_rate(peak_s: Floats, unusable_s: Floats) -> float | None:
     """Return a minute's rate from the median interval: equation 15 of Jaureguibeitia et al. 2020.
 
@@ -134,6 +169,13 @@ class Findings:
     accepted: Bools
     unusable_s: Floats
     waveform: Recording | None
+
+    @classmethod
+    def of_rule(cls, peak_s: Floats, unusable_s: Floats) -> Findings:
+        """Return the findings of a rule such as `lowpass`, which is sure of all its peaks."""
+        ones = np.ones(len(peak_s))
+        peaks = Ventilations(peak_s, peak_s, peak_s, ones, ones)
+        return cls(peaks, np.ones(len(peak_s), bool), unusable_s, None)
 
     @cached_property
     def breaths(self) -> Ventilations:
