@@ -45,7 +45,7 @@ def test_the_reference_serves_a_manifest_with_its_unscored_stretches(cli, case):
     assert_allclose(reference.unscored_s[0], [32, 49], atol=0.25)
     assert (reference.origin, reference.from_detector) == ("capnogram", False)
     assert "--overwrite" in cli("annotate", case, "--out", out).err
-    assert "itself" in cli("annotate", case, "--out", case, "--overwrite").err
+    assert "is the input" in cli("annotate", case, "--out", case, "--overwrite").err
 
 
 def test_co2_alone_will_do(cli, case):

@@ -61,10 +61,10 @@ def command(
     from vdnet.data.io.folder import as_folder
     from vdnet.data.io.reader import Reading
     from vdnet.errors import VdnetError
-    from vdnet.tools.labelling.annotate import AnnotationOptions
+    from vdnet.tools.labelling.editor import AnnotationOptions
     from vdnet.tools.labelling.folder import LabelFolder, Role
-    from vdnet.tools.labelling.label import open_worklist, warm_up
     from vdnet.tools.labelling.server import open_server
+    from vdnet.tools.labelling.worklist import open_worklist
 
     if out is None:
         out = source if source and LabelFolder(source).is_in_use() else Path("labels")
@@ -80,7 +80,7 @@ def command(
         jobs=jobs,
     )
     server, address = open_server(worklist, port)
-    warm_up(worklist)
+    worklist.warm_up()
     print(f"Open {address}\nEvery edit is saved in {out}. Press Ctrl+C to stop.", flush=True)
     if not no_browser:  # In a thread, because opening a text-mode browser does not return.
         threading.Thread(target=webbrowser.open, args=(address,), daemon=True).start()

@@ -12,10 +12,10 @@ import pandas as pd
 import pytest
 
 from vdnet.data.io.reader import Reading
-from vdnet.tools.labelling.annotate import AnnotationOptions
+from vdnet.tools.labelling.editor import AnnotationOptions
 from vdnet.tools.labelling.folder import Role
-from vdnet.tools.labelling.label import open_worklist
 from vdnet.tools.labelling.server import open_server
+from vdnet.tools.labelling.worklist import open_worklist
 
 QUIET = "gpu quic background-networking component-update sync dev-shm-usage"
 LAPTOP = {"width": 1366, "height": 650, "deviceScaleFactor": 1, "mobile": False}

@@ -14,8 +14,7 @@ from vdnet.data.datasets.opening import open_dataset
 
 pytestmark = pytest.mark.filterwarnings("ignore::vdnet.VdnetWarning")
 
-RELEASED = Path(__file__).parents[2] / "fixtures" / "labels-0.2.0"
-"""Made by that release from simulated signals. Its editor saved a and b; the names are typed in."""
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 
 
 def references(folder):
@@ -198,7 +197,8 @@ def test_a_flow_log_is_shown_and_its_volumes_are_kept(serve, exports, labels, tm
 
 
 def test_a_label_folder_of_release_0_2_0_opens_whole(cli, serve, tmp_path):
-    shutil.copytree(RELEASED, tmp_path, dirs_exist_ok=True)
+    """It was made from simulated signals. Its editor saved a and b; the names are typed in."""
+    shutil.copytree(FIXTURES / "labels-0.2.0", tmp_path, dirs_exist_ok=True)
     labels = tmp_path / "labels"
     stored = {path: path.read_bytes() for path in labels.glob("*.csv")}
     before = references(labels)
@@ -227,3 +227,26 @@ def test_a_label_folder_of_release_0_2_0_opens_whole(cli, serve, tmp_path):
     assert after.assisted
     assert late.save(data=opened) == 409
     assert late.data()["start"]["origin"] == "capnogram"
+
+
+def test_a_label_folder_of_release_0_3_0_opens_whole(serve, tmp_path):
+    """In a, two annotators disagree at 13 s, which is settled, and at 15.5 s, which is open."""
+    shutil.copytree(FIXTURES / "labels-0.3.0", tmp_path, dirs_exist_ok=True)
+    labels = tmp_path / "labels"
+    stored = {path: path.read_bytes() for path in labels.glob("*.csv")}
+    first, second = serve(labels, "first"), serve(labels, "second")
+    settling = serve(labels, settling=True)
+    assert "1 of 2 open" in settling.ask()[1]
+    assert stored == {path: path.read_bytes() for path in labels.glob("*.csv")}
+
+    for client, number in [(first, 1), (first, 3), (second, 1), (settling, 1)]:
+        assert client.save(number) == 200
+        assert stored == {path: path.read_bytes() for path in labels.glob("*.csv")}
+
+    first.save(3, checked=[[0, 30]])
+    assert references(labels)["c"].unscored_s.tolist() == [[25.16, 30]]
+    second.save(breaths=peaks(3.2, 8.2, 18.2))
+    joint = references(labels)["a"]
+    assert joint.peak_s.tolist() == [3.1, 8.1, 13, 18.1]
+    assert joint.unscored_s.tolist() == [[5, 6], [20, 30]]
+    assert joint.origin == "capnogram + blind + settled"

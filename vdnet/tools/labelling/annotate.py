@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from contextlib import ExitStack
-from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from vdnet.data.datasets.opening import find_manifest
 from vdnet.data.io.files import plain_name
 from vdnet.data.io.reader import NoCapnogram, Reading, SignalFile
-from vdnet.data.references.capnogram import check_options
 from vdnet.data.references.files import (
     align_reference,
     read_origin,
@@ -21,34 +19,18 @@ from vdnet.detector.detector import as_detector
 from vdnet.errors import VdnetError, warn
 from vdnet.recording import FLOW_LOG, LABELLING_STEPS, MARK_SOURCES, Capnogram, Recording, Reference
 from vdnet.runtime.claims import claim_file, claim_folder, refuse_inputs
-from vdnet.runtime.progress import track
 from vdnet.runtime.storage import write_text
-from vdnet.runtime.workers import Failure, run_tasks
-from vdnet.tools.labelling.draft import Draft, make_draft
+from vdnet.tools.labelling.editor import AnnotationOptions, make_draft, render_offline_editor
 from vdnet.tools.labelling.folder import REFERENCE_SUFFIX, LabelFolder
-from vdnet.tools.labelling.manifest import MANIFEST, Entry, add_to_manifest, plan_entries
-from vdnet.tools.labelling.page import render_offline_editor
+from vdnet.tools.labelling.manifest import (
+    MANIFEST,
+    Entry,
+    add_to_manifest,
+    for_each_entry,
+    plan_entries,
+)
 
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
-
-
-@dataclass(frozen=True)
-class AnnotationOptions:
-    """The options of `annotate` and `label` that apply to every recording.
-
-    Args:
-        reading: How to read it.
-        rule: How breaths are found in its CO2.
-        delay: How late its CO2 is, in seconds, or "auto".
-        model: The detector whose opinion the editor shows. By default, the shipped one.
-        offset: The seconds to add to its flow log's times, or "auto".
-    """
-
-    reading: Reading
-    rule: str
-    delay: str
-    model: Path | None
-    offset: str | None = None
 
 
 def annotate_file(
@@ -60,8 +42,8 @@ def annotate_file(
     plot: Path | None,
     reference_file: Path | None,
     overwrite: bool,
-) -> tuple[Reference, str]:
-    """Find one recording's breaths, write the outputs, and return the breaths and a summary.
+) -> str:
+    """Find one recording's breaths, write the outputs, and return a summary.
 
     Args:
         path: The recording.
@@ -72,35 +54,37 @@ def annotate_file(
         reference_file: A flow log or a reference to take the breaths from, in place of the CO2.
         overwrite: Whether outputs may be replaced. A reference that a person saved never is.
     """
-    outputs = [out, page, plot, unscored_path(out) if out else None]
-    inputs = [
-        path,
-        options.model,
-        reference_file,
-        unscored_path(reference_file) if reference_file else None,
-    ]
     _check_arguments(options, page, plot, reference_file)
-    _check_outputs_differ(path, out, outputs)
+    outputs = [file for file in (out, page, plot, out and unscored_path(out)) if file]
+    if len({file.resolve() for file in outputs}) < len(outputs):
+        raise VdnetError("--out, --page and --plot must each name a file of their own.")
+    inputs = [path, options.model, reference_file, reference_file and unscored_path(reference_file)]
     with ExitStack() as claims:
         for file in outputs:
             claims.enter_context(claim_file(file, overwrite, inputs))
-        keep_out = _must_keep(out, reference_file)
-        if keep_out:
+        if keep_out := _must_keep(out, reference_file):
             reference_file = out
-
-        source = _read_signals(
-            path, options.reading, needs_co2=page is None and reference_file is None
-        )
+        source = _read_signals(path, options.reading, needs_co2=not (page or reference_file))
+        detector = as_detector(options.model) if page else None
         if reference_file is None:
-            draft = _draft_from_signals(source, options, plot, path, detect=page is not None)
-            reference, summary = draft.reference, _summarise(draft, path)
+            if plot is not None and isinstance(source, Recording) and source.capnogram is None:
+                raise VdnetError(f"{path} has no CO2 to draw. Leave out --plot, and use the page.")
+            draft = make_draft(source, options, detector)
+            reference = draft.reference
+            summary = f"{path.name}: {len(reference)} breaths"
+            from_co2 = reference.origin == "capnogram"
+            summary += f"; delay {draft.delay_s:.2f} s removed." if from_co2 else "."
+            if plot is not None:
+                from vdnet.data.references.plots import plot_reference
+
+                plot_reference(plot, source, reference, draft.delay_s, path.name)
         elif isinstance(source, Recording):
             reference, summary = align_reference(
                 reference_file, source, path, offset_s=options.offset, plot=plot
             )
             if page is not None:
                 log = reference if reference.origin == FLOW_LOG else None
-                draft = _assisted_draft(source, options, options.delay, reference, log)
+                draft = make_draft(source, options, detector, earlier=reference, flow_log=log)
         else:
             raise VdnetError(
                 f"{reference_file} needs a recording with impedance. Open the file in the editor "
@@ -112,12 +96,15 @@ def annotate_file(
         if page is not None:
             saves_as = _download_name(path, out, reference_file, reference)
             write_text(page, render_offline_editor(draft, path.name, saves_as))
-    return reference, summary
+    return summary + _unscored_note(reference, out, page)
 
 
 def _must_keep(out: Path | None, reference_file: Path | None) -> bool:
     """Whether `out` holds a person's edits, which are then shown and not replaced."""
-    if out is None or not _is_edited(out):
+    try:
+        if out is None or set(read_origin(out).split(" + ")).isdisjoint(LABELLING_STEPS):
+            return False
+    except VdnetError:
         return False
     if reference_file is not None:
         raise VdnetError(f"{out} was saved by the editor. Delete it, or choose another --out.")
@@ -125,11 +112,19 @@ def _must_keep(out: Path | None, reference_file: Path | None) -> bool:
     return True
 
 
-def _summarise(draft: Draft, path: Path) -> str:
-    count = f"{path.name}: {len(draft.reference)} breaths"
-    if draft.reference.origin == "capnogram":
-        return f"{count}; delay {draft.delay_s:.2f} s removed."
-    return f"{count}."
+def _unscored_note(breaths: Reference, out: Path | None, page: Path | None) -> str:
+    """Say how much time is not scored and where it is listed; "" if all is scored."""
+    unscored_s = sum(end_s - start_s for start_s, end_s in breaths.unscored_s)
+    if not unscored_s:
+        return ""
+    if out and unscored_path(out).is_file():
+        where = f"listed in {unscored_path(out)}"
+    elif out or page:
+        where = "the editor shows them"
+    else:
+        where = "use --out to keep the list of them"
+    why = "with no usable CO2" if breaths.origin == "capnogram" else "where breaths are unknown"
+    return f" Stretches {why} ({unscored_s:.0f} s) are not scored: {where}."
 
 
 def _download_name(
@@ -147,7 +142,6 @@ def _download_name(
 def _check_arguments(
     options: AnnotationOptions, page: Path | None, plot: Path | None, reference_file: Path | None
 ) -> None:
-    check_options(options.rule, options.delay)
     if plot is not None and plot.suffix.lower() not in _PLOT_SUFFIXES:
         raise VdnetError(
             f"Cannot draw {plot}. Use a name that ends in {', '.join(_PLOT_SUFFIXES)}."
@@ -160,22 +154,6 @@ def _check_arguments(
         raise VdnetError(
             "--offset is for a flow log. Name it with --reference; for CO2, use --delay."
         )
-
-
-def _check_outputs_differ(path: Path, out: Path | None, outputs: list[Path | None]) -> None:
-    if out is not None and out.exists() and path.exists() and out.samefile(path):
-        raise VdnetError(f"{out} is the recording itself. Choose another --out.")
-    resolved = [file.resolve() for file in outputs if file]
-    if len(set(resolved)) < len(resolved):
-        raise VdnetError("--out, --page and --plot must each name a file of their own.")
-
-
-def _is_edited(path: Path) -> bool:
-    """Whether a file is a reference that a person saved in the editor."""
-    try:
-        return any(step in LABELLING_STEPS for step in read_origin(path).split(" + "))
-    except VdnetError:
-        return False
 
 
 def _read_signals(path: Path, reading: Reading, needs_co2: bool) -> Recording | Capnogram:
@@ -197,41 +175,6 @@ def _read_signals(path: Path, reading: Reading, needs_co2: bool) -> Recording | 
         return capnogram
 
 
-def _draft_from_signals(
-    source: Recording | Capnogram,
-    options: AnnotationOptions,
-    plot: Path | None,
-    path: Path,
-    detect: bool,
-) -> Draft:
-    """Take the breaths from the CO2. With `detect`, the detector stands in for missing CO2."""
-    if plot is not None and isinstance(source, Recording) and source.capnogram is None:
-        raise VdnetError(f"{path} has no CO2 to draw. Leave out --plot, and use the page.")
-    if detect and isinstance(source, Recording):
-        draft = _assisted_draft(source, options, options.delay, None, None)
-    else:
-        draft = make_draft(source, options.rule, options.delay)
-    if plot is not None:
-        from vdnet.data.references.plots import plot_reference
-
-        plot_reference(plot, source, draft.reference, draft.delay_s, path.name)
-    return draft
-
-
-def _assisted_draft(
-    recording: Recording,
-    options: AnnotationOptions,
-    delay: float | str,
-    earlier: Reference | None,
-    flow_log: Reference | None,
-) -> Draft:
-    """Make a draft that also shows the detector's opinion."""
-    detection = as_detector(options.model).detect(recording)
-    return make_draft(
-        recording, options.rule, delay, earlier=earlier, flow_log=flow_log, detection=detection
-    )
-
-
 def annotate_folder(
     source: Path,
     out: Path,
@@ -240,7 +183,7 @@ def annotate_folder(
     recursive: bool,
     overwrite: bool,
     jobs: int | None,
-) -> list[tuple[Entry, Failure | None]]:
+) -> tuple[list[Entry], list[tuple[PurePosixPath, str]]]:
     """Give each recording a reference, an offline editor and a row in the manifest of `out`.
 
     What `out` has already stays, and every page is written anew to show its reference.
@@ -254,23 +197,18 @@ def annotate_folder(
         jobs: How many cores to use. By default, all.
 
     Returns:
-        Each recording, with the reason if it failed.
+        The recordings that were annotated, and the name of each other one with why it failed.
     """
-    check_options(options.rule, options.delay)
     as_detector(options.model)
     is_label_folder = out.is_dir() and find_manifest(out) is not None
     with claim_folder(out, overwrite or is_label_folder):
-        entries = plan_entries(source, out, options.reading, recursive, options.offset)
+        entries = plan_entries(source, out, options, recursive)
         inputs = [options.model, *(entry.row.recording for entry in entries)]
         refuse_inputs(out, inputs, [MANIFEST, f"*{REFERENCE_SUFFIX}", "*.html"])
-        running = run_tasks(
-            _annotate_one, (options, LabelFolder(out), overwrite), entries, jobs=jobs
-        )
-        failures = dict(track(running, "Annotating", len(entries)))
-        results = [(entry, failures[at]) for at, entry in enumerate(entries)]
-        added = [entry for entry, failure in results if entry.is_new and failure is None]
-        add_to_manifest(added, out)
-    return results
+        job = (options, LabelFolder(out), overwrite)
+        done, failed = for_each_entry(_annotate_one, job, entries, "Annotating", jobs)
+        add_to_manifest(done, out)
+    return done, [(PurePosixPath(entry.row.recording.name), why) for entry, why in failed]
 
 
 def _annotate_one(job: tuple[AnnotationOptions, LabelFolder, bool], entry: Entry) -> None:
@@ -288,8 +226,10 @@ def _annotate_one(job: tuple[AnnotationOptions, LabelFolder, bool], entry: Entry
             earlier = None
         else:
             warn(f"{path} is a person's work, so it is kept. To start again, delete it.")
-    delay = options.delay if row.delay_s is None else row.delay_s
-    draft = _assisted_draft(recording, options, delay, earlier, folder.flow_log(entry.name))
+    detector, log = as_detector(options.model), folder.flow_log(entry.name)
+    draft = make_draft(
+        recording, options, detector, delay_s=row.delay_s, earlier=earlier, flow_log=log
+    )
     if earlier is None and not folder.annotators(entry.name):
         write_reference(path, draft.reference, list_unscored=False)
     page = render_offline_editor(draft, row.recording.name, path.name)

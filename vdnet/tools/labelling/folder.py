@@ -33,7 +33,7 @@ from vdnet.harness.scoring.matching import match
 from vdnet.recording import MARK_SOURCES, Recording, Reference
 from vdnet.runtime.claims import Busy, claim_folder
 from vdnet.runtime.storage import atomic, write_bytes, write_json, write_text
-from vdnet.tools.labelling.comparison import compare
+from vdnet.tools.labelling.comparison import Comparison, compare
 from vdnet.tools.labelling.labels import UNNAMED, Labels, join_origins
 
 REFERENCE_SUFFIX = "-breaths.csv"
@@ -99,9 +99,9 @@ class LabelFolder:
             )
         return [_read_labels(path) for path in paths]
 
-    def decisions(self, name: str) -> Labels | None:
-        """Read the decisions on the two annotators' disagreements, if there are any."""
-        return self.labels(name, Role(settling=True))
+    def comparison(self, name: str, annotators: list[Labels]) -> Comparison:
+        """Compare a recording's two annotators, and apply the decisions so far."""
+        return compare(annotators[0], annotators[1], self.labels(name, Role(settling=True)))
 
     def has_reference(self, name: str) -> bool:
         """Whether there is a reference, other than the blank one of `write_unlabelled`."""
@@ -211,7 +211,7 @@ class LabelFolder:
             if len(annotators) == 1:
                 reference = annotators[0].to_reference()
             else:
-                comparison = compare(annotators[0], annotators[1], self.decisions(name))
+                comparison = self.comparison(name, annotators)
                 reference = comparison.to_reference()
                 if comparison.counts.marked_by_both or comparison.counts.marked_by_one:
                     counts[file_name] = comparison.counts

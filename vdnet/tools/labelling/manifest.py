@@ -7,9 +7,10 @@ import csv
 import io
 import os
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from vdnet.data.datasets import paris
 from vdnet.data.datasets.agreement import AGREEMENT_FILE
@@ -31,10 +32,11 @@ from vdnet.data.references.text_table import read_table
 from vdnet.dataset import CREDIT_FILE, ORIGIN_COLUMN
 from vdnet.errors import VdnetError, warn
 from vdnet.recording import FLOW_LOG, Recording
+from vdnet.runtime.progress import track
 from vdnet.runtime.storage import protect_text, write_bytes, write_csv, write_text
+from vdnet.runtime.workers import run_tasks
+from vdnet.tools.labelling.editor import AnnotationOptions
 from vdnet.tools.labelling.folder import REFERENCE_SUFFIX, LabelFolder
-
-# Listing the recordings of a label folder: those in its manifest, and those that will join it.
 
 MANIFEST = MANIFEST_NAMES[0]
 
@@ -74,12 +76,25 @@ class Entry:
             folder.write_flow_log(self.name, log)
 
 
+def for_each_entry(
+    task: Callable[[Any, Entry], None],
+    shared: Any,
+    entries: list[Entry],
+    doing: str,
+    jobs: int | None,
+) -> tuple[list[Entry], list[tuple[Entry, str]]]:
+    """Run `task(shared, entry)` in workers. Return those done, and the others with why not."""
+    results = dict(track(run_tasks(task, shared, entries, jobs=jobs), doing, len(entries)))
+    in_order = [(entry, results[index]) for index, entry in enumerate(entries)]
+    failed = [(entry, failure.message) for entry, failure in in_order if failure]
+    return [entry for entry, failure in in_order if not failure], failed
+
+
 def plan_entries(
     source: Path,
     out: Path,
-    options: Reading,
+    options: AnnotationOptions,
     recursive: bool,
-    offset: str | None = None,
     flow_log: Path | None = None,
 ) -> list[Entry]:
     """List the recordings that the folder `out` has, and then those of `source` that it lacks.
@@ -88,27 +103,23 @@ def plan_entries(
         source: A recording, a folder of them, or a manifest. A manifest's patients, subgroups and
             flow logs are carried over.
         out: The label folder.
-        options: How to read the recordings.
+        options: How to read the recordings and their flow logs.
         recursive: Whether to search the subfolders of `source`.
-        offset: The seconds to add to the flow logs' times, or "auto".
         flow_log: The flow log of `source`, if that is one recording.
     """
     manifest = find_manifest(out) if out.is_dir() else None
-    listed = _by_recording(
-        read_manifest(manifest, options, check_references=False) if manifest else []
-    )
-    source_rows, credit = _source_dataset(source, manifest, options)
-    from_source = _by_recording(source_rows)
+    own_rows = read_manifest(manifest, options.reading, check_references=False) if manifest else []
+    source_rows, credit = _source_dataset(source, manifest, options.reading)
+    listed, from_source = _by_recording(own_rows), _by_recording(source_rows)
     found = {_canonical_path(path): path for path in _source_recordings(source, out, recursive)}
     found |= {canonical: rows[0].recording for canonical, rows in from_source.items()}
     if not (found or listed):
         raise no_recordings(source, recursive)
-
-    offset_s = checked_offset(offset)
+    offset_s = checked_offset(options.offset)
 
     def new_flow_log(canonical: Path, name: str) -> Interval | None:
         if flow_log is not None and canonical in found:
-            return Interval(name, found[canonical], flow_log, options, offset_s=offset_s)
+            return Interval(name, found[canonical], flow_log, options.reading, offset_s=offset_s)
         row = next((row for row in from_source.get(canonical, []) if row.reference), None)
         if row is None:
             return None
@@ -117,12 +128,11 @@ def plan_entries(
         # A log that was aligned, or could not be, is tried again only with an offset in seconds.
         return row if canonical not in listed or isinstance(row.offset_s, float) else None
 
-    entries = []
-    for canonical, rows in listed.items():
-        if name := _listed_name(rows, out):
-            entries.append(
-                Entry(name, rows, is_new=False, flow_log_row=new_flow_log(canonical, name))
-            )
+    entries = [
+        Entry(name, rows, is_new=False, flow_log_row=new_flow_log(canonical, name))
+        for canonical, rows in listed.items()
+        if (name := _listed_name(rows, out))
+    ]
     top = source if source.is_dir() else source.parent
     for canonical, name, patient in _name_new_recordings(found, listed, top):
         if LabelFolder(out).has_reference(name):
@@ -130,12 +140,9 @@ def plan_entries(
                 f"{found[canonical]} takes over the labels in {out / name}{REFERENCE_SUFFIX}, "
                 "which the manifest does not list. Check that they are this recording's."
             )
-        rows = from_source.get(canonical) or [Interval(patient, found[canonical], None, options)]
-        entries.append(
-            Entry(
-                name, rows, is_new=True, flow_log_row=new_flow_log(canonical, name), credit=credit
-            )
-        )
+        row = Interval(patient, found[canonical], None, options.reading)
+        rows, log = from_source.get(canonical, [row]), new_flow_log(canonical, name)
+        entries.append(Entry(name, rows, is_new=True, flow_log_row=log, credit=credit))
     return entries
 
 
@@ -233,11 +240,12 @@ def _free_names(files: Sequence[PurePosixPath], taken_files: set[str]) -> list[s
     return names
 
 
-# Adding rows to the manifest of a label folder. No row that it has is ever changed.
-
-
 def add_to_manifest(entries: Sequence[Entry], out: Path) -> None:
-    """Append the rows of new entries to the manifest of `out`, and pass on the data's credit."""
+    """Append the new entries to the manifest of `out`, and pass on the data's credit.
+
+    No row that the manifest has is ever changed.
+    """
+    entries = [entry for entry in entries if entry.is_new]
     rows = [_row_cells(row, entry.name, out) for entry in entries for row in entry.rows]
     if not rows:
         return

@@ -15,11 +15,10 @@ from flask import Flask, Response, abort, request, url_for
 from werkzeug.serving import BaseWSGIServer, WSGIRequestHandler, make_server
 
 from vdnet.errors import VdnetError, VdnetWarning
+from vdnet.tools.labelling.editor import render_page, timeline_data
 from vdnet.tools.labelling.folder import OutdatedEdit
 from vdnet.tools.labelling.labels import Labels
-from vdnet.tools.labelling.page import render_served_editor
 from vdnet.tools.labelling.worklist import Worklist
-from vdnet.tools.timeline.traces import render_template
 
 LOOPBACK = "127.0.0.1"
 _MAX_REQUEST_BYTES = 32 * 1024**2
@@ -91,8 +90,9 @@ def _application(worklist: Worklist, token: str) -> Flask:
             abort(404)
         return names[number - 1]
 
-    def html(text: str, status: int = 200) -> Response:
-        return Response(text.encode(errors="replace"), status, mimetype="text/html")
+    def html(template: str, timeline: dict[str, Any], status: int, **values: Any) -> Response:
+        page = render_page(template, timeline, role=role, **values)
+        return Response(page.encode(errors="replace"), status, mimetype="text/html")
 
     @app.get(f"/{token}/")
     def overview(problem: str = "") -> Response:
@@ -105,11 +105,8 @@ def _application(worklist: Worklist, token: str) -> Flask:
             }
             for number, name in enumerate(names, start=1)
         ]
-        values = {"rows": rows, "role": role, "folder": folder.path, "problem": problem}
-        return html(
-            render_template("vdnet.tools.labelling", "worklist.html", {}, **values),
-            409 if problem else 200,
-        )
+        status = 409 if problem else 200
+        return html("worklist.html", {}, status, rows=rows, folder=folder.path, problem=problem)
 
     @app.get(f"/{token}/<int:number>")
     def editor(number: int) -> Response:
@@ -120,17 +117,16 @@ def _application(worklist: Worklist, token: str) -> Flask:
                 draft, labels, extra = worklist.open(name)
         except VdnetError as error:
             return overview(f"Cannot open {worklist.title(name)}. {error}")
-        page = render_served_editor(
-            draft,
-            labels,
-            extra | {"address": url_for("saved_revision", number=number)},
+        extra["address"] = url_for("saved_revision", number=number)
+        return html(
+            "editor.html",
+            timeline_data(draft, labels) | extra,
+            200,
             title=worklist.title(name),
-            role=role,
             notes=[str(each.message) for each in caught if each.category is VdnetWarning],
             worklist=url_for("overview"),
             following=url_for("editor", number=number + 1) if number < len(names) else None,
         )
-        return html(page)
 
     @app.get(f"/{token}/<int:number>/labels")
     def saved_revision(number: int) -> dict[str, str]:

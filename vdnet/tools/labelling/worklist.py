@@ -1,9 +1,11 @@
-"""The recordings that one person has to label or settle: how far each is, and its editor."""
+"""`vdnet label`: the recordings that one person has to label or settle, and how far each is."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import unicodedata
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +14,15 @@ import numpy as np
 from vdnet.data.datasets.intervals import Interval
 from vdnet.data.io.reader import read
 from vdnet.data.references.files import read_reference
-from vdnet.detector.detector import Detector
+from vdnet.detector.detector import Detector, as_detector
 from vdnet.errors import VdnetError, warn
-from vdnet.recording import Recording, Reference, subtract_spans
-from vdnet.tools.labelling.comparison import compare
-from vdnet.tools.labelling.draft import Draft, make_draft
+from vdnet.recording import Reference, subtract_spans
+from vdnet.tools.labelling.editor import AnnotationOptions, Draft, make_draft, render_offline_editor
 from vdnet.tools.labelling.folder import LabelFolder, Role
 from vdnet.tools.labelling.labels import Labels, join_origins
-from vdnet.tools.labelling.page import editor_span
+from vdnet.tools.labelling.manifest import Entry, add_to_manifest, for_each_entry, plan_entries
+
+_MAX_NAME_BYTES = 80
 
 
 @dataclass(frozen=True)
@@ -36,10 +39,6 @@ class Progress:
     status: str
     others: str = ""
 
-    @property
-    def done(self) -> bool:
-        return self.share >= 1
-
 
 @dataclass(frozen=True)
 class Worklist:
@@ -50,16 +49,14 @@ class Worklist:
         role: Who is labelling, and how.
         rows: A manifest row for each recording, by the name of its labels.
         detector: The detector that assists. It is None in blind labelling.
-        rule: How breaths are found in the CO2.
-        delay: How late the CO2 is, for rows that do not say.
+        options: How breaths are found in the CO2, and how late that is where a row does not say.
     """
 
     folder: LabelFolder
     role: Role
     rows: dict[str, Interval]
     detector: Detector | None
-    rule: str
-    delay: str
+    options: AnnotationOptions
 
     def title(self, name: str) -> str:
         """Return the recording's file name, with its folder if another has the same name."""
@@ -90,7 +87,7 @@ class Worklist:
         others = _describe_progress(annotators)
         if len(annotators) < 2:
             return Progress(0, "Needs two annotators", others)
-        counts = compare(annotators[0], annotators[1], self.folder.decisions(name)).counts
+        counts = self.folder.comparison(name, annotators).counts
         if counts.unsettled:
             share = 1 - counts.unsettled / counts.marked_by_one
             return Progress(share, f"{counts.unsettled} of {counts.marked_by_one} open", others)
@@ -102,27 +99,21 @@ class Worklist:
         """Read a recording, and find what its labels would start as. This writes nothing."""
         row = self.rows[name]
         recording = read(row.recording, **vars(row.reading))
-        delay: float | str = self.delay if row.delay_s is None else row.delay_s
-        earlier = None
-        saved = self.folder.labels(name, self.role)
-        if saved is not None:
-            earlier, delay = saved.to_reference(), saved.delay
-        elif not self.folder.annotators(name):
-            earlier = self._external_reference(name, recording)
+        earlier, delay_s, log = None, row.delay_s, self.folder.flow_log(name)
+        if (saved := self.folder.labels(name, self.role)) is not None:
+            earlier, delay_s = saved.to_reference(), saved.delay
+        elif not self.folder.annotators(name) and self.folder.has_reference(name):
+            external = read_reference(self.folder.reference_path(name), recording)
+            earlier = None if external.origin == "detector" and not self.detector else external
         return make_draft(
-            recording,
-            self.rule,
-            delay,
-            earlier=earlier,
-            flow_log=self.folder.flow_log(name),
-            detection=None if self.detector is None else self.detector.detect(recording),
+            recording, self.options, self.detector, delay_s=delay_s, earlier=earlier, flow_log=log
         )
 
-    def _external_reference(self, name: str, recording: Recording) -> Reference | None:
-        if not self.folder.has_reference(name):
-            return None
-        reference = read_reference(self.folder.reference_path(name), recording)
-        return None if reference.origin == "detector" and self.detector is None else reference
+    def warm_up(self) -> None:
+        """Load the libraries and the compiled filters now, so that the first page opens at once."""
+        with warnings.catch_warnings(), suppress(VdnetError):
+            warnings.simplefilter("ignore")  # The page shows them.
+            render_offline_editor(self.draft(next(iter(self.rows))), "", "")
 
     def open(self, name: str) -> tuple[Draft, Labels, dict[str, Any]]:
         """Return a recording's signals, the labels to edit, and more data for the page's script."""
@@ -135,7 +126,7 @@ class Worklist:
             labels, extra["comparison"] = self._to_settle(name, annotators)
         else:
             labels = self.folder.labels(name, self.role) or self._first_labels(name, draft)
-        if not np.allclose(labels.span, editor_span(draft), atol=1, rtol=0):
+        if not np.allclose(labels.span, draft.span, atol=1, rtol=0):
             raise VdnetError(
                 f"The labels of {name} are for {labels.span[0]:g} to {labels.span[1]:g} s, which "
                 "is not the time that its recording covers. Check its row in the manifest."
@@ -155,7 +146,7 @@ class Worklist:
         return draft, labels, extra
 
     def _first_labels(self, name: str, draft: Draft) -> Labels:
-        reference, span = draft.reference, editor_span(draft)
+        reference, span = draft.reference, draft.span
         if self.folder.has_finished_external_labels(name):
             # Someone has been through these, and nothing shows that they did so blind.
             origin = join_origins(reference.origin, "" if reference.edited else "editor")
@@ -165,13 +156,13 @@ class Worklist:
             reference = Reference(np.empty(0))
         return Labels.from_reference(reference, span, draft.delay_s)
 
-    def _to_settle(self, name: str, annotators: Sequence[Labels]) -> tuple[Labels, dict[str, Any]]:
+    def _to_settle(self, name: str, annotators: list[Labels]) -> tuple[Labels, dict[str, Any]]:
         if len(annotators) < 2:
             raise VdnetError(
                 "This recording needs the labels of two annotators before it can be settled. "
                 "Each runs vdnet label with their own --annotator NAME."
             )
-        comparison = compare(annotators[0], annotators[1], self.folder.decisions(name))
+        comparison = self.folder.comparison(name, annotators)
         whole_s = np.array([comparison.joint.span])
         return comparison.joint, {
             "names": [labels.display_name for labels in annotators],
@@ -181,7 +172,100 @@ class Worklist:
         }
 
 
-def _describe_progress(annotators: Sequence[Labels]) -> str:
+def _describe_progress(annotators: list[Labels]) -> str:
     return ", ".join(
         f"{labels.display_name} {int(100 * labels.checked_share)}%" for labels in annotators
     )
+
+
+def open_worklist(
+    source: Path,
+    out: Path,
+    role: Role,
+    options: AnnotationOptions,
+    *,
+    flow_log: Path | None = None,
+    recursive: bool = False,
+    jobs: int | None = None,
+) -> Worklist:
+    """Add the recordings of `source` to the label folder `out`, and list all that it then has.
+
+    Args:
+        source: A recording, a folder of them, or a manifest.
+        out: The label folder, which is made if it is not there.
+        role: Who is labelling, and how.
+        options: How to read the recordings, their CO2 and their flow logs, and which detector
+            assists.
+        flow_log: The flow log of `source`, if that is one recording.
+        recursive: Whether to search the subfolders of `source`.
+        jobs: How many cores read the new recordings. By default, all.
+    """
+    role = replace(role, annotator=_checked_name(role.annotator))
+    if options.model and not role.assisted:
+        raise VdnetError("Blind labelling uses no detector. Add --assisted, or leave out --model.")
+    if flow_log and source.is_dir():
+        raise VdnetError("--reference is for one recording. List a folder's logs in a manifest.")
+    detector = as_detector(options.model) if role.assisted else None
+    folder = LabelFolder(out)
+    with folder.locked():
+        entries = plan_entries(source, out, options, recursive, flow_log)
+        entries = _import_recordings(entries, folder, jobs)
+        add_to_manifest(entries, out)
+        folder.publish(entry.name for entry in entries)
+    if flow_log:
+        logs = [folder.flow_log(entry.name) for entry in entries if entry.flow_log_row]
+        if all(log is None for log in logs):
+            raise VdnetError(f"Cannot use {flow_log} as the flow log of {source}.")
+    if not role.settling:
+        _warn_if_new_annotator(role, folder, entries)
+    elif not any(len(folder.annotators(entry.name)) == 2 for entry in entries):
+        raise VdnetError(
+            f"No recording in {out} has the labels of two annotators. Each runs vdnet label with "
+            "their own --annotator NAME first."
+        )
+    rows = {entry.name: entry.row for entry in entries}
+    return Worklist(folder, role, rows, detector, options)
+
+
+def _checked_name(annotator: str) -> str:
+    name = unicodedata.normalize("NFC", annotator.strip())
+    if not name.isprintable() or len(name.casefold().encode()) > _MAX_NAME_BYTES:
+        raise VdnetError("Give --annotator a short name, with no tabs or line breaks.")
+    return name
+
+
+def _warn_if_new_annotator(role: Role, folder: LabelFolder, entries: list[Entry]) -> None:
+    """Warn a new annotator, since a mistyped or forgotten name would turn one person into two."""
+    if folder.labels_path("", role).parent.is_dir():
+        return
+    others = {labels.display_name for entry in entries for labels in folder.annotators(entry.name)}
+    if others:
+        warn(
+            "You are a new annotator here, and start afresh. To go on with the labels of "
+            f"{' or '.join(sorted(others))}, give that name with --annotator."
+        )
+
+
+def _import_recordings(entries: list[Entry], folder: LabelFolder, jobs: int | None) -> list[Entry]:
+    """Read the recordings that the folder lacks files for, and leave out those that fail."""
+    waiting = [
+        entry
+        for entry in entries
+        if entry.is_new or entry.flow_log_row or not folder.reference_path(entry.name).is_file()
+    ]
+    _, failed = for_each_entry(_import_recording, folder, waiting, "Reading recordings", jobs)
+    failures = {entry.name: why for entry, why in failed}
+    usable = [entry for entry in entries if entry.name not in failures]
+    if not usable:
+        raise VdnetError(" ".join(["There is no recording to label.", *failures.values()][:2]))
+    for message in failures.values():
+        warn(f"Left out: {message}")
+    return usable
+
+
+def _import_recording(folder: LabelFolder, entry: Entry) -> None:
+    """Store a recording's flow log, and give it a blank reference if it has none."""
+    recording = read(entry.row.recording, **vars(entry.row.reading))
+    entry.store_flow_log(folder, recording)
+    if not folder.reference_path(entry.name).is_file():
+        folder.write_unlabelled(entry.name, recording)

@@ -1,6 +1,6 @@
 // The labels and their history. A state is never changed in place. It has `breaths` as
 // [inspiration or null, peak] by peak, `unscored` and `checked` stretches as [from, to], the CO2's
-// `delay`, and the `origin`: the fields of vdnet/labelling/labels.py.
+// `delay`, and the `origin`: the fields of ../labels.py.
 const MAX_UNDO_STEPS = 500, MIN_SPACING_S = 0.2;
 const ms = (time) => (time === null ? null : Math.round(time * 1000) / 1000);
 const inSpan = (time) => time >= data.span[0] && time <= data.span[1];
