@@ -22,12 +22,12 @@ from shipped_data import DATA, HALF_OF_BIDMC, SEED, icu_files, split_bidmc, trai
 
 import vdnet
 from vdnet.detector.file import model_card
+from vdnet.harness.building import build
 from vdnet.harness.cases.analyser import Requirements
 from vdnet.harness.cases.fingerprints import FINGERPRINTS_KEY, fingerprint_of, to_record
 from vdnet.harness.cases.prepare import prepare
 from vdnet.harness.config import load_config
 from vdnet.harness.train import TrainedDetector, fit_detector
-from vdnet.models.registry import build
 from vdnet.resources import shipped_folder
 from vdnet.runtime.storage import write_text
 from vdnet.tools.stress.perturbations import PERTURBATIONS

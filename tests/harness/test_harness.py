@@ -7,6 +7,7 @@ import pytest
 import vdnet
 from vdnet.data.simulate.cohorts import simulated_cohort
 from vdnet.dataset import Case, Dataset, Source
+from vdnet.harness.building import build
 from vdnet.harness.cases.analyser import Requirements
 from vdnet.harness.cases.prepare import prepare
 from vdnet.harness.config import load_config
@@ -16,7 +17,6 @@ from vdnet.harness.folds import cases_of_patients, make_folds, make_splits
 from vdnet.harness.prediction import predict_cases
 from vdnet.harness.summary import patient_f1
 from vdnet.harness.tables import tabulate
-from vdnet.models.registry import build
 from vdnet.recording import Recording, Reference
 
 CONFIG = load_config(

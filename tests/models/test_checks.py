@@ -9,11 +9,11 @@ from torch import nn
 from torch.nn import functional
 
 from vdnet import VdnetError
+from vdnet.harness.building import build
 from vdnet.models.forest import Forest
 from vdnet.models.network import check_network
 from vdnet.models.networks.unet import UShaped
 from vdnet.models.protocol import Examples
-from vdnet.models.registry import build
 from vdnet.models.signal_graph import CHANNELS as SIGNALS
 
 CHANNELS, LENGTH = 4, 20

@@ -6,11 +6,11 @@ import torch
 from sklearn.metrics import log_loss
 
 from vdnet.errors import VdnetError
+from vdnet.harness.building import build
 from vdnet.models.hyperparameters import current_device, training_on, uses_device
 from vdnet.models.networks import candidate_task, training
 from vdnet.models.networks.gru import augment
 from vdnet.models.protocol import Examples
-from vdnet.models.registry import build
 
 BRIEF = {"min_steps": 15, "epochs": 0.001, "batch_size": 32}
 NETWORKS = {

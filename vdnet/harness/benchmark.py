@@ -10,6 +10,7 @@ from typing import Any, Literal
 from vdnet.data.io.reader import Reading
 from vdnet.errors import VdnetError, warn
 from vdnet.harness import run_folder
+from vdnet.harness.building import is_user_code
 from vdnet.harness.cases.screening import ScreenedData, check_apart, data_warnings, prior_exposure
 from vdnet.harness.cases.signal_cache import SignalCache
 from vdnet.harness.config import Config, class_folders, load_config
@@ -25,7 +26,6 @@ from vdnet.harness.study import Data, DataRef, StrPath, Study, requirements_of
 from vdnet.harness.summary import Summary, summarise
 from vdnet.harness.tables import Tables, external_f1, tabulate
 from vdnet.models.hyperparameters import Device
-from vdnet.models.registry import is_user_code
 from vdnet.runtime.array_store import release_pages
 from vdnet.runtime.workers import connect
 from vdnet.settings import unknown_name_message

@@ -16,13 +16,14 @@ from vdnet.errors import VdnetError
 from vdnet.frontend.inputs import Arrays, reads_whole_signal
 from vdnet.frontend.settings import FrontEnd
 from vdnet.harness import signal_models
+from vdnet.harness.building import as_model, build
 from vdnet.harness.cases.analyser import Requirements
 from vdnet.harness.cases.prepare import PreparedCase, prepare
 from vdnet.harness.fitting import examples
 from vdnet.models.calibration import TrainedClassifier
 from vdnet.models.network import check_network
 from vdnet.models.protocol import Classifier, Examples, Rule
-from vdnet.models.registry import BUILT_IN, as_model, build
+from vdnet.models.registry import BUILT_IN
 from vdnet.recording import Bools, Floats, Recording
 
 _MIN_SEPARATION = 0.2

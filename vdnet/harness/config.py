@@ -14,15 +14,11 @@ from pydantic import Field, PositiveInt, field_validator, model_validator
 from vdnet.data.io.encoding import decode
 from vdnet.errors import VdnetError, warn
 from vdnet.frontend.settings import FrontEnd, upgrade_format_1
+from vdnet.harness.building import harness_options, is_user_code
 from vdnet.harness.entries import Entry, Resolver, Selection, as_entry, by_name
 from vdnet.models.hyperparameters import Device
-from vdnet.models.registry import (
-    BUILT_IN,
-    DEFAULT_MODELS,
-    add_import_folders,
-    harness_options,
-    is_user_code,
-)
+from vdnet.models.registry import BUILT_IN, DEFAULT_MODELS
+from vdnet.models.user_code import add_import_folders
 from vdnet.resources import SHIPPED_DETECTORS, shipped_folder
 from vdnet.settings import Settings, unknown_name_message
 

@@ -9,6 +9,7 @@ from itertools import product
 from pathlib import Path
 
 from vdnet.errors import warn
+from vdnet.harness.building import build
 from vdnet.harness.cases.prepare import PreparedCase
 from vdnet.harness.config import Config
 from vdnet.harness.dependencies.values import ValueDigester
@@ -23,7 +24,6 @@ from vdnet.harness.model_code import (
 )
 from vdnet.harness.prediction import FoldResult
 from vdnet.models.hyperparameters import require_device, resolve_device, uses_device
-from vdnet.models.registry import build
 from vdnet.runtime.progress import track
 from vdnet.runtime.workers import Failure, ask_a_worker
 

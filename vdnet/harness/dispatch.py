@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from vdnet.errors import VdnetError
+from vdnet.harness.building import portable_entry
 from vdnet.harness.cases.prepare import PreparedCase, cases_for_model, without_minutes
 from vdnet.harness.config import Config
 from vdnet.harness.dependencies.imported import tracking_usage
@@ -21,7 +22,6 @@ from vdnet.harness.folds import Split
 from vdnet.harness.model_code import VDNET, Dependencies, ModelCode, digest_of
 from vdnet.harness.prediction import FoldResult
 from vdnet.models.hyperparameters import Device, training_on
-from vdnet.models.registry import portable_entry
 from vdnet.runtime.array_store import ByReference, StoredList, release_pages
 from vdnet.runtime.digests import vdnet_digest
 from vdnet.runtime.workers import Failure, Parcels, run_on_cluster, run_tasks, worker_number

@@ -15,12 +15,7 @@ import numpy as np
 from vdnet.errors import VdnetError
 from vdnet.frontend.inputs import reads_whole_signal
 from vdnet.frontend.settings import FrontEnd
-from vdnet.harness.dependencies.imported import tracking_usage
-from vdnet.harness.dependencies.values import ValueDigester
-from vdnet.harness.search import possible_models
-from vdnet.models.network import check_network
-from vdnet.models.protocol import Learner, Model
-from vdnet.models.registry import (
+from vdnet.harness.building import (
     KINDS,
     build,
     class_of,
@@ -29,6 +24,11 @@ from vdnet.models.registry import (
     kind_key,
     with_values,
 )
+from vdnet.harness.dependencies.imported import tracking_usage
+from vdnet.harness.dependencies.values import ValueDigester
+from vdnet.harness.search import possible_models
+from vdnet.models.network import check_network
+from vdnet.models.protocol import Learner, Model
 from vdnet.models.starting_weights import StartingFile, starting_file_of
 from vdnet.models.user_code import display_name, register_object
 from vdnet.resources import SHIPPED_DETECTORS

@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 
 from vdnet.errors import VdnetError, warn
 from vdnet.harness import run_folder
+from vdnet.harness.building import build, is_user_code
 from vdnet.harness.config import Config
 from vdnet.harness.dependencies.imported import tracking_usage
 from vdnet.harness.model_code import Dependencies, ModelCode, model_code
@@ -19,7 +20,7 @@ from vdnet.harness.summary import Summary, grid_winners
 from vdnet.harness.train import TrainedDetector, checked_classifier, fit_detector
 from vdnet.models.hyperparameters import Device
 from vdnet.models.protocol import Learner
-from vdnet.models.registry import add_import_folders, build, is_user_code
+from vdnet.models.user_code import add_import_folders
 from vdnet.runtime.claims import claim_file
 from vdnet.runtime.storage import without_paths
 from vdnet.settings import unknown_name_message

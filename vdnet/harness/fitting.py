@@ -20,6 +20,7 @@ import pandas as pd
 from vdnet.errors import VdnetError
 from vdnet.frontend.inputs import Input, reads_whole_signal, stack_inputs
 from vdnet.harness import signal_models
+from vdnet.harness.building import build, kind_key, with_values
 from vdnet.harness.cases.prepare import PreparedCase, cases_for_model, family_numbers
 from vdnet.harness.config import Config
 from vdnet.harness.entries import Entry, as_data
@@ -36,7 +37,6 @@ from vdnet.models.calibration import (
     choose_threshold,
 )
 from vdnet.models.protocol import Classifier, Examples, Learner, Rule
-from vdnet.models.registry import build, kind_key, with_values
 from vdnet.models.starting_weights import starting_file_of
 from vdnet.runtime.workers import Failure
 

@@ -10,11 +10,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from vdnet.harness.building import build, classes_of, harness_options, is_user_code, kind_key
 from vdnet.harness.dependencies.imported import import_record, tracking_usage
 from vdnet.harness.dependencies.values import ValueDigester
 from vdnet.harness.dependencies.watch import Usage
 from vdnet.models.protocol import Rule
-from vdnet.models.registry import build, classes_of, harness_options, is_user_code, kind_key
 from vdnet.models.starting_weights import StartingFile, starting_file_of
 from vdnet.models.user_code import with_fresh_objects
 from vdnet.runtime.digests import (

@@ -17,6 +17,7 @@ import pandas as pd
 import yaml
 
 from vdnet.errors import VdnetError
+from vdnet.harness.building import build
 from vdnet.harness.config import Config, read_yaml
 from vdnet.harness.entries import Entry, as_data
 from vdnet.harness.folds import Split
@@ -24,7 +25,6 @@ from vdnet.harness.model_code import Dependencies
 from vdnet.harness.summary import FORMAT, Summary
 from vdnet.harness.tables import Tables
 from vdnet.models.protocol import Learner
-from vdnet.models.registry import build
 from vdnet.runtime.claims import is_empty
 from vdnet.runtime.storage import write_frame, write_json, write_text
 from vdnet.version import __version__

@@ -9,13 +9,13 @@ from pathlib import Path
 from types import TracebackType
 
 from vdnet.harness import run_folder
+from vdnet.harness.building import is_user_code
 from vdnet.harness.cases.signal_cache import SignalCache
 from vdnet.harness.config import config_files
 from vdnet.harness.dispatch import ModelPlan
 from vdnet.harness.folds import Split
 from vdnet.harness.model_code import digest_of
 from vdnet.harness.study import StrPath, Study
-from vdnet.models.registry import is_user_code
 from vdnet.runtime.claims import Busy, claim_folder
 from vdnet.runtime.digests import core_versions, vdnet_digest
 from vdnet.runtime.temporary import TemporaryFolder

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, Self
 from pydantic import Field, model_validator
 
 from vdnet.errors import VdnetError, warn
+from vdnet.harness.building import KINDS, build, harness_options, with_values
 from vdnet.models.protocol import Learner, Model
-from vdnet.models.registry import KINDS, build, harness_options, with_values
 from vdnet.settings import Settings
 
 _SEARCH_SETTINGS = ("trials", "folds")

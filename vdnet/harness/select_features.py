@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from vdnet.data.io.reader import Reading
 from vdnet.errors import VdnetError
+from vdnet.harness.building import build
 from vdnet.harness.cases.screening import ScreenedData
 from vdnet.harness.config import Config, config_files, load_config
 from vdnet.harness.elimination import FeatureSelection, run_elimination
@@ -22,7 +23,6 @@ from vdnet.harness.run_folder import versions
 from vdnet.harness.study import Data, DataRef, StrPath, Study
 from vdnet.harness.summary import FORMAT
 from vdnet.models.forest import Forest, ForestSettings
-from vdnet.models.registry import build
 from vdnet.runtime.claims import claim_folder
 from vdnet.runtime.storage import write_frame, write_json, write_text
 from vdnet.settings import unknown_name_message

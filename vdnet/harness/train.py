@@ -16,6 +16,7 @@ from vdnet.detector.file import write_model
 from vdnet.detector.pipeline import Header, Pipeline
 from vdnet.errors import VdnetError
 from vdnet.frontend.inputs import Arrays, reads_whole_signal, stack_inputs
+from vdnet.harness.building import build, with_values
 from vdnet.harness.cases.fingerprints import fingerprint_entries
 from vdnet.harness.cases.prepare import PreparedCase, describe_data
 from vdnet.harness.config import Config, config_files, load_config
@@ -30,7 +31,6 @@ from vdnet.harness.study import Data, DataRef, StrPath, Study
 from vdnet.models.calibration import TrainedClassifier
 from vdnet.models.hyperparameters import Device, require_device, training_on, uses_device
 from vdnet.models.protocol import Classifier, Rule
-from vdnet.models.registry import build, with_values
 from vdnet.models.starting_weights import StartingFile, starting_file_of
 from vdnet.runtime.claims import claim_file
 from vdnet.runtime.storage import without_paths

@@ -11,6 +11,7 @@ from typing import Any
 from vdnet.detector.compressions.pauses import MIN_PAUSE_S
 from vdnet.detector.detector import load_detector
 from vdnet.frontend.settings import FrontEnd
+from vdnet.harness.building import build, harness_options, kind_key
 from vdnet.harness.config import Config
 from vdnet.harness.entries import Entry
 from vdnet.harness.report.breakdown import compressions_source, phase_table, volume_table
@@ -22,7 +23,7 @@ from vdnet.harness.summary import Summary, has_classifier
 from vdnet.harness.tables import RULE, WHOLE_SIGNAL
 from vdnet.models.hyperparameters import UserNetworkSettings, UserSignalSettings
 from vdnet.models.protocol import Learner
-from vdnet.models.registry import BUILT_IN, build, harness_options, kind_key
+from vdnet.models.registry import BUILT_IN
 from vdnet.models.user_code import display_name
 from vdnet.resources import SHIPPED_DETECTORS
 from vdnet.version import __version__
