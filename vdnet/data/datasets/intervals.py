@@ -108,15 +108,8 @@ def _load(intervals: list[Interval]) -> list[Case]:
         _check_interval(row, recording)
         # Subgroups can choose among a file's marks, but not among a capnogram's.
         groups = tuple(row.groups.values()) if row.reference else ()
-        key = (
-            options,
-            row.patient,
-            row.reference,
-            row.delay_s,
-            row.offset_s,
-            row.reference_group,
-            groups,
-        )
+        marks = row.reference, row.reference_group, row.patient, groups
+        key = options, marks, row.delay_s, row.offset_s
         if key not in references:
             references[key] = _reference_or_unscored(row, file, recording)
         cases.append(

@@ -14,10 +14,9 @@ import numpy as np
 from vdnet.data.datasets.intervals import Interval
 from vdnet.data.io.archives import enclosing_archive
 from vdnet.data.io.files import Unreadable, reading
-from vdnet.data.io.identify import locate
+from vdnet.data.io.identify import locate, names_manifest, table_starts
 from vdnet.data.io.names import Label
 from vdnet.data.io.reader import Reading
-from vdnet.data.io.table_files import names_manifest, table_starts
 from vdnet.data.references.files import AUTO, Offset
 from vdnet.data.references.text_table import TextTable, read_table
 from vdnet.dataset import ORIGIN_COLUMN

@@ -16,6 +16,7 @@ from vdnet.data.io.archives import unpacked
 from vdnet.data.io.files import plain_name, reading
 from vdnet.data.io.folder import recursive_hint
 from vdnet.data.io.formats.wfdb_record import Header
+from vdnet.data.io.identify import is_wfdb_header
 from vdnet.data.io.reader import Reading, SignalFile
 from vdnet.data.references.files import AUTO, Offset, checked_offset
 from vdnet.dataset import CREDIT_FILE, Dataset
@@ -79,7 +80,7 @@ def _open(path: Path, options: Reading, recursive: bool) -> tuple[list[Interval]
 def _check_wfdb_parts(intervals: list[Interval]) -> None:
     """Raise an error now if a WFDB header names a signal file that is missing."""
     for path in dict.fromkeys(interval.recording for interval in intervals):
-        if plain_name(path).suffix.lower() == ".hea" and path.is_file():
+        if is_wfdb_header(path):
             with reading(path, "it as WFDB"):
                 for part in Header.read(path).parts():
                     part.stat()
@@ -116,11 +117,8 @@ def _export_intervals(folder: Path, options: Reading, recursive: bool) -> list[I
     for fault in faults:
         warn(f"Left out: {fault}")
     relative_paths = [path.relative_to(folder.absolute()) for path in usable]
-    units = []
-    if any(len(relative.parts) > 1 for relative in relative_paths):
-        units.append("subfolder")
-    if any(len(relative.parts) == 1 for relative in relative_paths):
-        units.append("recording")
+    is_loose = {len(relative.parts) == 1 for relative in relative_paths}
+    units = ["recording" if loose else "subfolder" for loose in sorted(is_loose)]
     warn(
         f"{folder} has no dataset.csv, so each {' and each loose '.join(units)} in it counts as "
         "one patient, with the reference from the capnogram. If a patient has several, "
@@ -134,13 +132,7 @@ def _export_intervals(folder: Path, options: Reading, recursive: bool) -> list[I
 
 def _name_patients(relative_paths: list[Path]) -> list[str]:
     """Name each file's patient after its top subfolder, or else after the file."""
-    stems = Counter(
-        plain_name(relative).stem for relative in relative_paths if len(relative.parts) == 1
-    )
-    patients = []
-    for relative in relative_paths:
-        stem = plain_name(relative).stem
-        patients.append(
-            stem if len(relative.parts) == 1 and stems[stem] == 1 else relative.parts[0]
-        )
-    return patients
+    loose = [relative for relative in relative_paths if len(relative.parts) == 1]
+    stems = Counter(plain_name(relative).stem for relative in loose)
+    named = {file: stem for file in loose if stems[stem := plain_name(file).stem] == 1}
+    return [named.get(relative, relative.parts[0]) for relative in relative_paths]

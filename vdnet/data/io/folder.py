@@ -14,11 +14,8 @@ from vdnet.data.io.archives import TemporaryCopy, enclosing_archive, is_archive,
 from vdnet.data.io.files import Unreadable, plain_name, reading
 from vdnet.data.io.formats import FORMATS, TEXT_TABLE
 from vdnet.data.io.formats.wfdb_record import Header
-from vdnet.data.io.identify import ARCHIVE, identify
-from vdnet.data.io.table_files import is_signal_table, table_starts
+from vdnet.data.io.identify import ARCHIVE, identify, is_signal_table, is_wfdb_header, table_starts
 from vdnet.errors import VdnetError, warn
-
-# Which files of a folder are recordings.
 
 _DATA_SUFFIXES = {suffix for known in (*FORMATS, ARCHIVE) for suffix in known.suffixes}
 _TEXT_SUFFIXES = {".txt", ".dat", ".asc", ".tab"}
@@ -132,7 +129,7 @@ def _is_subfolder(path: Path) -> bool:
 
 def _wfdb_parts(path: Path) -> list[Path]:
     """The files that belong to a WFDB header, and so are no recordings themselves."""
-    if plain_name(path).suffix.lower() == ".hea":
+    if is_wfdb_header(path):
         with suppress(VdnetError), reading(path):
             return Header.read(path).parts()
     return []
@@ -156,9 +153,6 @@ def _is_recording(path: Path) -> bool:
             return True
     except VdnetError:
         return suffix in _DATA_SUFFIXES
-
-
-# Finding recordings, naming their outputs and reporting failures, for commands on a folder.
 
 
 def require_recordings(folder: Path, recursive: bool) -> list[Path]:

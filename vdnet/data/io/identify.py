@@ -1,9 +1,10 @@
-"""Telling a file's format, by its content first and its name second."""
+"""Telling what a file is: its format, and whether a table is a recording, a manifest or neither."""
 
 from __future__ import annotations
 
 import re
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import AnyStr
 
@@ -11,6 +12,9 @@ from vdnet.data.io.encoding import decode, is_text
 from vdnet.data.io.files import Unreadable, head, plain_name, seekable, stored
 from vdnet.data.io.formats import BIDS, EXCEL, FORMATS, NUMPY, TEXT_TABLE, WFDB, Format
 from vdnet.data.io.formats.bids import sidecars
+from vdnet.data.io.names import Label
+from vdnet.data.io.tables.layout import find_layout, transposed_if_wide
+from vdnet.errors import VdnetError
 
 ARCHIVE = Format("zip or tar archive", "", (".zip", ".tar", ".tgz"))
 """It has no module, since it is unpacked and the files in it are read."""
@@ -29,6 +33,12 @@ _REFUSED_ZIPS = {
     ),
     r"Index/[\w/-]+\.iwa$": "this is a Numbers file. Export it as .xlsx or CSV.",
 }
+
+# The keys of the columns that show a table to be something other than a recording.
+_EVENT_KEYS = {"inspiration", "expiration", "peak", "breathsann1", "breathsann2", "start", "onset"}
+_FLOW_LOG_KEYS = {"cyclenumber", "vi", "vt"}
+_PATIENT_KEYS = {"patient", "participantid"}
+_MANIFEST_KEYS = {"patient", "recording", "reference"}
 
 
 def locate(path: Path) -> Path:
@@ -50,12 +60,15 @@ def locate(path: Path) -> Path:
     return headers[0] if headers else path
 
 
+def is_wfdb_header(path: Path) -> bool:
+    """Whether `path` is a file that is named as a WFDB header."""
+    return plain_name(path).suffix.lower() == ".hea" and path.is_file()
+
+
 def _header_lists(file: Path, samples: Path) -> bool:
     """Whether `file` is a WFDB header with a signal in the file called `samples`."""
-    if plain_name(file).suffix.lower() != ".hea" or not file.is_file():
-        return False
     line = re.compile(rf"^\s*{re.escape(samples.name)}\s", re.IGNORECASE | re.MULTILINE)
-    return bool(line.search(decode(head(file))))
+    return is_wfdb_header(file) and bool(line.search(decode(head(file))))
 
 
 def is_tar(path: Path) -> bool:
@@ -73,7 +86,7 @@ def format_by_signature(start: AnyStr) -> Format | None:
 
 
 def identify(path: Path) -> Format:
-    """The format of a file. One that vdnet does not read is refused, with what to do instead."""
+    """The format of a file, by its content first and its name second. Others are refused."""
     start = head(path)
     if not start.strip():
         raise Unreadable("the file is empty. Copy or export it again.")
@@ -108,3 +121,62 @@ def _zip_format(path: Path) -> Format:
         return EXCEL
     only_arrays = bool(names) and all(name.endswith(".npy") for name in names)
     return NUMPY if only_arrays and plain_name(path).suffix.lower() != ".zip" else ARCHIVE
+
+
+def table_texts(path: Path, *, whole: bool = True) -> list[str]:
+    """The text of a table, or of each sheet of a workbook. Other files give an empty list."""
+    found = identify(path)
+    is_table = found is not ARCHIVE and hasattr(found.module, "table_texts")
+    return found.module.table_texts(path, whole) if is_table else []
+
+
+def table_starts(path: Path) -> list[str]:
+    """The first lines of what `table_texts` gives."""
+    return table_texts(path, whole=False)
+
+
+def names_manifest(text: str) -> bool:
+    """Whether a table that starts with `text` has the header of a manifest."""
+    for line in text[:4096].split("\n"):
+        keys = {Label.of(cell).key.removesuffix("id") for cell in re.split(r"[,;\t|]", line)}
+        has_number = re.search(r"(?<![A-Za-z])\d", line)
+        if len(keys & _MANIFEST_KEYS) > 1 and not has_number:
+            return True
+    return False
+
+
+def is_signal_table(text: str, *, may_be_prose: bool) -> bool:
+    """Whether a table that starts with `text` is a recording.
+
+    If the file `may_be_prose`, as a .txt file may, most of its words must also be numbers.
+    """
+    if names_manifest(text):
+        return False
+    labels = _header_labels(text)
+    if all(label.is_time for label in labels):
+        return False
+    names_waveform = any(label.impedance_rank or label.co2_rank for label in labels)
+    if not names_waveform and _is_list(labels):
+        return False
+    if not may_be_prose:
+        return True
+    words = re.findall(r"[^\s,;]+", text)
+    numbers = sum(word[-1].isdigit() for word in words)
+    return numbers > (0.3 if names_waveform else 0.9) * len(words)
+
+
+def _header_labels(text: str) -> list[Label]:
+    """The names of the columns. Of a damaged table, its first line if that has a known name."""
+    try:
+        return [Label.of(name) for name in find_layout(transposed_if_wide(text)).names]
+    except VdnetError:
+        labels = [Label.of(name) for name in re.split(r"[,;\t]", text.partition("\n")[0][:1000])]
+        return labels if any(label.is_known for label in labels) else []
+
+
+def _is_list(labels: Sequence[Label]) -> bool:
+    """Whether these are the columns of a list of breaths, events or patients."""
+    keys = {label.key for label in labels}
+    has_time = any(label.is_time for label in labels)
+    lists_patients = bool(keys & _PATIENT_KEYS) and not has_time
+    return lists_patients or bool(keys & (_EVENT_KEYS | _FLOW_LOG_KEYS))

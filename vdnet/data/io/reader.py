@@ -59,7 +59,7 @@ class SignalFile:
             found = identify(file)
         name = Path(path).name if archive_copy else file.name
         with reading(file, f"it as {found.title}"):
-            return cls(file, name, found, found.channels(file, fs), fs, archive_copy)
+            return cls(file, name, found, found.module.channels(file, fs), fs, archive_copy)
 
     def load(self, channel: Channel) -> Signal | None:
         """The channel's samples as stored, or None if it has none."""
@@ -109,9 +109,13 @@ class SignalFile:
         self, channel: str | None = None, co2_channel: str | None = None, invert: bool = False
     ) -> Recording:
         """The impedance with its capnogram. The arguments are those of `read`."""
-        return replace(
-            self.impedance(channel, invert), capnogram=self._capnogram_if_any(co2_channel)
-        )
+        recording = self.impedance(channel, invert)
+        try:
+            return replace(recording, capnogram=self.capnogram(co2_channel))
+        except VdnetError as error:
+            if not isinstance(error, NoCapnogram):
+                warn(f"{error} Going on without CO2.")
+            return recording
 
     def impedance(self, channel: str | None = None, invert: bool = False) -> Recording:
         """The recording without its capnogram."""
@@ -136,15 +140,6 @@ class SignalFile:
             unit="ohm" if scale else "",
             zero_time=signal.zero_time,
         )
-
-    def _capnogram_if_any(self, co2_channel: str | None) -> Capnogram | None:
-        try:
-            return self.capnogram(co2_channel)
-        except NoCapnogram:
-            return None
-        except VdnetError as error:
-            warn(f"{error} Going on without CO2.")
-            return None
 
 
 def _scaled(signal: Signal, factor: float) -> Floats:

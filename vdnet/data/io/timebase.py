@@ -17,8 +17,6 @@ from vdnet.data.io.units import Unit
 from vdnet.errors import warn
 from vdnet.recording import MIN_FS_HZ, Floats
 
-# An evenly sampled signal from a column of values and what is known of their times.
-
 _FASTEST_WITHOUT_UNIT_HZ = 5000.0
 _SINCE_1970_S = (9e8, 4e9)
 """1998 to 2096: a stamp that is only such a date in ms, µs or ns is in that unit."""
@@ -29,6 +27,8 @@ _MIXED_SPREAD = 10
 """Within a stamp, white noise ranges about 4 times as far as its mean moves, at the most."""
 _SPARSE = 0.1
 """A column is sparse if an empty cell follows more than this share of its values."""
+_OVERLAP_S = 2.0
+"""Blocks that overlap by less than this are taken to be stamped roughly."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,8 @@ class Stamps:
         for unit_s in (1e-3, 1e-6, 1e-9):
             if len(known) and _SINCE_1970_S[0] < known[0] * unit_s < _SINCE_1970_S[1] < known[0]:
                 return unit_s
-        step = typical_step(_rising(known)) / float(np.median(np.diff(stamped)))
+        rising = known[::-1] if _falls(known) else known
+        step = typical_step(rising) / float(np.median(np.diff(stamped)))
         if fs is not None:
             units_s = [1 / fs] if self.is_counter else [1.0, 1e-3, 1e-6, 1e-9, 60.0, 86400.0]
             fitting = [unit_s for unit_s in units_s if 0.6 < step * unit_s * fs < 1.6]
@@ -186,10 +187,6 @@ def _falls(stamps: Floats) -> bool:
     return bool((steps <= 0).all() and (steps < 0).sum() > 2)
 
 
-def _rising(stamps: Floats) -> Floats:
-    return stamps[::-1] if _falls(stamps) else stamps
-
-
 def _timed_rows(time_s: Floats, values: Floats) -> tuple[Floats, Floats]:
     """The rows that are not blank. A sample with no stamp gets the time between its neighbours."""
     if not np.isnan(time_s).any():
@@ -201,12 +198,6 @@ def _timed_rows(time_s: Floats, values: Floats) -> tuple[Floats, Floats]:
     step_s = np.median(np.diff(time_s[stamped]) / np.diff(stamped)) if len(stamped) > 1 else 0.0
     beyond = rows - np.clip(rows, stamped[0], stamped[-1])
     return np.interp(rows, stamped, time_s[stamped]) + beyond * step_s, values
-
-
-# One signal from the frames, blocks or segments that a file stores it in.
-
-_OVERLAP_S = 2.0
-"""Blocks that overlap by less than this are taken to be stamped roughly."""
 
 
 def join_in_one_unit(blocks_with_units: Sequence[tuple[str, Signal]]) -> Signal:

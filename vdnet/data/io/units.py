@@ -88,16 +88,16 @@ class Unit:
         # Only its capital tells mega from milli, so it is spelled out before the case is dropped.
         with_mega = re.sub(r"\bM(?=Ω|Ohm)", "mega ", text).replace("a Ω", "aohm")
         spelled = _REMARK.split(normalise_text(with_mega))[0].removeprefix("in ")
-        if _without_separators(spelled) in _NOT_STATED:
+        bare = _without_separators(spelled)
+        if bare in _NOT_STATED:
             return cls()
-        if known := _KNOWN.get(_without_separators(spelled)):
+        if known := _KNOWN.get(bare):
             return cls(text, *known)
-        if _PER_TIME.fullmatch(_without_separators(spelled)):
+        if _PER_TIME.fullmatch(bare):
             return cls(text, Quantity.OTHER)
-        if (multiple := _MULTIPLE.fullmatch(spelled)) and _without_separators(
-            multiple[3]
-        ) in _KNOWN:
-            quantity, scale = _KNOWN[_without_separators(multiple[3])]
+        multiple = _MULTIPLE.fullmatch(spelled)
+        if multiple and (known := _KNOWN.get(_without_separators(multiple[3]))):
+            quantity, scale = known
             factor = float(multiple[2].replace(",", "."))
             # `Impedance (50 kHz)` tells how it was measured, and not in what.
             if 0 < factor < 1e9 and quantity is not Quantity.FREQUENCY:

@@ -109,7 +109,7 @@ def _wfdb_rate(marks: list[_Mark], path: Path, source: Path | None) -> float | N
         if stated and float(stated[1]):
             return float(stated[1])
     for header in (stored(path.parent / plain_name(path).with_suffix(".hea")), source):
-        if header is not None and _is_header(header) and (fs := Header.read(header).fs):
+        if header and identify.is_wfdb_header(header) and (fs := Header.read(header).fs):
             return fs
     return None
 
@@ -128,10 +128,6 @@ def _event_marks(marks: list[_Mark]) -> Iterator[_Mark]:
 
 def _is_edf(path: Path) -> bool:
     return identify.format_by_signature(head(path)) is formats.EDF
-
-
-def _is_header(path: Path) -> bool:
-    return path.is_file() and plain_name(path).suffix.lower() == ".hea"
 
 
 def _parse_wfdb_marks(raw: bytes) -> list[_Mark] | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,105 +21,20 @@ from vdnet.data.references.wall_clock import (
 )
 from vdnet.recording import FLOW_LOG, MIN_FS_HZ, Floats, Recording, Reference, merge_spans
 
-# The columns of a flow monitor's or a ventilator's log: durations, volumes and cycle numbers.
-
-DEFAULT_INSPIRATION_S = 1.0
+_DEFAULT_INSPIRATION_S = 1.0
 """The inspiratory time that is assumed where a log has none. It is what the guidelines ask."""
 
 # The keys (see `Label.key`) that each column can have.
-INSPIRATORY_TIME = ("ti", "tinsp", "insptime", "inspiratorytime", "inspirationtime")
-EXPIRATORY_TIME = ("te", "texp", "exptime", "expiratorytime", "expirationtime")
+_INSPIRATORY_TIME = ("ti", "tinsp", "insptime", "inspiratorytime", "inspirationtime")
+_EXPIRATORY_TIME = ("te", "texp", "exptime", "expiratorytime", "expirationtime")
 _PAUSE = ("tp",)
-INSPIRED = ("vi", "vti", "vinsp", "inspired", "inspiredvolume", "inspiratoryvolume")
-EXPIRED = ("vte", "ve", "vexp", "expired", "expiredvolume", "expiratoryvolume")
-TIDAL = ("vt", "tv", "tidalvolume", "volume")
-CYCLE = "cyclenumber"
-_VOLUMES = (*INSPIRED, *EXPIRED, *TIDAL)
-LOG_COLUMNS = {*INSPIRATORY_TIME, *_VOLUMES, *(f"{key}l" for key in _VOLUMES)}
+_INSPIRED = ("vi", "vti", "vinsp", "inspired", "inspiredvolume", "inspiratoryvolume")
+_EXPIRED = ("vte", "ve", "vexp", "expired", "expiredvolume", "expiratoryvolume")
+_TIDAL = ("vt", "tv", "tidalvolume", "volume")
+_CYCLE = "cyclenumber"
+_VOLUMES = (*_INSPIRED, *_EXPIRED, *_TIDAL)
+_LOG_COLUMNS = {*_INSPIRATORY_TIME, *_VOLUMES, *(f"{key}l" for key in _VOLUMES)}
 """The names of columns that make a table a log. In `vt_l`, the unit is part of the key."""
-_ML_IN = {"ml": 1.0, "cc": 1.0, "l": 1000.0}
-_LOG_MARGIN_S = 1.0
-"""How long scoring goes on after a log's last peak, so that its detection still counts."""
-_LONGEST_UNLOGGED_S = 30.0
-"""A longer gap between the end of one cycle and the next means that the monitor was paused."""
-
-
-def key_of(name: str) -> str:
-    """Return a column's name without its case, punctuation and unit."""
-    return Label.of(name).key
-
-
-def is_log_column(name: str) -> bool:
-    """Whether a column has inspiratory times or volumes. `TI (Ohm)` and `VE (L/min)` do not."""
-    unit = Label.of(name).unit
-    unit_fits = unit.seconds or _unit_text(name) in _ML_IN or not unit.is_known
-    return key_of(name) in LOG_COLUMNS and bool(unit_fits)
-
-
-def _unit_text(name: str) -> str:
-    return Label.of(name).unit.text.lower().replace(" ", "")
-
-
-def _durations(table: TextTable, keys: tuple[str, ...]) -> Floats:
-    """Read a column of durations in seconds. With no unit, their size tells s from ms."""
-    column = table.find(*keys)
-    values = table.seconds(column)
-    unitless = column is not None and not Label.of(table.names[column]).unit
-    return values / 1000 if unitless and _median(values, 0.0) > 30 else values
-
-
-def inspiratory_times(table: TextTable, time_s: Floats) -> Floats:
-    """Return how long each inspiration lasted. Where it was not logged, use the log's median."""
-    inspiration_s = _durations(table, INSPIRATORY_TIME)
-    inspiration_s[inspiration_s <= 0] = np.nan
-    median_s = _median(inspiration_s, DEFAULT_INSPIRATION_S)
-    if not 0.1 <= median_s <= 10:
-        raise Unreadable(
-            f"its inspirations last about {median_s:g} s. Check the unit in that column's name."
-        )
-    # A quick breath is taken to spend at most half the time to its neighbour on inspiration.
-    gaps_s = np.abs(np.diff(time_s, prepend=-np.inf, append=np.inf))
-    gaps_s[gaps_s == 0] = np.inf  # A row that is listed twice.
-    assumed_s = np.fmin(median_s, np.fmin(gaps_s[:-1], gaps_s[1:]) / 2)
-    return np.where(np.isnan(inspiration_s), assumed_s, inspiration_s)
-
-
-def read_volumes(table: TextTable, keys: tuple[str, ...]) -> Floats | None:
-    """Read the first column with one of `keys` in mL. With no unit, size tells mL from L."""
-    for key in keys:
-        for column, name in enumerate(table.names):
-            unit = "l" if key_of(name) == f"{key}l" else _unit_text(name)
-            if key_of(name) in (key, f"{key}l") and (unit in _ML_IN or not unit):
-                values = np.abs(table.numbers(column))  # What leaves may be logged as negative.
-                in_litres = np.nanmax(values, initial=0.0) < 3
-                return values * _ML_IN.get(unit, 1000.0 if in_litres else 1.0)
-    return None
-
-
-def _median(values: Floats, default: float) -> float:
-    known = values[~np.isnan(values)]
-    return float(np.median(known)) if len(known) else default
-
-
-def onsets_or_default(log: Reference) -> Floats:
-    """Return the inspiration onsets, at `DEFAULT_INSPIRATION_S` before each peak if unknown."""
-    return log.peak_s - DEFAULT_INSPIRATION_S if log.inspiration_s is None else log.inspiration_s
-
-
-def unlogged_spans(table: TextTable, log: Reference) -> Floats:
-    """Return the spans that a log does not cover: before it, after it, and its interruptions."""
-    if not len(log):
-        return np.array([[-np.inf, np.inf]])
-    order = np.argsort(log.peak_s)
-    peak_s = log.peak_s[order]
-    onset_s = onsets_or_default(log)[order]
-    cycle_end_s = peak_s + (_durations(table, EXPIRATORY_TIME) + _durations(table, _PAUSE))[order]
-    paused = onset_s[1:] - cycle_end_s[:-1] > _LONGEST_UNLOGGED_S
-    rows_missing = np.diff(table.numbers(table.find(CYCLE))[order]) > 1
-    between_s = np.c_[np.r_[-np.inf, peak_s + _LOG_MARGIN_S], np.r_[onset_s, np.inf]]
-    return merge_spans(between_s[np.r_[True, paused | rows_missing, True]])
-
-
 _PEAKS = ("expiration", "expirationonset", "peaktime", "peak", "peaks")
 _ONSETS = ("inspiration", "inspirationonset")
 _BIDMC = ("breathsann2", "breathsann1")
@@ -128,19 +43,11 @@ _MIN_LIST_ROWS = 5
 """A shorter run of rows that is out of order counts as marks added later, not as a second list."""
 _ONE_BREATH_S = 5.0
 """How much the time from a breath's start or end to its peak can vary."""
-
-
-@dataclass(frozen=True, eq=False)
-class FileBreaths:
-    """Breaths as a file times them.
-
-    Args:
-        reference: The breaths.
-        separate_clock: Whether the times are a flow monitor's, unrelated to the recording's clock.
-    """
-
-    reference: Reference
-    separate_clock: bool = False
+_ML_IN = {"ml": 1.0, "cc": 1.0, "l": 1000.0}
+_LOG_MARGIN_S = 1.0
+"""How long scoring goes on after a log's last peak, so that its detection still counts."""
+_LONGEST_UNLOGGED_S = 30.0
+"""A longer gap between the end of one cycle and the next means that the monitor was paused."""
 
 
 def read_breath_table(path: Path) -> TextTable:
@@ -157,7 +64,13 @@ def peak_column(table: TextTable) -> int | None:
     return table.find(*_PEAKS)
 
 
-def parse_breaths(table: TextTable, recording: Recording, mark_filter: MarkFilter) -> FileBreaths:
+def has_own_clock(table: TextTable) -> bool:
+    """Whether a table's times are a flow monitor's, unrelated to the recording's clock."""
+    is_log = table.find(*_BIDMC) is None and any(map(_is_log_column, table.names))
+    return is_log and table.find(_CYCLE) is not None
+
+
+def parse_breaths(table: TextTable, recording: Recording, mark_filter: MarkFilter) -> Reference:
     """Turn a table into breaths. If it is a flow log, the time outside the log is unscored.
 
     Args:
@@ -166,28 +79,29 @@ def parse_breaths(table: TextTable, recording: Recording, mark_filter: MarkFilte
         mark_filter: Which rows to read, if the table has several groups.
     """
     if (column := table.find(*_BIDMC)) is not None:
-        return FileBreaths(_from_bidmc(table, column, recording, mark_filter))
-    is_log = any(map(is_log_column, table.names))
-    separate_clock = is_log and table.find(CYCLE) is not None
+        return _from_bidmc(table, column, recording, mark_filter)
+    is_log = any(map(_is_log_column, table.names))
     columns = _time_columns(table, is_log)
     table = _select_rows(table, columns, mark_filter)
-    times = _read_times(table, columns, None if separate_clock else recording)
+    times = _read_times(table, columns, None if has_own_clock(table) else recording)
     onset_s, peak_s = times.get("onset"), times.get("peak")
     if peak_s is None:
-        peak_s = times["onset"] + inspiratory_times(table, times["onset"])
+        peak_s = times["onset"] + _inspiratory_times(table, times["onset"])
     elif onset_s is not None:
         check_order(table, onset_s, peak_s, "inspiration", "expiration")
-    elif is_log and table.find(*INSPIRATORY_TIME) is not None:
-        onset_s = peak_s - inspiratory_times(table, peak_s)
+    elif is_log and table.find(*_INSPIRATORY_TIME) is not None:
+        onset_s = peak_s - _inspiratory_times(table, peak_s)
     reference = Reference(
         peak_s,
         onset_s,
-        inspired_ml=read_volumes(table, INSPIRED),
-        expired_ml=read_volumes(table, (*EXPIRED, *TIDAL)),
+        inspired_ml=_read_volumes(table, _INSPIRED),
+        expired_ml=_read_volumes(table, (*_EXPIRED, *_TIDAL)),
     )
     if is_log:
-        reference = replace(reference, unscored_s=unlogged_spans(table, reference), origin=FLOW_LOG)
-    return FileBreaths(reference.select(~np.isnan(peak_s)), separate_clock)
+        reference = replace(
+            reference, unscored_s=_unlogged_spans(table, reference), origin=FLOW_LOG
+        )
+    return reference.select(~np.isnan(peak_s))
 
 
 def check_order(table: TextTable, start_s: Floats, end_s: Floats, start: str, end: str) -> None:
@@ -204,7 +118,7 @@ def check_order(table: TextTable, start_s: Floats, end_s: Floats, start: str, en
 
 
 def _is_header(keys: set[str]) -> bool:
-    is_log = len(keys) > 1 and not keys.isdisjoint(LOG_COLUMNS)
+    is_log = len(keys) > 1 and not keys.isdisjoint(_LOG_COLUMNS)
     return is_log or not keys.isdisjoint((*_PEAKS, *_BIDMC))
 
 
@@ -241,7 +155,7 @@ def _time_columns(table: TextTable, is_log: bool) -> dict[str, int]:
 def _is_time_name(name: str, is_log: bool) -> bool:
     """Whether a column is named as the time of a breath, and not as its end or a duration."""
     label = Label.of(name)
-    if label.key in (*INSPIRATORY_TIME, *EXPIRATORY_TIME) or not _ENDS.isdisjoint(label.words):
+    if label.key in (*_INSPIRATORY_TIME, *_EXPIRATORY_TIME) or not _ENDS.isdisjoint(label.words):
         return False
     return label.is_time or (is_log and label.key in ("start", "onset"))
 
@@ -273,7 +187,7 @@ def _holds_times(table: TextTable, column: int, time_columns: list[int]) -> bool
 def _could_be_times(table: TextTable, column: int) -> bool:
     """Whether a column could be times: rising numbers that do not just count the rows."""
     cells = table.texts(column)
-    if len(cells) < 2 or not all(map(is_value, cells)) or not key_of(table.names[column]):
+    if len(cells) < 2 or not all(map(is_value, cells)) or not _key_of(table.names[column]):
         return False
     steps = np.diff(table.numbers(column))
     return bool((steps > 0).all() and np.median(steps) != 1)
@@ -298,13 +212,13 @@ def _select_rows(table: TextTable, columns: dict[str, int], mark_filter: MarkFil
     last_column = max(columns.values())
     time_s = table.seconds(last_column)
     marked = np.any([~np.isnan(table.seconds(column)) for column in columns.values()], axis=0)
-    if table.find(CYCLE) is None:  # Cycle numbers show a missing breath, whose time is unscored.
+    if table.find(_CYCLE) is None:  # Cycle numbers show a missing breath, whose time is unscored.
         _check_all_timed(table.select(~marked))
     table, time_s = table.select(marked), time_s[marked]
     attributes = {
         name: [row[column] for row in table.rows]
         for column, name in enumerate(table.names)
-        if column not in columns.values() and key_of(name) not in {*LOG_COLUMNS, *_PEAKS, CYCLE}
+        if column not in columns.values() and _key_of(name) not in {*_LOG_COLUMNS, *_PEAKS, _CYCLE}
     }
     keep = choose_marks(attributes, time_s, mark_filter)
     table = table.select(keep)
@@ -315,7 +229,7 @@ def _select_rows(table: TextTable, columns: dict[str, int], mark_filter: MarkFil
 
 def _check_all_timed(untimed: TextTable) -> None:
     """Refuse a row that has a volume or an inspiratory time, but no time."""
-    measured = [column for column, name in enumerate(untimed.names) if is_log_column(name)]
+    measured = [column for column, name in enumerate(untimed.names) if _is_log_column(name)]
     for line, row in zip(untimed.lines, untimed.rows, strict=True):
         if any(is_value(row[column]) and not is_missing(row[column]) for column in measured):
             raise Unreadable(f"line {line} has a breath with no time. Correct it or delete it.")
@@ -325,11 +239,7 @@ def _check_single_list(table: TextTable, time_s: Floats) -> None:
     """Refuse lists that were pasted under each other, and a monitor whose clock was reset."""
     firsts = np.r_[0, np.flatnonzero(np.diff(time_s) < 0) + 1]
     lengths = np.diff(firsts, append=len(time_s))
-    if (
-        len(firsts) < 2
-        or np.median(lengths) < _MIN_LIST_ROWS
-        or np.sort(lengths)[-2] < _MIN_LIST_ROWS
-    ):
+    if len(firsts) < 2 or min(np.median(lengths), np.sort(lengths)[-2]) < _MIN_LIST_ROWS:
         return
     if groups_overlap(np.repeat(firsts, lengths), time_s):
         raise Unreadable(
@@ -366,3 +276,79 @@ def _read_times(
             "Give them in seconds, or with dates.",
         )
     return dict(zip(columns, time_s.reshape(-1, len(columns)).T, strict=True))
+
+
+def _key_of(name: str) -> str:
+    """Return a column's name without its case, punctuation and unit."""
+    return Label.of(name).key
+
+
+def _is_log_column(name: str) -> bool:
+    """Whether a column has inspiratory times or volumes. `TI (Ohm)` and `VE (L/min)` do not."""
+    unit = Label.of(name).unit
+    unit_fits = unit.seconds or _unit_text(name) in _ML_IN or not unit.is_known
+    return _key_of(name) in _LOG_COLUMNS and bool(unit_fits)
+
+
+def _unit_text(name: str) -> str:
+    return Label.of(name).unit.text.lower().replace(" ", "")
+
+
+def _durations(table: TextTable, keys: tuple[str, ...]) -> Floats:
+    """Read a column of durations in seconds. With no unit, their size tells s from ms."""
+    column = table.find(*keys)
+    values = table.seconds(column)
+    unitless = column is not None and not Label.of(table.names[column]).unit
+    return values / 1000 if unitless and _median(values, 0.0) > 30 else values
+
+
+def _inspiratory_times(table: TextTable, time_s: Floats) -> Floats:
+    """Return how long each inspiration lasted. Where it was not logged, use the log's median."""
+    inspiration_s = _durations(table, _INSPIRATORY_TIME)
+    inspiration_s[inspiration_s <= 0] = np.nan
+    median_s = _median(inspiration_s, _DEFAULT_INSPIRATION_S)
+    if not 0.1 <= median_s <= 10:
+        raise Unreadable(
+            f"its inspirations last about {median_s:g} s. Check the unit in that column's name."
+        )
+    # A quick breath is taken to spend at most half the time to its neighbour on inspiration.
+    gaps_s = np.abs(np.diff(time_s, prepend=-np.inf, append=np.inf))
+    gaps_s[gaps_s == 0] = np.inf  # A row that is listed twice.
+    assumed_s = np.fmin(median_s, np.fmin(gaps_s[:-1], gaps_s[1:]) / 2)
+    return np.where(np.isnan(inspiration_s), assumed_s, inspiration_s)
+
+
+def _read_volumes(table: TextTable, keys: tuple[str, ...]) -> Floats | None:
+    """Read the first column with one of `keys` in mL. With no unit, size tells mL from L."""
+    for key in keys:
+        for column, name in enumerate(table.names):
+            unit = "l" if _key_of(name) == f"{key}l" else _unit_text(name)
+            if _key_of(name) in (key, f"{key}l") and (unit in _ML_IN or not unit):
+                values = np.abs(table.numbers(column))  # What leaves may be logged as negative.
+                in_litres = np.nanmax(values, initial=0.0) < 3
+                return values * _ML_IN.get(unit, 1000.0 if in_litres else 1.0)
+    return None
+
+
+def _median(values: Floats, default: float) -> float:
+    known = values[~np.isnan(values)]
+    return float(np.median(known)) if len(known) else default
+
+
+def onsets_or_default(log: Reference) -> Floats:
+    """Return the inspiration onsets, at `_DEFAULT_INSPIRATION_S` before each peak if unknown."""
+    return log.peak_s - _DEFAULT_INSPIRATION_S if log.inspiration_s is None else log.inspiration_s
+
+
+def _unlogged_spans(table: TextTable, log: Reference) -> Floats:
+    """Return the spans that a log does not cover: before it, after it, and its interruptions."""
+    if not len(log):
+        return np.array([[-np.inf, np.inf]])
+    order = np.argsort(log.peak_s)
+    peak_s = log.peak_s[order]
+    onset_s = onsets_or_default(log)[order]
+    cycle_end_s = peak_s + (_durations(table, _EXPIRATORY_TIME) + _durations(table, _PAUSE))[order]
+    paused = onset_s[1:] - cycle_end_s[:-1] > _LONGEST_UNLOGGED_S
+    rows_missing = np.diff(table.numbers(table.find(_CYCLE))[order]) > 1
+    between_s = np.c_[np.r_[-np.inf, peak_s + _LOG_MARGIN_S], np.r_[onset_s, np.inf]]
+    return merge_spans(between_s[np.r_[True, paused | rows_missing, True]])

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Literal
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -23,8 +22,13 @@ from vdnet.data.references.impedance import FS_HZ, breathing_band, is_significan
 from vdnet.errors import VdnetError, VdnetWarning, warn
 from vdnet.recording import Capnogram, Floats, Recording, Reference, inside, merge_spans, runs
 
-# The capnogram's delay: the shift at which the impedance rises most during inspirations.
-
+RULES: dict[str, type[AdaptiveRule | ThresholdRule]] = {
+    "adaptive": AdaptiveRule,
+    "paper": ThresholdRule,
+}
+MAX_DELAY_S = 60.0
+_MARGIN_S = 1.0
+"""Left unscored beside missing CO2, where a breath would be seen only in part."""
 TYPICAL_DELAY_S = 3.3
 """The median sidestream delay in the cohort of Jaureguibeitia et al. 2020."""
 
@@ -35,92 +39,6 @@ _MAX_BREATHS = 5000
 _MIN_STANDARD_ERRORS = 4.0
 """Standard errors by which a shift must beat no rise at all, and its rivals."""
 _RIVAL_SHARE = 0.9
-
-
-@dataclass(frozen=True)
-class Delay:
-    """How late a capnogram is.
-
-    Args:
-        seconds: The delay.
-        rivals_s: Other delays, whole breaths away, that fit about as well.
-    """
-
-    seconds: float
-    rivals_s: tuple[float, ...] = ()
-
-
-def estimate_delay(recording: Recording, breaths: Reference) -> Delay | None:
-    """Estimate how late the capnogram is, or return None if the impedance does not show it.
-
-    Of delays that fit equally well, the one nearest to `TYPICAL_DELAY_S` is chosen.
-
-    Args:
-        recording: The impedance.
-        breaths: The breaths of its capnogram, with the delay still in them.
-    """
-    if breaths.inspiration_s is None or len(breaths) < _MIN_BREATHS or recording.duration_s < 10:
-        return None
-    time_s, wave = _normalised_breathing(recording)
-    subsample = slice(None, None, len(breaths) // _MAX_BREATHS + 1)
-
-    def wave_at(times_s: Floats) -> Floats:
-        return np.interp(
-            times_s[subsample, None] - _DELAYS_S, time_s, wave, left=np.nan, right=np.nan
-        )
-
-    rises = wave_at(breaths.peak_s) - wave_at(breaths.inspiration_s)
-    rises = rises[~np.isnan(rises).any(axis=1)]
-    if len(rises) < _MIN_BREATHS:
-        return None
-    score = rises.mean(axis=0)
-    peaks = find_peaks(score, distance=50)[0]
-    if not len(peaks):
-        return None
-    best = peaks[np.argmax(score[peaks])]
-    if not is_significantly_positive(rises[:, best], _MIN_STANDARD_ERRORS):
-        return None
-
-    def rivals_best(peak: int) -> bool:
-        if score[peak] >= _RIVAL_SHARE * score[best]:
-            return True
-        is_beaten = is_significantly_positive(rises[:, best] - rises[:, peak], _MIN_STANDARD_ERRORS)
-        return is_significantly_positive(rises[:, peak], _MIN_STANDARD_ERRORS) and not is_beaten
-
-    plausible_s = [round(float(_DELAYS_S[peak]), 2) for peak in peaks if rivals_best(peak)]
-    chosen, *rivals = sorted(plausible_s, key=lambda delay_s: abs(delay_s - TYPICAL_DELAY_S))
-    return Delay(chosen, tuple(sorted(rivals)))
-
-
-def _normalised_breathing(recording: Recording) -> tuple[Floats, Floats]:
-    """Return the band of breathing on a local scale, so that no glitch outweighs the breaths."""
-    time_s, wave = breathing_band(recording)
-    power = uniform_filter1d(np.nan_to_num(wave) ** 2, round(_SCALE_S * FS_HZ))
-    return time_s, np.clip(wave / np.sqrt(np.maximum(power, 1e-30)), -4, 4)
-
-
-MAX_DELAY_S = 60.0
-_MARGIN_S = 1.0
-"""Left unscored beside missing CO2, where a breath would be seen only in part."""
-
-
-class Rule(Protocol):
-    """A way to find breaths in CO2.
-
-    It is made from all the usable CO2 of a recording, its rate in Hz, and whether it is in mmHg.
-    """
-
-    def find_dips(self, co2: Floats) -> Floats:
-        """Return the samples at which each inspiration starts and ends, in CO2 with no gaps."""
-
-    def no_co2_level(self) -> float:
-        """Return the level under which there is no exhaled CO2."""
-
-
-RULES: dict[str, Callable[[Floats, float, bool], Rule]] = {
-    "adaptive": AdaptiveRule,
-    "paper": ThresholdRule,
-}
 
 
 def annotate(
@@ -179,7 +97,7 @@ def find_breaths(source: Recording | Capnogram, rule: str) -> Reference:
         detector = RULES[rule](np.concatenate([co2[a:b] for a, b in stretches]), fs, calibrated)
         for first, end in stretches:
             dips.append(first + detector.find_dips(co2[first:end]))
-            low = runs(co2[first:end] < detector.no_co2_level())
+            low = runs(co2[first:end] < detector.no_co2_level)
             unknown.append(first + longer_than(low, LONGEST_INSPIRATION_S * fs))
     onset_s, peak_s = capnogram.start_s + np.concatenate(dips).T / fs
     too_long = peak_s - onset_s > LONGEST_INSPIRATION_S
@@ -254,3 +172,66 @@ def capnogram_of(source: Recording | Capnogram) -> Capnogram:
 
 def _name(source: Recording | Capnogram) -> str:
     return source.name if isinstance(source, Recording) else "CO2"
+
+
+@dataclass(frozen=True)
+class Delay:
+    """How late a capnogram is.
+
+    Args:
+        seconds: The delay.
+        rivals_s: Other delays, whole breaths away, that fit about as well.
+    """
+
+    seconds: float
+    rivals_s: tuple[float, ...] = ()
+
+
+def estimate_delay(recording: Recording, breaths: Reference) -> Delay | None:
+    """Estimate how late the capnogram is, or return None if the impedance does not show it.
+
+    It is the shift at which the impedance rises most during inspirations. Of delays that fit
+    equally well, the one nearest to `TYPICAL_DELAY_S` is chosen.
+
+    Args:
+        recording: The impedance.
+        breaths: The breaths of its capnogram, with the delay still in them.
+    """
+    if breaths.inspiration_s is None or len(breaths) < _MIN_BREATHS or recording.duration_s < 10:
+        return None
+    time_s, wave = _normalised_breathing(recording)
+    subsample = slice(None, None, len(breaths) // _MAX_BREATHS + 1)
+
+    def wave_at(times_s: Floats) -> Floats:
+        return np.interp(
+            times_s[subsample, None] - _DELAYS_S, time_s, wave, left=np.nan, right=np.nan
+        )
+
+    rises = wave_at(breaths.peak_s) - wave_at(breaths.inspiration_s)
+    rises = rises[~np.isnan(rises).any(axis=1)]
+    if len(rises) < _MIN_BREATHS:
+        return None
+    score = rises.mean(axis=0)
+    peaks = find_peaks(score, distance=50)[0]
+    if not len(peaks):
+        return None
+    best = peaks[np.argmax(score[peaks])]
+    if not is_significantly_positive(rises[:, best], _MIN_STANDARD_ERRORS):
+        return None
+
+    def rivals_best(peak: int) -> bool:
+        if score[peak] >= _RIVAL_SHARE * score[best]:
+            return True
+        is_beaten = is_significantly_positive(rises[:, best] - rises[:, peak], _MIN_STANDARD_ERRORS)
+        return is_significantly_positive(rises[:, peak], _MIN_STANDARD_ERRORS) and not is_beaten
+
+    plausible_s = [round(float(_DELAYS_S[peak]), 2) for peak in peaks if rivals_best(peak)]
+    chosen, *rivals = sorted(plausible_s, key=lambda delay_s: abs(delay_s - TYPICAL_DELAY_S))
+    return Delay(chosen, tuple(sorted(rivals)))
+
+
+def _normalised_breathing(recording: Recording) -> tuple[Floats, Floats]:
+    """Return the band of breathing on a local scale, so that no glitch outweighs the breaths."""
+    time_s, wave = breathing_band(recording)
+    power = uniform_filter1d(np.nan_to_num(wave) ** 2, round(_SCALE_S * FS_HZ))
+    return time_s, np.clip(wave / np.sqrt(np.maximum(power, 1e-30)), -4, 4)

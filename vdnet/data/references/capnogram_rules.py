@@ -1,4 +1,8 @@
-"""The two rules that find breaths in the CO2, and the stretches in which they can."""
+"""The two rules that find breaths in the CO2, and the stretches in which they can.
+
+A rule is made from all the usable CO2 of a recording, its rate in Hz, and whether it is in mmHg.
+Under its `no_co2_level` there is no exhaled CO2.
+"""
 
 from __future__ import annotations
 
@@ -11,8 +15,6 @@ from scipy.signal import butter, find_peaks, sosfiltfilt
 
 from vdnet.recording import Capnogram, Floats, Ints, runs
 
-# Finding the stretches of a capnogram that are not lost, frozen or out of range.
-
 LONGEST_INSPIRATION_S = 10.0
 """CO2 that stays down for longer is a line off the airway, or a tube in the wrong place."""
 
@@ -23,7 +25,10 @@ _SHORTEST_S = 2.0
 
 
 def usable_stretches(capnogram: Capnogram) -> tuple[Floats, Ints]:
-    """Return the CO2 with gaps bridged, and the `(first, one past last)` of each usable run."""
+    """Return the CO2 with gaps bridged, and the `(first, one past last)` of each usable run.
+
+    CO2 is usable unless it is lost, frozen or out of range.
+    """
     co2, fs = capnogram.co2, capnogram.fs
     valid = np.isfinite(co2)
     if capnogram.unit == "mmHg":
@@ -44,18 +49,19 @@ def longer_than(spans: Ints, samples: float) -> Ints:
     return spans[spans[:, 1] - spans[:, 0] > samples]
 
 
-# The fixed-threshold detector of Leturiondo et al.
-#
-# "A Simple Algorithm for Ventilation Detection in the Capnography Signal During Cardiopulmonary
-# Resuscitation", sections 2.2 and 3.
-
 THRESHOLD_MMHG = 3.0  # Th_amp
 MIN_INSPIRATION_S = 0.11  # Th_in
 MIN_EXPIRATION_S = 0.8  # Th_ex
 
 
 class ThresholdRule:
-    """A breath is a fall under 3 mmHg that is long enough, after an expiration that was too."""
+    """A breath is a fall under 3 mmHg that is long enough, after an expiration that was too.
+
+    This is the detector of Leturiondo et al., "A Simple Algorithm for Ventilation Detection in the
+    Capnography Signal During Cardiopulmonary Resuscitation", sections 2.2 and 3.
+    """
+
+    no_co2_level = THRESHOLD_MMHG
 
     def __init__(self, usable_co2: Floats, fs: float, calibrated: bool) -> None:
         self._fs = fs
@@ -69,16 +75,6 @@ class ThresholdRule:
         expired_s = (below[:, 0] - np.r_[0, below[:-1, 1]][: len(below)]) / self._fs
         return below[(expired_s > MIN_EXPIRATION_S) & (below[:, 1] < len(co2))].astype(float)
 
-    def no_co2_level(self) -> float:
-        """Return the level under which there is no exhaled CO2."""
-        return THRESHOLD_MMHG
-
-
-# The default rule for breaths in the CO2, whose levels adapt to the signal.
-#
-# An inspiration brings fresh gas to the sensor, so the CO2 dips from its plateau to the baseline.
-# The lowest CO2 of a dip is its floor, and the baseline is where the floors around it lie.
-# Compressions and heartbeats move gas too, but their dips stop short of the baseline.
 
 _CUTOFF_HZ = 1.0
 """The low-pass lies between the fastest breathing and the slowest compressions, 80 a minute."""
@@ -141,7 +137,12 @@ def _baseline(floors: Floats, tolerance: Floats) -> tuple[Floats, Floats]:
 
 
 class AdaptiveRule:
-    """Finds the dips that reach the local baseline. See `reference.Rule` for the arguments."""
+    """The default rule, whose levels adapt to the signal: it finds dips that reach the baseline.
+
+    An inspiration brings fresh gas to the sensor, so the CO2 dips from its plateau to the baseline.
+    The lowest CO2 of a dip is its floor, and the baseline is where the floors around it lie.
+    Compressions and heartbeats move gas too, but their dips stop short of the baseline.
+    """
 
     def __init__(self, usable_co2: Floats, fs: float, calibrated: bool) -> None:
         self._fs = fs
@@ -150,7 +151,7 @@ class AdaptiveRule:
         self._bounds = (low - 0.25 * (high - low), high + (high - low))
         if calibrated:
             self._zero, self._min_depth = min(low, 0.0), _MIN_DEPTH_MMHG
-            self._no_co2_level = _MIN_DEPTH_MMHG
+            self.no_co2_level = _MIN_DEPTH_MMHG
         else:
             # The median second difference of white noise is 1.65 standard deviations.
             noise = np.median(np.abs(np.diff(usable_co2, 2))) / 1.65
@@ -158,7 +159,7 @@ class AdaptiveRule:
             self._min_depth = max(
                 _MIN_DEPTH_OF_RANGE * (high - low), _MIN_DEPTH_IN_NOISE * noise, 1e-12
             )
-            self._no_co2_level = low + self._min_depth
+            self.no_co2_level = low + self._min_depth
 
     def find_dips(self, co2: Floats) -> Floats:
         """Return the sample of each downstroke and of the upstroke after it."""
@@ -237,10 +238,6 @@ class AdaptiveRule:
     def _tolerance(self, swing: Floats) -> Floats:
         """Return how far above the baseline a floor may be, and still count as reaching it."""
         return np.maximum(_NEAR_BASELINE * swing, self._min_depth / 2)
-
-    def no_co2_level(self) -> float:
-        """Return the level under which there is no exhaled CO2."""
-        return self._no_co2_level
 
     def _samples_to_climb(self, flank: Floats, share: float) -> float:
         """Return how many samples a flank takes from its trough to `share` of its height."""

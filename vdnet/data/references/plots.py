@@ -16,10 +16,9 @@ from vdnet.data.references.offset import RIVAL_SHARE, OffsetFit
 from vdnet.recording import Capnogram, Floats, Recording, Reference
 from vdnet.runtime.storage import atomic
 
-# Pictures of reference breaths on their signals, in strips of a minute.
-
 STRIP_S = 60.0
-IMPEDANCE_COLOUR = "#d55e00"
+IMPEDANCE_COLOUR, _CO2_COLOUR = "#d55e00", "#0072b2"
+_RAW_COLOUR, _USED_COLOUR, _RIVAL_COLOUR = "#bbbbbb", "#009e73", "#cc3311"
 _BREATH_COLOUR, _UNSCORED_COLOUR = "#009e73", "#999999"
 _STRIPS_A_PAGE = 8
 
@@ -29,7 +28,7 @@ Trace = tuple[Floats, Floats]
 
 def save_strips(
     path: Path,
-    starts_s: Floats,
+    shown_s: Floats,
     draw_strip: Callable[[Axes, float], None],
     title: str,
     legend: str,
@@ -39,12 +38,13 @@ def save_strips(
 
     Args:
         path: The file, whose suffix gives the format.
-        starts_s: When each strip starts.
+        shown_s: The times to show. Each minute that has one of them gets a strip.
         draw_strip: Draws the strip that starts at a time.
         title: The first line of each page.
         legend: The second line, which explains the colours.
         draw_top: Draws a panel above the strips of each page.
     """
+    starts_s = np.unique(shown_s // STRIP_S) * STRIP_S
 
     def page(strips_s: Floats, note: str = "") -> Figure:
         rows = len(strips_s) + (1 if draw_top else 0)
@@ -92,11 +92,6 @@ def draw_breaths(axes: Axes, start_s: float, reference: Reference) -> None:
     axes.ticklabel_format(axis="x", useOffset=False, style="plain")
 
 
-# A picture to check a reference by: CO2, impedance and the breaths.
-
-_CO2_COLOUR = "#0072b2"
-
-
 def plot_reference(
     path: Path, source: Recording | Capnogram, reference: Reference, delay_s: float, title: str
 ) -> None:
@@ -117,16 +112,10 @@ def plot_reference(
             twin.set_yticks([])
 
     shown_s = time_s[np.isfinite(capnogram.co2) & (time_s >= source.start_s)]
-    starts_s = np.unique((shown_s if len(shown_s) else time_s[:1]) // STRIP_S) * STRIP_S
     title = f"{title}: {len(reference)} breaths, CO2 moved {delay_s:.2f} s earlier"
     orange = "" if impedance is None else "orange: filtered impedance; "
     legend = f"blue: CO2; {orange}green: inspiration; grey: not scored"
-    save_strips(path, starts_s, draw_strip, title, legend)
-
-
-# A picture to check an offset by: how every offset scores, and the breaths on the impedance.
-
-_RAW_COLOUR, _USED_COLOUR, _RIVAL_COLOUR = "#bbbbbb", "#009e73", "#cc3311"
+    save_strips(path, shown_s if len(shown_s) else time_s[:1], draw_strip, title, legend)
 
 
 def plot_offset(
@@ -172,13 +161,12 @@ def plot_offset(
     shown_s = placed.peak_s[
         (placed.peak_s >= recording.start_s) & (placed.peak_s < recording.end_s)
     ]
-    starts_s = np.unique((shown_s if len(shown_s) else time_s[:1]) // STRIP_S) * STRIP_S
     legend = (
         "orange: filtered impedance; light grey: raw; green: inspiration; grey band: not scored"
     )
     save_strips(
         path,
-        starts_s,
+        shown_s if len(shown_s) else time_s[:1],
         draw_strip,
         f"{title}: {verdict}",
         legend,

@@ -11,11 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-from vdnet.data.io import identify
 from vdnet.data.io.encoding import ONE_COLUMN, SPACES, split_line, split_rows
 from vdnet.data.io.files import Unreadable
+from vdnet.data.io.identify import identify, table_texts
 from vdnet.data.io.names import Label
-from vdnet.data.io.table_files import table_texts
 from vdnet.data.io.tables.cells import (
     UNSAVED_CAUSE,
     UNSAVED_FORMULA,
@@ -137,7 +136,10 @@ def read_table(path: Path, is_header: HeaderTest, expected: str) -> TextTable:
 
 def read_tables(path: Path, is_header: HeaderTest, expected: str) -> Iterator[TextTable]:
     """Yield the table of each sheet that has one, as `read_table` reads it. One sheet must."""
-    texts = _sheet_texts(path)
+    if not (texts := table_texts(path)):
+        raise Unreadable(f"it is {identify(path).title}, where a table belongs.")
+    if sum(map(len, texts)) > _MAX_CHARACTERS:
+        raise Unreadable("it is over 64 MB, too large for a list. Is it a recording?")
     tables = filter(None, (_find_table(text, is_header) for text in texts))
     first = next(tables, None)
     if first is None:
@@ -166,24 +168,12 @@ def _is_header(names: list[str], is_header: HeaderTest, line: str, delimiter: st
     return not (prose or unsplit or any(map(is_value, names))) and is_header(keys)
 
 
-def _sheet_texts(path: Path) -> list[str]:
-    if not (texts := table_texts(path)):
-        raise Unreadable(f"it is {identify.identify(path).title}, where a table belongs.")
-    if sum(map(len, texts)) > _MAX_CHARACTERS:
-        raise Unreadable("it is over 64 MB, too large for a list. Is it a recording?")
-    return texts
-
-
-def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("#") and not any(cells[1:])
-
-
 def _parse_rows(names: list[str], body: str, delimiter: str, first_line: int) -> TextTable:
     rows, lines = [], []
     for line, raw in split_rows(body, delimiter, first_line):
         cells = [clean(cell) for cell in raw]
         is_blank_or_rule = not "".join(cells).strip("-=:")
-        if is_blank_or_rule or cells == names or _is_comment(cells):
+        if is_blank_or_rule or cells == names or (cells[0].startswith("#") and not any(cells[1:])):
             continue
         if any(cells[len(names) :]):
             raise Unreadable(

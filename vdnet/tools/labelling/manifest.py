@@ -22,10 +22,9 @@ from vdnet.data.io.archives import path_in_archive
 from vdnet.data.io.encoding import decode
 from vdnet.data.io.files import plain_name, reading
 from vdnet.data.io.folder import no_recordings, output_names, relative_paths
-from vdnet.data.io.identify import locate
+from vdnet.data.io.identify import locate, names_manifest
 from vdnet.data.io.names import Label
 from vdnet.data.io.reader import Reading
-from vdnet.data.io.table_files import names_manifest
 from vdnet.data.io.tables.cells import decimal_mark
 from vdnet.data.references.files import checked_offset
 from vdnet.data.references.text_table import read_table

@@ -12,9 +12,9 @@ import numpy as np
 
 from vdnet.data.datasets.manifest import CAPNOGRAM, FileFinder
 from vdnet.data.io.files import Unreadable, reading
+from vdnet.data.io.identify import table_starts
 from vdnet.data.io.names import Label
 from vdnet.data.io.reader import Reading
-from vdnet.data.io.table_files import table_starts
 from vdnet.data.references.text_table import TextTable, read_table
 from vdnet.errors import VdnetError
 from vdnet.recording import merge_spans, subtract_spans

@@ -2,7 +2,7 @@
 
 docs/adding-a-format.md shows how to add one. A format's module defines:
 
-- `channels(path, fs)`, which lists the file's signals;
+- `channels(path, fs)`, which lists the file's signals. `fs` is the user's rate, if they gave one;
 - optionally `is_recording(path)`, if a search of a folder should pass over some such files;
 - optionally `table_texts(path, whole)`, if such a file can also be a manifest or a reference.
 """
@@ -11,10 +11,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from importlib import import_module
-from pathlib import Path
 from types import ModuleType
-
-from vdnet.data.io.channels import Channel
 
 
 @dataclass(frozen=True)
@@ -39,10 +36,6 @@ class Format:
     def module(self) -> ModuleType:
         """The module that reads the format."""
         return import_module(f"{__name__}.{self.module_name}")
-
-    def channels(self, path: Path, fs: float | None) -> list[Channel]:
-        """The signals of a file. `fs` is the sampling rate that the user gave, if any."""
-        return self.module.channels(path, fs)
 
 
 _MATLAB_SIGNATURE = (

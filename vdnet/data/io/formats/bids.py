@@ -12,9 +12,9 @@ from typing import Any
 from vdnet.data.io.channels import Channel, Signal
 from vdnet.data.io.encoding import decode
 from vdnet.data.io.files import Unreadable, content, head, plain_name
+from vdnet.data.io.formats import text_table
 from vdnet.data.io.names import Label
 from vdnet.data.io.tables.layout import Layout, find_layout
-from vdnet.data.io.tables.signal_table import file_channels
 
 _ROOT_FILE = "dataset_description.json"
 _FOLDER_LEVELS = 4
@@ -42,7 +42,7 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
             "its JSON sidecar needs a list of Columns, a SamplingFrequency in Hz and a StartTime "
             "in seconds. Correct it."
         )
-    found = file_channels(path, fs, partial(_layout, names, units, rate))
+    found = text_table.channels(path, fs, partial(_layout, names, units, rate))
     if any(Label.of(name).is_time for name in names):
         return found
     return [replace(channel, load=partial(_shifted, start_s, channel)) for channel in found]

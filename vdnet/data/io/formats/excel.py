@@ -20,8 +20,8 @@ from typing import Any
 
 from vdnet.data.io.channels import Channel
 from vdnet.data.io.files import Unreadable, check_size, check_zip, content
+from vdnet.data.io.formats.text_table import table_channels
 from vdnet.data.io.tables.cells import UNSAVED_CAUSE, UNSAVED_FORMULA
-from vdnet.data.io.tables.signal_table import table_channels
 from vdnet.errors import warn
 
 _FIRST_ROWS = 100

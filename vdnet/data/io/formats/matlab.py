@@ -16,7 +16,7 @@ from pymatreader import read_mat
 
 from vdnet.data.io.channels import Channel
 from vdnet.data.io.files import Unreadable, check_size, content, is_compressed
-from vdnet.data.io.formats import labchart_matlab
+from vdnet.data.io.formats import labchart
 from vdnet.data.io.named_arrays import array_channels
 from vdnet.data.io.variables import Opaque, walk
 
@@ -41,8 +41,8 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
             source.write_bytes(raw)
         variables = {k: v for k, v in read_mat(source).items() if not k.startswith(("__", "#"))}
     variables = _tidy(variables, "", objects, hdf5)
-    if variables.keys() >= labchart_matlab.VARIABLES:
-        return labchart_matlab.labchart_channels(variables)
+    if variables.keys() >= labchart.MATLAB_VARIABLES:
+        return labchart.matlab_channels(variables)
     found = array_channels(walk(variables), fs, str(path))
     if not found:
         raise Unreadable(

@@ -16,8 +16,8 @@ import pyarrow.parquet as pq
 
 from vdnet.data.io.channels import Channel
 from vdnet.data.io.files import Unreadable, check_samples, check_size, seekable
+from vdnet.data.io.formats.text_table import text_channels
 from vdnet.data.io.names import Label
-from vdnet.data.io.tables.signal_table import text_channels
 from vdnet.data.io.time_grid import check_duration
 from vdnet.data.io.units import Unit
 

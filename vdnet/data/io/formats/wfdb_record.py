@@ -1,4 +1,4 @@
-"""WFDB records, multi-rate and multi-segment too, by the specification header(5).
+"""WFDB records, multi-rate and multi-segment too, by the specifications header(5) and signal(5).
 
 The wfdb package is not used: it drops units that are not ASCII, refuses some legal headers, and
 takes over half a second to import. The tests hold this reader to its results.
@@ -6,6 +6,7 @@ takes over half a second to import. The tests hold this reader to its results.
 
 from __future__ import annotations
 
+import io
 import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -14,11 +15,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vdnet.data.io.channels import Channel, Signal
-from vdnet.data.io.encoding import decode
-from vdnet.data.io.files import Unreadable, content, stored
-from vdnet.data.io.formats import wfdb_samples
+from vdnet.data.io.encoding import decode, little_endian
+from vdnet.data.io.files import Unreadable, check_samples, content, stored
 from vdnet.data.io.names import Label
 from vdnet.data.io.time_grid import check_duration
 from vdnet.data.io.timebase import join_in_one_unit, same_rate
@@ -38,6 +39,15 @@ _SIGNAL = re.compile(
 )
 _UNCALIBRATED_GAIN = 200.0
 _GAP = "~"
+
+# The storage formats of samples.
+_NULL = 0
+_DIFFERENCES = 8
+_BITS = {8: 8, 16: 16, 24: 24, 32: 32, 61: 16, 80: 8, 160: 16, 212: 12, 310: 10, 311: 10}
+_BITS |= {508: 8, 516: 16, 524: 24}
+"""The resolution of each format. Its lowest value marks a sample as invalid."""
+_FLAC = (508, 516, 524)
+_FLAC_BLOCK = 2**20
 
 
 @dataclass(frozen=True)
@@ -63,7 +73,7 @@ class _SignalLine:
         # Numbers where the name should start are fields that did not parse.
         if not found or (len(numbers) < 5 and re.match(r"[-+(/\d]", found["name"] or "")):
             raise Unreadable(f"its line '{line[:80]}' describes no WFDB signal. Correct it.")
-        if int(found["form"]) not in (*wfdb_samples.BITS, wfdb_samples.NULL):
+        if int(found["form"]) not in (*_BITS, _NULL):
             raise Unreadable(f"WFDB has no sample format {found['form']}. Correct the header.")
         field = dict(zip(("bits", "zero", "initial", "checksum"), numbers, strict=False))
         gain, zero = _parse_float(found["gain"]), field.get("zero", 0)
@@ -261,7 +271,7 @@ def _segment(header: Header, fs: float) -> list[Channel]:
 
 def _signal(header: Header, specs: list[_SignalLine], place: int, fs: float) -> Signal:
     spec = specs[place]
-    if spec.form == wfdb_samples.NULL or spec.file == _GAP:
+    if spec.form == _NULL or spec.file == _GAP:
         return Signal(np.empty(0), fs)
     counts = _counts(header, specs, place)
     checked = header.frames and spec.checksum and not spec.skew
@@ -271,8 +281,8 @@ def _signal(header: Header, specs: list[_SignalLine], place: int, fs: float) -> 
             f"{spec.file} was changed or belongs to another header."
         )
     samples = (counts - np.float64(spec.baseline)) / (spec.gain or _UNCALIBRATED_GAIN)
-    if spec.form != wfdb_samples.DIFFERENCES:
-        samples[counts == -(1 << (wfdb_samples.BITS[spec.form] - 1))] = np.nan
+    if spec.form != _DIFFERENCES:
+        samples[counts == -(1 << (_BITS[spec.form] - 1))] = np.nan
     if spec.skew:  # It counts the samples that come before the first, and not frames.
         length = header.frames * spec.per_frame or len(samples)
         samples = np.r_[samples[spec.skew :], np.full(min(spec.skew, length), np.nan)][:length]
@@ -286,7 +296,7 @@ def _counts(header: Header, specs: list[_SignalLine], place: int) -> Ints:
     if len({other.form for other in group}) > 1:
         raise Unreadable(f"it gives {spec.file} several sample formats. Correct the header.")
     raw = content(header.beside(spec.file))
-    frames = wfdb_samples.frames(raw, spec.form, group[0].offset, [s.per_frame for s in group])
+    frames = _frames(raw, spec.form, group[0].offset, [s.per_frame for s in group])
     if len(frames) < header.frames:
         raise Unreadable(
             f"{spec.file} is shorter than its header says: {len(frames)} frames of "
@@ -295,6 +305,62 @@ def _counts(header: Header, specs: list[_SignalLine], place: int) -> Ints:
     first = sum(other.per_frame for other in specs[:place] if other.file == spec.file)
     last = header.frames + spec.skew if header.frames else None
     counts = frames[:last, first : first + spec.per_frame].reshape(-1)
-    if spec.form == wfdb_samples.DIFFERENCES:
+    if spec.form == _DIFFERENCES:
         return spec.initial + np.cumsum(counts, dtype=np.int64)
     return counts
+
+
+def _frames(raw: bytes, form: int, offset: int, per_frame: list[int]) -> Ints:
+    """A row for each whole frame, in which each signal has `per_frame` columns."""
+    if form in _FLAC:
+        return _flac(raw, offset, per_frame)
+    check_samples(len(raw) * 8 / _BITS[form])
+    samples = _unpack(np.frombuffer(raw, np.uint8)[offset:], form)
+    width = sum(per_frame)
+    return samples[: len(samples) // width * width].reshape(-1, width)
+
+
+def _unpack(raw: NDArray[np.uint8], form: int) -> Ints:
+    if form == 212:
+        first, shared, second = _groups(raw, 3).astype(np.int16).T
+        pairs = np.c_[first | (shared & 15) << 8, second | (shared >> 4) << 8]
+        return _signed(pairs.reshape(-1)[: len(raw) * 2 // 3], 12)
+    if form in (310, 311):
+        word = little_endian(_groups(raw, 4))
+        if form == 310:
+            triples = np.c_[word >> 1, word >> 17, (word >> 11) & 31 | (word >> 27) << 5]
+        else:
+            triples = np.c_[word, word >> 10, word >> 20]
+        last = (0, 0, 1, 1 if form == 310 else 2)[len(raw) % 4]
+        return _signed(triples.reshape(-1)[: len(raw) // 4 * 3 + last], 10)
+    size = _BITS[form] // 8
+    rows = raw[: len(raw) // size * size].reshape(-1, size)
+    values = little_endian(rows[:, ::-1] if form == 61 else rows)
+    offset_binary = form in (80, 160)
+    return values ^ np.iinfo(values.dtype).min if offset_binary else values
+
+
+def _groups(raw: NDArray[np.uint8], size: int) -> NDArray[np.uint8]:
+    return np.pad(raw, (0, -len(raw) % size)).reshape(-1, size)
+
+
+def _flac(raw: bytes, offset: int, per_frame: list[int]) -> Ints:
+    """Each signal is a channel of the stream, and `offset` counts samples."""
+    import soundfile
+
+    with soundfile.SoundFile(io.BytesIO(raw)) as stream:
+        if stream.channels != len(per_frame) or len(set(per_frame)) > 1:
+            raise ValueError("its FLAC stream has other channels than its header")
+        check_samples(stream.frames * stream.channels)
+        bits = int(stream.subtype.removeprefix("PCM_").removeprefix("S"))
+        samples = np.concatenate(list(stream.blocks(_FLAC_BLOCK, dtype="int32", always_2d=True)))
+    count = max(len(samples) - offset, 0) // per_frame[0]
+    samples = samples[offset : offset + count * per_frame[0]] >> (32 - bits)
+    by_signal = samples.reshape(count, per_frame[0], len(per_frame)).transpose(0, 2, 1)
+    return by_signal.reshape(count, sum(per_frame))
+
+
+def _signed(values: Ints, bits: int) -> Ints:
+    """The lowest `bits` of each value as a two's complement number."""
+    sign = 1 << (bits - 1)
+    return ((values & (2 * sign - 1)) ^ sign) - sign

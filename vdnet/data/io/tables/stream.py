@@ -93,16 +93,10 @@ def _read_pieces(
         samples = (part for rows in chain([first_rows], blocks) for part in grid.place(rows))
     check_rate(rate, fs)
     count = 0
-    for part in samples:
-        if len(part):
-            yield Recording(
-                part * (sign * (scale or 1.0)),
-                rate,
-                start_s=start_s + count / rate,
-                name=NAME,
-                unit="ohm" if scale else "",
-            )
-            count += len(part)
+    factor, unit = sign * (scale or 1.0), "ohm" if scale else ""
+    for part in filter(len, samples):
+        yield Recording(part * factor, rate, start_s=start_s + count / rate, name=NAME, unit=unit)
+        count += len(part)
 
 
 def _check_one_signal(parser: RowParser) -> None:

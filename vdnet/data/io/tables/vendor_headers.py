@@ -1,4 +1,16 @@
-"""The headers that AcqKnowledge and LabChart put above their text exports."""
+"""The headers that AcqKnowledge and LabChart put above their text exports.
+
+LabChart's rows start with keys such as `ChannelTitle=`. In that of Biopac's AcqKnowledge, after a
+few titles come the interval, the number of channels, and a line each for every channel's name and
+unit. Then a row numbers the columns, and another counts their samples:
+
+    40 msec/sample
+    1 channels
+    Impedance
+    Ohms
+    sec     CH1
+            1500
+"""
 
 from __future__ import annotations
 
@@ -12,28 +24,18 @@ from vdnet.data.io.tables.cells import BadCell, parse_numbers
 from vdnet.data.io.time_grid import check_duration
 from vdnet.data.io.units import Unit
 
-# The header of a text export from Biopac's AcqKnowledge.
-#
-# After a few titles come the interval, the number of channels, and a line each for every channel's
-# name and unit. Then a row numbers the columns, and another counts their samples:
-#
-#     40 msec/sample
-#     1 channels
-#     Impedance
-#     Ohms
-#     sec     CH1
-#             1500
-
 _MAX_TITLES = 12
 _PADDING = ' \t,;"'
 _INTERVAL = re.compile(r"([\d.,]+(?:e[-+]?\d+)? ?[^\W\d]+)/sample", re.IGNORECASE)
 _CHANNELS = re.compile(r"(\d+) channels?", re.IGNORECASE)
 _COLUMN = re.compile(r"CH ?\d+", re.IGNORECASE)
+_KEY = re.compile(r"([A-Za-z]+)=(?:[\t;,]|\s*$)")
+_START = re.compile(r"Interval=([\t;,])")
 
 
 @dataclass(frozen=True)
 class AcqKnowledgeHeader:
-    """What such a header says, and how many `lines` it takes.
+    """What AcqKnowledge's header says, and how many `lines` it takes.
 
     `names`, `units` and `counts` have an entry for each column. A count of 0 is not stated.
     """
@@ -103,14 +105,8 @@ def _whole_number(cell: str) -> int | None:
     return None
 
 
-# LabChart's header, whose rows start with keys such as `ChannelTitle=`.
-
-_KEY = re.compile(r"([A-Za-z]+)=(?:[\t;,]|\s*$)")
-_START = re.compile(r"Interval=([\t;,])")
-
-
 def fields(lines: list[str]) -> dict[str, list[str]]:
-    """The cells after each key, if these lines start with such a header."""
+    """The cells after each key, if these lines start with LabChart's header."""
     found: dict[str, list[str]] = {}
     if start := _START.match(lines[0]):
         for line in lines:
@@ -121,7 +117,7 @@ def fields(lines: list[str]) -> dict[str, list[str]]:
 
 
 def labchart_rows(lines: list[str]) -> list[str]:
-    """The lines with such a header rewritten as a title, a row of names and a row of units.
+    """The lines with LabChart's header rewritten as a title, a row of names and a row of units.
 
     The number of lines stays the same, so that errors give the right line.
     """

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.data.io.lab_files.signals import (
+from tests.data.io.signals import (
     ECG,
     FS,
     KPA,

@@ -41,7 +41,7 @@ def small_steps(monkeypatch):
         "files._STEP_BYTES": 1001,
         "tables.rows._BLOCK_CHARACTERS": 700,
         "tables.rows.LONGEST_LINE": 200,
-        "tables.signal_table._MAX_KEPT_VALUES": 500,
+        "formats.text_table._MAX_KEPT_VALUES": 500,
     }.items():
         monkeypatch.setattr(f"vdnet.data.io.{name}", value)
 
