@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
 
 from vdnet.recording import Floats, Recording, Reference
 
@@ -44,10 +45,12 @@ class Source:
     Attributes:
         patients: The patients of those cases.
         load: Reads the cases. It can be pickled, so that any process can call it.
+        files: The files that `load` reads, which no output may replace.
     """
 
     patients: tuple[str, ...]
     load: Callable[[], list[Case]]
+    files: tuple[Path, ...] = ()
 
 
 @dataclass(frozen=True)

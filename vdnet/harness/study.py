@@ -10,12 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from vdnet.data.datasets.in_memory import dataset_from_cases
-from vdnet.data.datasets.intervals import Interval
 from vdnet.data.datasets.opening import MANIFEST_NAMES, open_dataset
 from vdnet.data.io.reader import Reading
-from vdnet.data.references.files import unscored_path
 from vdnet.data.simulate.cohorts import simulated_cohort
-from vdnet.dataset import CREDIT_FILE, Case, Dataset, Source
+from vdnet.dataset import CREDIT_FILE, Case, Dataset
 from vdnet.errors import VdnetError
 from vdnet.frontend.settings import FrontEnd
 from vdnet.harness.cases.analyser import Requirements, inputs_of
@@ -104,10 +102,7 @@ class DataRef:
         names = (*MANIFEST_NAMES, CREDIT_FILE.lower())
         yield from (path, *(file for file in folder.iterdir() if file.name.lower() in names))
         for source in dataset.sources:
-            for row in _intervals(source):
-                yield from filter(None, (row.recording, row.reference, row.compressions))
-                if row.reference:
-                    yield unscored_path(row.reference)
+            yield from source.files
 
     def record(self, digest: str) -> dict[str, Any]:
         """Return what a run folder keeps of the data: enough to open it again and recognise it."""
@@ -125,12 +120,6 @@ class DataRef:
         """Undo `record`. Cases in memory are not in a record, and must be given again."""
         reading = Reading(**record["reading"])
         return cls(record["path"], reading, record.get("recursive", False), record.get("offset_s"))
-
-
-def _intervals(source: Source) -> list[Interval]:
-    """Return the manifest rows that a source loads: the argument bound to its `load`."""
-    rows = next(iter(getattr(source.load, "args", ())), None)
-    return rows if isinstance(rows, list) else []
 
 
 def requirements_of(config: Config, live: bool = False) -> Requirements:

@@ -16,6 +16,7 @@ from vdnet.data.references.files import (
     UnknownOffset,
     read_compressions,
     read_reference,
+    unscored_path,
 )
 from vdnet.data.references.groups import MarkFilter
 from vdnet.dataset import ORIGIN_COLUMN, Case, Source
@@ -77,10 +78,14 @@ def group_into_sources(intervals: Sequence[Interval]) -> tuple[Source, ...]:
     by_file: dict[Path, list[Interval]] = {}
     for interval in intervals:
         by_file.setdefault(interval.recording, []).append(interval)
-    return tuple(
-        Source(tuple(dict.fromkeys(row.patient for row in rows)), partial(_load, rows))
-        for rows in by_file.values()
-    )
+    return tuple(map(_source, by_file.values()))
+
+
+def _source(rows: list[Interval]) -> Source:
+    files = [file for row in rows for file in (row.recording, row.reference, row.compressions)]
+    files += [unscored_path(row.reference) for row in rows if row.reference]
+    patients = tuple(dict.fromkeys(row.patient for row in rows))
+    return Source(patients, partial(_load, rows), tuple(filter(None, files)))
 
 
 def describe_simulated(groups: Iterable[Mapping[str, str]]) -> str:
