@@ -4,8 +4,8 @@ from scipy.ndimage import grey_opening, uniform_filter1d
 from scipy.signal import butter, sosfiltfilt
 
 from vdnet.frontend.analysis import analyse
-from vdnet.frontend.compression_rate import track_compressions
 from vdnet.frontend.filters import moving_extremes, moving_mean, resample, zero_phase
+from vdnet.frontend.lms import track_compressions
 from vdnet.frontend.settings import FrontEnd
 from vdnet.harness.config import load_config
 from vdnet.harness.scoring.metrics import count

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from vdnet.detector.rates import MINUTE_S, Findings, RateReading
 from vdnet.recording import Bools, Floats, Recording, Ventilations, covered_s
+from vdnet.runtime.storage import atomic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -73,17 +74,14 @@ class Detection(Ventilations):
             start_s: The first time to show. Default: the recording's start.
             end_s: The last time to show. Default: its end.
         """
-        from vdnet.detector.plot import DetectionParts, plot_detection
+        from vdnet.detector.plot import check_picture_path, plot_detection
 
-        parts = DetectionParts(
-            self.recording,
-            self.waveform,
-            self.candidates,
-            self.accepted,
-            self.unusable_s,
-            cannot_tell_spans(self),
-        )
-        return plot_detection(parts, None if path is None else Path(path), start_s, end_s)
+        figure = plot_detection(self.recording, self._findings, start_s, end_s)
+        if path is not None:
+            check_picture_path(Path(path))
+            with atomic(Path(path)) as scratch:
+                figure.savefig(scratch, dpi=110)
+        return figure
 
     def __repr__(self) -> str:
         recording = self.recording

@@ -14,7 +14,7 @@ import yaml
 
 from vdnet.errors import VdnetError
 from vdnet.frontend.inputs import Arrays
-from vdnet.models.graphs import open_session
+from vdnet.models.graphs import open_session, strip_converter_notes
 from vdnet.recording import Floats
 from vdnet.resources import detector_path
 from vdnet.runtime.storage import as_json_types, write_bytes
@@ -30,6 +30,7 @@ TOLERANCE = 1e-4
 _PREFIX = "vdnet."
 _PRODUCER_BYTES = b"\x12\x05vdnet"
 """The producer's name as it is encoded in a file's first bytes."""
+_CAUTION = "Research software, not a medical device. Nothing here is a clinical validation."
 _BATCH_ROWS = 64
 _SAME_PEAK_S = 0.05
 """A file's peak and the trained model's are the same one if they are closer than this."""
@@ -122,19 +123,13 @@ def open_model(path: Path, task: str | None = None) -> ModelFile:
 
 
 def _largest_difference(written: Floats, trained: Floats) -> float:
-    """Return the largest difference in probability between a file and the trained model."""
-    if trained.ndim > 1:
-        return _largest_peak_difference(written, trained)
-    if written.shape != trained.shape:
-        return np.inf
-    return float(np.abs(written - trained).max())
+    """Return the largest difference in probability between a file and the trained model.
 
-
-def _largest_peak_difference(written: Floats, trained: Floats) -> float:
-    """Compare two tables of `(peak_s, probability)` rows. A missing peak has probability 0.
-
+    Of `(peak_s, probability)` rows, a peak that the other table lacks has probability 0 there.
     Rounding may decide a tie between two samples either way, so the worst 1% of peaks are ignored.
     """
+    if trained.ndim == 1:
+        return float(np.abs(written - trained).max()) if written.shape == trained.shape else np.inf
     if not (len(written) and len(trained)):
         return float(np.r_[written[:, 1], trained[:, 1]].max(initial=0))
     differences = []
@@ -143,18 +138,6 @@ def _largest_peak_difference(written: Floats, trained: Floats) -> float:
         same_peak = np.abs(nearest[:, 0] - these[:, 0]) < _SAME_PEAK_S
         differences.append(np.abs(these[:, 1] - np.where(same_peak, nearest[:, 1], 0)))
     return float(np.quantile(np.concatenate(differences), 0.99, method="lower"))
-
-
-def _predict_from_bytes(path: Path, content: bytes, inputs: Arrays) -> Floats:
-    try:
-        return ModelFile({}, open_session(content)).predict(inputs)
-    except Exception as error:  # onnxruntime's errors share no other base class.
-        cause = " ".join(str(error).split())[:300]
-        raise VdnetError(
-            f"{path} was not written: onnxruntime cannot run the model's ONNX graph. The graph "
-            "must take the model's inputs by name, in any length or number of rows, and use only "
-            f"operators that onnxruntime has. It says: {cause}"
-        ) from error
 
 
 def _oldest_format_for(metadata: Mapping[str, Any]) -> int:
@@ -187,8 +170,6 @@ def write_model(
     """
     from onnx.helper import set_model_props
 
-    from vdnet.models.graphs import strip_converter_notes
-
     strip_converter_notes(model)
     model.producer_name, model.producer_version = "vdnet", __version__
     # The task comes last, so a file without one is known to be truncated.
@@ -199,20 +180,22 @@ def write_model(
     content = model.SerializeToString()
     first_row = {name: rows[:1] if rows.ndim else rows for name, rows in sample.items()}
     for inputs in (sample, first_row):
-        difference = _largest_difference(
-            _predict_from_bytes(path, content, inputs), predict(inputs)
-        )
+        try:
+            written = ModelFile({}, open_session(content)).predict(inputs)
+        except Exception as error:  # onnxruntime's errors share no other base class.
+            cause = " ".join(str(error).split())[:300]
+            raise VdnetError(
+                f"{path} was not written: onnxruntime cannot run the model's ONNX graph. The graph "
+                "must take the model's inputs by name, in any length or number of rows, and use "
+                f"only operators that onnxruntime has. It says: {cause}"
+            ) from error
+        difference = _largest_difference(written, predict(inputs))
         if not difference <= TOLERANCE:
             raise VdnetError(
                 f"{path} was not written: the ONNX graph differs from the trained model by "
                 f"{difference:.2g} in probability. Check the model's to_onnx method."
             )
     write_bytes(path, content)
-
-
-# A model file's metadata as a card for people to read.
-
-_CAUTION = "Research software, not a medical device. Nothing here is a clinical validation."
 
 
 def model_card(path: Path) -> str:

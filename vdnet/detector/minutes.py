@@ -10,8 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from vdnet.detector.rates import MINUTE_S
-from vdnet.frontend.analysis import Analysis, analyse
-from vdnet.frontend.scale import WIDE_PERCENTILE, WIDE_S
+from vdnet.frontend.analysis import WIDE_PERCENTILE, WIDE_S, Analysis, analyse
 from vdnet.frontend.settings import FrontEnd
 from vdnet.recording import Floats, Recording
 

@@ -19,21 +19,12 @@ from vdnet.frontend.settings import TRACE_FS_HZ, FrontEnd
 from vdnet.recording import Floats, Recording
 from vdnet.settings import Settings
 
-# The front end's ventilation waveform, as the plain `Recording` that `Findings` holds.
-
-
-def waveform_of(analysis: Analysis) -> Recording:
-    """Return the waveform at the front end's working rate."""
-    fs = analysis.settings.fs_hz
-    return Recording(analysis.waveform, fs, start_s=analysis.start_s, unit=analysis.unit)
+_BATCH_CANDIDATES = 256
 
 
 def coarse_waveform_of(analysis: Analysis) -> Recording:
     """Return only the samples that the rule for silence reads, which take far less memory."""
     return Recording(analysis.traces[0], TRACE_FS_HZ, start_s=analysis.start_s, unit=analysis.unit)
-
-
-_BATCH_CANDIDATES = 256
 
 
 class Header(Settings):
@@ -93,7 +84,9 @@ class Pipeline:
             probability[part] = self.predict(batch)
         candidates = analysis.candidates(probability)
         accepted = probability >= self.header.threshold
-        return Findings(candidates, accepted, analysis.unusable_s, waveform_of(analysis))
+        fs = analysis.settings.fs_hz
+        waveform = Recording(analysis.waveform, fs, start_s=analysis.start_s, unit=analysis.unit)
+        return Findings(candidates, accepted, analysis.unusable_s, waveform)
 
     def _measure(self, peaks: Floats, signal: Recording, unusable_s: Floats) -> Findings:
         """Turn a whole-signal model's `(peak_s, probability)` rows into candidates."""

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import percentile_filter
 
-from vdnet.frontend import scale
 from vdnet.frontend.candidates import find_candidates
 from vdnet.frontend.faults import find_faults
-from vdnet.frontend.filters import envelope, resample, zero_phase
+from vdnet.frontend.filters import envelope, moving_mean, resample, zero_phase
 from vdnet.frontend.lms import cancel_compressions, remove_leaking_bands
 from vdnet.frontend.settings import TRACE_FS_HZ, FrontEnd
 from vdnet.frontend.steps import step_slope
-from vdnet.recording import Floats, Ints, Recording, Ventilations
+from vdnet.recording import Bools, Floats, Ints, Recording, Ventilations
 
 
 class _Traces(NamedTuple):
@@ -35,6 +35,25 @@ ENVELOPES = ("compressions", "noise")
 _ENVELOPE_S = 0.6
 _NOISE_ABOVE_HZ = 1.0
 """Where the envelopes' band starts if `smoothing_hz` is not set."""
+
+# The usual size of the waveform stands in for a device's unknown gain.
+LOCAL_S = 60
+WIDE_S = 600
+WIDE_PERCENTILE = 70
+WIDE_SHARE = 0.5
+"""The scale is at least this share of the wide size, because in apnoea the local one is noise."""
+MIN_RISE = 0.25
+"""A candidate must rise by this many times the robust RMS. A usual breath rises by 3 to 4."""
+_HIGHPASS_HZ = 0.15
+"""The robust RMS ignores slower waves, which ring for many seconds around a movement."""
+_SLOW_ALLOWANCE = 1.6
+"""This factor makes up for the part of breaths and wander that lies under `_HIGHPASS_HZ`."""
+_BURST_S = 7
+"""A burst is the waveform's mean power over this time."""
+_USUAL_PERCENTILE = 60
+"""The percentile of a minute's bursts that is usual. Slow breathing and 30:2 still fill 40%."""
+_MAX_BURST = 2.5
+"""A burst counts for at most this many usual ones."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +91,7 @@ class Analysis:
         if not self.settings.scale_free:
             return np.ones(len(self.points))
         second = self.points[:, 1] // self.settings.fs_hz
-        size = np.maximum(self.local_rms[second], scale.WIDE_SHARE * self.wide_rms[second])
+        size = np.maximum(self.local_rms[second], WIDE_SHARE * self.wide_rms[second])
         return np.maximum(size, np.finfo(float).tiny)
 
     def candidates(self, probability: Floats | None = None) -> Ventilations:
@@ -102,10 +121,11 @@ def analyse(recording: Recording, settings: FrontEnd) -> Analysis:
 
     points = np.concatenate(points_by_segment)
     if settings.robust_scale:
-        local_rms = scale.robust_rms(waveform, usable, fs)
-        points = _drop_tiny_candidates(points, waveform, local_rms, fs)
+        local_rms = _robust_rms(waveform, usable, fs)
+        start, peak, _ = points.T
+        points = points[waveform[peak] - waveform[start] >= MIN_RISE * local_rms[peak // fs]]
     else:
-        local_rms = scale.local_rms(waveform, usable, fs)
+        local_rms = _local_rms(waveform, usable, fs)
     return Analysis(
         settings=settings,
         start_s=recording.start_s,
@@ -116,7 +136,7 @@ def analyse(recording: Recording, settings: FrontEnd) -> Analysis:
         traces=traces,
         points=points,
         local_rms=local_rms,
-        wide_rms=scale.wide_rms(local_rms, usable[::fs]),
+        wide_rms=_wide_rms(local_rms, usable[::fs]),
     )
 
 
@@ -146,6 +166,36 @@ def _write_traces(segment: _Traces, first: int, stride: int, out: Floats) -> Non
         row[first_column : first_column + len(coarse)] = coarse
 
 
-def _drop_tiny_candidates(points: Ints, waveform: Floats, local_rms: Floats, fs: int) -> Ints:
-    start, peak, _ = points.T
-    return points[waveform[peak] - waveform[start] >= scale.MIN_RISE * local_rms[peak // fs]]
+def _local_rms(waveform: Floats, usable: Bools, fs: int) -> Floats:
+    """Return, for each second, the RMS of the usable waveform over the surrounding minute."""
+    seconds = np.arange(0, len(waveform), fs)
+    energy = moving_mean(np.add.reduceat(waveform * waveform, seconds, dtype=float), LOCAL_S, 1)
+    count = moving_mean(np.add.reduceat(usable, seconds, dtype=float), LOCAL_S, 1)
+    return np.sqrt(np.maximum(energy, 0) / np.maximum(count, 1e-3))
+
+
+def _robust_rms(waveform: Floats, usable: Bools, fs: int) -> Floats:
+    """Return `_local_rms`, limited so that a brief, large movement does not inflate it."""
+    plain_rms, usable_seconds = _local_rms(waveform, usable, fs), np.flatnonzero(usable[::fs])
+    if not len(usable_seconds):
+        return plain_rms
+    fast = zero_phase(waveform[:: fs // TRACE_FS_HZ], "highpass", _HIGHPASS_HZ, TRACE_FS_HZ)
+    energy = np.add.reduceat(fast * fast, np.arange(0, len(fast), TRACE_FS_HZ))[usable_seconds]
+    bursts = np.maximum(moving_mean(energy / TRACE_FS_HZ, _BURST_S, 1), 0)
+    mirrored = np.pad(bursts, LOCAL_S // 2, mode="symmetric")
+    usual = percentile_filter(mirrored, _USUAL_PERCENTILE, LOCAL_S + 1)[LOCAL_S // 2 :]
+    capped = np.minimum(bursts, _MAX_BURST * usual[: len(bursts)])
+    rms = np.sqrt(np.maximum(moving_mean(capped, LOCAL_S, 1), 0))
+    limit = _SLOW_ALLOWANCE * np.interp(np.arange(len(plain_rms)), usable_seconds, rms)
+    return np.minimum(plain_rms, limit)
+
+
+def _wide_rms(rms: Floats, usable: Bools) -> Floats:
+    """Return, for each second, a high percentile of `rms` over the ten usable minutes around it."""
+    usable_seconds = np.flatnonzero(usable)
+    if not len(usable_seconds):
+        return np.zeros(len(rms))
+    if len(usable_seconds) <= WIDE_S:
+        return np.full(len(rms), np.percentile(rms[usable_seconds], WIDE_PERCENTILE))
+    wide = percentile_filter(rms[usable_seconds], WIDE_PERCENTILE, WIDE_S + 1, mode="reflect")
+    return np.interp(np.arange(len(rms)), usable_seconds, wide)

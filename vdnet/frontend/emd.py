@@ -12,8 +12,6 @@ from vdnet.frontend.compiled import compiled
 from vdnet.frontend.filters import resample, zero_phase
 from vdnet.recording import Bools, Floats, Ints, Recording
 
-# Splitting the impedance by empirical mode decomposition: Alonso et al. 2014, section 3.1.
-
 FS_HZ = 25
 """Nothing above 15 Hz, which the paper discards as noise, survives resampling to this rate."""
 VENTILATION_BELOW_HZ = 0.6
@@ -51,7 +49,7 @@ def _fast_modes(block: Floats) -> Floats:
 def decompose(segment: Recording) -> tuple[Floats, Floats]:
     """Split a segment with no faults into a compression and a ventilation signal, at `FS_HZ`.
 
-    It is decomposed in blocks, so that the work grows linearly with its length. The blocks overlap
+    This is the paper's section 3.1, done in blocks so that the work grows linearly. They overlap
     and fade into each other, because the decomposition is unreliable near a block's ends.
     """
     signal = resample(segment.impedance, segment.fs, FS_HZ)

@@ -20,8 +20,6 @@ from vdnet.frontend.settings import TRACE_FS_HZ
 from vdnet.recording import Floats, Ints
 from vdnet.settings import Settings
 
-# The signal around each candidate, and its neighbours, as networks see them.
-
 NEIGHBOUR_FEATURES = ("present", "offset_s", "rise_s", "fall_s", "rise", "fall", "height")
 _SPAN_EDGES = np.array([-128, -40, -15, -5, 5, 15, 40, 128])
 """The summarised spans' edges, in samples from the peak: 1, 3, 8 and 25.6 s on each side."""
@@ -100,25 +98,6 @@ def summary_features(analysis: Analysis) -> Floats:
         ]
         result[rows] = np.stack(statistics, axis=1).reshape(len(batch), -1)
     return result
-
-
-def neighbour_features(analysis: Analysis, each_side: int) -> Floats:
-    """Return `NEIGHBOUR_FEATURES` of the candidates around each one, and zero where none is."""
-    count, fs = len(analysis.points), analysis.settings.fs_hz
-    index = np.arange(count)[:, None] + np.arange(-each_side, each_side + 1)
-    present = (index >= 0) & (index < count)
-    start, peak, end = np.moveaxis(analysis.points[np.where(present, index, 0)], -1, 0)
-    height, scale = analysis.waveform[peak], analysis.scale[:, None]
-    features = [
-        present,
-        (peak - analysis.points[:, 1:2]) / fs,
-        (peak - start) / fs,
-        (end - peak) / fs,
-        (height - analysis.waveform[start]) / scale,
-        (height - analysis.waveform[end]) / scale,
-        height / scale,
-    ]
-    return np.stack(features, axis=1) * present[:, None, :]
 
 
 Rows = Floats | Windows
@@ -205,7 +184,22 @@ class Neighbours(Settings):
         return len(NEIGHBOUR_FEATURES), 2 * self.each_side + 1
 
     def extract(self, analysis: Analysis) -> Rows:
-        return neighbour_features(analysis, self.each_side).astype(np.float32)
+        """Return `NEIGHBOUR_FEATURES` of the candidates around each one, and zero where none is."""
+        count, fs = len(analysis.points), analysis.settings.fs_hz
+        index = np.arange(count)[:, None] + np.arange(-self.each_side, self.each_side + 1)
+        present = (index >= 0) & (index < count)
+        start, peak, end = np.moveaxis(analysis.points[np.where(present, index, 0)], -1, 0)
+        height, scale = analysis.waveform[peak], analysis.scale[:, None]
+        features = [
+            present,
+            (peak - analysis.points[:, 1:2]) / fs,
+            (peak - start) / fs,
+            (end - peak) / fs,
+            (height - analysis.waveform[start]) / scale,
+            (height - analysis.waveform[end]) / scale,
+            height / scale,
+        ]
+        return (np.stack(features, axis=1) * present[:, None, :]).astype(np.float32)
 
 
 class Summaries(Settings):

@@ -1,23 +1,99 @@
-"""Removing chest compressions with the LMS filter, and smoothing away what it leaves of them."""
+"""Removing chest compressions: their rate, the LMS filter, and smoothing away what it leaves."""
+
+from functools import lru_cache
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from vdnet.frontend.compiled import compiled
-from vdnet.frontend.compression_rate import track_compressions
-from vdnet.frontend.filters import moving_mean, multiply_by_coarse, ramp, zero_phase
+from vdnet.frontend.filters import moving_mean, multiply_by_coarse, odd_width, ramp, zero_phase
 from vdnet.frontend.settings import TRACE_FS_HZ, FrontEnd
 from vdnet.recording import Floats
 
-# The LMS harmonic canceller of Jaureguibeitia et al. 2020, equations 2 to 7.
+_RATES_PER_MIN = np.arange(56.0, 166.0, 2.0)
+_WINDOW_S = 4.0
+_BATCH_FRAMES = 32
+"""The windows in one matrix product. BLAS runs a product this small on one thread, which is faster
+on a busy machine."""
+_SECOND_HARMONIC_WEIGHT = 0.7
+_PERIODIC_SHARE = (0.25, 0.5)
+"""Presence rises from 0 to 1 as two harmonics' share of the power crosses this range."""
+
+
+@lru_cache
+def _basis(fs: int) -> tuple[Floats, Floats]:
+    """Return a Hann taper, and the tapered cosines and sines of each rate's first two harmonics.
+
+    They are symmetric about the window's centre, so only the half from the centre on is kept.
+    """
+    taper = np.hanning(odd_width(_WINDOW_S, fs) + 2)[1:-1]
+    taper = taper[len(taper) // 2 :] / taper.sum()
+    taper[0] /= 2  # The centre belongs to both halves.
+    hz = np.r_[_RATES_PER_MIN, 2 * _RATES_PER_MIN] / 60
+    phase = 2 * np.pi * np.outer(np.arange(len(taper)) / fs, hz)
+    waves = 2 * taper[:, None] * np.stack([np.cos(phase), np.sin(phase)])
+    return taper.astype(np.float32), waves.astype(np.float32)
+
+
+@compiled
+def _strongest_rhythm(padded: Floats, fs: int, taper: Floats, waves: Floats) -> Floats:
+    """Return two rows: each second's best rate, and that rate's share of the power around it.
+
+    Each window is folded about its centre into an even and an odd part, which halves the work of
+    its Fourier transform. Amplitudes are those of all fundamentals, then of all second harmonics.
+    """
+    half_width, n_rates = len(taper), len(_RATES_PER_MIN)
+    n_seconds = (len(padded) - 2 * half_width + fs - 1) // fs
+    result = np.empty((2, n_seconds))
+    even = np.zeros((_BATCH_FRAMES, half_width), np.float32)
+    odd = np.zeros((_BATCH_FRAMES, half_width), np.float32)
+    total_power, amplitude = np.empty(_BATCH_FRAMES), np.empty(2 * n_rates, np.float32)
+    for first in range(0, n_seconds, _BATCH_FRAMES):
+        n_frames = min(_BATCH_FRAMES, n_seconds - first)
+        for k in range(n_frames):
+            frame, power = padded[(first + k) * fs :], 1e-37
+            for n in range(half_width):
+                after, before = frame[half_width + n], frame[half_width - n]
+                even[k, n], odd[k, n] = after + before, after - before
+                power += taper[n] * (after * after + before * before)
+            total_power[k] = power
+        real, imaginary = even @ waves[0], odd @ waves[1]
+        for k in range(n_frames):
+            for n in range(len(amplitude)):
+                amplitude[n] = np.sqrt(real[k, n] ** 2 + imaginary[k, n] ** 2)
+            best, best_score = 0, -1.0
+            for n in range(n_rates):
+                score = amplitude[n] + _SECOND_HARMONIC_WEIGHT * amplitude[n_rates + n]
+                if score > best_score:
+                    best, best_score = n, score
+            periodic_power = (amplitude[best] ** 2 + amplitude[n_rates + best] ** 2) / 2
+            result[0, first + k] = _RATES_PER_MIN[best]
+            result[1, first + k] = periodic_power / total_power[k]
+    return result
+
+
+def track_compressions(signal: Floats, fs: int) -> tuple[Floats, Floats]:
+    """Return each second's compression rate per minute, and the compressions' presence (0 to 1).
+
+    Size plays no part, so a strong pulse is found as well. Cancelling it does no harm.
+    """
+    taper, waves = _basis(fs)
+    fast = moving_mean(moving_mean(signal, 0.6, fs), 0.6, fs)
+    np.subtract(signal, fast, out=fast)
+    padded = np.zeros(len(fast) + 2 * len(taper), np.float32)
+    largest = max(fast.max(), -fast.min()) or 1  # Scaled to 1, any gain fits in float32.
+    np.divide(fast, largest, out=padded[len(taper) : -len(taper)])
+    rate_per_min, share = _strongest_rhythm(padded, fs, taper, waves)
+    return median_filter(rate_per_min, 5, mode="mirror"), ramp(share, *_PERIODIC_SHARE)
 
 
 @compiled
 def cancel_harmonics(
     signal: Floats, omega: Floats, strength: Floats, step: float, harmonics: int
 ) -> Floats:
-    """Subtract the compressions' harmonics, and return what is left: e(n) of equation 5.
+    """Subtract the compressions' harmonics, as Jaureguibeitia et al. 2020 do in equations 2 to 7.
 
-    The paper has a constant `omega` and a `strength` of 1.
+    The result is their e(n). The paper has a constant `omega` and a `strength` of 1.
 
     Args:
         signal: The high-passed impedance.
@@ -47,8 +123,6 @@ def cancel_harmonics(
     return error
 
 
-# Removing chest compressions from the impedance, at a tracked rate or at a fixed one.
-
 _LEAD_IN_S = 2
 """The filter adapts on this much mirrored signal before it reaches the first sample."""
 _FADE_IN_PER_MIN = (62, 66)
@@ -57,14 +131,12 @@ _FADE_IN_PER_MIN = (62, 66)
 
 def cancel_compressions(signal: Floats, settings: FrontEnd) -> Floats:
     """Return a high-passed signal at `settings.fs_hz` without its compressions."""
-    if settings.compression_rate_per_min == "track":
-        return _cancel_at_tracked_rate(signal, settings)
-    return _cancel_at_fixed_rate(signal, settings.compression_rate_per_min, settings)
-
-
-def _cancel_at_tracked_rate(signal: Floats, settings: FrontEnd) -> Floats:
-    """Follow the rate that the signal shows, and rest the filter where there is no rhythm."""
     fs, step, harmonics = settings.fs_hz, settings.lms_step, settings.lms_harmonics
+    if settings.compression_rate_per_min != "track":
+        # As in the 2020 paper: always on, at a mechanical piston's known rate.
+        omega = _radians_per_sample(np.full(len(signal), settings.compression_rate_per_min), fs)
+        return cancel_harmonics(signal.copy(), omega, np.ones(len(signal)), step, harmonics)
+    # Follow the rate that the signal shows, and rest the filter where there is no rhythm.
     lead_in = _LEAD_IN_S * fs
     signal = np.pad(signal, (lead_in, 0), mode="reflect")
     rate_per_min, presence = track_compressions(signal, fs)
@@ -76,15 +148,6 @@ def _cancel_at_tracked_rate(signal: Floats, settings: FrontEnd) -> Floats:
     # The filter multiplies slow waves by 1 / (1 - μN) while it is on. Undo that.
     cancelled *= 1 - step * harmonics * np.square(strength, out=strength)
     return cancelled[lead_in:]
-
-
-def _cancel_at_fixed_rate(signal: Floats, rate_per_min: float, settings: FrontEnd) -> Floats:
-    """Run the filter as the 2020 paper does: always on, at a mechanical piston's known rate."""
-    omega = _radians_per_sample(np.full(len(signal), rate_per_min), settings.fs_hz)
-    strength = np.ones(len(signal))
-    return cancel_harmonics(
-        signal.copy(), omega, strength, settings.lms_step, settings.lms_harmonics
-    )
 
 
 def _radians_per_sample(rate_per_min: Floats, fs: int) -> Floats:

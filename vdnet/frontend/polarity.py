@@ -33,10 +33,6 @@ def sample_windows(recording: Recording) -> Floats:
     The channels are the band of breaths and all that is faster, both relative to that band's mean
     size. Windows with a gap or with no change are left out.
     """
-    return _split_bands(_downsampled_windows(recording))
-
-
-def _downsampled_windows(recording: Recording) -> Floats:
     length, total = round(_WINDOW_S * recording.fs), len(recording.impedance)
     # Each sample of a window is the mean of the recording's samples from one edge to the next.
     edges = np.round(np.arange(_WINDOW_S * _FS_HZ) * recording.fs / _FS_HZ).astype(int)
@@ -50,7 +46,7 @@ def _downsampled_windows(recording: Recording) -> Floats:
         counts = np.add.reduceat(known, edges, dtype=int)
         if counts.all() and np.ptp(samples[known]):
             rows.append(sums / counts)
-    return np.reshape(rows, (-1, len(edges)))
+    return _split_bands(np.reshape(rows, (-1, len(edges))))
 
 
 def _split_bands(windows: Floats) -> Floats:

@@ -6,8 +6,6 @@ from pydantic import Field, model_validator
 
 from vdnet.settings import Settings
 
-# The front end's settings.
-
 TRACE_FS_HZ = 5
 """The rate of the traces that networks see. The working rate is a multiple of it."""
 
@@ -61,12 +59,9 @@ class FrontEnd(Settings):
         return self
 
 
-# Reading the front-end settings of configs and detector files that older releases wrote.
-#
-# An old file must keep the front end that its model was trained behind. So each step that was added
-# later has a setting, which is switched off here for files that predate it.
-
 _ADDED_IN_FORMAT_2 = ("adaptive_band", "fast_breaths", "strict_phases", "robust_scale")
+"""An old file must keep the front end that its model was trained behind. So each step that was
+added later has a setting, which is switched off for files that predate it."""
 
 
 def upgrade_format_1(stored: dict[str, Any]) -> dict[str, Any]:

@@ -106,20 +106,15 @@ def breathing_band(signal: Recording) -> Recording:
 
 
 @compiled
-def _foot(waveform: Floats, peak: int, limit: int) -> int:
-    """Walk from a peak towards `limit`, and return the first sample that is nearly the lowest."""
-    lowest = waveform[min(peak, limit) : max(peak, limit) + 1].min()
-    level, at = lowest + _FOOT_SHARE * (waveform[peak] - lowest), peak
-    while at != limit and (at == peak or waveform[at] > level):
-        at += 1 if limit > peak else -1
-    return at
-
-
-@compiled
 def _feet(waveform: Floats, peaks: Ints, limits: Ints) -> Ints:
-    feet = np.empty(len(peaks), np.int64)
-    for n in range(len(peaks)):
-        feet[n] = _foot(waveform, peaks[n], limits[n])
+    """Walk from each peak towards its limit, to the first sample that is nearly the lowest."""
+    feet = peaks.copy()
+    for n, peak in enumerate(peaks):
+        limit = limits[n]
+        lowest = waveform[min(peak, limit) : max(peak, limit) + 1].min()
+        level = lowest + _FOOT_SHARE * (waveform[peak] - lowest)
+        while feet[n] != limit and (feet[n] == peak or waveform[feet[n]] > level):
+            feet[n] += 1 if limit > peak else -1
     return feet
 
 

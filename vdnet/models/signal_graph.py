@@ -16,8 +16,6 @@ from vdnet.frontend.whole_signal import FS_HZ, MIN_COVERAGE
 from vdnet.models.graphs import IR_VERSION, OPSET, THRESHOLD, open_session
 from vdnet.recording import Floats
 
-# Writing an ONNX graph as ordinary function calls.
-
 Shape = list[int | str]
 
 
@@ -53,18 +51,13 @@ class Builder:
 
     def model(self, inputs: Mapping[str, Shape], outputs: Mapping[str, Shape]) -> onnx.ModelProto:
         """Return the graph so far, with float32 inputs and outputs of these names and shapes."""
-        graph = helper.make_graph(
-            self.nodes, "vdnet", _float_values(inputs), _float_values(outputs), self.constants
+        ins, outs = (
+            [helper.make_tensor_value_info(name, TensorProto.FLOAT, each[name]) for name in each]
+            for each in (inputs, outputs)
         )
+        graph = helper.make_graph(self.nodes, "vdnet", ins, outs, self.constants)
         opsets = [helper.make_opsetid("", OPSET)]
         return helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION)
-
-
-def _float_values(shapes: Mapping[str, Shape]) -> list[onnx.ValueInfoProto]:
-    return [
-        helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, shape)
-        for name, shape in shapes.items()
-    ]
 
 
 # From raw impedance to a signal network's channels: resampling, fixed filters and scaling.
