@@ -60,7 +60,6 @@ validation:
 
 nav:
   - Start: index.md
-  - installing.md
   - Guides:
       - 1. Label breaths: guides/label.md
       - 2. Benchmark detectors: guides/benchmark.md
@@ -71,31 +70,21 @@ nav:
   - Data and files:
       - your-data.md
       - datasets.md
-      - label-files.md
-      - data.md
       - formats.md
   - Comparing models:
       - benchmarking.md
-      - resuming.md
+      - models.md
       - settings.md
-      - resuming.md
-      - Networks: networks.md
       - reports.md
       - stress.md
   - Using a detector:
-      - rates.md
+      - porting.md
       - review-figures.md
   - Methods and results:
       - methods.md
-      - capnogram.md
-      - compressions.md
       - results.md
-  - Extending and porting:
-      - adding-a-model.md
-      - adding-a-format.md
-      - porting.md
-      - porting-the-front-end.md
-      - architecture.md
   - Look-up:
       - api.md
       - glossary.md
+      - architecture.md
+      - upgrading.md

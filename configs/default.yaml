@@ -1,5 +1,5 @@
 # Every model behind the adaptive front end. Settings that are left out keep their defaults;
-# docs/benchmarking.md lists them.
+# docs/settings.md lists them.
 format: 2
 folds: 5
 repeats: 1

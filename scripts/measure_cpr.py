@@ -1,4 +1,4 @@
-"""Regenerate the figures of docs/compressions.md and docs/capnogram.md.
+"""Regenerate the figures of docs/review-figures.md and docs/datasets.md.
 
     python scripts/measure_cpr.py [real] [clips] [capnogram] [simulated] [emd-thresholds]
 

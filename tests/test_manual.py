@@ -155,7 +155,10 @@ def test_the_site_builds_and_loads_nothing_from_the_network(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
     built = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert built.returncode == 0, built.stderr
-    assert "RateMonitor" in (tmp_path / "search/search_index.json").read_text(encoding="utf-8")
+    index = json.loads((tmp_path / "search/search_index.json").read_text(encoding="utf-8"))
+    titles = " ".join(section["title"] for section in index["docs"])
+    for word in ("RateMonitor", "Deployment", "PyTorch", "ROSC", "to_onnx"):
+        assert word in titles
     remote_resource = r"""<(?:link|script|img|iframe)\b[^>]*(?:href|src)=["']?(?:https?:)?//"""
     for page in tmp_path.rglob("*.html"):
         assert not re.search(remote_resource, page.read_text(encoding="utf-8")), page.name

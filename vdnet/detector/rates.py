@@ -1,6 +1,6 @@
 """The ventilation rate of a minute, its quality, and when vdnet cannot tell.
 
-docs/rates.md gives the rules in words. `scripts/measure_silence.py` measures them for any
+docs/guides/deploy.md has the rules. `scripts/measure_silence.py` measures them for any
 detector, and shows what taking each one away costs.
 """
 

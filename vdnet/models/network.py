@@ -43,7 +43,7 @@ W = TypeVar("W", bound=WindowSettings)
 _SMALL_COHORT = 30
 """Up to this many training patients, the default regularisation is at its strongest."""
 _FINE_TUNING = {"learning_rate": 0.0003, "min_steps": 200, "blanking": 0.0}
-"""The defaults that differ with `init`. docs/networks.md says how they were chosen."""
+"""The defaults that differ with `init`. docs/models.md says how they were chosen."""
 
 
 def check_network(model: object) -> None:

@@ -1,4 +1,4 @@
-"""The recipe in docs/adding-a-format.md, followed with the module and the row that it shows."""
+"""The recipe in docs/your-data.md, followed with the module and the row that it shows."""
 
 import re
 import sys
@@ -11,7 +11,7 @@ import soundfile
 from vdnet import read
 from vdnet.data.io import find_recordings, formats
 
-PAGE = Path(__file__).parents[3] / "docs" / "adding-a-format.md"
+PAGE = Path(__file__).parents[3] / "docs" / "your-data.md"
 
 
 def test_the_recipe(tmp_path, monkeypatch):

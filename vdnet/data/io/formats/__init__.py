@@ -1,6 +1,6 @@
 """The file formats: one module for each, and the table `FORMATS` that lists them.
 
-docs/adding-a-format.md shows how to add one. A format's module defines:
+docs/your-data.md shows how to add one. A format's module defines:
 
 - `channels(path, fs)`, which lists the file's signals. `fs` is the user's rate, if they gave one;
 - optionally `is_recording(path)`, if a search of a folder should pass over some such files;
