@@ -29,7 +29,7 @@ from .recording import Capnogram as Capnogram
 from .recording import Recording as Recording
 from .recording import Reference as Reference
 from .recording import Ventilations as Ventilations
-from .tools.review.review_recording import review as review
+from .tools.review.one_case import review as review
 from .tools.stress.stress import StressResult as StressResult
 from .tools.stress.stress import stress as stress
 from .version import __version__ as __version__

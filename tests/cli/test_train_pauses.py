@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from vdnet.data.simulate.cohorts import simulated_cohort
-from vdnet.detector.compressions import window_features
 from vdnet.detector.compressions.detectors import PauseModel
+from vdnet.detector.compressions.features import PAPER_FEATURES
 from vdnet.resources import shipped_folder
 from vdnet.tools.pause_training import train as training
 
@@ -76,7 +76,7 @@ def test_the_papers_features_alone(cli, manifest, tmp_path):
     model, scores = tmp_path / "paper.onnx", tmp_path / "s.json"
     words = ("--features", "paper", "--folds", 2, "--jobs", 1, "--json", scores)
     assert cli("train-pauses", manifest, "--out", model, *words).status == 0
-    assert json.loads(scores.read_text())["kept_features"] == list(window_features.NAMES)
+    assert json.loads(scores.read_text())["kept_features"] == list(PAPER_FEATURES)
     assert not PauseModel(model).size_rule
     assert cli("train-pauses", "--score", model, "--patients", 1).status == 0
 

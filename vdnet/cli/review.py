@@ -1,16 +1,11 @@
 """vdnet review: compressions, pauses and ventilations of a whole resuscitation."""
 
-from __future__ import annotations
-
 from pathlib import Path, PurePosixPath
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from vdnet.cli import options
-
-if TYPE_CHECKING:
-    from vdnet.runtime.workers import Failure
 
 EXAMPLE = "vdnet review case.json --out review/ --exclude 13:25-36:48"
 
@@ -61,34 +56,43 @@ def command(
     **reading: Any,
 ) -> None:
     """Write an offline report of a resuscitation; for a folder, also one row for each case."""
-    from vdnet.data.io.folder import as_folder
+    from vdnet.data.io.folder import as_folder, report_failures
     from vdnet.data.io.reader import Reading
-    from vdnet.tools.review.manifest import Entry, manifest_columns
-    from vdnet.tools.review.review_files import ReviewOptions, review_file, review_many
+    from vdnet.tools.review import many_cases
     from vdnet.tools.timeline.clock import parse_span, parse_time
 
     data = as_folder(file)
-    entry = Entry(
+    entry = many_cases.Entry(
         data,
+        Reading(**reading),
+        options={
+            "model": model,
+            "pause_model": pause_model,
+            "compressions": compressions,
+            "hyperventilation_above_per_min": hyperventilation,
+        },
         start_s=None if start is None else parse_time(start),
         end_s=None if end is None else parse_time(end),
         airway_s=None if airway is None else parse_time(airway),
         exclude=tuple(map(parse_span, exclude or ())),
-        reading=Reading(**reading),
         reference=reference,
     )
-    shared = ReviewOptions(model, pause_model, compressions, hyperventilation)
-    if data.is_dir() or manifest_columns(data):
-        results = review_many(
-            entry, out, shared, recursive=recursive, overwrite=overwrite, jobs=jobs
-        )
-        _report_many(results, file, out)
-    else:
-        _report_one(review_file(entry, out, shared, overwrite), out)
+    if not data.is_dir() and not many_cases.manifest_columns(data):
+        _report_one(many_cases.review_entry(overwrite, (entry, out)), out)
+        return
+    rows = many_cases.review_many(entry, out, recursive=recursive, overwrite=overwrite, jobs=jobs)
+    failed = [(PurePosixPath(row["recording"]), row["error"]) for row in rows if "error" in row]
+    table = out / many_cases.CASES_FILE
+    print(f"Reviewed {len(rows) - len(failed)} of {len(rows)} recordings: {table}")
+    report_failures(
+        failed,
+        f"{len(failed)} of {len(rows)} recordings in {file} could not be reviewed. "
+        f"The error column of {table} says why.",
+    )
 
 
 def _report_one(summary: dict[str, Any], out: Path) -> None:
-    from vdnet.tools.review.headlines import headlines, sources, trial_headlines
+    from vdnet.tools.review.wording import headlines, sources, trial_headlines
 
     for line in (*headlines(summary), *trial_headlines(summary)):
         detail = f" ({line.detail})" if line.detail else ""
@@ -97,19 +101,3 @@ def _report_one(summary: dict[str, Any], out: Path) -> None:
         print(f"Note: {summary['notes']}")
     print(sources(summary))
     print(f"Report: {out / 'report.html'}")
-
-
-def _report_many(
-    results: list[tuple[PurePosixPath, dict[str, Any] | Failure]], source: Path, out: Path
-) -> None:
-    from vdnet.data.io.folder import report_failures
-    from vdnet.runtime.workers import Failure
-    from vdnet.tools.review.review_files import CASES_FILE
-
-    failed = [(path, result.message) for path, result in results if isinstance(result, Failure)]
-    print(f"Reviewed {len(results) - len(failed)} of {len(results)} recordings: {out / CASES_FILE}")
-    report_failures(
-        failed,
-        f"{len(failed)} of {len(results)} recordings in {source} could not be reviewed. "
-        f"The error column of {out / CASES_FILE} says why.",
-    )

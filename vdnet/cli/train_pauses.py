@@ -55,12 +55,14 @@ def command(
     if out is not None and json_file is not None and out.resolve() == json_file.resolve():
         raise VdnetError(f"--out and --json both name {out}. Give each a file.")
 
+    from vdnet.data.datasets.opening import open_dataset
     from vdnet.data.io.reader import Reading
     from vdnet.harness.study import DataRef
+    from vdnet.tools.pause_training.patients import pause_cohort
     from vdnet.tools.pause_training.scores import describe_scores
-    from vdnet.tools.pause_training.train import open_labels, score_pauses, train_pauses
+    from vdnet.tools.pause_training.train import score_pauses, train_pauses
 
-    dataset = open_labels(data, Reading(**reading), patients, seed)
+    dataset = open_dataset(data, Reading(**reading)) if data else pause_cohort(patients, seed)
     name = str(data or "The simulated cohort")
     inputs = [score, *DataRef(data).files(dataset)]
     with claim_file(out, overwrite, inputs), claim_file(json_file, overwrite, inputs):

@@ -5,7 +5,7 @@ import pytest
 
 import vdnet
 from vdnet.data.simulate.cohorts import simulated_cohort
-from vdnet.detector.compressions import window_features, windows
+from vdnet.detector.compressions import features, windows
 from vdnet.detector.compressions.detectors import DETECTORS, compression_detector
 from vdnet.detector.compressions.pauses import find_pauses
 from vdnet.frontend.faults import find_faults
@@ -57,8 +57,8 @@ def test_features_of_a_tone_and_of_noise():
     tone = np.sin(2 * np.pi * 2 * np.arange(250) / 50).reshape(5, 50)
     noise = np.random.default_rng(0).normal(size=(5, 50))
     of_tone, of_noise = (
-        dict(zip(window_features.NAMES, table[-1], strict=True))
-        for table in (window_features.window_features(x, x, np.ones(5)) for x in (tone, noise))
+        dict(zip(features.PAPER_FEATURES, table[-1], strict=True))
+        for table in (features.paper_features(x, x, np.ones(5)) for x in (tone, noise))
     )
     assert len(of_tone) == 18
     assert of_tone["peak_frequency"] == pytest.approx(2, abs=0.2)

@@ -14,8 +14,8 @@ from scipy import fft
 from scipy.ndimage import binary_closing, median_filter
 from scipy.signal import find_peaks
 
+from vdnet.detector.compressions.features import FS_HZ
 from vdnet.detector.compressions.pauses import split_series
-from vdnet.detector.compressions.window_features import FS_HZ
 from vdnet.detector.compressions.windows import Stretch, Windows
 from vdnet.frontend.emd import interpolate_peaks
 from vdnet.frontend.filters import zero_phase

@@ -1,4 +1,4 @@
-"""The compression detectors, by name."""
+"""The two compression detectors: the forest of a pause model, and that of Alonso et al. 2014."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from vdnet.detector.compressions.crests import place_compressions
+from vdnet.detector.compressions.features import FEATURES
 from vdnet.detector.compressions.pauses import series_spans
 from vdnet.detector.compressions.pulse_or_cpr import apply_size_rule
-from vdnet.detector.compressions.windows import FEATURES, Windows, cut_windows
-from vdnet.detector.file import ModelFile, open_model
+from vdnet.detector.compressions.windows import Windows, cut_windows
+from vdnet.detector.file import open_model
 from vdnet.errors import VdnetError
 from vdnet.frontend.emd import (
     FS_HZ,
@@ -28,10 +29,33 @@ from vdnet.recording import Bools, Floats, merge_spans, no_spans, subtract_spans
 from vdnet.resources import shipped_folder
 from vdnet.settings import unknown_name_message
 
-# The pause detector's file: a forest that gives the probability of no compressions in a window.
-
 TASK = "pauses"
 SHIPPED_FILE = "pauses.onnx"
+DETECTORS = ("forest", "emd")
+_SHORTEST_SPAN_S = 2.9
+"""Uncertain or presumed time of under three windows is not reported."""
+MEMORY = 6
+_FORGET_S = 2.0
+_LASTING_PEAKS = 31
+
+
+class Compressions(NamedTuple):
+    """What a compression detector found in a recording.
+
+    Attributes:
+        times_s: The time of full depth of each compression.
+        uncertain_s: Spans with a rhythm that may be a pulse or compressions. None are listed there.
+        presumed_s: Spans whose compressions are listed, though no pause or scale confirms them.
+        pause_model: The model that found them, by its file and a hash.
+    """
+
+    times_s: Floats
+    uncertain_s: Floats = no_spans()
+    presumed_s: Floats = no_spans()
+    pause_model: str | None = None
+
+
+CompressionDetector = Callable[[Faults], Compressions]
 
 
 def pause_model_path(given: str | Path | None = None) -> Path:
@@ -42,15 +66,11 @@ def pause_model_path(given: str | Path | None = None) -> Path:
 
 
 class PauseModel:
-    """An opened pause detector.
-
-    Args:
-        path: Its file, or `shipped`, the default.
-    """
+    """The forest of a pause model's file, or of `shipped`, the default."""
 
     def __init__(self, path: str | Path | None = None) -> None:
         path = pause_model_path(path)
-        self._file: ModelFile = open_model(path, TASK)
+        self._file = open_model(path, TASK)
         names = self._file.metadata.get("features")
         if not isinstance(names, list) or not names or names != list(FEATURES[: len(names)]):
             raise VdnetError(
@@ -66,17 +86,36 @@ class PauseModel:
         """Give each window's probability of no compressions, from its row of `FEATURES`."""
         return self._file.predict({"features": features[:, : self._feature_count]})
 
+    def detect(self, faults: Faults) -> Compressions:
+        """Find the compressions in a recording's usable stretches."""
+        windows = cut_windows(faults)
+        found = from_windows(windows, self.predict(windows.features), self.size_rule)
+        return found._replace(pause_model=self.label)
 
-# The compression detector of Alonso et al. 2014, section 3.3.
 
-MEMORY = 6
-_FORGET_S = 2.0
-_LASTING_PEAKS = 31
+def _as_spans(windows: Windows, chosen: Bools, less_s: Floats) -> Floats:
+    """Join the chosen windows into spans, without `less_s` and unusable time."""
+    spans_s = merge_spans(windows.centre_s[chosen, None] + np.array([-0.501, 0.501]))
+    spans_s = subtract_spans(spans_s, merge_spans(np.r_[less_s, windows.unusable_s]))
+    return spans_s[spans_s[:, 1] - spans_s[:, 0] >= _SHORTEST_SPAN_S]
+
+
+def from_windows(windows: Windows, pause_probability: Floats, size_rule: bool) -> Compressions:
+    """Place the compressions from a forest's probabilities, corrected by size if `size_rule`."""
+    if not size_rule:
+        return Compressions(place_compressions(windows, pause_probability))
+    verdict = apply_size_rule(windows, pause_probability)
+    times_s = place_compressions(windows, verdict.pause_probability, notches=True)
+    return Compressions(
+        times_s,
+        _as_spans(windows, verdict.suspect, series_spans(times_s)),
+        _as_spans(windows, verdict.presumed, no_spans()),
+    )
 
 
 @dataclass(frozen=True)
 class Thresholds:
-    """The detector's thresholds.
+    """The thresholds of the `emd` detector: Alonso et al. 2014, section 3.3.
 
     The paper gives no values. These are the best of `scripts/measure_cpr.py emd-thresholds`.
 
@@ -124,61 +163,12 @@ def pick_compressions(stretches: list[Fluctuations], thresholds: Thresholds) -> 
     return np.concatenate(times_s)
 
 
-_SHORTEST_SPAN_S = 2.9
-"""Uncertain or presumed time of under three windows is not reported."""
-
-
-class Compressions(NamedTuple):
-    """What a compression detector found in a recording.
-
-    Attributes:
-        times_s: The time of full depth of each compression.
-        uncertain_s: Spans with a rhythm that may be a pulse or compressions. None are listed there.
-        presumed_s: Spans whose compressions are listed, though no pause or scale confirms them.
-        pause_model: The model that found them, by its file and a hash.
-    """
-
-    times_s: Floats
-    uncertain_s: Floats = no_spans()
-    presumed_s: Floats = no_spans()
-    pause_model: str | None = None
-
-
-CompressionDetector = Callable[[Faults], Compressions]
-
-
-def _as_spans(windows: Windows, chosen: Bools, less_s: Floats) -> Floats:
-    """Join the chosen windows into spans, without `less_s` and unusable time."""
-    spans_s = merge_spans(windows.centre_s[chosen, None] + np.array([-0.501, 0.501]))
-    spans_s = subtract_spans(spans_s, merge_spans(np.r_[less_s, windows.unusable_s]))
-    return spans_s[spans_s[:, 1] - spans_s[:, 0] >= _SHORTEST_SPAN_S]
-
-
-def from_windows(windows: Windows, pause_probability: Floats, size_rule: bool) -> Compressions:
-    """Place the compressions from a forest's probabilities, corrected by size if `size_rule`."""
-    if not size_rule:
-        return Compressions(place_compressions(windows, pause_probability))
-    verdict = apply_size_rule(windows, pause_probability)
-    times_s = place_compressions(windows, verdict.pause_probability, notches=True)
-    return Compressions(
-        times_s,
-        _as_spans(windows, verdict.suspect, series_spans(times_s)),
-        _as_spans(windows, verdict.presumed, no_spans()),
-    )
-
-
-def _forest(pause_model: str | Path | None) -> CompressionDetector:
-    model = PauseModel(pause_model)
-
-    def detect(faults: Faults) -> Compressions:
-        windows = cut_windows(faults)
-        found = from_windows(windows, model.predict(windows.features), model.size_rule)
-        return found._replace(pause_model=model.label)
-
-    return detect
-
-
-def _emd(pause_model: str | Path | None) -> CompressionDetector:
+def compression_detector(name: str, pause_model: str | Path | None = None) -> CompressionDetector:
+    """Make the function from a recording's usable stretches to its compressions."""
+    if name not in DETECTORS:
+        raise VdnetError(unknown_name_message("compression detector", name, list(DETECTORS)))
+    if name == "forest":
+        return PauseModel(pause_model).detect
     if pause_model is not None:
         raise VdnetError(
             f"The emd detector has no use for {pause_model}. Leave out --pause-model, or choose "
@@ -187,13 +177,3 @@ def _emd(pause_model: str | Path | None) -> CompressionDetector:
     return lambda faults: Compressions(
         pick_compressions(compression_fluctuations(faults), Thresholds())
     )
-
-
-DETECTORS = {"forest": _forest, "emd": _emd}
-
-
-def compression_detector(name: str, pause_model: str | Path | None = None) -> CompressionDetector:
-    """Make the function from a recording's usable stretches to its compressions."""
-    if name not in DETECTORS:
-        raise VdnetError(unknown_name_message("compression detector", name, list(DETECTORS)))
-    return DETECTORS[name](pause_model)

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
 
-from vdnet.detector.compressions.context_features import FRAME_S
 from vdnet.detector.compressions.crests import THRESHOLD
-from vdnet.detector.compressions.windows import FEATURES, Windows
+from vdnet.detector.compressions.features import FEATURES, FRAME_S
+from vdnet.detector.compressions.windows import Windows
 from vdnet.recording import Bools, Floats, runs
 
 # A pulse swings by a tenth or two of an ohm, and compressions by about 1 to 5.

@@ -7,14 +7,12 @@ from typing import Final
 
 import numpy as np
 
-from vdnet.detector.compressions import context_features, window_features
-from vdnet.detector.compressions.context_features import Rhythm, measure_rhythm
-from vdnet.detector.compressions.window_features import FS_HZ, PREVIOUS_WINDOWS
+from vdnet.detector.compressions import features
+from vdnet.detector.compressions.features import FEATURES, FS_HZ, PREVIOUS_WINDOWS, Rhythm
 from vdnet.frontend.faults import Faults
 from vdnet.frontend.filters import resample, zero_phase
 from vdnet.recording import Floats, Ints
 
-FEATURES = (*window_features.NAMES, *context_features.NAMES)
 BAND_HZ = (0.9, 6.0)
 HIGH_BAND_HZ = (2.0, 8.0)
 FILTER_ORDER: Final = 3
@@ -75,8 +73,8 @@ def _measure_stretch(signal: Floats) -> tuple[Floats, ...]:
     band = _band_pass(signal, BAND_HZ)
     slow_size = np.sqrt(np.square(_band_pass(signal, _SLOW_BAND_HZ)[index]).mean(axis=1))
     high_band = _band_pass(signal, HIGH_BAND_HZ)[index]
-    regular = context_features.regularity(band, first)
-    return band[index], high_band, slow_size, regular, measure_rhythm(signal, band, first)
+    regular = features.regularity(band, first)
+    return band[index], high_band, slow_size, regular, features.measure_rhythm(signal, band, first)
 
 
 def _paper_features(band: Floats, high_band: Floats, scale: Floats) -> Floats:
@@ -84,7 +82,7 @@ def _paper_features(band: Floats, high_band: Floats, scale: Floats) -> Floats:
     chunks = []
     for first in range(0, len(scale), _CHUNK):
         rows = slice(max(first - PREVIOUS_WINDOWS, 0), first + _CHUNK)
-        chunk = window_features.window_features(band[rows], high_band[rows], scale[rows])
+        chunk = features.paper_features(band[rows], high_band[rows], scale[rows])
         chunks.append(chunk[first - rows.start :])
     return np.vstack(chunks)
 
@@ -101,23 +99,18 @@ def cut_windows(faults: Faults) -> Windows:
         rows = slice(row, row + len(centres[-1]))
         stretches.append(Stretch(segment.start_s, signal.astype(np.float32), rows))
     if not stretches:
-        none, features = np.empty(0), np.empty((0, len(FEATURES)), np.float32)
-        return Windows([], none, features, faults.unusable_s, none, Rhythm(*[none] * 5), False)
+        none, table = np.empty(0), np.empty((0, len(FEATURES)), np.float32)
+        return Windows([], none, table, faults.unusable_s, none, Rhythm(*[none] * 5), False)
     band, high_band, slow_size, regular, rhythm = map(np.concatenate, zip(*measures, strict=True))
     size = band.std(axis=1)
     least = _LEAST_SIZE * size.max() or 1.0  # A flat signal still needs a size to divide by.
     size, slow_size = np.maximum(size, least), np.maximum(slow_size, least)
-    scale = context_features.nearby_size(size)
-    features = np.hstack(
-        [
-            _paper_features(band, high_band, scale),
-            context_features.context_features(size, slow_size, regular),
-        ]
-    )
+    paper = _paper_features(band, high_band, features.nearby_size(size))
+    context = features.context_features(size, slow_size, regular)
     return Windows(
         stretches,
         np.concatenate(centres),
-        features.astype(np.float32),
+        np.hstack([paper, context]).astype(np.float32),
         faults.unusable_s,
         size,
         Rhythm(*rhythm.T),

@@ -18,6 +18,26 @@ from vdnet.recording import Bools, Floats, inside, merge_spans
 
 COMPRESSION_TOLERANCE_S = 0.25
 _HALF_CYCLE_S = 0.25
+_LEVELS = {
+    "windows": "1 s windows without compressions",
+    "compressions": "Compressions, within 0.25 s",
+    "pauses": "Pauses of 3 s or more",
+    "episodes": "Compression rate of each episode",
+}
+_FIGURES = {
+    "true": "Labelled",
+    "se": "Se",
+    "sp": "Sp",
+    "ppv": "PPV",
+    "f1": "F1",
+    "auc": "AUC",
+    "boundary_error_s": "Boundary error, s",
+    "start_error_s": "Start error, s",
+    "duration_error_s": "Duration error, s",
+    "missed": "None found",
+    "mean_error_per_min": "Mean error, /min",
+    "error_sd_per_min": "Its SD, /min",
+}
 
 
 def _is_pause(windows: Windows, compressions_s: Floats) -> Bools:
@@ -96,18 +116,6 @@ class Tally:
         self.errors_s.extend(
             np.array([found.start_s[i] - true.start_s[j], found.end_s[i] - true.end_s[j]])
             for i, j in pairs
-        )
-
-    def add(self, case: LabelledInterval, probability: Floats, found_s: Floats) -> None:
-        """Count the windows and the events of one interval."""
-        scored = case.is_scored(case.windows.centre_s)
-        self.labels.extend(case.labels()[scored].tolist())
-        self.probability.extend(probability[scored].tolist())
-        true_s = case.compressions_s
-        self.add_events(
-            found_s[case.is_scored(found_s)],
-            true_s[case.is_scored(true_s)],
-            case.windows.unusable_s,
         )
 
 
@@ -195,32 +203,13 @@ def tally_patients(
         else:
             probability = predict(case.windows.features)
             found_s = from_windows(case.windows, probability, size_rule).times_s
-        tallies.setdefault(case.patient, Tally()).add(case, probability, found_s)
+        tally = tallies.setdefault(case.patient, Tally())
+        scored = case.is_scored(case.windows.centre_s)
+        tally.labels.extend(case.labels()[scored].tolist())
+        tally.probability.extend(probability[scored].tolist())
+        found_s, true_s = (each[case.is_scored(each)] for each in (found_s, case.compressions_s))
+        tally.add_events(found_s, true_s, case.windows.unusable_s)
     return list(tallies.values())
-
-
-# A pause detector's scores as text.
-
-_LEVELS = {
-    "windows": "1 s windows without compressions",
-    "compressions": "Compressions, within 0.25 s",
-    "pauses": "Pauses of 3 s or more",
-    "episodes": "Compression rate of each episode",
-}
-_FIGURES = {
-    "true": "Labelled",
-    "se": "Se",
-    "sp": "Sp",
-    "ppv": "PPV",
-    "f1": "F1",
-    "auc": "AUC",
-    "boundary_error_s": "Boundary error, s",
-    "start_error_s": "Start error, s",
-    "duration_error_s": "Duration error, s",
-    "missed": "None found",
-    "mean_error_per_min": "Mean error, /min",
-    "error_sd_per_min": "Its SD, /min",
-}
 
 
 def _number(value: float, whole: bool = False) -> str:

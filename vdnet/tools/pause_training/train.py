@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from vdnet.data.datasets.opening import open_dataset
-from vdnet.data.io.reader import Reading
 from vdnet.dataset import Dataset, Source
-from vdnet.detector.compressions import window_features
 from vdnet.detector.compressions.detectors import TASK, PauseModel, compression_detector
-from vdnet.detector.compressions.windows import FEATURES, Windows, cut_windows
+from vdnet.detector.compressions.features import FEATURES, PAPER_FEATURES
+from vdnet.detector.compressions.windows import Windows, cut_windows
 from vdnet.detector.file import write_model
 from vdnet.errors import VdnetError, warn
 from vdnet.frontend.faults import find_faults
@@ -26,7 +24,6 @@ from vdnet.recording import Bools, Floats
 from vdnet.runtime.progress import track
 from vdnet.runtime.workers import Failure, run_tasks
 from vdnet.settings import unknown_name_message
-from vdnet.tools.pause_training.patients import pause_cohort
 from vdnet.tools.pause_training.scores import (
     LabelledInterval,
     Tally,
@@ -35,8 +32,14 @@ from vdnet.tools.pause_training.scores import (
     window_scores,
 )
 
-# Cross-validating the pause detector, as in section 3.3 of the pause paper.
+Scores = dict[str, Any]
 
+_FOREST = {"trees": 36, "min_leaf": 16, "ranking_trees": 6}
+"""Smaller than the ventilation forest, to keep the file under 1 MB."""
+_CHECKED_WINDOWS = 5000
+"""The written file must give the forest's own answers on this many windows."""
+FEATURE_SETS = {"all": len(FEATURES), "paper": len(PAPER_FEATURES)}
+"""How many of the features each takes. The paper's come first."""
 WINDOWS_PER_PATIENT = 300
 """Neighbouring windows say much the same, so training takes no more than this many."""
 
@@ -142,7 +145,7 @@ def cross_validate(
     seed: int,
     jobs: int | None,
 ) -> dict[str, Any]:
-    """Give the out-of-fold scores. Features are eliminated inside each training fold."""
+    """Give out-of-fold scores (pause paper, 3.3). Features are eliminated inside each fold."""
     sizes = dict.fromkeys((case.patient for case in cases), 0)
     for case in cases:
         sizes[case.patient] += int(case.is_scored(case.windows.centre_s).sum())
@@ -165,27 +168,6 @@ def cross_validate(
     return {**scores, "folds": folds, "elimination": elimination}
 
 
-Scores = dict[str, Any]
-
-_FOREST = {"trees": 36, "min_leaf": 16, "ranking_trees": 6}
-"""Smaller than the ventilation forest, to keep the file under 1 MB."""
-_CHECKED_WINDOWS = 5000
-"""The written file must give the forest's own answers on this many windows."""
-
-
-FEATURE_SETS = {"all": len(FEATURES), "paper": len(window_features.NAMES)}
-"""How many of the features each takes. The paper's come first."""
-
-
-def open_labels(data: Path | None, how: Reading, patients: int, seed: int) -> Dataset:
-    """Open the user's dataset, or else simulate `patients` patients."""
-    return pause_cohort(patients, seed) if data is None else open_dataset(data, how)
-
-
-def _about(dataset: Dataset) -> Scores:
-    return {"data": dataset.description, "simulated": dataset.simulated}
-
-
 def score_pauses(dataset: Dataset, name: str, model: str, jobs: int | None) -> Scores:
     """Score a pause model's file, "shipped" or "emd" against the dataset's true compressions."""
     if model == "emd":
@@ -195,7 +177,7 @@ def score_pauses(dataset: Dataset, name: str, model: str, jobs: int | None) -> S
         forest = PauseModel(model)
         cases = label_windows(dataset, name, jobs)
         tallies = tally_patients(cases, forest.predict, forest.size_rule)
-    return _about(dataset) | summarise(tallies)
+    return {"data": dataset.description, "simulated": dataset.simulated} | summarise(tallies)
 
 
 def train_pauses(
@@ -236,20 +218,21 @@ def train_pauses(
             "intervals, so there is nothing to tell apart. Check that the compressions are in "
             "seconds on each recording's clock, or add recordings."
         )
-    scores = _about(dataset) | cross_validate(cases, settings, feature_count, folds, seed, jobs)
+    scores: Scores = {"data": dataset.description, "simulated": dataset.simulated}
+    scores |= cross_validate(cases, settings, feature_count, folds, seed, jobs)
     with threadpool_limits(1):
         forest = fit_forest(train, settings, seed)
     scores["kept_features"] = [FEATURES[column] for column in forest.columns]
-    provenance = _provenance(dataset, settings, scores, len(train), seed)
+    metadata = {
+        "features": FEATURES[:feature_count],
+        "size_rule": feature_count == len(FEATURES),
+        "provenance": _provenance(dataset, settings, scores, len(train), seed),
+    }
     write_model(
         out,
         forest.to_onnx(feature_count),
         TASK,
-        {
-            "features": FEATURES[:feature_count],
-            "size_rule": feature_count == len(FEATURES),
-            "provenance": provenance,
-        },
+        metadata,
         predict=lambda inputs: forest.predict(inputs["features"]),
         sample={"features": train.inputs["features"][:_CHECKED_WINDOWS]},
     )

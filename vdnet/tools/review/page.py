@@ -11,14 +11,14 @@ import numpy as np
 from vdnet.data.references.capnogram import MAX_DELAY_S, unambiguous_delay_s
 from vdnet.recording import Floats, covered_s
 from vdnet.runtime.storage import write_csv, write_json, write_text
-from vdnet.tools.review.headlines import headlines, sources, trial_headlines
 from vdnet.tools.review.rates import COMPRESSION_GUIDELINE_PER_MIN, VENTILATION_GUIDELINE_PER_MIN
-from vdnet.tools.review.review import Review
+from vdnet.tools.review.result import Review
+from vdnet.tools.review.wording import headlines, sources, trial_headlines
 from vdnet.tools.timeline.clock import format_duration, format_time
 from vdnet.tools.timeline.traces import as_base64, co2_trace, impedance_traces, render_template
 
-# The review as one HTML file that needs no network.
-
+_TABLES = ("ventilations", "compressions", "pauses", "unknown")
+FILES = ("report.html", "summary.json", *(f"{name}.csv" for name in _TABLES))
 _IDLE_S = 120.0
 """More time than this before the first compression and after the last gets a note."""
 PAUSE_LABELS = {
@@ -42,17 +42,11 @@ def _co2(review: Review) -> dict[str, Any] | None:
     return {**trace, "start": trace["start"] - delay_s, "title": f"CO2 ({trace['unit']}), {timing}"}
 
 
-def _pause_class(kind: str, breaths: float) -> str:
-    if kind == "long":
-        return "long"
-    if np.isnan(breaths):
-        return "open"
-    return "ventilated" if breaths else "empty"
-
-
 def _pause_classes(review: Review) -> list[str]:
     """Give each pause a key of `PAUSE_LABELS`, by its length and its breaths."""
-    return list(map(_pause_class, review.pauses.kind, review.breaths_in_pauses))
+    breaths, is_long = review.breaths_in_pauses, np.array(review.pauses.kind, str) == "long"
+    conditions = [is_long, np.isnan(breaths), breaths > 0]
+    return list(map(str, np.select(conditions, ["long", "open", "ventilated"], "empty")))
 
 
 def _timeline(review: Review) -> dict[str, Any]:
@@ -101,7 +95,7 @@ def render_page(review: Review) -> str:
     breaths = [None if np.isnan(count) else int(count) for count in review.breaths_in_pauses]
     columns = pauses.start_s, pauses.end_s, _pause_classes(review), pauses.whole, breaths
     return render_template(
-        "vdnet.tools.review.page",
+        "vdnet.tools.review",
         "page.html",
         _timeline(review),
         summary=summary,
@@ -113,18 +107,6 @@ def render_page(review: Review) -> str:
         pauses=list(zip(*columns, strict=True)),
         pause_labels=PAUSE_LABELS,
     )
-
-
-# The files of one review.
-
-FILES = (
-    "report.html",
-    "summary.json",
-    "ventilations.csv",
-    "compressions.csv",
-    "pauses.csv",
-    "unknown.csv",
-)
 
 
 def _unknown_rows(review: Review) -> list[tuple[float, float, str]]:

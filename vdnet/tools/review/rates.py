@@ -7,7 +7,7 @@ from scipy.ndimage import uniform_filter1d
 
 from vdnet.detector.compressions.pauses import MIN_PAUSE_S
 from vdnet.detector.rates import MIN_USABLE_SHARE, MINUTE_S
-from vdnet.recording import Floats, subtract_spans, unbroken
+from vdnet.recording import Floats, unbroken
 
 COMPRESSION_GUIDELINE_PER_MIN = (100.0, 120.0)
 VENTILATION_GUIDELINE_PER_MIN = (8.0, 12.0)
@@ -43,12 +43,6 @@ def compression_rate(compressions_s: Floats, unusable_s: Floats, times_s: Floats
     for i in np.flatnonzero(near & (last - first >= _LEAST_INTERVALS)):
         rate[i] = 60 / np.median(lengths_s[first[i] : last[i]])
     return rate
-
-
-def breathless(peak_s: Floats, span_s: tuple[float, float], unknown_s: Floats) -> Floats:
-    """Give the stretches of `span_s` between breaths, less the unknown time."""
-    edges_s = np.r_[span_s[0], peak_s, span_s[1]]
-    return subtract_spans(np.column_stack([edges_s[:-1], edges_s[1:]]), unknown_s)
 
 
 def known_seconds(edges_s: Floats, unknown_s: Floats) -> Floats:

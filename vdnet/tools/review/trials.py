@@ -15,10 +15,18 @@ from vdnet.detector.compressions.pauses import MIN_PAUSE_S, Pauses, split_series
 from vdnet.recording import Floats, Recording, covered_s
 from vdnet.tools.review.rates import known_seconds, share
 
-# The size and the length of a breath in a pause, read from the impedance itself.
-#
-# The ventilation waveform will not do: its filters have a gain, so its amplitudes are not ohms.
-
+IDRIS_OHM = 0.5
+IDRIS_BREATH_S = 1.0
+"""An inflation counts if it is at least this high and this long."""
+IDRIS_LEAST_S = 120.0
+"""A case is eligible with this much time in 30:2."""
+SERIES_OF_30 = (20, 45)
+"""How many compressions pass for a series of 30."""
+WANG_EPOCH_S = 10.0
+WANG_PER_MIN = (6.0, 12.0)
+"""Below the first is hypoventilation, and above the second hyperventilation."""
+WANG_LEAST_S, WANG_LEAST_SHARE = 180.0, 0.5
+"""A case is eligible if its known epochs last this long, and are this share of all."""
 _SETTLING_S = 0.3
 """A pause runs from full depth to full depth, so half a compression lies inside each end."""
 _SMOOTHING_S = 0.4
@@ -46,7 +54,10 @@ def _highest_near(signal: Floats, index: int, reach: int) -> int:
 def measure_inflations(
     recording: Recording, pause_s: tuple[float, float], peak_s: Floats
 ) -> tuple[Floats, Floats]:
-    """Measure the height, in the recording's unit, and the duration of each breath of one pause."""
+    """Measure the height, in the recording's unit, and the duration of each breath of one pause.
+
+    They are read from the impedance itself, because the ventilation waveform's filters have a gain.
+    """
     fs = recording.fs
     start_s, end_s = pause_s[0] + _SETTLING_S, pause_s[1] - _SETTLING_S
     first, last = (round((time_s - recording.start_s) * fs) for time_s in (start_s, end_s))
@@ -69,20 +80,6 @@ def measure_inflations(
         heights.append(height)
         lengths_s.append(_flank_s(rising, rise, fs) + _flank_s(falling, min(fall, height), fs))
     return np.array(heights), np.array(lengths_s)
-
-
-IDRIS_OHM = 0.5
-IDRIS_BREATH_S = 1.0
-"""An inflation counts if it is at least this high and this long."""
-IDRIS_LEAST_S = 120.0
-"""A case is eligible with this much time in 30:2."""
-SERIES_OF_30 = (20, 45)
-"""How many compressions pass for a series of 30."""
-WANG_EPOCH_S = 10.0
-WANG_PER_MIN = (6.0, 12.0)
-"""Below the first is hypoventilation, and above the second hyperventilation."""
-WANG_LEAST_S, WANG_LEAST_SHARE = 180.0, 0.5
-"""A case is eligible if its known epochs last this long, and are this share of all."""
 
 
 def _thirty_two(compressions_s: Floats, pauses: Pauses, until_s: float) -> tuple[Floats, float]:

@@ -15,30 +15,16 @@ from vdnet.data.simulate.noise import FS_HZ
 from vdnet.detector.detector import Detector, as_detector
 from vdnet.errors import VdnetError
 from vdnet.harness.study import Data, DataRef, StrPath
+from vdnet.runtime import storage
 from vdnet.runtime.claims import claim_folder
-from vdnet.runtime.storage import (
-    as_json_types,
-    atomic_folder,
-    write_csv,
-    write_frame,
-    write_json,
-    write_text,
-)
 from vdnet.tools.stress.overlay import Paths, artefact_files, first_patients, open_library
 from vdnet.tools.stress.page import as_html, as_text
 from vdnet.tools.stress.perturbations import PERTURBATIONS, parse_severities
 from vdnet.tools.stress.sweep import Models, Sweep, name_models, run_sweep
 from vdnet.tools.stress.tables import StressTables, summarise_stress, tabulate_stress
 
-# The result of a stress test, as an object and as a folder of files.
-
-_TABLES = {
-    "stress.csv": "curves",
-    "totals.csv": "totals",
-    "patients.csv": "patients",
-    "minutes.csv": "minutes",
-}
-"""The field of `StressTables` that each file holds."""
+_TABLES = ("stress.csv", "totals.csv", "patients.csv", "minutes.csv")
+"""The files of the `StressTables`, in their order."""
 FILES = (*_TABLES, "artefacts.csv", "summary.json", "report.html")
 
 
@@ -81,7 +67,7 @@ class StressResult:
         return as_html(self._tables, self.summary, whole_page=False)
 
 
-def refuse_other_results(out: Path | None) -> None:
+def _refuse_other_results(out: Path | None) -> None:
     """Raise if `out` is no stress test but has one of `FILES`, such as a benchmark's report."""
     if out and not (out / "stress.csv").exists():
         for name in FILES:
@@ -89,7 +75,7 @@ def refuse_other_results(out: Path | None) -> None:
                 raise VdnetError(f"{out / name} is not from a stress test. Choose another --out.")
 
 
-def write_stress(
+def _write_files(
     out: Path, tables: StressTables, summary: dict[str, Any], library: ArtefactLibrary | None
 ) -> None:
     """Write each of `FILES` into the folder `out`."""
@@ -100,16 +86,13 @@ def write_stress(
         for kind, pieces in by_kind.items()
         for piece in pieces
     ]
-    with atomic_folder(out) as folder:
-        for name, table in _TABLES.items():
-            write_frame(folder / name, getattr(tables, table).round(6))
+    with storage.atomic_folder(out) as folder:
+        for name, table in zip(_TABLES, tables, strict=True):
+            storage.write_frame(folder / name, table.round(6))
         header = ("kind", "recording", "start_s", "duration_s")
-        write_csv(folder / "artefacts.csv", header, artefacts)
-        write_json(folder / "summary.json", summary)
-    write_text(out / "report.html", as_html(tables, summary, whole_page=True))
-
-
-# `vdnet stress`: open the data and the detectors, run the sweep, and write its results.
+        storage.write_csv(folder / "artefacts.csv", header, artefacts)
+        storage.write_json(folder / "summary.json", summary)
+    storage.write_text(out / "report.html", as_html(tables, summary, whole_page=True))
 
 
 def stress(
@@ -170,7 +153,7 @@ def stress(
     model_paths = [model for model in named.values() if not isinstance(model, Detector)]
 
     with claim_folder(folder, overwrite, [source.path, *model_paths, *artefact_paths], FILES):
-        refuse_other_results(folder)
+        _refuse_other_results(folder)
         detectors = {name: as_detector(model) for name, model in named.items()}
         dataset = first_patients(source.open(), patients)
         sweep = Sweep(severities, open_library(artefact_paths, reading), seed)
@@ -181,5 +164,5 @@ def stress(
         )
         summary = summarise_stress(dataset, detectors, sweep, cases, tables)
         if folder:
-            write_stress(folder, tables, summary, sweep.library)
-    return StressResult(as_json_types(summary), folder, tables)
+            _write_files(folder, tables, summary, sweep.library)
+    return StressResult(storage.as_json_types(summary), folder, tables)

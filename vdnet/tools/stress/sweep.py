@@ -17,7 +17,7 @@ from vdnet.data.simulate.library import ArtefactLibrary
 from vdnet.data.simulate.retiming import MIN_SIGNAL_S
 from vdnet.dataset import Case, Dataset, Source
 from vdnet.detector.detector import Detector, as_detector
-from vdnet.detector.rates import MIN_USABLE_SHARE, MINUTE_S, RateReading, median_rate
+from vdnet.detector.rates import MINUTE_S, Findings, RateReading, median_rate
 from vdnet.errors import VdnetError, VdnetWarning, warn
 from vdnet.frontend.faults import find_faults
 from vdnet.harness.cases.prepare import LEAST_SCORED_S
@@ -28,11 +28,19 @@ from vdnet.runtime.progress import track
 from vdnet.runtime.workers import Failure, run_tasks
 from vdnet.tools.stress.perturbations import PERTURBATIONS
 
-# The detectors under test, each with the name that tables and curves show.
-
 BASELINE = "lowpass"
 """The name of the simple rule that runs beside the detectors in every stress test."""
+UNDISTURBED = "none"
+"""The `kind` of the rows for the recordings as they are."""
+INTERVAL_SHARE = 1 / 3
+"""A detection matches a breath only within this share of the interval to the next or previous one.
+At 60 breaths a minute, the usual tolerance of a second would match any peak at all."""
+EDGE_S = 1.0
+"""A breath this near the edge of a minute may be counted on either side."""
+_MAX_SERIAL_RECORDINGS = 3
+"""So few recordings are done sooner without starting worker processes."""
 
+Row = dict[str, Any]
 Model = Detector | str | Path | None
 """An opened detector, its file, or the name of a shipped one. None stands for `shipped`."""
 Models = Model | Sequence[Model] | Mapping[str, Model]
@@ -40,11 +48,10 @@ Models = Model | Sequence[Model] | Mapping[str, Model]
 
 def name_models(models: Models) -> dict[str, Model]:
     """Give each model a name that neither the baseline nor another model has."""
-    pairs: list[tuple[str, Model]]
+    if models is None or isinstance(models, Detector | str | PathLike):
+        models = [models]
     if isinstance(models, Mapping):
         pairs = [(str(name), model) for name, model in models.items()]
-    elif models is None or isinstance(models, Detector | str | PathLike):
-        pairs = [(_default_name(models, []), models)]
     else:
         listed = list(models)
         pairs = [(_default_name(model, listed), model) for model in listed]
@@ -67,19 +74,6 @@ def _default_name(model: Model, listed: Sequence[Model]) -> str:
     path = Path(model)
     stems = [Path(each).stem for each in listed if isinstance(each, str | PathLike)]
     return f"{path.resolve().parent.name}/{path.stem}" if stems.count(path.stem) > 1 else path.stem
-
-
-UNDISTURBED = "none"
-"""The `kind` of the rows for the recordings as they are."""
-INTERVAL_SHARE = 1 / 3
-"""A detection matches a breath only within this share of the interval to the next or previous one.
-At 60 breaths a minute, the usual tolerance of a second would match any peak at all."""
-EDGE_S = 1.0
-"""A breath this near the edge of a minute may be is_scored on either side."""
-_MAX_SERIAL_RECORDINGS = 3
-"""So few recordings are done sooner without starting worker processes."""
-
-Row = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -145,18 +139,6 @@ def true_minute(reference: Reference, end_s: float) -> Row | None:
     }
 
 
-def _run_baseline(recording: Recording) -> tuple[Floats, list[RateReading]]:
-    """Give the baseline's peaks and rates. It skips faults as detectors do, but has no quality."""
-    faults, rule = find_faults(recording), Lowpass()
-    peak_s = np.concatenate([[], *(rule.detect(part)[0].peak_s for part in faults.segments())])
-    unusable_s, readings = faults.unusable_s, []
-    for end_s in np.arange(recording.start_s + MINUTE_S, recording.end_s + 1e-6, MINUTE_S):
-        usable = 1 - covered_s(unusable_s, end_s - MINUTE_S, end_s) / MINUTE_S
-        rate = median_rate(_between(peak_s, end_s - MINUTE_S, end_s), unusable_s)
-        readings.append(RateReading(end_s, rate if usable >= MIN_USABLE_SHARE else None, np.nan))
-    return peak_s, readings
-
-
 def _run_detectors(
     detectors: Mapping[str, Detector], recording: Recording
 ) -> Iterator[tuple[str, Floats, list[RateReading]]]:
@@ -166,7 +148,12 @@ def _run_detectors(
             warnings.simplefilter("ignore", VdnetWarning)  # The sweep itself put the faults there.
             found = detector.detect(recording)
         yield name, found.peak_s, found.rates()
-    yield BASELINE, *_run_baseline(recording)
+    # The baseline skips faults as detectors do, but has no measure of quality.
+    faults, rule = find_faults(recording), Lowpass()
+    peak_s = np.concatenate([[], *(rule.detect(part)[0].peak_s for part in faults.segments())])
+    span_s = recording.start_s, recording.end_s
+    readings = Findings.of_rule(peak_s, faults.unusable_s).read_minutes(span_s)
+    yield BASELINE, peak_s, [replace(reading, quality=np.nan) for reading in readings]
 
 
 def _cut_to_scored(case: Case) -> Case | None:
@@ -211,11 +198,12 @@ def _disturbances(
 
 
 def _score_case(
-    detectors: Mapping[str, Detector], sweep: Sweep, clean: Case, place: tuple[int, int]
-) -> tuple[list[Row], list[Row]]:
-    """Give the `counts` and `minutes` of a `StressedCase`."""
+    detectors: Mapping[str, Detector], sweep: Sweep, given: Case, place: tuple[int, int]
+) -> StressedCase:
+    """Score the detectors on one case, as it is and under each disturbance."""
     counts, minutes = [], []
-    for kind, severity, case in _disturbances(clean, sweep, place):
+    clean = _cut_to_scored(given)
+    for kind, severity, case in _disturbances(clean, sweep, place) if clean else ():
         recording, reference = case.recording, case.reference
         # Breaths in lost samples are not scored. Those in signal that a detector rejects are.
         gaps_s = find_faults(recording).causes["missing"]
@@ -228,7 +216,7 @@ def _score_case(
                     where = {"recording": recording.name, "end_s": round(reading.time_s, 3)}
                     read = {"rate_per_min": reading.rate_per_min, "quality": reading.quality}
                     minutes.append(key | where | truth | read)
-    return counts, minutes
+    return StressedCase(given.patient, given.reference, counts, minutes)
 
 
 def _stress_recording(
@@ -237,15 +225,8 @@ def _stress_recording(
     """Score the models on each case of one recording. This may run in a worker process."""
     (models, sweep), (number, source) = shared, task
     detectors = {name: as_detector(model) for name, model in models.items()}
-    stressed = []
-    for position, case in enumerate(source.load()):
-        clean = _cut_to_scored(case)
-        if clean is None:
-            stressed.append(StressedCase(case.patient, case.reference, [], []))
-        else:
-            counts, minutes = _score_case(detectors, sweep, clean, (number, position))
-            stressed.append(StressedCase(case.patient, case.reference, counts, minutes))
-    return stressed
+    cases = enumerate(source.load())
+    return [_score_case(detectors, sweep, case, (number, position)) for position, case in cases]
 
 
 def run_sweep(

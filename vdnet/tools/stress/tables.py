@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -16,8 +15,6 @@ from vdnet.harness.scoring.metrics import COUNTS, scores
 from vdnet.tools.stress.sweep import UNDISTURBED, Row, StressedCase, Sweep
 from vdnet.version import __version__
 from vdnet.words import counted
-
-# Judges each minute of a stress test, and sums the sweep's rows into curves and totals.
 
 WRONG_PER_MIN = 2.0
 WRONG_SHARE = 0.2
@@ -31,21 +28,13 @@ HOLDS_WRONG_SHARE = 0.05
 """A detector holds at a severity if its F1 and its share of wrong minutes are within these."""
 
 _STEP = ["model", "kind", "severity"]
-_MINUTE_NUMBERS = [
-    "end_s",
-    "true_breaths",
-    "true_rate_per_min",
-    "true_rate_low_per_min",
-    "true_rate_high_per_min",
-    "rate_per_min",
-    "quality",
-]
+_TRUTH = ["true_breaths", "true_rate_per_min", "true_rate_low_per_min", "true_rate_high_per_min"]
+_MINUTE_NUMBERS = ["end_s", *_TRUTH, "rate_per_min", "quality"]
 _SHARES = {"wrong": "minutes", "cannot_tell": "minutes", "false_apnoea": "breathing_minutes"}
 """Each verdict on a minute, and the count of which it is a share."""
 
 
-@dataclass(frozen=True, eq=False)
-class StressTables:
+class StressTables(NamedTuple):
     """The tables of a stress test.
 
     Attributes:
@@ -77,11 +66,11 @@ def judge_minutes(rows: Sequence[Row]) -> pd.DataFrame:
 
 def _with_minutes(table: pd.DataFrame, minutes: pd.DataFrame) -> pd.DataFrame:
     """Add the counts and the shares of the minutes that belong to each row."""
-    counted = minutes.assign(
+    tallied = minutes.assign(
         minutes=1, breathing_minutes=minutes["true_breaths"] >= BREATHING_BREATHS
     )
     names = ["minutes", "breathing_minutes", *_SHARES]
-    sums = counted.groupby(list(table.index.names))[names].sum()
+    sums = tallied.groupby(list(table.index.names))[names].sum()
     table = table.join(sums.reindex(table.index, fill_value=0).astype(int))
     shares = {f"{name}_share": table[name] / table[total] for name, total in _SHARES.items()}
     return table.assign(**shares).reset_index()
@@ -107,9 +96,6 @@ def tabulate_stress(counts: Sequence[Row], minute_rows: Sequence[Row]) -> Stress
     for table in (curves, patients):
         table["severity"] = table["severity"].mask(table["kind"] == UNDISTURBED)
     return StressTables(curves, totals, patients, minutes)
-
-
-# The `summary.json` of a stress test: what was tested on what, the totals and the cautions.
 
 
 def _was_trained_on(detector: Detector, dataset: Dataset) -> bool:
@@ -146,7 +132,7 @@ def summarise_stress(
     cases: list[StressedCase],
     tables: StressTables,
 ) -> dict[str, Any]:
-    """Build the content of `summary.json`."""
+    """Build `summary.json`: what was tested on what, the totals and the cautions."""
     scored = [(case.patient, case.reference) for case in cases if case.counts]
     data = {
         "description": dataset.description,

@@ -11,9 +11,8 @@ from vdnet.detector.detection import Detection
 from vdnet.detector.rates import Findings, RateReading
 from vdnet.recording import no_spans, subtract_spans
 from vdnet.tools.pause_training.scores import Tally, rate_scores
-from vdnet.tools.review.headlines import headlines
-from vdnet.tools.review.review import Review
-from vdnet.tools.review.review_recording import notes_on
+from vdnet.tools.review.result import Review
+from vdnet.tools.review.wording import headlines, notes_on
 
 STILL = Recording(np.zeros(3000), 10)
 

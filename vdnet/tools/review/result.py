@@ -24,15 +24,15 @@ from vdnet.recording import (
     subtract_spans,
 )
 from vdnet.tools.review import rates, trials
-from vdnet.tools.review.headlines import headlines, sources, trial_headlines
 from vdnet.tools.review.rates import COMPRESSION_GUIDELINE_PER_MIN, share
+from vdnet.tools.review.wording import headlines, sources, trial_headlines
 from vdnet.tools.timeline.clock import format_time
 
 SUMMARY_FORMAT = 1
 
 
-def _union(*spans_s: Floats) -> Floats:
-    return merge_spans(np.concatenate(spans_s))
+def _time_outside_s(spans_s: Floats, start_s: float, end_s: float) -> float:
+    return max(end_s - start_s - covered_s(spans_s, start_s, end_s), 0.0)
 
 
 def _longest(spans_s: Floats) -> tuple[float | None, float | None]:
@@ -98,15 +98,11 @@ class Review:
         return f"<table><caption>{escape(repr(self)[1:-1])}</caption>{rows}</table>{notes}"
 
     def _clip_to_review(self, spans_s: Floats) -> Floats:
-        return subtract_spans(
-            merge_spans(np.clip(spans_s, self.start_s, self.end_s)), self.excluded_s
-        )
+        return subtract_spans(np.clip(spans_s, self.start_s, self.end_s), self.excluded_s)
 
     def covers(self, times_s: Floats) -> Bools:
         """Tell which of `times_s` lie in the review, and are not excluded."""
-        return (
-            (times_s >= self.start_s) & (times_s < self.end_s) & ~inside(times_s, self.excluded_s)
-        )
+        return inside(times_s, self._clip_to_review(np.array([[-np.inf, np.inf]])))
 
     @cached_property
     def unusable_s(self) -> Floats:
@@ -145,6 +141,15 @@ class Review:
         return np.where((count == 0) & (hidden | ~self.pauses.whole), np.nan, count)
 
     @cached_property
+    def breathless_s(self) -> Floats:
+        """The stretches in which there is known to be no breath."""
+        return self._between_breaths_s(self._breaths_unknown_s)
+
+    def _between_breaths_s(self, unknown_s: Floats) -> Floats:
+        edges_s = np.r_[self.start_s, self.ventilations.peak_s, self.end_s]
+        return subtract_spans(np.c_[edges_s[:-1], edges_s[1:]], unknown_s)
+
+    @cached_property
     def times_s(self) -> Floats:
         """The middle of each second, at which the two rates are given."""
         return (self._edges_s[:-1] + self._edges_s[1:]) / 2
@@ -171,15 +176,15 @@ class Review:
 
     @cached_property
     def _unusable_or_excluded_s(self) -> Floats:
-        return _union(self.unusable_s, self.excluded_s)
+        return merge_spans(np.r_[self.unusable_s, self.excluded_s])
 
     @cached_property
     def _compressions_unknown_s(self) -> Floats:
-        return _union(self._unusable_or_excluded_s, self.uncertain_s)
+        return merge_spans(np.r_[self._unusable_or_excluded_s, self.uncertain_s])
 
     @cached_property
     def _breaths_unknown_s(self) -> Floats:
-        return _union(self._unusable_or_excluded_s, self.cannot_tell_s)
+        return merge_spans(np.r_[self._unusable_or_excluded_s, self.cannot_tell_s])
 
     @cached_property
     def _counted_breaths_s(self) -> Floats:
@@ -187,17 +192,13 @@ class Review:
         peak_s = self.ventilations.peak_s
         return peak_s[~inside(peak_s, self._breaths_unknown_s)]
 
-    def _compressions_known_s(self, start_s: float, end_s: float) -> float:
-        """Measure the time between two moments in which compressions would have been seen."""
-        return max(end_s - start_s - covered_s(self._compressions_unknown_s, start_s, end_s), 0.0)
-
     def _compression_figures(self) -> dict[str, Any]:
-        times_s = self.compressions_s
-        intervals_s = rates.compression_intervals(times_s, self._compressions_unknown_s)[1]
+        times_s, unknown_s = self.compressions_s, self._compressions_unknown_s
+        intervals_s = rates.compression_intervals(times_s, unknown_s)[1]
         first_s, last_s = (times_s[0], times_s[-1]) if len(times_s) else (None, None)
         rate = self.compression_rate_per_min.round()
         low, high = COMPRESSION_GUIDELINE_PER_MIN
-        known_s = self._compressions_known_s(self.start_s, self.end_s)
+        known_s = _time_outside_s(unknown_s, self.start_s, self.end_s)
         if not len(times_s) and len(self.uncertain_s):
             known_s = 0.0  # The uncertain rhythm may be compressions, so give no fraction of 0.
         return {
@@ -210,7 +211,7 @@ class Review:
             ),
             "compression_fraction": share(intervals_s.sum(), known_s),
             "compression_fraction_first_to_last": share(
-                intervals_s.sum(), self._compressions_known_s(first_s or 0.0, last_s or 0.0)
+                intervals_s.sum(), _time_outside_s(unknown_s, first_s or 0.0, last_s or 0.0)
             ),
         }
 
@@ -237,15 +238,14 @@ class Review:
         }
 
     def _ventilation_figures(self) -> dict[str, Any]:
-        peak_s, span_s = self.ventilations.peak_s, (self.start_s, self.end_s)
         known_s = rates.known_seconds(self._edges_s, self._breaths_unknown_s)
         rate = self.ventilation_rate_per_min
         with_rate_s = known_s[np.isfinite(rate)].sum()
         fast_s = known_s[rate.round() > self.hyperventilation_above_per_min].sum()
-        longest_s, at_s = _longest(rates.breathless(peak_s, span_s, self._breaths_unknown_s))
-        at_most_s, _ = _longest(rates.breathless(peak_s, span_s, self._unusable_or_excluded_s))
+        longest_s, at_s = _longest(self.breathless_s)
+        at_most_s, _ = _longest(self._between_breaths_s(self._unusable_or_excluded_s))
         return {
-            "ventilations": len(peak_s),
+            "ventilations": len(self.ventilations),
             "ventilation_rate_per_min": share(60 * len(self._counted_breaths_s), known_s.sum()),
             "hyperventilation_above_per_min": self.hyperventilation_above_per_min,
             "hyperventilation_s": fast_s if with_rate_s else None,
@@ -278,9 +278,7 @@ class Review:
             "compression_detector": self.compression_detector,
             "start_s": self.start_s,
             "end_s": self.end_s,
-            "usable_s": max(
-                self.end_s - self.start_s - covered_s(self._unusable_or_excluded_s, *span_s), 0.0
-            ),
+            "usable_s": _time_outside_s(self._unusable_or_excluded_s, *span_s),
             "unusable_s": covered_s(self.unusable_s, *span_s),
             "cannot_tell_s": covered_s(self.cannot_tell_s, *span_s),
             **self._compression_figures(),

@@ -1,22 +1,65 @@
-"""Features of what surrounds a 1 s window. They stand in for the ohms that the pause paper had.
+"""The features of a 1 s window, from which the forest tells whether it holds compressions.
 
-One second of a pulse looks like one second of compressions once its size is unknown. But
+First come the pause paper's 18 (its section 3.1), by name, because its text and its Table 1 number
+them differently. The others describe what surrounds the window, and stand in for the ohms that the
+paper had. One second of a pulse looks like one second of compressions once its size is unknown. But
 compressions are about the strongest lasting rhythm of a recording, stand far above its quiet
 moments, start and stop at once, and are seldom much smaller than its breaths.
 """
-
-from __future__ import annotations
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 from scipy.ndimage import maximum_filter1d, median_filter, minimum_filter1d, uniform_filter1d
+from scipy.special import entr
 
-from vdnet.detector.compressions.window_features import FS_HZ
 from vdnet.recording import Bools, Floats, Ints
 
-# The rhythm of the few seconds around each window: its rate, its size and what else is there.
+FS_HZ = 50
+"""Also the number of samples in a window."""
+PAPER_FEATURES = (
+    "autocorrelation_lac",
+    "autocorrelation_peak_variance",
+    "power_1_to_3_hz",
+    "peak_frequency",
+    "amplitude",
+    "slope",
+    "skewness",
+    "kurtosis",
+    "conditional_entropy",
+    "permutation_entropy",
+    "cross_correlation_lac",
+    "cross_correlation_peak_variance",
+    "high_band_lac",
+    "high_band_slope",
+    "high_band_peak_frequency",
+    "high_band_conditional_entropy",
+    "relative_amplitude",
+    "relative_slope",
+)
+CONTEXT_FEATURES = (
+    "size_to_neighbours",
+    "size_to_strongest",
+    "size_to_quiet",
+    "size_to_slow_waves",
+    "rhythm_to_strongest",
+    "rhythm_to_quiet",
+    "rhythm_to_slow_waves",
+    "regularity",
+    "lasting_regularity",
+    "edge_to_size",
+    "swell",
+)
+"""A "size" is the window's own, and a "rhythm" the median size of the windows around it."""
+FEATURES = (*PAPER_FEATURES, *CONTEXT_FEATURES)
+
+PREVIOUS_WINDOWS = 3
+_FFT_SIZE = 128
+_HZ = fft.rfftfreq(_FFT_SIZE, 1 / FS_HZ)
+_LEVELS = 6
+_LONGEST_PATTERN = 3
+_TINY = 1e-12
 
 FRAME_S = 5
 """A frame is this many seconds of signal around a window."""
@@ -27,9 +70,118 @@ _NEAR_BEST = 0.8
 _BLUR_GAIN = 0.04
 """What blurring adds to the likeness of any rhythm, an uneven pulse too."""
 _CHUNK = 2048
-_TINY = 1e-300
+_TINY_ENERGY = 1e-300
 _WHITE_NOISE_DIFFERENCE = 5.64
 """The median absolute fourth difference of white noise with an RMS of 1."""
+
+# The lengths of moving windows. There is one value a second, so they are also counts.
+_NEIGHBOURS_S = 9
+_NEARBY_S = 41
+_QUIET_S = 601
+_LASTING_S = 15
+_EDGE_S = 121
+_SWELL_S = 4
+
+
+def _correlation(first: Floats, second: Floats) -> Floats:
+    """Correlate row by row, from the most negative lag to the most positive."""
+    product = fft.rfft(first, _FFT_SIZE) * fft.rfft(second, _FFT_SIZE).conj()
+    return np.roll(fft.irfft(product), FS_HZ - 1, axis=1)[:, : 2 * FS_HZ - 1] / FS_HZ
+
+
+def _lac(correlation: Floats) -> Floats:
+    """Give the paper's LAC: the logarithm of the sum of absolute correlations."""
+    return np.log(np.abs(correlation).sum(axis=1) + _TINY)
+
+
+def _peak_variance(correlation: Floats) -> Floats:
+    """Give the variance of the heights of each row's local maxima."""
+    middle = correlation[:, 1:-1]
+    peaks = (middle > correlation[:, :-2]) & (middle >= correlation[:, 2:])
+    count = np.maximum(peaks.sum(axis=1, keepdims=True), 1)
+    mean = (middle * peaks).sum(axis=1, keepdims=True) / count
+    return (np.square(middle - mean) * peaks / count).sum(axis=1)
+
+
+def _power(windows: Floats) -> Floats:
+    return np.square(np.abs(fft.rfft(windows * np.hamming(FS_HZ), _FFT_SIZE)))
+
+
+def _pattern_shares(codes: Ints, kinds: int) -> Floats:
+    """Give, for each row, the share that each of the codes 0 to `kinds` - 1 has in it."""
+    cells = codes + kinds * np.arange(len(codes))[:, None]
+    counts = np.bincount(cells.reshape(-1), minlength=kinds * len(codes))
+    return counts.reshape(-1, kinds) / codes.shape[1]
+
+
+def corrected_conditional_entropy(windows: Floats) -> Floats:
+    """Give the least conditional entropy over pattern lengths. Patterns seen once add to it."""
+    low, span = windows.min(axis=1, keepdims=True), np.ptp(windows, axis=1, keepdims=True)
+    levels = np.minimum(_LEVELS * (windows - low) / (span + _TINY), _LEVELS - 1).astype(int)
+    codes = levels
+    least = shorter = single = entr(_pattern_shares(levels, _LEVELS)).sum(axis=1)
+    for length in range(2, _LONGEST_PATTERN + 1):
+        codes = codes[:, :-1] * _LEVELS + levels[:, length - 1 :]
+        shares = _pattern_shares(codes, _LEVELS**length)
+        entropy = entr(shares).sum(axis=1)
+        seen_once = (shares * (shares < 1.5 / codes.shape[1])).sum(axis=1)
+        least, shorter = np.minimum(least, entropy - shorter + seen_once * single), entropy
+    return least
+
+
+def permutation_entropy(windows: Floats) -> Floats:
+    """Give the entropy of the order of three successive samples, from 0 to 1."""
+    a, b, c = windows[:, :-2], windows[:, 1:-1], windows[:, 2:]
+    return entr(_pattern_shares(4 * (a < b) + 2 * (b < c) + (a < c), 8)).sum(axis=1) / np.log(6)
+
+
+def _slope(windows: Floats) -> Floats:
+    return np.abs(np.diff(windows)).sum(axis=1)
+
+
+def _to_previous(values: Floats) -> Floats:
+    """Give the relative change from the mean of the windows before."""
+    padded = np.pad(values, (PREVIOUS_WINDOWS, 0), mode="edge")[:-1]
+    before = np.convolve(padded, np.ones(PREVIOUS_WINDOWS) / PREVIOUS_WINDOWS, "valid")
+    return (values - before) / (before + _TINY)
+
+
+def paper_features(band: Floats, high_band: Floats, scale: Floats) -> Floats:
+    """Compute a row of `PAPER_FEATURES` for each of some successive windows.
+
+    `band` and `high_band` hold a window a row, of the paper's signals s1 and s2.
+    Amplitudes are in units of each window's `scale`, where the paper has ohms.
+    """
+    before = np.vstack([band[:1], band[:-1]]) / scale[:, None]
+    band, high_band = band / scale[:, None], high_band / scale[:, None]
+    auto, cross = _correlation(band, band), _correlation(band, before)
+    power = _power(band)
+    amplitude = np.median([part.std(axis=1) for part in np.array_split(band, 3, axis=1)], axis=0)
+    slope = _slope(band)
+    standard = (band - band.mean(axis=1, keepdims=True)) / (band.std(axis=1, keepdims=True) + _TINY)
+    square = standard * standard
+    return np.column_stack(
+        [
+            _lac(auto),
+            _peak_variance(auto),
+            power[:, (_HZ >= 1) & (_HZ <= 3)].sum(axis=1) / (power.sum(axis=1) + _TINY),
+            _HZ[power.argmax(axis=1)],
+            amplitude,
+            slope,
+            (square * standard).mean(axis=1),
+            (square * square).mean(axis=1),
+            corrected_conditional_entropy(band),
+            permutation_entropy(band),
+            _lac(cross),
+            _peak_variance(cross),
+            _lac(_correlation(high_band, high_band)),
+            _slope(high_band),
+            _HZ[_power(high_band).argmax(axis=1)],
+            corrected_conditional_entropy(high_band),
+            _to_previous(amplitude * scale / scale.max()),
+            _to_previous(slope * scale / scale.max()),
+        ]
+    )
 
 
 class Rhythm(NamedTuple):
@@ -57,7 +209,8 @@ def _likeness(frames: Floats, most_lag: int) -> Floats:
     product = fft.irfft(np.abs(fft.rfft(frames, size)) ** 2, size)[:, : most_lag + 1]
     energy = np.pad(np.cumsum(frames * frames, axis=1), ((0, 0), (1, 0)))
     lags = np.arange(most_lag + 1)
-    return product / np.sqrt(energy[:, count - lags] * (energy[:, -1:] - energy[:, lags]) + _TINY)
+    both = energy[:, count - lags] * (energy[:, -1:] - energy[:, lags])
+    return product / np.sqrt(both + _TINY_ENERGY)
 
 
 def _mean_over(frames: Floats, width: Ints) -> Floats:
@@ -108,30 +261,6 @@ def measure_rhythm(signal: Floats, band: Floats, first_samples: Ints) -> Floats:
     return np.vstack(rows)
 
 
-NAMES = (
-    "size_to_neighbours",
-    "size_to_strongest",
-    "size_to_quiet",
-    "size_to_slow_waves",
-    "rhythm_to_strongest",
-    "rhythm_to_quiet",
-    "rhythm_to_slow_waves",
-    "regularity",
-    "lasting_regularity",
-    "edge_to_size",
-    "swell",
-)
-"""A "size" is the window's own, and a "rhythm" the median size of the windows around it."""
-
-# The lengths of moving windows. There is one value a second, so they are also counts.
-_NEIGHBOURS_S = 9
-_NEARBY_S = 41
-_QUIET_S = 601
-_LASTING_S = 15
-_EDGE_S = 121
-_SWELL_S = 4
-
-
 def regularity(band: Floats, first_samples: Ints) -> Floats:
     """Measure how well the 2 s around each window match the signal a cycle earlier or later."""
     lags = range(round(PERIODS_S[0] * FS_HZ), round(PERIODS_S[1] * FS_HZ) + 1)
@@ -146,8 +275,8 @@ def regularity(band: Floats, first_samples: Ints) -> Floats:
     for lag in lags:
         product = np.r_[0, np.cumsum(padded[lag:] * padded[:-lag])]
         for at in (starts, starts - lag):
-            both = sums(energy, at) + sums(energy, at + lag)
-            best = np.maximum(best, 2 * sums(product, at) / (both + 1e-12 * energy[-1] + 1e-300))
+            both = sums(energy, at) + sums(energy, at + lag) + _TINY * energy[-1]
+            best = np.maximum(best, 2 * sums(product, at) / (both + _TINY_ENERGY))
     return best
 
 
@@ -170,7 +299,7 @@ def _swell(size: Floats) -> Floats:
 
 
 def context_features(size: Floats, slow_size: Floats, regular: Floats) -> Floats:
-    """Compute a row of `NAMES` for each usable window of a whole recording.
+    """Compute a row of `CONTEXT_FEATURES` for each usable window of a whole recording.
 
     `size` is a window's RMS in the band of compressions, and `slow_size` in that of breaths.
     """
