@@ -32,9 +32,9 @@ from vdnet.data.simulate.cohorts import simulated_cohort
 from vdnet.frontend.filters import resample
 from vdnet.harness.building import build
 from vdnet.harness.cases.analyser import Requirements
+from vdnet.harness.cases.examples import examples
 from vdnet.harness.cases.prepare import prepare
 from vdnet.harness.config import load_config
-from vdnet.harness.fitting import examples
 from vdnet.models.cnn import Cnn
 from vdnet.resources import SHIPPED_DETECTORS
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import vdnet
-from vdnet.harness import signal_models
+from vdnet.harness import fitting
 
 SMALL = {"min_steps": 100, "epochs": 1, "width": 8, "batch_size": 4, "learning_rate": 0.03}
 QUIET = {"jobs": 1, "progress": False}
@@ -58,8 +58,8 @@ def test_only_training_patients_reach_a_fit_or_its_threshold(cases, monkeypatch)
         seen.append({case.patient for case in arguments[-1]})
         return function(*arguments)
 
-    for name in ("labelled_signals", "peak_examples"):
-        monkeypatch.setattr(signal_models, name, partial(spy, getattr(signal_models, name)))
+    for name in ("labelled_signals", "labelled_scores"):
+        monkeypatch.setattr(fitting, name, partial(spy, getattr(fitting, name)))
     models, settings = {"unet": SMALL | {"min_steps": 2}}, {"rate_feedback": False}
     result = vdnet.benchmark(cases, models=models, folds=2, settings=settings, **QUIET)
     tested = result.predictions.groupby("fold")["patient"].agg(set)

@@ -15,14 +15,14 @@ from vdnet.detector.file import ModelFile, open_model, write_model
 from vdnet.errors import VdnetError
 from vdnet.frontend.inputs import Arrays, reads_whole_signal
 from vdnet.frontend.settings import FrontEnd
-from vdnet.harness import signal_models
 from vdnet.harness.building import as_model, build
 from vdnet.harness.cases.analyser import Requirements
+from vdnet.harness.cases.examples import examples, labelled_signals, sample_inputs
 from vdnet.harness.cases.prepare import PreparedCase, prepare
-from vdnet.harness.fitting import examples
-from vdnet.models.calibration import TrainedClassifier
+from vdnet.harness.fitting import finder_of_trained, labelled_scores
+from vdnet.models.calibration import TrainedModel
 from vdnet.models.network import check_network
-from vdnet.models.protocol import Classifier, Examples, Rule
+from vdnet.models.protocol import Examples, Learner, Rule
 from vdnet.models.registry import BUILT_IN
 from vdnet.recording import Bools, Floats, Recording
 
@@ -49,20 +49,20 @@ def _require_ranking(scores: Floats, labels: Bools) -> None:
     _require(separation > _MIN_SEPARATION, "rank breaths above other candidates")
 
 
-def _simulated_cases(model: Classifier) -> list[PreparedCase]:
+def _simulated_cases(model: Learner) -> list[PreparedCase]:
     cohort = simulated_cohort("mixed", len(_TRAIN + _VALIDATION + _TEST), 0)
     return prepare(
         cohort, Requirements.for_models({"model": model}, FrontEnd()), jobs=1, progress=False
     )
 
 
-def _fit(make: Callable[[], Any], train: Any, validation: Any) -> TrainedClassifier:
+def _fit(make: Callable[[], Any], train: Any, validation: Any) -> TrainedModel:
     model = make()
     model.fit(train, validation, 1)
-    return TrainedClassifier(model)
+    return TrainedModel(model)
 
 
-def _export(trained: TrainedClassifier, sample: Arrays) -> ModelFile:
+def _export(trained: TrainedModel, sample: Arrays) -> ModelFile:
     """Write and open the model's file. Writing checks it against the model on `sample`."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.onnx")
@@ -82,7 +82,7 @@ def _subset(all_examples: Examples, rows: Any) -> Examples:
     )
 
 
-def _check_classifier(make: Callable[[], Any], model: Classifier) -> None:
+def _check_classifier(make: Callable[[], Any], model: Learner) -> None:
     all_examples = examples(_simulated_cases(model), model.inputs)
     train, validation, test = (
         _subset(all_examples, np.isin(all_examples.patients, group))
@@ -111,26 +111,26 @@ def _check_classifier(make: Callable[[], Any], model: Classifier) -> None:
         mean = _fit(make, one_class, None).predict(one_class.inputs).mean()
         _require((mean > 0.5) == label, "predict the only class of a fold with one class")
 
-    if trained.classifier.exportable:
+    if trained.model.exportable:
         found = _export(trained, test.inputs).predict(all_examples.inputs)
         _require(len(found) == len(all_examples), "export any batch size")
 
 
-def _check_signal_model(make: Callable[[], Any], model: Classifier) -> None:
+def _check_signal_model(make: Callable[[], Any], model: Learner) -> None:
     cases = _simulated_cases(model)
-    signals = signal_models.labelled_signals(cases)
+    signals = labelled_signals(cases)
     train, validation = (
         [signal for signal in signals if signal.patient in group] for group in (_TRAIN, _VALIDATION)
     )
     test = [case for case, signal in zip(cases, signals, strict=True) if signal.patient in _TEST]
     trained = _fit(make, train, validation)
-    peaks = signal_models.peak_examples(trained.predict, test)
+    peaks = labelled_scores(finder_of_trained(trained), test)
     _require_ranking(peaks.inputs["score"], peaks.labels)
-    sample = signal_models.sample_inputs(test)
+    sample = sample_inputs(test, model.inputs)
     first, again = trained.predict(sample), _fit(make, train, validation).predict(sample)
     is_same = first.shape == again.shape and np.allclose(first, again, atol=1e-6)
     _require(is_same, "give the same result for the same seed")
-    if trained.classifier.exportable:
+    if trained.model.exportable:
         _export(trained, sample)
 
 

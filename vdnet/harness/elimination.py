@@ -9,8 +9,8 @@ import pandas as pd
 
 from vdnet.frontend.features import FEATURE_NAMES
 from vdnet.frontend.inputs import Features, Input, stack_inputs
+from vdnet.harness.cases.examples import examples
 from vdnet.harness.cases.prepare import PreparedCase
-from vdnet.harness.fitting import examples
 from vdnet.harness.folds import Split, cases_of_patients
 from vdnet.harness.scoring.metrics import COUNTS, SCORES, count, scores, spread
 from vdnet.models.calibration import MAJORITY_THRESHOLD

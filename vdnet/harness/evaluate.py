@@ -14,11 +14,10 @@ from vdnet.errors import VdnetError, warn
 from vdnet.frontend.settings import FrontEnd
 from vdnet.harness.cases.analyser import Requirements
 from vdnet.harness.cases.fingerprints import may_have_seen
-from vdnet.harness.cases.phases import find_phases
 from vdnet.harness.cases.prepare import prepare
 from vdnet.harness.cases.screening import ScreenedData, data_warnings, screen, seen_in_training
 from vdnet.harness.folds import Split
-from vdnet.harness.prediction import predict_cases
+from vdnet.harness.prediction import Training, apply_finder, finder_of
 from vdnet.harness.result import Result, write_with_report
 from vdnet.harness.run_folder import WRITES, clear_results
 from vdnet.harness.study import Data, DataRef, StrPath
@@ -52,7 +51,7 @@ def _prepare(
         tuple(detector._pipeline.header.inputs.values()),
         live=True,
         min_volume_ml=min_volume_ml,
-        find_phases=find_phases,
+        phases=True,
     )
     return screen(dataset, prepare(dataset, required, jobs, progress), min_volume_ml)
 
@@ -73,9 +72,8 @@ def _score(detector: Detector, data: ScreenedData) -> tuple[Tables, Summary]:
     """Make tables and a summary like a benchmark's, with the detector under its model's name."""
     pipeline, header = detector._pipeline, detector._pipeline.header
     with one_core():
-        fit = predict_cases(
-            pipeline.predict, header.inputs, header.threshold, data.cases, live=True
-        )
+        finder = finder_of(pipeline.predict, header.inputs, header.threshold)
+        fit = apply_finder(finder, Training(), data.cases)
     name = str(detector.provenance.get("model", "detector"))
     split = Split(repeat=0, fold=0, seed=0, train=(), test=None)
     tables = tabulate(data.cases, {name: {split: fit}})

@@ -7,9 +7,8 @@ import gc
 import random
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,27 +17,30 @@ import numpy as np
 import pandas as pd
 
 from vdnet.errors import VdnetError
-from vdnet.frontend.inputs import Input, reads_whole_signal, stack_inputs
-from vdnet.harness import signal_models
-from vdnet.harness.building import build, kind_key, with_values
-from vdnet.harness.cases.prepare import PreparedCase, cases_for_model, family_numbers
+from vdnet.frontend.inputs import reads_whole_signal
+from vdnet.harness.building import build, with_values
+from vdnet.harness.cases.examples import examples, family_numbers, labelled_signals
+from vdnet.harness.cases.prepare import PreparedCase, cases_for_model
 from vdnet.harness.config import Config
 from vdnet.harness.entries import Entry, as_data
 from vdnet.harness.fixed_detector import FixedDetector
 from vdnet.harness.folds import Split, breaths_by_family, cases_of_patients, hold_out, make_folds
-from vdnet.harness.prediction import FoldResult, analysis_s_per_hour, peaks_of_rule, predict_cases
+from vdnet.harness.prediction import (
+    Finder,
+    FoldResult,
+    RuleFinder,
+    Training,
+    apply_finder,
+    finder_of,
+)
+from vdnet.harness.scoring.matching import match
 from vdnet.harness.scoring.metrics import COUNTS, count, scores
 from vdnet.harness.search import Choice, Search
-from vdnet.models.calibration import (
-    MAJORITY_THRESHOLD,
-    Platt,
-    TrainedClassifier,
-    checked_scores,
-    choose_threshold,
-)
-from vdnet.models.protocol import Classifier, Examples, Learner, Rule
+from vdnet.models.calibration import MAJORITY_THRESHOLD, Platt, TrainedModel, choose_threshold
+from vdnet.models.protocol import Examples, Learner, Rule
 from vdnet.models.starting_weights import starting_file_of
-from vdnet.runtime.workers import Failure
+
+Row = tuple[Any, ...]
 
 
 class RunData(NamedTuple):
@@ -64,71 +66,60 @@ def run_fold(data: RunData, task: FoldTask) -> FoldResult:
     name, split = task.name, task.split
     train = cases_for_model(name, cases_of_patients(cases, split.train))
     test = task.test or cases_for_model(name, split.test_cases(cases, external))
+    also_external = split.test is not None and split.is_scored_live
+    external = cases_for_model(name, external) if also_external else []
     with _seeded(split.seed):
-        if isinstance(build(name, task.entry), Rule):
-            return _run_rule(name, train, test)
-        also_external = split.test is not None and split.is_scored_live
-        external = cases_for_model(name, external) if also_external else []
-        return _run_classifier(task, config, train, test, external)
+        finder, training = _fit_finder(task, train, config)
+        return apply_finder(finder, training, test, external, by_minute=split.is_scored_live)
 
 
-def _run_rule(name: str, train: list[PreparedCase], test: list[PreparedCase]) -> FoldResult:
-    """Pick the rule's setting with the best mean F1 on the training patients."""
-    began = time.process_time()
-    _raise_if_rule_failed(name, train + test)
-    settings = max(len(case.whole.rules[name]) for case in train)  # type: ignore[arg-type]
-    rows = [
-        (setting, case.patient, *count(peaks_of_rule(case.whole, name, setting), case.reference))
-        for setting in range(max(settings, 1))
-        for case in train
-    ]
-    keys = ["setting", "patient"]
-    f1 = scores(pd.DataFrame(rows, columns=[*keys, *COUNTS]), keys)["f1"]
-    return FoldResult(
-        rule_setting=int(f1.groupby("setting").mean().idxmax()),
+def _fit_finder(
+    task: FoldTask, train: list[PreparedCase], config: Config
+) -> tuple[Finder, Training]:
+    """Fit a model of any kind on the training cases."""
+    model, began = build(task.name, task.entry), time.process_time()
+    if isinstance(model, Rule):
+        return _best_setting(task.name, train), Training(train_s=time.process_time() - began)
+    if isinstance(model, FixedDetector):
+        finder = finder_of(model.predict, model.inputs, model.threshold)
+        return finder, Training(size_bytes=model.start.path.stat().st_size)
+    trained, choice = fit_entry(task.name, task.entry, train, config, task.split.seed)
+    return finder_of_trained(trained), Training(
         train_s=time.process_time() - began,
-        detect_s_per_hour=analysis_s_per_hour(test, [name]),
+        size_bytes=_size_bytes(trained.model),
+        history=[dict(row) for row in trained.model.history],
+        chosen=as_data(choice.settings) if choice else {},
+        inner_f1=choice.inner_f1 if choice else None,
     )
 
 
-def _raise_if_rule_failed(name: str, cases: list[PreparedCase]) -> None:
-    for case in cases:
-        for span in (case.whole, *(minute.span for minute in case.minutes)):
-            peaks = span.rules.get(name)
-            if isinstance(peaks, Failure):
-                raise peaks.error()
+def finder_of_trained(trained: TrainedModel) -> Finder:
+    """Return the finder of a model that was fitted in this process."""
+    model = trained.model
+    return finder_of(trained.predict, model.inputs, trained.threshold, model.diagnose)
 
 
-def _run_classifier(
-    task: FoldTask,
-    config: Config,
-    train: list[PreparedCase],
-    test: list[PreparedCase],
-    external: list[PreparedCase],
-) -> FoldResult:
-    began = time.process_time()
-    trained, choice = fit_entry(task.name, task.entry, train, config, task.split.seed)
-    model = trained.classifier
-    train_s = 0.0 if isinstance(model, FixedDetector) else time.process_time() - began
-
-    predict = partial(predict_cases, trained.predict, model.inputs, trained.threshold)
-    result = predict(test, live=config.rate_feedback and task.split.is_scored_live)
-    if external:
-        other = predict(external, live=False)
-        result = replace(result, external_probability=other.probability, external_peaks=other.peaks)
-    if choice:
-        result = replace(result, chosen=as_data(choice.settings), inner_f1=choice.inner_f1)
-    history = [dict(row) for row in model.history]
-    result = replace(result, train_s=train_s, size_bytes=_size_bytes(model), history=history)
-    if isinstance(model, Classifier) and any(len(case.labels) for case in test):
-        result = replace(result, diagnostics=model.diagnose(examples(test, model.inputs)))
-    return result
+def _counts(finder: Finder, cases: Sequence[PreparedCase]) -> Iterator[Row]:
+    """Yield the patient and the `COUNTS` of each case."""
+    for case, findings in zip(cases, finder.in_cases(cases), strict=True):
+        yield case.patient, *count(findings.breaths.peak_s, case.reference)
 
 
-def _size_bytes(model: Classifier) -> int:
-    """Return the size of a model's file or pickle, or 0 if it cannot be pickled."""
-    if isinstance(model, FixedDetector):
-        return model.start.path.stat().st_size
+def _mean_f1(counts: Iterable[Row]) -> float:
+    table = pd.DataFrame(counts, columns=["patient", *COUNTS])
+    return float(scores(table, ["patient"])["f1"].mean())
+
+
+def _best_setting(name: str, train: list[PreparedCase]) -> Finder:
+    """Return the rule at its setting with the best mean F1 on the training patients."""
+    found = [case.whole.rules[name] for case in train]
+    settings = max(len(each) if isinstance(each, list) else 0 for each in found)
+    finders = [RuleFinder(name, setting) for setting in range(max(settings, 1))]
+    return max(finders, key=lambda finder: _mean_f1(_counts(finder, train)))
+
+
+def _size_bytes(model: Learner) -> int:
+    """Return the size of a model's pickle, or 0 if it cannot be pickled."""
     try:
         if starting_file_of(model):  # The file that it started from is no part of it.
             model = copy.copy(model)
@@ -140,11 +131,14 @@ def _size_bytes(model: Classifier) -> int:
 
 def fit_entry(
     name: str, entry: Entry, cases: list[PreparedCase], config: Config, seed: int
-) -> tuple[TrainedClassifier, Choice | None]:
-    """Run a classifier's search on some cases, if it has one, and then fit it on them.
+) -> tuple[TrainedModel, Choice | None]:
+    """Run a model's search on some cases, if it has one, and then fit it on them.
+
+    This is the whole procedure of training. `train` and `export` use it too, so a detector file is
+    made in the way that was scored.
 
     Returns:
-        The fitted classifier, and what its search chose.
+        The fitted model, and what its search chose.
     """
     choice = None
     if search := Search.of(name, entry):
@@ -155,36 +149,26 @@ def fit_entry(
         several_patients = len(breaths_by_family(cases)) > 1
         choice = search.run(score, seed) if several_patients else search.without_trials()
         entry = with_values(entry, choice.settings)
-    if kind_key(entry) == "detector":
-        fixed = build(name, entry)
-        assert isinstance(fixed, FixedDetector)
-        return TrainedClassifier(fixed, None, fixed.threshold), None
-    return fit_classifier(partial(_new_classifier, name, entry, seed), cases, config, seed), choice
+    return fit_model(partial(_new_model, name, entry, seed), cases, config, seed), choice
 
 
 def _inner_f1(
     name: str, entry: Entry, cases: list[PreparedCase], config: Config, folds: int, seed: int
 ) -> float:
     """Cross-validate a search's trial among the training patients, and return its mean F1."""
-    breaths, rows = breaths_by_family(cases), []
-    new_model = partial(_new_classifier, name, entry, seed)
+    breaths = breaths_by_family(cases)
+    counts: list[Row] = []
+    new_model = partial(_new_model, name, entry, seed)
     for test_families in make_folds(breaths, min(folds, len(breaths)), seed):
         train = [case for case in cases if case.family not in test_families]
         test = [case for case in cases if case.family in test_families]
-        trained = fit_classifier(new_model, train, config, seed)
-        inputs, threshold = trained.classifier.inputs, trained.threshold
-        for case in test:
-            result = predict_cases(trained.predict, inputs, threshold, [case], live=False)
-            (tested,) = result.with_its_candidates(name, [case])
-            found_s = tested.whole.candidates.peak_s[result.probability >= threshold]
-            rows.append((case.patient, *count(found_s, case.reference)))
-    counts = pd.DataFrame(rows, columns=["patient", *COUNTS])
-    return float(scores(counts, ["patient"])["f1"].mean())
+        counts += _counts(finder_of_trained(fit_model(new_model, train, config, seed)), test)
+    return _mean_f1(counts)
 
 
-def fit_classifier(
-    new_model: Callable[[], Classifier], cases: list[PreparedCase], config: Config, seed: int
-) -> TrainedClassifier:
+def fit_model(
+    new_model: Callable[[], Learner], cases: list[PreparedCase], config: Config, seed: int
+) -> TrainedModel:
     """Fit a new model, and calibrate it.
 
     Some patients are held out for early stopping, the calibration and the threshold. A model that
@@ -192,9 +176,9 @@ def fit_classifier(
     """
     model = new_model()
     if reads_whole_signal(model.inputs):
-        cases = [case for case in cases if case.scored_s]
+        cases = [case for case in cases if case.truth.scored_s]
     else:
-        cases = [case for case in cases if len(case.labels)]
+        cases = [case for case in cases if len(case.whole.candidates)]
     if not cases:
         raise VdnetError("The training patients have no candidate breaths to learn from.")
     calibrate = config.calibrate and model._calibrated
@@ -211,47 +195,42 @@ def fit_classifier(
     if validation and not model.uses_validation:
         model = new_model()
         _fit(model, cases, [], seed)
-    return TrainedClassifier(model, platt, threshold)
+    return TrainedModel(model, platt, threshold)
 
 
-def examples(cases: Sequence[PreparedCase], inputs: Mapping[str, Input]) -> Examples:
-    """Gather the labelled candidates of some cases, with every family weighing the same."""
-    return Examples.by_patient(
-        stack_inputs(inputs, [case.whole.inputs for case in cases]),
-        np.concatenate([case.labels for case in cases]),
-        np.repeat(family_numbers(cases), [len(case.labels) for case in cases]),
-    )
-
-
-def _new_classifier(name: str, entry: Entry, seed: int) -> Classifier:
+def _new_model(name: str, entry: Entry, seed: int) -> Learner:
     with _seeded(seed):
         model = build(name, entry)
     assert isinstance(model, Learner)
     return model
 
 
-def _fit(
-    model: Classifier, train: list[PreparedCase], validation: list[PreparedCase], seed: int
-) -> None:
-    as_training_data: Any = partial(examples, inputs=model.inputs)
-    if reads_whole_signal(model.inputs):
-        as_training_data = signal_models.labelled_signals
+def _fit(model: Any, train: list[PreparedCase], validation: list[PreparedCase], seed: int) -> None:
+    def as_input(cases: list[PreparedCase]) -> Any:
+        whole_signal = reads_whole_signal(model.inputs)
+        return labelled_signals(cases) if whole_signal else examples(cases, model.inputs)
+
     with _seeded(seed):
-        model.fit(
-            as_training_data(train), as_training_data(validation) if validation else None, seed
-        )
+        model.fit(as_input(train), as_input(validation) if validation else None, seed)
     if model.uses_validation or model.history:
         gc.collect()  # A trainer's reference cycles hold on to its training data.
 
 
-def _calibrate(model: Classifier, cases: list[PreparedCase]) -> tuple[Platt | None, float]:
+def labelled_scores(finder: Finder, cases: Sequence[PreparedCase]) -> Examples:
+    """Return a model's peaks in some cases as labelled examples, whose one input is `score`."""
+    peaks = [findings.candidates for findings in finder.in_cases(cases)]
+    labels = [match(p.peak_s, case.reference) >= 0 for p, case in zip(peaks, cases, strict=True)]
+    return Examples.by_patient(
+        {"score": np.concatenate([part.probability for part in peaks])},
+        np.concatenate(labels),
+        np.repeat(family_numbers(cases), list(map(len, peaks))),
+    )
+
+
+def _calibrate(model: Learner, cases: list[PreparedCase]) -> tuple[Platt | None, float]:
     """Fit the calibration and the threshold, if the validation cases hold both classes."""
-    if reads_whole_signal(model.inputs):
-        validation = signal_models.peak_examples(model.find_peaks, cases)
-        raw = validation.inputs["score"]
-    else:
-        validation = examples(cases, model.inputs)
-        raw = checked_scores(model, validation.inputs)
+    validation = labelled_scores(finder_of_trained(TrainedModel(model)), cases)
+    raw = validation.inputs["score"]
     if not 0 < validation.labels.sum() < len(validation):
         return None, MAJORITY_THRESHOLD
     platt = Platt.fit(raw, validation)

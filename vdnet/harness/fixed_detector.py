@@ -6,14 +6,12 @@ from typing import Any
 
 from vdnet.detector.detector import pipeline_of
 from vdnet.errors import VdnetError
-from vdnet.frontend.inputs import Arrays
-from vdnet.models.protocol import Classifier, Examples
+from vdnet.models.protocol import Learner
 from vdnet.models.starting_weights import StartingFile
-from vdnet.recording import Floats
 from vdnet.resources import detector_path
 
 
-class FixedDetector(Classifier):
+class FixedDetector(Learner):
     """A detector file that is scored as it is: not fitted, calibrated or thresholded again.
 
     Args:
@@ -29,13 +27,7 @@ class FixedDetector(Classifier):
         if not isinstance(detector, str):
             raise VdnetError("detector takes the path of a detector file, or `shipped`.")
         path = detector_path(detector)
-        self._pipeline = pipeline_of(path)
-        header = self._pipeline.header
+        pipeline = pipeline_of(path)
+        header, self.predict = pipeline.header, pipeline.predict
         self.inputs, self.threshold = header.inputs, header.threshold
         self.start = StartingFile("detector", path, header.frontend, header.provenance)
-
-    def fit(self, train: Examples, validation: Examples | None, seed: int) -> None:
-        """Do nothing, since the detector is already trained."""
-
-    def predict(self, inputs: Arrays) -> Floats:
-        return self._pipeline.predict(inputs)

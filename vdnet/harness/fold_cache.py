@@ -31,7 +31,7 @@ _NOT_IN_KEY = {
 
 
 def _data_key(cases: list[PreparedCase]) -> str:
-    return digest_of(data_digest(cases), [(case.unit, case.family) for case in cases])
+    return digest_of(data_digest(cases), [(case.origin.unit, case.family) for case in cases])
 
 
 class FoldCache:

@@ -12,8 +12,6 @@ from vdnet.errors import VdnetError
 from vdnet.harness.cases.prepare import PreparedCase
 from vdnet.harness.config import Config
 
-# Dividing patients into folds.
-
 _SHUFFLE_SPREAD = 0.25
 
 
@@ -63,9 +61,6 @@ def hold_out(patients: Sequence[str], share: float, seed: int) -> set[str]:
 def fold_seed(seed: int, repeat: int, fold: int) -> int:
     """Return the seed of one fit. It is the same for every model, whatever else runs."""
     return int(np.random.SeedSequence([seed, repeat, fold]).generate_state(1)[0] >> 1)
-
-
-# The training and test patients of each fit of a run.
 
 
 @dataclass(frozen=True)

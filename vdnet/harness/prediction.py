@@ -1,147 +1,256 @@
-"""Applying a fitted model to test cases, and the result that a fold keeps."""
+"""Testing a fitted model. Every kind of model is a `Finder`, which gives peaks with scores."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from vdnet.frontend.inputs import Input, reads_whole_signal, stack_inputs
-from vdnet.harness import signal_models
+from vdnet.detector.live import LiveReader
+from vdnet.detector.rates import Findings
+from vdnet.frontend.inputs import Arrays, Input, reads_whole_signal, stack_inputs
+from vdnet.frontend.whole_signal import breathing_band, measure_peaks, predict_peaks
 from vdnet.harness.cases.analyser import FRONT_END, AnalysedSpan
-from vdnet.harness.cases.prepare import PreparedCase, cases_for_model
-from vdnet.harness.signal_models import Predict
-from vdnet.recording import Floats
+from vdnet.harness.cases.examples import examples
+from vdnet.harness.cases.prepare import PreparedCase
+from vdnet.models.protocol import Examples
+from vdnet.recording import Floats, Recording
 from vdnet.runtime.workers import Failure
 
+CLASSIFIER, WHOLE_SIGNAL, RULE = "classifier", "whole signal", "rule"
+"""What reports call the kinds of model."""
+Predict = Callable[[Arrays], Floats]
+Diagnose = Callable[[Examples], dict[str, float]]
 _SPANS_AT_ONCE = 400
 
 
-@dataclass(frozen=True, eq=False)
-class FoldResult:
-    """What one model gave on one split.
+class Finder(ABC):
+    """A fitted model that is ready to be tested.
 
     Attributes:
-        probability: A classifier's probability for each candidate of the test cases, in order.
-        live_probability: The same for their live minutes, if those are scored.
-        external_probability: The same for the external dataset. The first repeat's folds are
-            applied to it to show how much fits differ there.
-        threshold: The least probability at which a candidate is accepted.
-        rule_setting: For a rule, the position of the setting that it chose. Otherwise None.
-        train_s: The CPU seconds that fitting took.
-        detect_s_per_hour: The CPU seconds that detection takes for an hour of signal.
-        size_bytes: The size of the fitted model, or 0 if it is unknown.
-        history: The losses during training.
-        diagnostics: The figures that the model reports about itself.
-        chosen: The settings that its search chose.
-        inner_f1: The F1 of those settings among the training patients.
-        peaks: For a whole-signal model, the peaks that `probability` is of. Otherwise None.
-        live_peaks: The same for `live_probability`.
-        external_peaks: The same for `external_probability`.
+        kind: What reports call this kind of model.
+        threshold: The least score at which it accepts a peak.
+        prepared_parts: The keys in `seconds_per_hour` of the work that was done for it beforehand.
     """
 
-    probability: Floats = field(default_factory=lambda: np.empty(0))
-    live_probability: Floats | None = None
-    external_probability: Floats | None = None
-    threshold: float = 0.5
-    rule_setting: int | None = None
-    train_s: float = 0.0
-    detect_s_per_hour: float = 0.0
-    size_bytes: int = 0
-    history: list[dict[str, float]] = field(default_factory=list)
-    diagnostics: dict[str, float] = field(default_factory=dict)
-    chosen: dict[str, Any] = field(default_factory=dict)
-    inner_f1: float | None = None
-    peaks: Floats | None = None
-    live_peaks: Floats | None = None
-    external_peaks: Floats | None = None
+    kind: str
+    threshold: float
+    prepared_parts: Sequence[object] = ()
 
-    def with_its_candidates(
-        self, name: str, tested: list[PreparedCase], *, external: bool = False
-    ) -> list[PreparedCase]:
-        """Return the tested cases with the candidates that the probabilities belong to.
+    @abstractmethod
+    def in_spans(self, spans: Sequence[AnalysedSpan]) -> Iterator[Findings]:
+        """Yield its peaks in each span, with their scores."""
 
-        Args:
-            name: The model's name.
-            tested: The fold's test cases, or with `external` those of the external dataset.
-            external: Whether to match `external_probability`.
-        """
-        cases = cases_for_model(name, tested)
-        peaks = self.external_peaks if external else self.peaks
-        if peaks is None:
-            return cases
-        live_peaks = None if external else self.live_peaks
-        return signal_models.with_peaks(cases, peaks, live_peaks, self.threshold)
+    def in_cases(self, cases: Sequence[PreparedCase]) -> Iterator[Findings]:
+        """Yield its peaks in the scored time of each case."""
+        return self.in_spans([case.whole for case in cases])
+
+    def diagnose(self, cases: Sequence[PreparedCase]) -> dict[str, float]:
+        """Return any figures that the model reports about itself on test cases."""
+        return {}
 
 
-def predict_cases(
+class CandidateFinder(Finder):
+    """A classifier, whose peaks are the front end's candidates."""
+
+    kind = CLASSIFIER
+
+    def __init__(
+        self,
+        predict: Predict,
+        inputs: Mapping[str, Input],
+        threshold: float,
+        diagnose: Diagnose | None,
+    ) -> None:
+        self._predict, self._inputs, self._diagnose = predict, inputs, diagnose
+        self.threshold, self.prepared_parts = threshold, [FRONT_END, *inputs.values()]
+
+    def in_spans(self, spans: Sequence[AnalysedSpan]) -> Iterator[Findings]:
+        for first in range(0, len(spans), _SPANS_AT_ONCE):
+            batch = spans[first : first + _SPANS_AT_ONCE]
+            scores = self._predict(stack_inputs(self._inputs, [span.inputs for span in batch]))
+            ends = np.cumsum([len(span.candidates) for span in batch])
+            for span, part in zip(batch, np.split(scores.astype(float), ends[:-1]), strict=True):
+                candidates = replace(span.candidates, probability=part)
+                yield Findings(candidates, part >= self.threshold, span.unusable_s, span.signal)
+
+    def diagnose(self, cases: Sequence[PreparedCase]) -> dict[str, float]:
+        if self._diagnose and any(len(case.whole.candidates) for case in cases):
+            return self._diagnose(examples(cases, self._inputs))
+        return {}
+
+
+class SignalFinder(Finder):
+    """A model that reads the whole signal, and finds its own peaks."""
+
+    kind = WHOLE_SIGNAL
+
+    def __init__(self, predict: Predict, threshold: float) -> None:
+        self.threshold = threshold
+        # The intervals of one recording follow each other, and share its signal.
+        self._peaks = lru_cache(maxsize=1)(partial(predict_peaks, predict))
+        self._waveform: Callable[[Recording], Recording] = lru_cache(maxsize=1)(breathing_band)
+
+    def in_spans(self, spans: Sequence[AnalysedSpan]) -> Iterator[Findings]:
+        for span in spans:
+            peaks = self._peaks(span.whole_signal())
+            yield self._measure(span, peaks[peaks[:, 0] >= span.span_s[0]])
+
+    def in_cases(self, cases: Sequence[PreparedCase]) -> Iterator[Findings]:
+        for case in cases:
+            peaks = self._peaks(case.whole.whole_signal())
+            yield self._measure(case.whole, peaks[case.truth.is_scored(peaks[:, 0])])
+
+    def _measure(self, span: AnalysedSpan, peaks: Floats) -> Findings:
+        waveform, (peak_s, scores) = self._waveform(span.whole_signal()), peaks.T
+        accepted = scores >= self.threshold
+        candidates = measure_peaks(waveform, peak_s, scores, accepted)
+        return Findings(candidates, accepted, span.unusable_s, waveform)
+
+
+class RuleFinder(Finder):
+    """A rule at one of its settings. It gives all its peaks a score of 1."""
+
+    kind, threshold = RULE, 0.5
+
+    def __init__(self, name: str, setting: int) -> None:
+        self._name, self._setting, self.prepared_parts = name, setting, [name]
+
+    def in_spans(self, spans: Sequence[AnalysedSpan]) -> Iterator[Findings]:
+        """Yield its peaks in each span. A rule that is not meant for live minutes yields none."""
+        for span in spans:
+            by_setting = span.rules.get(self._name)
+            if isinstance(by_setting, Failure):
+                raise by_setting.error()
+            if by_setting is not None:
+                peak_s = by_setting[self._setting] if by_setting else np.empty(0)
+                yield Findings.of_rule(peak_s, span.unusable_s)
+
+
+def finder_of(
     predict: Predict,
     inputs: Mapping[str, Input],
     threshold: float,
-    cases: list[PreparedCase],
-    live: bool,
+    diagnose: Diagnose | None = None,
+) -> Finder:
+    """Return the finder of a trained model, whose `predict` gives what its ONNX graph would."""
+    if reads_whole_signal(inputs):
+        return SignalFinder(predict, threshold)
+    return CandidateFinder(predict, inputs, threshold, diagnose)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Training:
+    """How the fitting of a model went.
+
+    Attributes:
+        train_s: The CPU seconds that it took.
+        size_bytes: The size of the fitted model, or 0 if it is unknown.
+        history: The losses during training.
+        chosen: The settings that a search chose.
+        inner_f1: The F1 of those settings among the training patients.
+    """
+
+    train_s: float = 0.0
+    size_bytes: int = 0
+    history: list[dict[str, float]] = field(default_factory=list)
+    chosen: dict[str, Any] = field(default_factory=dict)
+    inner_f1: float | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FoldResult(Training):
+    """What one model gave on one split. The first column of each array is a case's number.
+
+    Attributes:
+        kind: What reports call this kind of model.
+        threshold: The least score at which a peak is accepted.
+        peaks: The time and the score of each peak that it considered in the test cases.
+        external_peaks: The same in the external dataset. The first repeat's folds are applied to
+            it, to show how much fits differ there.
+        qualities: The end and the quality of each minute of the test cases.
+        rates: The time and the rate of each live reading. The rate is NaN if it was withheld.
+        detect_s_per_hour: The CPU seconds that detection takes for an hour of signal.
+        diagnostics: The figures that the model reports about itself.
+    """
+
+    kind: str
+    threshold: float
+    peaks: Floats
+    external_peaks: Floats
+    qualities: Floats
+    rates: Floats
+    detect_s_per_hour: float
+    diagnostics: dict[str, float]
+
+
+def rows_of(case: PreparedCase, rows: Floats) -> Floats:
+    """Return one case's rows of an array in a `FoldResult`, without the case's number."""
+    return rows[slice(*np.searchsorted(rows[:, 0], [case.number, case.number + 1])), 1:]
+
+
+def peak_rows(cases: Sequence[PreparedCase], found: Sequence[Findings]) -> Floats:
+    """Stack the peaks that were found in some cases, as a `FoldResult` holds them."""
+    parts = [
+        np.c_[np.full(len(peaks), case.number), peaks.peak_s, peaks.probability]
+        for case, peaks in zip(cases, (each.candidates for each in found), strict=True)
+    ]
+    return np.concatenate([np.empty((0, 3)), *parts])
+
+
+def _qualities(case: PreparedCase, findings: Findings) -> Iterator[tuple[float, ...]]:
+    if findings.waveform is not None:  # Without one, nothing judges the minutes.
+        for reading in findings.read_minutes(case.whole.span_s):
+            yield case.number, reading.time_s, reading.quality
+
+
+def _live_rates(finder: Finder, case: PreparedCase) -> Iterator[tuple[float | None, ...]]:
+    """Yield what a monitor would have shown after each of a case's live minutes."""
+    minutes, reader = list(case.minutes), LiveReader()
+    for minute, findings in zip(minutes, finder.in_spans(minutes), strict=False):
+        end_s = minute.span_s[1]
+        yield case.number, end_s, reader.read(end_s, findings).rate_per_min
+
+
+def apply_finder(
+    finder: Finder,
+    training: Training,
+    test: Sequence[PreparedCase],
+    external: Sequence[PreparedCase] = (),
+    *,
+    by_minute: bool = True,
 ) -> FoldResult:
-    """Apply a fitted classifier to test cases, and time it.
+    """Apply a fitted model to test cases, and time it.
 
     Args:
-        predict: The classifier's function from inputs to probabilities.
-        inputs: What the classifier wants to see.
-        threshold: The least probability at which it accepts a candidate.
-        cases: The test cases.
-        live: Whether to apply it to their live minutes too.
+        finder: The model.
+        training: How its fitting went.
+        test: The test cases, in the order of their numbers.
+        external: Cases of the external dataset to apply it to as well.
+        by_minute: Whether to read the quality and the live rate of the test cases' minutes.
     """
-    if reads_whole_signal(inputs):
-        result = _predict_whole_signal(predict, cases, live)
-    else:
-        result = _predict_candidates(predict, inputs, cases, live)
-    return replace(result, threshold=threshold)
-
-
-def _predict_whole_signal(predict: Predict, cases: list[PreparedCase], live: bool) -> FoldResult:
     began = time.process_time()
-    peaks = signal_models.scored_peaks(predict, cases)
-    cost = (time.process_time() - began) / _scored_hours(cases)
-    result = FoldResult(peaks[:, 2], peaks=peaks, detect_s_per_hour=cost)
-    if not live:
-        return result
-    live_peaks = signal_models.live_peaks(predict, cases)
-    return replace(result, live_probability=live_peaks[:, 2], live_peaks=live_peaks)
-
-
-def _predict_candidates(
-    predict: Predict, inputs: Mapping[str, Input], cases: list[PreparedCase], live: bool
-) -> FoldResult:
-    def predict_spans(spans: Iterator[AnalysedSpan]) -> Floats:
-        parts: list[Floats] = [np.empty(0)]
-        while batch := list(islice(spans, _SPANS_AT_ONCE)):
-            parts.append(predict(stack_inputs(inputs, [span.inputs for span in batch])))
-        return np.concatenate(parts)
-
-    began = time.process_time()
-    probability = predict_spans(case.whole for case in cases)
-    cost = (time.process_time() - began) / _scored_hours(cases)
-    cost += analysis_s_per_hour(cases, [FRONT_END, *inputs.values()])
-    minutes = (minute.span for case in cases for minute in case.minutes)
-    live_probability = predict_spans(minutes) if live else None
-    return FoldResult(probability, live_probability, detect_s_per_hour=cost)
-
-
-def _scored_hours(cases: list[PreparedCase]) -> float:
-    return max(sum(case.scored_s for case in cases), 1) / 3600
-
-
-def analysis_s_per_hour(cases: list[PreparedCase], parts: Sequence[object]) -> float:
-    """Return the median CPU seconds for an hour of signal that some parts of preparing took."""
-    return float(np.median([sum(case.seconds_per_hour[part] for part in parts) for case in cases]))
-
-
-def peaks_of_rule(span: AnalysedSpan, rule: str, setting: int) -> Floats:
-    """Return the breaths that a rule found at one setting. If it failed there, raise its error."""
-    by_setting = span.rules[rule]
-    if isinstance(by_setting, Failure):
-        raise by_setting.error()
-    return by_setting[setting] if by_setting else np.empty(0)
+    found = list(finder.in_cases(test))
+    hours = max(sum(case.truth.scored_s for case in test), 1) / 3600
+    cost = (time.process_time() - began) / hours
+    parts = finder.prepared_parts
+    prepared = [sum(case.whole.seconds_per_hour[part] for part in parts) for case in test]
+    read = list(zip(test, found, strict=True)) if by_minute else []
+    qualities = [row for case, findings in read for row in _qualities(case, findings)]
+    rates = [row for case, _ in read for row in _live_rates(finder, case)]
+    return FoldResult(
+        **vars(training),
+        kind=finder.kind,
+        threshold=finder.threshold,
+        peaks=peak_rows(test, found),
+        external_peaks=peak_rows(external, list(finder.in_cases(external))),
+        qualities=np.array(qualities, float).reshape(-1, 3),
+        rates=np.array(rates, float).reshape(-1, 3),
+        detect_s_per_hour=cost + float(np.median(prepared)),
+        diagnostics=finder.diagnose(test),
+    )

@@ -17,7 +17,6 @@ from vdnet.dataset import CREDIT_FILE, Case, Dataset
 from vdnet.errors import VdnetError
 from vdnet.frontend.settings import FrontEnd
 from vdnet.harness.cases.analyser import Requirements, inputs_of
-from vdnet.harness.cases.phases import find_phases
 from vdnet.harness.cases.prepare import prepare
 from vdnet.harness.cases.screening import ScreenedData, screen
 from vdnet.harness.cases.signal_cache import SignalCache
@@ -192,7 +191,7 @@ class Study:
         required = replace(
             requirements_of(self.config, live),
             min_volume_ml=self.config.min_volume_ml,
-            find_phases=find_phases if phases else None,
+            phases=phases,
         )
         all_cases = prepare(self.dataset, required, jobs, progress, signals)
         screened = screen(self.dataset, all_cases, self.config.min_volume_ml)

@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from vdnet.harness.entries import grid_of
+from vdnet.harness.prediction import CLASSIFIER
 from vdnet.harness.scoring.breakdown import by_phase, by_volume
 from vdnet.harness.scoring.metrics import SCORES, scores, spread
 from vdnet.harness.scoring.statistics import Comparison, Contest, least_patients
-from vdnet.harness.tables import CLASSIFIER, Tables, by_family
+from vdnet.harness.tables import Tables, by_family
 from vdnet.runtime.storage import as_json_types
 
 FORMAT = 1

@@ -3,31 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from vdnet.detector.live import LiveReader
-from vdnet.detector.rates import MINUTE_S, Findings, median_rate
-from vdnet.harness.cases.analyser import AnalysedSpan
+from vdnet.detector.rates import MINUTE_S, median_rate
 from vdnet.harness.cases.prepare import PreparedCase
 from vdnet.harness.folds import Split
-from vdnet.harness.prediction import FoldResult, peaks_of_rule
+from vdnet.harness.prediction import WHOLE_SIGNAL, FoldResult, rows_of
 from vdnet.harness.scoring.breakdown import phase_counts, volume_counts
 from vdnet.harness.scoring.matching import match
 from vdnet.harness.scoring.metrics import COUNTS, count, scores
 from vdnet.models.user_code import display_name
-from vdnet.recording import Floats, Ventilations, covered_s
+from vdnet.recording import Floats, covered_s, inside
 
 Fits = Mapping[str, Mapping[Split, FoldResult]]
 """Each model's fit on each split."""
 Row = tuple[Any, ...]
-
-CLASSIFIER, WHOLE_SIGNAL, RULE = "classifier", "whole signal", "rule"
-"""The kinds of model. Only a classifier judges the candidates of a front end."""
 
 _FIT = ["model", "repeat", "fold"]
 _CASE = ["model", "repeat", "patient", "interval"]
@@ -103,22 +98,10 @@ def _each_fit(fits: Fits) -> Iterator[tuple[str, Split, FoldResult]]:
             yield name, split, fit
 
 
-def _findings(
-    name: str, fit: FoldResult, spans: list[AnalysedSpan], probability: Floats | None
-) -> Iterator[Findings]:
-    """Yield, for each span, the peaks that the model considered and those that it accepted."""
-    if fit.rule_setting is not None:
-        for span in spans:
-            peak_s = peaks_of_rule(span, name, fit.rule_setting)
-            ones = np.ones(len(peak_s))
-            peaks = Ventilations(peak_s, peak_s, peak_s, ones, ones)
-            yield Findings(peaks, np.ones(len(peak_s), bool), span.unusable_s, None)
-    elif probability is not None:
-        edges = np.cumsum([0, *(len(span.candidates) for span in spans)])
-        for span, (first, last) in zip(spans, pairwise(edges), strict=True):
-            part = probability[first:last]
-            candidates = replace(span.candidates, probability=part)
-            yield Findings(candidates, part >= fit.threshold, span.unusable_s, span.signal)
+def _breaths_s(fit: FoldResult, case: PreparedCase, external: bool = False) -> Floats:
+    """Return the times of the peaks that a fit accepted in a case."""
+    peak_s, score = rows_of(case, fit.external_peaks if external else fit.peaks).T
+    return peak_s[score >= fit.threshold]
 
 
 def errors_s(peak_s: Floats, case: PreparedCase) -> tuple[Floats, Floats]:
@@ -137,44 +120,52 @@ def _episode_rates(peak_s: Floats, case: PreparedCase) -> tuple[float, float] | 
 
 
 def _case_rows(
-    name: str, split: Split, case: PreparedCase, findings: Findings
+    name: str, split: Split, fit: FoldResult, case: PreparedCase
 ) -> Iterator[tuple[str, Row]]:
     """Yield the rows that one test case adds, each with the name of its table."""
-    key, peak_s = (name, split.repeat, case.patient, case.number), findings.breaths.peak_s
+    key, peak_s = (name, split.repeat, case.patient, case.number), _breaths_s(fit, case)
     yield "tested", (split.repeat, split.fold, case.patient, case.family)
     yield "intervals", (*key, *count(peak_s, case.reference))
-    for phase in phase_counts(peak_s, case.reference, case.phases):
+    for phase in phase_counts(peak_s, case.reference, case.truth.phases):
         yield "phases", (*key, *phase)
     for volume in volume_counts(peak_s, case.reference):
         yield "volumes", (*key, *volume)
     if rates := _episode_rates(peak_s, case):
         yield "episodes", (*key, *rates)
-    if split.repeat == 0 and findings.waveform is not None:
-        for minute in _errors_by_minute(case, findings):
-            yield "minutes", (name, case.patient, case.number, *minute)
+    for minute in _errors_by_minute(peak_s, rows_of(case, fit.qualities), case):
+        yield "minutes", (name, case.patient, case.number, *minute)
+    for end_s, rate in rows_of(case, fit.rates):
+        if (truth := _true_rate(case, end_s)) is not None:
+            yield "rates", (name, case.patient, case.number, end_s, truth, rate)
+    if split.repeat == 0 and (fit.kind == WHOLE_SIGNAL or name in case.other_frontends):
+        all_s = rows_of(case, fit.peaks)[:, 0]
+        yield "own_candidates", (name, case.patient, *count(all_s, case.reference))
 
 
-def _errors_by_minute(case: PreparedCase, findings: Findings) -> Iterator[Row]:
+def _errors_by_minute(peak_s: Floats, qualities: Floats, case: PreparedCase) -> Iterator[Row]:
     """Yield the end, the quality and the number of errors of each minute that is mostly scored."""
-    wrong_s = np.sort(np.concatenate(errors_s(findings.breaths.peak_s, case)))
-    for reading in findings.read_minutes(case.whole.span_s):
-        span_s = reading.time_s - MINUTE_S, reading.time_s
+    wrong_s = np.sort(np.concatenate(errors_s(peak_s, case)))
+    for end_s, quality in qualities:
+        span_s = end_s - MINUTE_S, end_s
         if covered_s(case.whole.unusable_s, *span_s) <= MINUTE_S / 2:
             first, last = np.searchsorted(wrong_s, span_s)
-            yield reading.time_s, reading.quality, last - first
+            yield end_s, quality, last - first
 
 
-def _kind(fit: FoldResult) -> str:
-    if fit.rule_setting is not None:
-        return RULE
-    return CLASSIFIER if fit.peaks is None else WHOLE_SIGNAL
+def _true_rate(case: PreparedCase, end_s: float) -> float | None:
+    """Return the true rate of the minute before `end_s`, or None if it is not wholly labelled."""
+    reference, span_s = case.truth.all_breaths, (end_s - MINUTE_S, end_s)
+    if covered_s(reference.unscored_s, *span_s):
+        return None
+    true_s = reference.peak_s[inside(reference.peak_s, np.array(span_s))]
+    return median_rate(true_s, reference.unscored_s)
 
 
 def _fit_rows(name: str, split: Split, fit: FoldResult) -> Iterator[tuple[str, Row]]:
     """Yield the rows that describe a fit itself, each with the name of its table."""
     key = name, split.repeat, split.fold
     costs = fit.train_s, fit.detect_s_per_hour, fit.size_bytes
-    yield "fits", (*key, fit.threshold, *costs, _kind(fit))
+    yield "fits", (*key, fit.threshold, *costs, fit.kind)
     for setting, value in fit.chosen.items():
         yield "choices", (*key, setting, display_name(value), fit.inner_f1)
     for point in fit.history:
@@ -183,70 +174,43 @@ def _fit_rows(name: str, split: Split, fit: FoldResult) -> Iterator[tuple[str, R
         yield "diagnostics", (*key, *figure)
 
 
-def _live_rate_rows(name: str, fit: FoldResult, cases: list[PreparedCase]) -> Iterator[Row]:
-    """Yield what a monitor would have shown after each live minute that has a true rate.
-
-    A case's minutes may be on disk, so only those of one case are loaded at a time.
-    """
-    probability = fit.live_probability
-    for case in cases:
-        minutes = list(case.minutes)
-        if fit.rule_setting is not None:
-            minutes = [minute for minute in minutes if name in minute.span.rules]
-        spans, reader = [minute.span for minute in minutes], LiveReader()
-        found = _findings(name, fit, spans, probability)
-        for (minute, truth), findings in zip(minutes, found, strict=False):
-            end_s = minute.span_s[1]
-            rate = reader.read(end_s, findings).rate_per_min
-            if truth is not None:
-                yield name, case.patient, case.number, end_s, truth, rate
-        if probability is not None:
-            probability = probability[sum(len(minute.candidates) for minute in spans) :]
-
-
 def _predictions(
-    name: str, split: Split, cases: list[PreparedCase], found: list[Findings]
+    name: str, split: Split, fit: FoldResult, test: list[PreparedCase]
 ) -> pd.DataFrame:
     """Tabulate every peak that one fit considered."""
-    parts = [
-        {
-            "interval": np.full(len(findings.candidates), case.number, np.int32),
-            "peak_s": findings.candidates.peak_s,
-            "label": match(findings.candidates.peak_s, case.reference) >= 0,
-            "probability": findings.candidates.probability,
-            "accepted": findings.accepted,
-        }
-        for case, findings in zip(cases, found, strict=True)
-    ]
-    columns = {column: np.concatenate([part[column] for part in parts]) for column in parts[0]}
+    number, peak_s, score = fit.peaks.T
+    labels = [match(rows_of(case, fit.peaks)[:, 0], case.reference) >= 0 for case in test]
+    columns = {
+        "interval": number.astype(np.int32),
+        "peak_s": peak_s,
+        "label": np.concatenate(labels),
+        "probability": score,
+        "accepted": score >= fit.threshold,
+    }
     return pd.DataFrame({"model": name, "repeat": split.repeat, "fold": split.fold, **columns})
 
 
-def _with_names(predictions: pd.DataFrame, cases: list[PreparedCase]) -> pd.DataFrame:
-    """Add each prediction's patient and recording, as categories to save memory."""
-    named = predictions.astype({"model": "category"})
+def _with_names(table: pd.DataFrame, cases: list[PreparedCase]) -> pd.DataFrame:
+    """Add each row's patient and recording before its `interval`, as categories to save memory."""
+    named = table.astype({"model": "category"})
     position = np.searchsorted([case.number for case in cases], named["interval"])
-    for place, column in enumerate(("patient", "recording"), start=len(_FIT)):
-        names = pd.Categorical([getattr(case, column) for case in cases])
-        named.insert(place, column, names[position])
+    for column, names in (
+        ("patient", [case.patient for case in cases]),
+        ("recording", [case.origin.recording for case in cases]),
+    ):
+        named.insert(named.columns.get_loc("interval"), column, pd.Categorical(names)[position])
     return named
 
 
-def _candidate_counts(cases: list[PreparedCase]) -> list[Row]:
-    return [(case.patient, *count(case.whole.candidates.peak_s, case.reference)) for case in cases]
-
-
 def patient_counts(
-    name: str, fit: FoldResult, cases: list[PreparedCase], *, external: bool = False
+    fit: FoldResult, cases: list[PreparedCase], *, external: bool = False
 ) -> Iterator[Row]:
     """Yield each case's patient, family and `COUNTS`.
 
     The cases are those that the fit tested, or with `external` those of the external dataset.
     """
-    spans = [case.whole for case in fit.with_its_candidates(name, cases, external=external)]
-    probability = fit.external_probability if external else fit.probability
-    for case, findings in zip(cases, _findings(name, fit, spans, probability), strict=True):
-        yield case.patient, case.family, *count(findings.breaths.peak_s, case.reference)
+    for case in cases:
+        yield case.patient, case.family, *count(_breaths_s(fit, case, external), case.reference)
 
 
 def external_f1(external: list[PreparedCase], fits: Fits) -> pd.DataFrame:
@@ -257,7 +221,7 @@ def external_f1(external: list[PreparedCase], fits: Fits) -> pd.DataFrame:
     rows = []
     for name, split, fit in _each_fit(fits):
         if split.is_scored_live and split.test:
-            counted = patient_counts(name, fit, external, external=True)
+            counted = patient_counts(fit, external, external=True)
             rows += [(name, split.fold, 0, *row) for row in counted]
     return by_family(pd.DataFrame(rows, columns=[*_FIT, "patient", "family", *COUNTS]))
 
@@ -272,22 +236,6 @@ def by_family(counts: pd.DataFrame) -> pd.DataFrame:
     return f1.rename_axis(["repeat", "fold", "patient"])
 
 
-def _fold_rows(
-    name: str, split: Split, fit: FoldResult, test: list[PreparedCase]
-) -> tuple[pd.DataFrame, list[tuple[str, Row]]]:
-    """Return a full-sized fold's predictions, and its other rows with the names of their tables."""
-    with_candidates = fit.with_its_candidates(name, test)
-    found = list(_findings(name, fit, [case.whole for case in with_candidates], fit.probability))
-    rows = list(_fit_rows(name, split, fit))
-    for case, findings in zip(test, found, strict=True):
-        rows += _case_rows(name, split, case, findings)
-    if split.repeat == 0:
-        rows += [("rates", row) for row in _live_rate_rows(name, fit, with_candidates)]
-        if name in test[0].with_other_frontend or fit.peaks is not None:
-            rows += [("own_candidates", (name, *row)) for row in _candidate_counts(with_candidates)]
-    return _predictions(name, split, test, found), rows
-
-
 def tabulate(cases: list[PreparedCase], fits: Fits) -> Tables:
     """Score each fit on those of `cases` that its split tests."""
     rows: dict[str, list[Row]] = {table: [] for table in _COLUMNS}
@@ -295,17 +243,18 @@ def tabulate(cases: list[PreparedCase], fits: Fits) -> Tables:
     for name, split, fit in _each_fit(fits):
         test = split.test_cases(cases, external=cases)
         if split.size:
-            counts = patient_counts(name, fit, test)
+            counts = patient_counts(fit, test)
             rows["sizes"] += [(name, split.size, split.repeat, split.fold, *row) for row in counts]
         else:
-            fold_predictions, fold_rows = _fold_rows(name, split, fit, test)
-            predictions.append(fold_predictions)
-            for table, row in fold_rows:
+            predictions.append(_predictions(name, split, fit, test))
+            by_case = (_case_rows(name, split, fit, case) for case in test)
+            for table, row in chain(_fit_rows(name, split, fit), *by_case):
                 rows[table].append(row)
     rows["tested"] = list(dict.fromkeys(rows["tested"]))
-    groups = [(case.number, *group) for case in cases for group in case.groups.items()]
+    groups = [(case.number, *group) for case in cases for group in case.origin.groups.items()]
+    offered = [(c.patient, *count(c.whole.candidates.peak_s, c.reference)) for c in cases]
     return Tables(
-        candidates=pd.DataFrame(_candidate_counts(cases), columns=["patient", *COUNTS]),
+        candidates=pd.DataFrame(offered, columns=["patient", *COUNTS]),
         groups=pd.DataFrame(groups, columns=["interval", "column", "value"]),
         predictions=_with_names(pd.concat(predictions, ignore_index=True), cases),
         **{table: pd.DataFrame(rows[table], columns=names) for table, names in _COLUMNS.items()},

@@ -15,8 +15,9 @@ from vdnet.detector.detector import TASK, Detector
 from vdnet.detector.file import write_model
 from vdnet.detector.pipeline import Header, Pipeline
 from vdnet.errors import VdnetError
-from vdnet.frontend.inputs import Arrays, reads_whole_signal, stack_inputs
+from vdnet.frontend.inputs import Arrays, reads_whole_signal
 from vdnet.harness.building import build, with_values
+from vdnet.harness.cases.examples import sample_inputs
 from vdnet.harness.cases.fingerprints import fingerprint_entries
 from vdnet.harness.cases.prepare import PreparedCase, describe_data
 from vdnet.harness.config import Config, config_files, load_config
@@ -26,26 +27,22 @@ from vdnet.harness.fixed_detector import FixedDetector
 from vdnet.harness.model_code import model_code
 from vdnet.harness.run_folder import versions
 from vdnet.harness.search import Choice, Search
-from vdnet.harness.signal_models import sample_inputs
 from vdnet.harness.study import Data, DataRef, StrPath, Study
-from vdnet.models.calibration import TrainedClassifier
+from vdnet.models.calibration import TrainedModel
 from vdnet.models.hyperparameters import Device, require_device, training_on, uses_device
-from vdnet.models.protocol import Classifier, Rule
+from vdnet.models.protocol import Learner, Rule
 from vdnet.models.starting_weights import StartingFile, starting_file_of
 from vdnet.runtime.claims import claim_file
 from vdnet.runtime.storage import without_paths
 from vdnet.runtime.threads import one_core
 from vdnet.words import join_first_few
 
-_CHECKED_CASES = 40
-"""An exported graph is checked on about this many of the training cases."""
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TrainedDetector(Detector):
     """A detector whose classifier is still in memory, and so can be saved."""
 
-    _trained: TrainedClassifier = field(repr=False)
+    _trained: TrainedModel = field(repr=False)
     _sample: Arrays = field(repr=False)
     _inputs: tuple[Path, ...] = field(default=(), repr=False)
 
@@ -64,7 +61,7 @@ class TrainedDetector(Detector):
             write_model(Path(path), graph, TASK, metadata, predict=predict, sample=self._sample)
 
 
-def checked_classifier(name: str, config: Config, saving: bool) -> Classifier:
+def checked_classifier(name: str, config: Config, saving: bool) -> Learner:
     """Build a config's model, and refuse one that cannot be trained or, with `saving`, exported."""
     model = build(name, config.models[name])
     if isinstance(model, Rule):
@@ -111,15 +108,6 @@ def _describe_model(
     return card
 
 
-def _sample_inputs(model: Classifier, cases: list[PreparedCase]) -> Arrays:
-    """Pick some of the training inputs, to check the exported graph on."""
-    if reads_whole_signal(model.inputs):
-        return sample_inputs(cases)
-    by_case = [case.whole.inputs for case in cases if len(case.labels)]
-    step = max(1, len(by_case) // _CHECKED_CASES)
-    return stack_inputs(model.inputs, by_case[::step])
-
-
 def fit_detector(
     name: str,
     config: Config,
@@ -143,8 +131,8 @@ def fit_detector(
         _check_both_classes(cases)
     with one_core(), training_on(config.device):
         trained, choice = fit_entry(name, config.models[name], cases, config, config.seed)
-    model, start = trained.classifier, starting_file_of(trained.classifier)
-    fingerprints = [case.fingerprint for case in cases if case.usable]
+    model, start = trained.model, starting_file_of(trained.model)
+    fingerprints = [case.origin.fingerprint for case in cases if case.usable]
     provenance = {
         **_describe_model(name, config.models[name], start, choice),
         "data": describe_data(dataset, cases),
@@ -163,7 +151,7 @@ def fit_detector(
     return TrainedDetector(
         Pipeline(header, trained.predict),
         trained,
-        _sample_inputs(model, cases),
+        sample_inputs(cases, model.inputs),
         tuple(path.absolute() for path in inputs),
     )
 

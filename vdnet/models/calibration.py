@@ -1,4 +1,4 @@
-"""Turning a classifier's scores into probabilities and decisions, on validation patients."""
+"""Turning a model's scores into probabilities and decisions, on validation patients."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from scipy.optimize import minimize
 from scipy.special import expit, log_expit, logit, stdtrit
 
 from vdnet.errors import VdnetError
-from vdnet.frontend.inputs import Arrays, reads_whole_signal
-from vdnet.models.protocol import Classifier, Examples
+from vdnet.frontend.inputs import Arrays
+from vdnet.models.protocol import Classifier, Examples, Learner, SignalModel
 from vdnet.recording import Floats
 
 if TYPE_CHECKING:
@@ -97,7 +97,7 @@ def choose_threshold(probability: Floats, validation: Examples) -> float:
     return float(as_good[np.abs(as_good - 0.5).argmin()])
 
 
-def checked_scores(classifier: Classifier, inputs: Arrays) -> Floats:
+def _checked_scores(classifier: Classifier, inputs: Arrays) -> Floats:
     """Run `predict` on any number of candidates, and raise unless it gives probabilities."""
     count = len(next(iter(inputs.values())))
     scores = np.asarray(classifier.predict(inputs), dtype=float) if count else np.empty(0)
@@ -110,37 +110,37 @@ def checked_scores(classifier: Classifier, inputs: Arrays) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class TrainedClassifier:
-    """A fitted classifier with its calibration and threshold."""
+class TrainedModel:
+    """A fitted model with its calibration and threshold."""
 
-    classifier: Classifier
+    model: Learner
     platt: Platt | None = None
     threshold: float = MAJORITY_THRESHOLD
 
     def predict(self, inputs: Arrays) -> Floats:
-        """Return each candidate's calibrated probability.
+        """Return what its graph would give: each candidate's calibrated probability.
 
-        A model that reads the whole signal finds its own candidates, and gives a
-        `(peak_s, probability)` row for each.
+        The graph of a whole-signal model gives a `(peak_s, probability)` row for each of its peaks.
         """
-        if reads_whole_signal(self.classifier.inputs):
-            peak_s, scores = self.classifier.find_peaks(inputs).T
+        if isinstance(self.model, SignalModel):
+            peak_s, scores = self.model.find_peaks(inputs).T
             return np.column_stack([peak_s, self._calibrated(scores)])
-        return self._calibrated(checked_scores(self.classifier, inputs))
+        assert isinstance(self.model, Classifier)
+        return self._calibrated(_checked_scores(self.model, inputs))
 
     def _calibrated(self, scores: Floats) -> Floats:
         return self.platt(scores) if self.platt else scores
 
     def to_onnx(self) -> onnx.ModelProto:
-        """Return the classifier's graph, ending in the calibrated `probability`."""
+        """Return the model's graph, ending in the calibrated `probability`."""
         from vdnet.models.graphs import Step, append_steps
         from vdnet.models.signal_graph import with_threshold
 
-        model = self.classifier.to_onnx()
+        model = self.model.to_onnx()
         scores = model.graph.output[0].name
         steps = [Step("Reshape", [np.array([-1], np.int64)])]
         if self.platt:
             steps += self.platt.onnx_steps()
-        if reads_whole_signal(self.classifier.inputs):
+        if isinstance(self.model, SignalModel):
             return with_threshold(append_steps(model, scores, steps, "calibrated"), self.threshold)
         return append_steps(model, scores, steps, "probability")

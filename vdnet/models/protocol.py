@@ -95,6 +95,14 @@ class Learner:
         """Return its settings with the defaults filled in, for the run's record."""
         return {}
 
+    def diagnose(self, test: Examples) -> dict[str, float]:
+        """Return any extra figures, by name. They are averaged over the folds and reported.
+
+        Args:
+            test: The candidates of one fold's test patients.
+        """
+        return {}
+
 
 class Classifier(Learner, ABC):
     """The base class of models that decide which candidates are breaths.
@@ -120,14 +128,6 @@ class Classifier(Learner, ABC):
         Args:
             inputs: An array for each name in `self.inputs`, with at least one row.
         """
-
-    def diagnose(self, test: Examples) -> dict[str, float]:
-        """Return any extra figures, by name. They are averaged over the folds and reported.
-
-        Args:
-            test: The candidates of one fold's test patients.
-        """
-        return {}
 
 
 class SignalModel(Learner, ABC):

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from vdnet.dataset import Case
 from vdnet.detector.minutes import LiveFrontEnd, MinuteBuffer
 from vdnet.detector.pipeline import coarse_waveform_of
 from vdnet.detector.rates import MINUTE_S
@@ -21,7 +20,6 @@ from vdnet.frontend.inputs import Input, Rows, WholeSignal
 from vdnet.frontend.settings import FrontEnd
 from vdnet.frontend.whole_signal import SignalHistory, downsample
 from vdnet.harness.cases.signal_cache import ArrayRows, SignalCache
-from vdnet.harness.scoring.breakdown import Phases
 from vdnet.models.protocol import Learner, Model, Rule
 from vdnet.recording import Floats, Recording, Ventilations
 from vdnet.runtime.workers import Failure
@@ -46,7 +44,7 @@ class Requirements:
         other_frontends: The requirements of the models that use another front end, under the
             names of those models.
         min_volume_ml: Breaths of a smaller tidal volume count as neither found nor missed.
-        find_phases: Finds when there are compressions in a recording's cases, if that is wanted.
+        phases: Whether to find when there are compressions.
     """
 
     frontend: FrontEnd
@@ -55,7 +53,7 @@ class Requirements:
     live: bool = False
     other_frontends: Mapping[tuple[str, ...], Requirements] = field(default_factory=dict)
     min_volume_ml: float | None = None
-    find_phases: Callable[[Sequence[Case], SignalCache], list[Phases]] | None = None
+    phases: bool = False
 
     @classmethod
     def for_models(
@@ -85,6 +83,8 @@ class AnalysedSpan:
         signal: The ventilation waveform.
         impedance: What a whole-signal model reads, if there is such a model: all of the recording,
             or a live minute with its past.
+        seconds_per_hour: For a case, the CPU seconds that an hour of signal took, under
+            `FRONT_END`, under each kind of input and under each rule's name.
     """
 
     span_s: Span
@@ -94,6 +94,12 @@ class AnalysedSpan:
     rules: dict[str, RulePeaks]
     signal: Recording
     impedance: Recording | None = None
+    seconds_per_hour: dict[object, float] = field(default_factory=dict)
+
+    def whole_signal(self) -> Recording:
+        """Return `impedance`, for a model that asked for it."""
+        assert self.impedance is not None
+        return self.impedance
 
 
 def _analysed_span(analysis: Analysis, span_s: Span, impedance: Recording | None) -> AnalysedSpan:
@@ -131,20 +137,15 @@ class Analyser:
 
     Attributes:
         whole: The analysis of the whole recording.
-        seconds_per_hour: The CPU seconds for an hour of signal, under `FRONT_END`, under each kind
-            of input and under each rule's name.
     """
 
     def __init__(self, recording: Recording, required: Requirements, cache: SignalCache) -> None:
         self._recording, self._required, self._cache = recording, required, cache
         samples = hashlib.sha256(recording.impedance.data).hexdigest() if cache.code else ""
         self._key = samples, recording.fs, recording.start_s, recording.unit
-        self.whole, seconds = self._analyse_whole()
-        hours = max(recording.duration_s, 1) / 3600
-        self.seconds_per_hour = {part: taken / hours for part, taken in seconds.items()}
+        self.whole = self._analyse_whole()
 
-    def _analyse_whole(self) -> tuple[AnalysedSpan, dict[object, float]]:
-        """Analyse the whole recording, and return the CPU seconds that each part took as well."""
+    def _analyse_whole(self) -> AnalysedSpan:
         recording, required = self._recording, self._required
         seconds: dict[object, float] = {}
         (analysis,), seconds[FRONT_END] = self._cached_analyses(
@@ -158,7 +159,9 @@ class Analyser:
             seconds[kind] = time.process_time() - began
         for name in required.rules:
             (whole.rules[name],), seconds[name] = self._cached_rule_peaks(name, None, [recording])
-        return whole, seconds
+        hours = max(recording.duration_s, 1) / 3600
+        whole.seconds_per_hour.update({part: taken / hours for part, taken in seconds.items()})
+        return whole
 
     def analyse_minutes(self, span_s: Span) -> list[AnalysedSpan]:
         """Analyse each live minute of a span."""

@@ -16,8 +16,6 @@ from vdnet.recording import Reference, covered_s
 from vdnet.runtime.storage import as_json_types
 from vdnet.words import counted, join_first_few
 
-# The warnings about a dataset that go with its scores, in the terminal and in reports.
-
 HOW_TO_SET_THE_CLOCK = "Give the offset in a manifest's offset_s column, or with --offset."
 HOW_TO_LABEL = "Mark minutes as looked at in `vdnet label`."
 
@@ -152,7 +150,7 @@ def _is_unlabelled(case: PreparedCase) -> bool:
 
 def _unaligned_recordings(cases: Iterable[PreparedCase]) -> list[dict[str, str]]:
     """List the recordings whose flow log's clock could not be set, each with the reason."""
-    found = {(c.patient, c.recording): c.reference.unaligned_because for c in cases}
+    found = {(c.patient, c.origin.recording): c.reference.unaligned_because for c in cases}
     return [
         {"patient": patient, "recording": recording, "reason": reason}
         for (patient, recording), reason in found.items()
@@ -195,15 +193,15 @@ def describe_references(
 
 def _compressions_from(cases: list[PreparedCase]) -> dict[str, int]:
     """Count the patients whose compressions come from the dataset, and from the detector."""
-    labelled = [case for case in cases if case.phases and case.phases.labelled]
-    detected = [case for case in cases if case.phases and not case.phases.labelled]
+    labelled = [case for case in cases if case.truth.phases and case.truth.phases.labelled]
+    detected = [case for case in cases if case.truth.phases and not case.truth.phases.labelled]
     return {"dataset": len(_patients(labelled)), "detector": len(_patients(detected))}
 
 
 def _families(cases: list[PreparedCase]) -> DisjointSet:
     """Group the patients who share a recording."""
     families = DisjointSet(case.patient for case in cases)
-    for first, second in same_recordings([case.fingerprint for case in cases]):
+    for first, second in same_recordings([case.origin.fingerprint for case in cases]):
         families.merge(cases[first].patient, cases[second].patient)
     return families
 
@@ -236,7 +234,7 @@ def screen(
             "references": describe_references(dataset, [(c.patient, c.reference) for c in cases]),
             "compressions_from": _compressions_from(cases),
             "min_volume_ml": min_volume_ml,
-            "small_ventilations": sum(case.small_breaths for case in all_cases),
+            "small_ventilations": sum(case.truth.small_breaths for case in all_cases),
         },
     )
     for line in data_warnings(screened.findings(), screened.data):
@@ -247,9 +245,9 @@ def screen(
 def check_apart(cases: list[PreparedCase], external: list[PreparedCase]) -> None:
     """Refuse a recording that is in both datasets. Only warn of a name that is in both."""
     both = cases + external
-    for first, second in same_recordings([case.fingerprint for case in both]):
+    for first, second in same_recordings([case.origin.fingerprint for case in both]):
         if first < len(cases) <= second:
-            in_data, in_test = both[first].recording, both[second].recording
+            in_data, in_test = both[first].origin.recording, both[second].origin.recording
             alias = "" if in_data == in_test else f" (in DATA as {in_data})"
             raise VdnetError(
                 f"{in_test} is in both DATA and --test{alias}, "
@@ -267,7 +265,7 @@ def seen_in_training(
     provenance: Mapping[str, Any], cases: Sequence[PreparedCase]
 ) -> list[str] | None:
     """List the patients whose recordings a detector learnt from; None if its file does not say."""
-    seen = recognise(provenance, (case.fingerprint for case in cases))
+    seen = recognise(provenance, (case.origin.fingerprint for case in cases))
     if seen is None:
         return None
     return sorted({case.patient for case, known in zip(cases, seen, strict=True) if known})

@@ -14,13 +14,13 @@ from vdnet.frontend.settings import FrontEnd
 from vdnet.harness.building import build, harness_options, kind_key
 from vdnet.harness.config import Config
 from vdnet.harness.entries import Entry
+from vdnet.harness.prediction import RULE, WHOLE_SIGNAL
 from vdnet.harness.report.breakdown import compressions_source, phase_table, volume_table
 from vdnet.harness.report.wording import duration, reference_sentences
 from vdnet.harness.scoring.matching import LATE_S, PEAK_TOLERANCE_S
 from vdnet.harness.scoring.statistics import ALPHA, RESAMPLES
 from vdnet.harness.search import Range, Search
 from vdnet.harness.summary import Summary, has_classifier
-from vdnet.harness.tables import RULE, WHOLE_SIGNAL
 from vdnet.models.hyperparameters import UserNetworkSettings, UserSignalSettings
 from vdnet.models.protocol import Learner
 from vdnet.models.registry import BUILT_IN

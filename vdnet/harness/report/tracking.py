@@ -126,7 +126,7 @@ class Tracker:
 
         def log() -> None:
             run, cases = self._run(name), split.test_cases(self._data.cases, [])
-            rows = patient_counts(name, fit, cases)
+            rows = patient_counts(fit, cases)
             counts = pd.DataFrame(rows, columns=["patient", "family", *COUNTS])
             figures = {"repeat": split.repeat, "number": split.fold, "train_s": fit.train_s}
             figures |= scores(counts, ["patient"]).mean().dropna().to_dict()

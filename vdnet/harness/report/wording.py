@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 
 from vdnet.harness.cases.screening import data_warnings
+from vdnet.harness.prediction import WHOLE_SIGNAL
 from vdnet.harness.scoring.statistics import ALPHA, least_patients
 from vdnet.harness.summary import Summary, grid_winners, has_classifier
-from vdnet.harness.tables import WHOLE_SIGNAL
 from vdnet.recording import FLOW_LOG, MARK_SOURCES
 from vdnet.words import counted, join_with_and
 

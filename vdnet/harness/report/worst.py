@@ -92,7 +92,7 @@ def _co2(recording: Recording, span_s: Floats) -> tuple[Trace | None, float]:
 
 
 def _excerpt(dataset: Dataset, case: PreparedCase, peak_s: Floats, middle_s: float) -> Excerpt:
-    source, position = case.place
+    source, position = case.origin.place
     loaded = dataset.sources[source].load()[position]
     recording, reference, waveform = loaded.recording, loaded.reference, case.whole.signal
     start_s = max(recording.start_s, min(middle_s + EXCERPT_S / 2, recording.end_s) - EXCERPT_S)
@@ -104,7 +104,7 @@ def _excerpt(dataset: Dataset, case: PreparedCase, peak_s: Floats, middle_s: flo
     found_s = np.setdiff1d(peak_s, false_s)
     return Excerpt(
         patient=case.patient,
-        recording=case.recording,
+        recording=case.origin.recording,
         span_s=span_s,
         unscored_s=merge_spans(np.clip(np.r_[case.whole.unusable_s, outside_case_s], *span_s)),
         impedance=_trace(recording.impedance, recording.fs, recording.start_s, span_s),

@@ -91,7 +91,7 @@ def test_an_own_network_runs_without_its_class_or_torch(start, cohort):
 def test_fine_tuning_goes_on_from_the_file_with_its_shape_front_end_and_marks(start, data, cohort):
     still = {"network": Tiny, "init": start, **BRIEF, "learning_rate": 1e-9}
     tuned = vdnet.train(data, model={"tuned": still}, jobs=1)
-    layers = tuned._trained.classifier._network.network
+    layers = tuned._trained.model._network.network
     for name, weights in StartingFile.read(str(start)).weights.items():
         np.testing.assert_allclose(layers.state_dict()[name], weights, atol=1e-6)
     assert tuned._pipeline.header.frontend.min_separation_s == 1.6
@@ -153,7 +153,7 @@ def test_a_search_never_sees_the_test_fold(data):
     search = {"trials": 4, "folds": 2, "min_leaf": [1, 10**6], "trees": {"low": 2, "high": 5}}
     config, cases, (split, _) = prepared(data, {"forest": {"search": search}})
     flipped = [
-        replace(c, labels=~c.labels, reference=c.reference.select(slice(3)))
+        replace(c, truth=replace(c.truth, counted=np.arange(len(c.truth.counted)) < 3))
         if c.patient in split.test
         else c
         for c in cases
@@ -161,7 +161,7 @@ def test_a_search_never_sees_the_test_fold(data):
     task = FoldTask("forest", config.models["forest"], split)
     fit, again = (run_fold((config, each, []), task) for each in (cases, flipped))
     assert (fit.chosen, fit.inner_f1) == (again.chosen, again.inner_f1)
-    assert fit.chosen["min_leaf"] == 1 and (fit.probability == again.probability).all()
+    assert fit.chosen["min_leaf"] == 1 and (fit.peaks == again.peaks).all()
 
 
 def test_searches_grids_and_sizes_in_the_report_and_on_the_card(data, tmp_path):
@@ -218,7 +218,7 @@ def test_a_rerun_with_another_model_skips_the_front_end_and_scores_the_same(
 ):
     monkeypatch.chdir(tmp_path)
     calls, find_faults = [], analyser.find_faults
-    for user in ("frontend.analysis", "harness.data.analyser"):
+    for user in ("frontend.analysis", "harness.cases.analyser"):
         monkeypatch.setattr(
             f"vdnet.{user}.find_faults", lambda each: calls.append(1) or find_faults(each)
         )
@@ -280,7 +280,7 @@ def test_torch_imported_within_a_task_keeps_to_one_thread(monkeypatch):
     for name in ("OMP", "OPENBLAS", "MKL"):
         monkeypatch.setenv(f"{name}_NUM_THREADS", "2")
     code = (
-        "import numpy; from vdnet.workers import run_tasks\n"
+        "import numpy; from vdnet.runtime.workers import run_tasks\n"
         "def threads(*_): import torch; return torch.get_num_threads()\n"
         "print(dict(run_tasks(threads, None, [0], jobs=1))[0])"
     )

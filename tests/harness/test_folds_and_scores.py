@@ -12,9 +12,9 @@ from vdnet.harness.cases.analyser import Requirements
 from vdnet.harness.cases.prepare import prepare
 from vdnet.harness.config import load_config
 from vdnet.harness.cross_validation import cross_validate
-from vdnet.harness.fitting import FoldTask, fit_classifier, run_fold
+from vdnet.harness.fitting import FoldTask, fit_model, run_fold
 from vdnet.harness.folds import cases_of_patients, make_folds, make_splits
-from vdnet.harness.prediction import predict_cases
+from vdnet.harness.prediction import Training, apply_finder, finder_of
 from vdnet.harness.summary import patient_f1
 from vdnet.harness.tables import tabulate
 from vdnet.recording import Recording, Reference
@@ -30,6 +30,10 @@ NEEDS = Requirements.for_models(
 def prepared(cases):
     sources = tuple(Source((case.patient,), partial(list, [case])) for case in cases)
     return prepare(Dataset("test", sources, simulated=True), NEEDS, 1, False)
+
+
+def without_breaths(case):
+    return replace(case, truth=replace(case.truth, counted=np.zeros_like(case.truth.counted)))
 
 
 def score(cases):
@@ -65,18 +69,18 @@ def test_no_patient_is_on_both_sides_even_with_several_recordings(raw):
 def test_nothing_is_fitted_on_the_test_fold(raw):
     cases = prepared(raw)
     split = make_splits(cases, CONFIG)[0]
-    flipped = [replace(c, labels=~c.labels) if c.patient in split.test else c for c in cases]
+    flipped = [without_breaths(c) if c.patient in split.test else c for c in cases]
     task = FoldTask("forest", CONFIG.models["forest"], split)
     fit, again = run_fold((CONFIG, cases, []), task), run_fold((CONFIG, flipped, []), task)
-    assert fit.threshold == again.threshold and (fit.probability == again.probability).all()
+    assert fit.threshold == again.threshold and (fit.peaks == again.peaks).all()
 
 
 def test_a_fold_decides_at_the_threshold_that_it_was_given(raw):
     inputs = {"features": vdnet.Features()}
-    fit = predict_cases(
-        lambda rows: np.zeros(len(rows["features"])), inputs, 0.3, prepared(raw[:1]), False
-    )
-    assert fit.threshold == 0.3
+    finder = finder_of(lambda rows: np.resize([0.25, 0.35], len(rows["features"])), inputs, 0.3)
+    (findings,) = finder.in_cases(cases := prepared(raw[:1]))
+    assert findings.accepted[1::2].all() and not findings.accepted[::2].any()
+    assert apply_finder(finder, Training(), cases).threshold == 0.3
 
 
 def test_validation_patients_are_not_training_patients(raw):
@@ -92,7 +96,7 @@ def test_validation_patients_are_not_training_patients(raw):
             return np.full(len(inputs["features"]), 0.5)
 
     cases = prepared(raw)
-    fit_classifier(Spy, cases, CONFIG, 0)
+    fit_model(Spy, cases, CONFIG, 0)
     assert [patients for patients, _ in sizes] == [8, 1]
     assert sum(rows for _, rows in sizes) == sum(len(case.labels) for case in cases)
 
@@ -118,5 +122,5 @@ def test_only_the_interval_with_usable_signal_and_reference_is_scored(make_signa
     signal[60 * 125 : 90 * 125] = np.nan
     reference = Reference(3 + 6 * np.arange(40.0), unscored_s=np.array([[120.0, 132.0]]))
     (case,) = prepared([Case("a", Recording(signal, 125), reference, start_s=30, end_s=180)])
-    assert (len(case.reference), case.unscored_breaths, case.scored_s) == (18, 7, 108)
+    assert (len(case.reference), case.truth.unscored_breaths, case.truth.scored_s) == (18, 7, 108)
     assert case.labels.sum() == len(case.whole.rules["lowpass"][0]) == 18
