@@ -155,7 +155,7 @@ def scaling() -> Iterator[Figure]:
 
 
 def lightning() -> Iterator[Figure]:
-    from vdnet.models.networks.training import one_thread
+    from vdnet.models.networks.inference import one_thread
 
     model, config = Cnn(), load_config()
     cases = prepare(
@@ -168,11 +168,11 @@ def lightning() -> Iterator[Figure]:
 
     def plain_torch_loop() -> None:
         with one_thread(0):
-            task, batches = model.prepare(train, None)
+            task, batches, _ = model.prepare(train, None)
             (optimizer,), (schedule,) = task.configure_optimizers()
             for batch in batches:
                 optimizer.zero_grad()
-                (task.losses(batch) * batch[-1]).mean().backward()
+                task.training_step(batch, 0).backward()
                 optimizer.step()
                 schedule["scheduler"].step()
 

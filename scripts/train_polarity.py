@@ -24,7 +24,7 @@ from vdnet.data.simulate.retiming import bridge_gaps, low_pass
 from vdnet.data.simulate.scenes import DOWNWARD_SHARE
 from vdnet.dataset import Case
 from vdnet.frontend.polarity import STRIDE, WEIGHTS_FILE, judged_inverted, sample_windows
-from vdnet.models.networks.training import one_thread
+from vdnet.models.networks.inference import one_thread
 from vdnet.recording import Floats, Recording
 from vdnet.resources import shipped_folder
 

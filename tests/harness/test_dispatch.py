@@ -17,7 +17,7 @@ from vdnet.harness.cross_validation import plan_models
 from vdnet.harness.folds import make_splits
 from vdnet.harness.study import DataRef, Study
 from vdnet.models.forest import Forest
-from vdnet.models.hyperparameters import current_device
+from vdnet.models.networks import current_device
 from vdnet.runtime.array_store import ArrayStore, ByReference
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -67,7 +67,7 @@ def test_a_cluster_gets_a_case_at_a_time_with_the_detector_file_and_must_have_th
 def test_the_kind_of_device_is_in_the_key_of_a_networks_folds_alone(tmp_path, monkeypatch):
     monkeypatch.setattr("vdnet.harness.report.page.write_report", lambda *_: None)
     monkeypatch.setattr(
-        "vdnet.models.hyperparameters._count", lambda kind: {"cpu": 1, "cuda": 2, "mps": 0}[kind]
+        "vdnet.models.networks._count", lambda kind: {"cpu": 1, "cuda": 2, "mps": 0}[kind]
     )
     monkeypatch.setattr(workers.task, "_worker_number", 3)
     asked, run_fold = [], dispatch.run_fold

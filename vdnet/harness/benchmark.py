@@ -25,7 +25,7 @@ from vdnet.harness.run_output import RunOutput
 from vdnet.harness.study import Data, DataRef, StrPath, Study, requirements_of
 from vdnet.harness.summary import Summary, summarise
 from vdnet.harness.tables import Tables, external_f1, tabulate
-from vdnet.models.hyperparameters import Device
+from vdnet.models.networks import Device
 from vdnet.runtime.array_store import release_pages
 from vdnet.runtime.workers import connect
 from vdnet.settings import unknown_name_message

@@ -8,7 +8,6 @@ from typing import Any
 
 from vdnet.errors import VdnetError
 from vdnet.harness.fixed_detector import FixedDetector
-from vdnet.models.network import UserNetwork, UserSignalNetwork
 from vdnet.models.protocol import Model
 from vdnet.models.registry import BUILT_IN
 from vdnet.models.user_code import import_class, with_fresh_objects
@@ -18,8 +17,7 @@ KINDS = ("class", "network", "signal_network", "detector", "model")
 """The keys that say what a model is. The first that an entry has counts."""
 _HARNESS_KEYS = ("frontend", "search", "depends_on")
 """The keys of an entry that the harness reads, and does not pass to the model."""
-_TRAINED_BY = {"class": UserNetwork, "network": UserNetwork, "signal_network": UserSignalNetwork}
-"""The keys that name a user's code, and the model that a plain torch module becomes under each."""
+_USER_CODE_KEYS = ("class", "network", "signal_network")
 
 
 def kind_key(entry: Mapping[str, Any]) -> str:
@@ -31,7 +29,7 @@ def is_user_code(entry: Any) -> bool:
     """Return whether the entry names code from outside vdnet."""
     if not isinstance(entry, Mapping):
         return False
-    return kind_key(entry) in _TRAINED_BY or bool(entry.get("loss"))
+    return kind_key(entry) in _USER_CODE_KEYS or bool(entry.get("loss"))
 
 
 def is_module(kind: Any) -> bool:
@@ -40,6 +38,13 @@ def is_module(kind: Any) -> bool:
     if torch_module is None or not isinstance(kind, type):
         return False
     return issubclass(kind, torch_module) and not issubclass(kind, Model)
+
+
+def _wrapper_for(key: str) -> Any:
+    """Return the class that makes a model of a torch module given under `key`."""
+    from vdnet.models.networks.user_network import UserNetwork, UserSignalNetwork  # Imports torch.
+
+    return UserSignalNetwork if key == "signal_network" else UserNetwork
 
 
 def class_of(name: str, entry: Mapping[str, Any]) -> Any:
@@ -69,7 +74,7 @@ def class_of(name: str, entry: Mapping[str, Any]) -> Any:
 def classes_of(name: str, entry: Mapping[str, Any]) -> list[Any]:
     """Return an entry's class, and for a plain torch module also the class that trains it."""
     kind = class_of(name, entry)
-    return [kind, _TRAINED_BY[kind_key(entry)]] if is_module(kind) else [kind]
+    return [kind, _wrapper_for(kind_key(entry))] if is_module(kind) else [kind]
 
 
 def harness_options(name: str, entry: Mapping[str, Any]) -> dict[str, Any]:
@@ -91,7 +96,7 @@ def portable_entry(name: str, entry: Mapping[str, Any]) -> dict[str, Any]:
     the objects and classes themselves replace their names.
     """
     entry, key = with_fresh_objects(dict(entry)), kind_key(entry)
-    if key in _TRAINED_BY and str(entry[key]).startswith(("__main__.", "__main__:")):
+    if key in _USER_CODE_KEYS and str(entry[key]).startswith(("__main__.", "__main__:")):
         return {**entry, key: class_of(name, entry)}
     return dict(entry)
 
@@ -99,7 +104,7 @@ def portable_entry(name: str, entry: Mapping[str, Any]) -> dict[str, Any]:
 def as_model(kind: Any, settings: Mapping[str, Any], key: str = "class") -> Model:
     """Make a model from a class or an object. Estimators and torch modules are wrapped."""
     if is_module(kind):
-        return _TRAINED_BY[key](kind, **settings)
+        return _wrapper_for(key)(kind, **settings)
     if isinstance(kind, type) and issubclass(kind, Model):
         return kind(**settings)
     if isinstance(kind, Model):

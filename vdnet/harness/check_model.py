@@ -21,7 +21,7 @@ from vdnet.harness.cases.examples import examples, labelled_signals, sample_inpu
 from vdnet.harness.cases.prepare import PreparedCase, prepare
 from vdnet.harness.fitting import finder_of_trained, labelled_scores
 from vdnet.models.calibration import TrainedModel
-from vdnet.models.network import check_network
+from vdnet.models.networks.base import check_network
 from vdnet.models.protocol import Examples, Learner, Rule
 from vdnet.models.registry import BUILT_IN
 from vdnet.recording import Bools, Floats, Recording

@@ -16,7 +16,7 @@ from vdnet.errors import VdnetError, warn
 from vdnet.frontend.settings import FrontEnd, upgrade_format_1
 from vdnet.harness.building import harness_options, is_user_code
 from vdnet.harness.entries import Entry, Resolver, Selection, as_entry, by_name
-from vdnet.models.hyperparameters import Device
+from vdnet.models.networks import Device
 from vdnet.models.registry import BUILT_IN, DEFAULT_MODELS
 from vdnet.models.user_code import add_import_folders
 from vdnet.resources import SHIPPED_DETECTORS, shipped_folder

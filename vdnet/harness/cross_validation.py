@@ -23,7 +23,7 @@ from vdnet.harness.model_code import (
     model_code,
 )
 from vdnet.harness.prediction import FoldResult
-from vdnet.models.hyperparameters import require_device, resolve_device, uses_device
+from vdnet.models.networks import require_device, resolve_device, uses_device
 from vdnet.runtime.progress import track
 from vdnet.runtime.workers import Failure, ask_a_worker
 

@@ -21,7 +21,7 @@ from vdnet.harness.fitting import FoldTask, RunData, run_fold
 from vdnet.harness.folds import Split
 from vdnet.harness.model_code import VDNET, Dependencies, ModelCode, digest_of
 from vdnet.harness.prediction import FoldResult
-from vdnet.models.hyperparameters import Device, training_on
+from vdnet.models.networks import Device, training_on
 from vdnet.runtime.array_store import ByReference, StoredList, release_pages
 from vdnet.runtime.digests import vdnet_digest
 from vdnet.runtime.workers import Failure, Parcels, run_on_cluster, run_tasks, worker_number

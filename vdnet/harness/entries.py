@@ -27,7 +27,7 @@ from vdnet.harness.building import (
 from vdnet.harness.dependencies.imported import tracking_usage
 from vdnet.harness.dependencies.values import ValueDigester
 from vdnet.harness.search import possible_models
-from vdnet.models.network import check_network
+from vdnet.models.networks.base import check_network
 from vdnet.models.protocol import Learner, Model
 from vdnet.models.starting_weights import StartingFile, starting_file_of
 from vdnet.models.user_code import display_name, register_object

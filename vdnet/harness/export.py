@@ -18,7 +18,7 @@ from vdnet.harness.result import Result
 from vdnet.harness.study import Data, DataRef, StrPath, Study
 from vdnet.harness.summary import Summary, grid_winners
 from vdnet.harness.train import TrainedDetector, checked_classifier, fit_detector
-from vdnet.models.hyperparameters import Device
+from vdnet.models.networks import Device
 from vdnet.models.protocol import Learner
 from vdnet.models.user_code import add_import_folders
 from vdnet.runtime.claims import claim_file

@@ -29,7 +29,7 @@ from vdnet.harness.run_folder import versions
 from vdnet.harness.search import Choice, Search
 from vdnet.harness.study import Data, DataRef, StrPath, Study
 from vdnet.models.calibration import TrainedModel
-from vdnet.models.hyperparameters import Device, require_device, training_on, uses_device
+from vdnet.models.networks import Device, require_device, training_on, uses_device
 from vdnet.models.protocol import Learner, Rule
 from vdnet.models.starting_weights import StartingFile, starting_file_of
 from vdnet.runtime.claims import claim_file

@@ -1,9 +1,9 @@
-"""The models that vdnet compares, and what they share.
+"""The models that vdnet compares, each in a file of its name.
 
+- `forest`, `boosted`, `cnn`, `gru` and `risdal` judge candidates, `unet` reads the whole signal,
+  and `lowpass` and `emd` are rules. A network's layers are under the same name in `networks`,
+  which holds all that imports torch.
 - `protocol` says what a model is, and `registry` builds one from its entry in a config.
-- `built_in` lists the models that come with vdnet. Each has a file: `forest`, `boosted`, `cnn`,
-  `gru`, `risdal`, `unet`, and the rules `lowpass` and `emd`.
-- `estimator`, `network`, `signal_network` and `user_network` are the base classes and wrappers for
-  scikit-learn estimators and torch modules. The code that imports torch is in `networks`.
-- `calibration`, `graphs` and `signal_graph` turn a fitted model into an ONNX graph.
+  `estimator` and `networks.user_network` make models of a user's estimator or torch module.
+- `calibration`, `graphs`, `signal_graph` and `starting_weights` turn a fitted model into a graph.
 """

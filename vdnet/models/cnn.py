@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from pydantic import Field
+
 from vdnet.frontend.inputs import Neighbours
-from vdnet.models.hyperparameters import CnnSettings
-from vdnet.models.network import WindowNetwork
+from vdnet.models.networks.base import WindowNetwork, WindowSettings
 
 if TYPE_CHECKING:
     from torch import nn
@@ -16,8 +17,18 @@ _SLOPE_GAINS = {"waveform": 1.0, "compressions": 20.0, "noise": 20.0, "step": 0.
 because a breath or a touch changes them by only a few percent."""
 
 
+class CnnSettings(WindowSettings):
+    width: int = Field(default=16, ge=2, le=512)
+    """Filters in the first layer; later layers have twice as many."""
+    stride: int = Field(default=4, ge=1, le=16)
+    """The stride of the first layer. Doubling it halves the work."""
+    neighbours: int = Field(default=0, ge=0, le=100)
+    """Candidates on each side whose sequence the network also sees."""
+    dropout: float | None = Field(default=None, ge=0, lt=1)
+
+
 class Cnn(WindowNetwork[CnnSettings]):
-    """The model `cnn`. Its layers are in `networks/convolutional.py`."""
+    """The model `cnn`. Its layers are in `networks/cnn.py`."""
 
     settings_type = CnnSettings
     architecture_settings = (*WindowNetwork.architecture_settings, "width", "stride", "neighbours")

@@ -12,8 +12,9 @@ from onnx import TensorProto, helper, numpy_helper
 
 from vdnet.errors import VdnetError
 
-# Opening an ONNX graph in onnxruntime, on one thread and with no telemetry.
-
+OPSET = 18
+ML_OPSET = 3
+IR_VERSION = 10
 THRESHOLD = "vdnet.threshold"
 """The name of the constant in a whole-signal graph under which a peak is rejected."""
 
@@ -27,7 +28,7 @@ def _zero() -> Any:
 
 
 def open_session(content: bytes) -> Any:
-    """Load a serialised graph into onnxruntime.
+    """Load a serialised graph into onnxruntime, on one thread and with no telemetry.
 
     Its `THRESHOLD`, if it has one, is overridden with zero. vdnet applies the threshold itself,
     because it needs the rejected peaks too to judge a minute's quality.
@@ -40,13 +41,6 @@ def open_session(content: bytes) -> Any:
     options.log_severity_level = 4
     options.add_initializer(THRESHOLD, _zero())
     return onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
-
-
-# Making and extending ONNX graphs whose one output is a float32 probability for each row.
-
-OPSET = 18
-ML_OPSET = 3
-IR_VERSION = 10
 
 
 class Step(NamedTuple):

@@ -10,16 +10,24 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from pydantic import Field
+
 from vdnet.frontend.inputs import Features, Neighbours
-from vdnet.models.hyperparameters import GruSettings
-from vdnet.models.network import CandidateNetwork
+from vdnet.models.networks.base import CandidateNetwork, TrainingSettings
 
 if TYPE_CHECKING:
     from torch import Tensor, nn
 
 
+class GruSettings(TrainingSettings):
+    neighbours: int = Field(default=12, ge=1, le=100)
+    """Candidates on each side."""
+    hidden_units: int = Field(default=24, ge=1, le=512)
+    dropout: float | None = Field(default=None, ge=0, lt=1)
+
+
 class Gru(CandidateNetwork[GruSettings]):
-    """The model `gru`. Its layers are in `networks/recurrent.py`."""
+    """The model `gru`. Its layers are in `networks/gru.py`."""
 
     settings_type = GruSettings
     architecture_settings = ("neighbours", "hidden_units")

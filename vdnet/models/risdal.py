@@ -1,16 +1,34 @@
-"""The three-class onset network of Risdal et al. 2005, as a classifier of candidates."""
+"""The three-class onset network of Risdal et al. 2005, as a classifier of candidates.
+
+Its layers and their training are in `networks/risdal.py`.
+"""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from pydantic import Field
+
 from vdnet.frontend.inputs import Arrays, Features, Polynomials
-from vdnet.models.hyperparameters import RisdalSettings
+from vdnet.frontend.polynomials import WINDOW_S, Origin
 from vdnet.models.protocol import Classifier, Examples
 from vdnet.recording import Floats
+from vdnet.settings import Settings
 
 if TYPE_CHECKING:
     import onnx
+
+
+class RisdalSettings(Settings):
+    window_s: float = Field(default=WINDOW_S, ge=0.1, le=10)
+    """The paper tries 0.5 to 1.5 s (its Fig. 3)."""
+    time_origin: Origin = "start"
+    hidden_units: int = Field(default=5, ge=1)
+    epochs: int = Field(default=1000, ge=1)
+    correlation_limit: float = Field(default=0.9, gt=0, le=1)
+    """Of two features that correlate more than this, only one is used."""
+    max_windows: int = Field(default=40_000, ge=100)
+    """Rprop takes all windows in each step, so more than this are sampled down."""
 
 
 class RisdalMlp(Classifier):
@@ -25,11 +43,11 @@ class RisdalMlp(Classifier):
         self.inputs = {"polynomials": polynomials, "features": Features()}
 
     def fit(self, train: Examples, validation: Examples | None, seed: int) -> None:
-        from vdnet.models.networks import training
-        from vdnet.models.networks.risdal import fit
+        from vdnet.models.networks import inference, risdal
 
-        with training.one_thread(seed):
-            self._network, self.history = fit(self.settings, train, validation)
+        settings = self.settings.model_dump(exclude={"window_s", "time_origin"})
+        with inference.one_thread(seed):
+            self._network, self.history = risdal.fit(train, validation, **settings)
 
     def predict(self, inputs: Arrays) -> Floats:
         from vdnet.models.networks import inference

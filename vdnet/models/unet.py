@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING
 
 from pydantic import Field
 
-from vdnet.models.hyperparameters import SignalSettings
-from vdnet.models.network import SignalNetwork
+from vdnet.models.networks.base import SignalNetwork, SignalSettings
 
 if TYPE_CHECKING:
     from torch import nn
@@ -20,7 +19,7 @@ class UnetSettings(SignalSettings):
 
 
 class Unet(SignalNetwork[UnetSettings]):
-    """The model `unet`. Its layers are in `networks/u_shaped.py`."""
+    """The model `unet`. Its layers are in `networks/unet.py`."""
 
     settings_type = UnetSettings
     architecture_settings = ("width",)

@@ -21,7 +21,7 @@ from vdnet.harness.scoring.matching import LATE_S, PEAK_TOLERANCE_S
 from vdnet.harness.scoring.statistics import ALPHA, RESAMPLES
 from vdnet.harness.search import Range, Search
 from vdnet.harness.summary import Summary, has_classifier
-from vdnet.models.hyperparameters import UserNetworkSettings, UserSignalSettings
+from vdnet.models.networks.base import UserNetworkSettings, UserSignalSettings
 from vdnet.models.protocol import Learner
 from vdnet.models.registry import BUILT_IN
 from vdnet.models.user_code import display_name

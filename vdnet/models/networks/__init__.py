@@ -1,1 +1,69 @@
-"""The torch side of the networks: settings, training, augmentation, layers and export."""
+"""All that imports torch. This file chooses the device that networks train on.
+
+Torch is large and slow to import, so neither this file nor `base` imports it until it is needed.
+Predictions and exported files always use the CPU.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Literal
+
+from vdnet.errors import VdnetError
+
+Device = Literal["auto", "cpu", "cuda", "mps"]
+
+_request: ContextVar[tuple[Device, int]] = ContextVar("device", default=("auto", 0))
+"""The device and the worker's number that `training_on` was given."""
+
+
+def _count(device: Device) -> int:
+    """Return how many devices of that kind this process can use."""
+    if device == "cpu":
+        return 1
+    import torch
+
+    if device == "cuda":
+        return torch.cuda.device_count() if torch.cuda.is_available() else 0
+    return int(torch.backends.mps.is_available())
+
+
+def resolve_device(device: Device) -> Device:
+    """Return the kind of device that a setting stands for. `auto` takes a GPU if there is one."""
+    if device != "auto":
+        return device
+    if _count("cuda"):
+        return "cuda"
+    return "mps" if _count("mps") else "cpu"
+
+
+def require_device(device: Device) -> None:
+    """Raise an error if this machine has no such device."""
+    if device != "auto" and not _count(device):
+        raise VdnetError(
+            f"torch finds no {device} device on this machine. Use --device cpu, or install a "
+            "build of torch that supports your GPU."
+        )
+
+
+def uses_device(model: object) -> bool:
+    """Return whether the model trains in the Lightning loop, where the device affects scores."""
+    return getattr(model, "_uses_device", False)
+
+
+@contextmanager
+def training_on(device: Device, worker: int = 0) -> Iterator[None]:
+    """Train networks on `device` inside this block. `worker` is this process's number, from 0."""
+    token = _request.set((device, worker))
+    try:
+        yield
+    finally:
+        _request.reset(token)
+
+
+def current_device() -> tuple[Device, int]:
+    """Return the kind and index of the device to train on. Workers get the GPUs in turn."""
+    device, worker = _request.get()
+    require_device(device)
+    kind = resolve_device(device)
+    return kind, worker % _count(kind)

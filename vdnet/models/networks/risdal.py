@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vdnet.frontend.polynomials import select_uncorrelated
-from vdnet.models.hyperparameters import RisdalSettings
-from vdnet.models.networks.training import Batch, Batches, Task, run, tensors
+from vdnet.models.networks.batches import Batch, Batches, tensors
+from vdnet.models.networks.training import History, Task, run
 from vdnet.models.protocol import Examples
 from vdnet.recording import Floats, Ints
 
@@ -58,15 +58,15 @@ class Onsets(nn.Module):
 
     columns: Tensor
 
-    def __init__(self, train: Tensor, settings: RisdalSettings) -> None:
+    def __init__(self, train: Tensor, hidden_units: int, correlation_limit: float) -> None:
         super().__init__()
-        columns = select_uncorrelated(train.numpy(), settings.correlation_limit)
+        columns = select_uncorrelated(train.numpy(), correlation_limit)
         self.register_buffer("columns", torch.tensor(columns))
         self.standardise = Standardise(train[:, columns])
         self.layers = nn.Sequential(
-            nn.Linear(len(columns), settings.hidden_units),
+            nn.Linear(len(columns), hidden_units),
             nn.Sigmoid(),
-            nn.Linear(settings.hidden_units, len(CLASSES)),
+            nn.Linear(hidden_units, len(CLASSES)),
         )
 
     def prepare(self, features: Tensor) -> Tensor:
@@ -115,16 +115,14 @@ class Pairing(nn.Module):
         return self.weigh(self.standardise(pair_features)).squeeze(1)
 
 
-class RpropTask(Task):
-    """Trains with resilient backpropagation, as the paper does."""
+def _train(layers: nn.Module, data: Batch, validation: Batch | None, epochs: int) -> History:
+    """Train on all the data at once with resilient backpropagation, as the paper does."""
 
-    def losses(self, batch: Batch) -> Tensor:
-        inputs, targets, _ = batch
-        logits = self.network(inputs)
+    def loss(logits: Tensor, targets: Tensor) -> Tensor:
         return functional.binary_cross_entropy_with_logits(logits, targets, reduction="none").sum(1)
 
-    def configure_optimizers(self) -> Any:
-        return torch.optim.Rprop(self.parameters(), step_sizes=(1e-6, 1.0))
+    task = Task(layers, loss, partial(torch.optim.Rprop, step_sizes=(1e-6, 1.0)))
+    return run(task, Batches(data, None, epochs), validation)
 
 
 def _subsample(data: Batch, limit: int) -> Batch:
@@ -133,24 +131,29 @@ def _subsample(data: Batch, limit: int) -> Batch:
 
 
 def fit(
-    settings: RisdalSettings, train: Examples, validation: Examples | None
-) -> tuple[Pairing, list[dict[str, float]]]:
+    train: Examples,
+    validation: Examples | None,
+    *,
+    hidden_units: int,
+    epochs: int,
+    correlation_limit: float,
+    max_windows: int,
+) -> tuple[Pairing, History]:
     """Fit the onset network, then the pairing. Return the whole, and the onsets' learning curve."""
 
     def windows(examples: Examples) -> Batch:
         features, classes, weights = onset_windows(examples)
         targets = classes[:, None] == range(len(CLASSES))
-        return _subsample(tensors(features, targets, weights), settings.max_windows)
+        return _subsample(tensors(features, targets, weights), max_windows)
 
     data = windows(train)
-    onsets = Onsets(data[0], settings)
+    onsets = Onsets(data[0], hidden_units, correlation_limit)
     held_out = windows(validation) if validation else None
     data[0] = onsets.prepare(data[0])
     if held_out:
         held_out[0] = onsets.prepare(held_out[0])
-    task = RpropTask(onsets.layers, held_out, settings.epochs)
-    history = run(task, Batches(data, None, settings.epochs))
-    return _fit_pairing(onsets, train, settings.max_windows), history
+    history = _train(onsets.layers, data, held_out, epochs)
+    return _fit_pairing(onsets, train, max_windows), history
 
 
 def _fit_pairing(onsets: Onsets, train: Examples, max_candidates: int) -> Pairing:
@@ -159,6 +162,5 @@ def _fit_pairing(onsets: Onsets, train: Examples, max_candidates: int) -> Pairin
     with torch.no_grad():
         pair_features = _pairing_features(onsets, polynomials, features)
     pairing = Pairing(onsets, pair_features)
-    data = [pairing.standardise(pair_features), *rest]
-    run(RpropTask(pairing.weigh, None, _PAIRING_STEPS), Batches(data, None, _PAIRING_STEPS))
+    _train(pairing.weigh, [pairing.standardise(pair_features), *rest], None, _PAIRING_STEPS)
     return pairing.eval()

@@ -2,7 +2,8 @@ import torch
 
 from vdnet.frontend.analysis import TRACES
 from vdnet.models.cnn import Cnn
-from vdnet.models.networks.candidate_task import Scaled, augment
+from vdnet.models.networks.batches import augment
+from vdnet.models.networks.inference import Scaled
 
 
 def test_augmentation_keeps_the_peak_in_the_middle_and_leaves_its_input_alone():

@@ -11,7 +11,7 @@ from torch.nn import functional
 from vdnet import VdnetError
 from vdnet.harness.building import build
 from vdnet.models.forest import Forest
-from vdnet.models.network import check_network
+from vdnet.models.networks.base import check_network
 from vdnet.models.networks.unet import UShaped
 from vdnet.models.protocol import Examples
 from vdnet.models.signal_graph import CHANNELS as SIGNALS

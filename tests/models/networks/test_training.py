@@ -7,9 +7,10 @@ from sklearn.metrics import log_loss
 
 from vdnet.errors import VdnetError
 from vdnet.harness.building import build
-from vdnet.models.hyperparameters import current_device, training_on, uses_device
-from vdnet.models.networks import candidate_task, training
+from vdnet.models.networks import current_device, training, training_on, uses_device
+from vdnet.models.networks.batches import augment as augment_windows
 from vdnet.models.networks.gru import augment
+from vdnet.models.networks.inference import one_thread
 from vdnet.models.protocol import Examples
 
 BRIEF = {"min_steps": 15, "epochs": 0.001, "batch_size": 32}
@@ -68,7 +69,7 @@ def test_the_best_of_the_settled_weights_are_kept():
 @pytest.mark.parametrize("augment", [True, False])
 def test_training_batches_are_augmented_if_asked_and_others_never(name, augment):
     model = build(name, NETWORKS[name] | {"augment": augment})
-    task, batches = model.prepare(separable(model), None)
+    task, batches, _ = model.prepare(separable(model), None)
     batch, seen = next(iter(batches)), []
     task.network.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0]))
     task.train().losses(batch)
@@ -79,8 +80,8 @@ def test_training_batches_are_augmented_if_asked_and_others_never(name, augment)
 
 def test_windows_change_in_gain_and_tempo_and_are_disturbed_and_cut():
     def augmented(row, channel):
-        with training.one_thread(0):
-            return candidate_task.augment(row.repeat(500, 1, 1), [channel], stretch=0.3)[:, 0]
+        with one_thread(0):
+            return augment_windows(row.repeat(500, 1, 1), [channel], stretch=0.3)[:, 0]
 
     level = augmented(torch.ones(64), "step")
     assert level[:, 32].log().std() == pytest.approx(0.2, abs=0.03)
@@ -94,17 +95,18 @@ def test_windows_change_in_gain_and_tempo_and_are_disturbed_and_cut():
 
 
 def test_sequences_change_in_gain_and_tempo():
-    with training.one_thread(0):
+    with one_thread(0):
         spread = augment(torch.ones(500, 7, 3), 0.4).log().std(dim=0)[:, 1]
     assert spread.tolist() == pytest.approx([0, 0.4, 0.4, 0.4, 0.2, 0.2, 0.2], abs=0.04)
 
 
 def test_fine_tuning_is_gentle_and_keeps_the_statistics_of_its_start():
     model = build("cnn", {"init": "shipped", "epochs": 0.001, "batch_size": 4})
-    task, batches = model.prepare(separable(model), None)
+    task, batches, _ = model.prepare(separable(model), None)
     (optimizer,), _ = task.configure_optimizers()
     assert (optimizer.defaults["lr"], len(batches), task.network.blanking) == (0.0003, 200, 0)
-    task.train().losses(next(iter(batches)))
+    task.mean_loss(next(iter(batches)))
+    task.losses(next(iter(batches)))
     for name, values in task.network.network.state_dict().items():
         np.testing.assert_array_equal(values, model.start.weights[name])
     assert build("cnn", {"init": "shipped", "min_steps": 7}).settings.min_steps == 7
@@ -146,7 +148,7 @@ def test_lightning_is_given_the_workers_device(
     machine(cuda, mps)
     monkeypatch.setattr(training.pl, "Trainer", trainer)
     with training_on(device, worker), pytest.raises(Given) as given:
-        training.run(None, None)
+        training.run(None, [], None)
     assert given.value.args == expected
 
 

@@ -1,4 +1,4 @@
-"""Finding the usual mistakes in a user's network or loss before any time is spent on training.
+"""Making a model of a user's torch module, and finding its usual mistakes before it trains.
 
 Each check watches what a throwaway copy does with a small batch. None goes by the types of its
 layers, so a sigmoid that gates, batch normalisation and dropout all pass.
@@ -6,15 +6,27 @@ layers, so a sigmoid that gates, batch normalisation and dropout all pass.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import copy
+import inspect
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from vdnet.errors import VdnetError
-from vdnet.models.networks.candidate_task import Loss
-from vdnet.models.networks.training import one_thread, quiet
+from vdnet.frontend.analysis import ENVELOPES
+from vdnet.models.networks.base import (
+    Network,
+    SignalNetwork,
+    UserNetworkSettings,
+    UserSignalSettings,
+    WindowNetwork,
+)
+from vdnet.models.networks.batches import CROP
+from vdnet.models.networks.inference import explain_errors, one_thread, quiet
+from vdnet.models.signal_graph import CHANNELS, LENGTH_MULTIPLE
 
 Build = Callable[[], nn.Module]
 
@@ -29,36 +41,111 @@ _CONFIDENT_LOGIT = 2.0
 _PUSH_ATTEMPTS, _PUSH_STEPS = 3, 20
 
 
-def random_batch(*shape: int) -> Tensor:
+class _UserModule(Network[Any]):
+    """Builds a user's module, anew for each fit. The arguments in `init`'s file are defaults."""
+
+    size_names: ClassVar[tuple[str, ...]]
+    """The sizes that the module's constructor takes first."""
+
+    def __init__(self, module_class: type[nn.Module], /, **settings: Any) -> None:
+        super().__init__(**settings)
+        stored = self.start.provenance.get("settings", {}) if self.start else {}
+        self._arguments = {**stored.get("arguments", {}), **self.settings.arguments}
+        self._name, self._module_class = module_class.__name__, module_class
+        try:
+            inspect.signature(module_class).bind(*self.size_names, **self._arguments)
+        except TypeError as error:
+            call = f"{self._name}({', '.join(self.size_names)}, **arguments)"
+            raise VdnetError(f"{self._name} cannot be built as {call}: {error}.") from error
+
+    @abstractmethod
+    def _sample(self) -> Tensor:
+        """Return a batch of random inputs."""
+
+    def _new_layers(self, *sizes: int) -> nn.Module:
+        """Build the module and run it once, so that any lazy layers get their sizes."""
+        # An argument may be a module, which must not carry what it learns into the next fit.
+        network = self._module_class(*sizes, **copy.deepcopy(self._arguments))
+        with torch.no_grad():
+            network.eval()(self._sample())
+        return network.train()
+
+    def _check(self) -> None:
+        super()._check()
+        settings = self._with_default_regularisation(patients=1)
+        _check_module(lambda: self.build_module(settings)[0], self._sample(), self._name)
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"arguments": self._arguments}
+
+
+class UserNetwork(_UserModule, WindowNetwork[UserNetworkSettings]):
+    """Trains a module that is built as `network(channels, length, **arguments)`."""
+
+    settings_type = UserNetworkSettings
+    size_names = ("channels", "length")
+
+    def build_layers(self, channels: int, length: int, settings: UserNetworkSettings) -> nn.Module:
+        return self._new_layers(channels, length)
+
+    def _sample(self) -> Tensor:
+        """Return a batch of random windows. As in real ones, the envelopes are never negative."""
+        sample = _random_batch(*self.inputs["window"].shape)
+        is_envelope = torch.tensor([[channel in ENVELOPES] for channel in self.settings.channels])
+        return torch.where(is_envelope, sample.abs(), sample)
+
+
+class UserSignalNetwork(_UserModule, SignalNetwork[UserSignalSettings]):
+    """Trains a module that is built as `network(channels, **arguments)`."""
+
+    settings_type = UserSignalSettings
+    size_names = ("channels",)
+
+    def build_layers(self, channels: int, settings: UserSignalSettings) -> nn.Module:
+        return self._new_layers(channels)
+
+    def _sample(self, length: int = CROP) -> Tensor:
+        """Return a batch of random signals, whose last channel marks them as usable."""
+        sample = _random_batch(len(CHANNELS), length)
+        sample[:, -1] = 1
+        return sample
+
+    def _check(self) -> None:
+        samples = [self._sample(length) for length in (CROP, LENGTH_MULTIPLE, 2 * CROP)]
+        _check_logit_per_sample(lambda: self._new_layers(len(CHANNELS)), samples, self._name)
+        super()._check()
+
+
+def _random_batch(*shape: int) -> Tensor:
     """Return a few rows of noise in that shape, the same at every call."""
     return torch.randn(_SAMPLE_ROWS, *shape, generator=torch.Generator().manual_seed(0))
 
 
-def check_module(build: Build, sample: Tensor, name: str) -> None:
+def _check_module(build: Build, sample: Tensor, name: str) -> None:
     """Raise an error, with the cause and a remedy, if a network's scores could not be trusted.
 
     Args:
         build: Makes a new network, which returns a tensor with the batch as its first axis.
-        sample: What it is tried on, as from `random_batch`.
+        sample: What it is tried on, as from `_random_batch`.
         name: What the errors call the network.
     """
     with one_thread(), quiet(), torch.enable_grad():
-        with _explain_errors(f"{name} fails on a batch of shape {tuple(sample.shape)}"):
+        with explain_errors(f"{name} fails on a batch of shape {tuple(sample.shape)}"):
             _check_builds_share_nothing(build, name)
             _check_it_can_train(_jittered(build()).train(), sample, name)
-        with _explain_errors(f"{name} must take a batch of any size, also in eval mode, but fails"):
+        with explain_errors(f"{name} must take a batch of any size, also in eval mode, but fails"):
             network = _jittered(build()).eval()
             _check_it_is_deterministic(network, sample, name)
             _check_rows_are_independent(network, sample, name)
             _check_it_gives_logits(build, sample, name)
 
 
-def check_logit_per_sample(build: Build, samples: list[Tensor], name: str) -> None:
+def _check_logit_per_sample(build: Build, samples: list[Tensor], name: str) -> None:
     """Raise an error unless a signal network gives one logit for each sample of each batch."""
     for sample in samples:
         rows, _, length = shape = tuple(sample.shape)
         problem = f"{name} must take signals of any length, but fails on a batch of shape {shape}"
-        with one_thread(), quiet(), torch.no_grad(), _explain_errors(problem):
+        with one_thread(), quiet(), torch.no_grad(), explain_errors(problem):
             logits = build().eval()(sample.clone())
         got = tuple(logits.shape) if isinstance(logits, Tensor) else type(logits).__name__
         if got not in ((rows, length), (rows, 1, length)):
@@ -67,38 +154,6 @@ def check_logit_per_sample(build: Build, samples: list[Tensor], name: str) -> No
                 f"{(rows, 1, length)} for a batch of shape {shape}, not {got}. Pad its "
                 "convolutions, undo each stride, and end on one channel."
             )
-
-
-def check_loss(loss: Loss) -> None:
-    """Raise an error unless the loss is one number for each logit, and least for right answers."""
-    targets = torch.tensor([1.0, 1.0, 0.0, 0.0])
-    logits = (_CONFIDENT_LOGIT * torch.tensor([1, -1, -1, 1])).requires_grad_()
-    usage = "It is called as loss(logits, targets), with logits before any sigmoid"
-    with one_thread(), quiet(), torch.enable_grad(), _explain_errors(f"The loss fails. {usage}"):
-        losses = loss(logits, targets)
-    if not isinstance(losses, Tensor) or losses.shape != logits.shape:
-        raise VdnetError(
-            "The loss must return a tensor shaped like its logits, so that vdnet can weigh every "
-            'patient the same. Leave out the mean or the sum, or use reduction="none".'
-        )
-    if not losses.requires_grad:
-        raise VdnetError("The loss passes no gradient on. Compute it in torch, with no detach().")
-    right, wrong = losses[0::2], losses[1::2]
-    if not (losses.isfinite().all() and (right < wrong).all()):
-        raise VdnetError(
-            f"The loss must be finite, and lower for a right answer than for a wrong one. {usage}."
-        )
-
-
-@contextmanager
-def _explain_errors(problem: str) -> Iterator[None]:
-    """Turn whatever the user's code raises into an error that says what was being tried."""
-    try:
-        yield
-    except VdnetError:
-        raise
-    except Exception as error:
-        raise VdnetError(f"{problem}: {type(error).__name__}: {error}") from error
 
 
 def _trainable(network: nn.Module) -> list[nn.Parameter]:
