@@ -22,9 +22,9 @@ import numpy as np
 import pandas as pd
 import yaml
 from shipped_data import DATA, HALF_OF_BIDMC, split_bidmc
+from training_cases import change_speed
 
 import vdnet
-from vdnet.data.simulate.retiming import change_speed
 from vdnet.dataset import Case
 from vdnet.frontend.filters import resample, zero_phase
 from vdnet.harness.cases.analyser import rule_peaks

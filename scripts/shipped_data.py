@@ -10,17 +10,16 @@ from pathlib import Path
 
 import numpy as np
 from numpy.random import Generator
+from training_cases import change_speed, smooth_case, with_apnoea
 
 from vdnet.data.datasets.opening import open_dataset
 from vdnet.data.simulate.cohorts import simulated_cohort
 from vdnet.data.simulate.library import ArtefactLibrary
 from vdnet.data.simulate.noise import FS_HZ, coloured, log_uniform
-from vdnet.data.simulate.retiming import change_speed
-from vdnet.data.simulate.smooth import smooth_case
 from vdnet.dataset import Case, Dataset, Source
 from vdnet.recording import Recording, Reference
 from vdnet.tools.stress.overlay import with_compressions
-from vdnet.tools.stress.perturbations import add_compressions, perturb, with_apnoea
+from vdnet.tools.stress.perturbations import add_compressions, perturb
 
 DATA = Path(os.environ.get("VDNET_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 SEED = 2020

@@ -1,4 +1,7 @@
-"""Simulated arrests with a bag, a leaking mask and a flow monitor on a separate clock."""
+"""Simulated arrests with a bag, a leaking mask and a flow monitor on a separate clock.
+
+They are written in the layout of the Paris Fire Brigade's data.
+"""
 
 import shutil
 from dataclasses import dataclass, replace
@@ -26,6 +29,9 @@ _TYPICAL_ML = 550.0
 _COMPRESSION_OHM = 2.6
 """The median in the Paris Fire Brigade's recordings, whose device this one imitates."""
 _DEVICE = Device(fs=125.0, step_ohm=0.0122, noise_ohm=0.01, highpass_hz=0.05, limit_ohm=25.0)
+TRUE_OFFSETS = "true-offsets.csv"
+_COLUMNS = ("patient", "recording", "reference", "compressions", "offset_s", ORIGIN_COLUMN)
+_FILES = ("Impedance_signal.csv", "Ventilation_volumes.csv", "Compressions.csv")
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,13 +107,6 @@ def _add_faults(rng: Generator, impedance: Floats) -> Floats:
     for start_s in (0.0, *rng.uniform(0, time_s[-1], rng.integers(3))):
         impedance[(time_s >= start_s) & (time_s < start_s + rng.uniform(3, 20))] = 0.0
     return impedance
-
-
-# Writing simulated arrests with flow logs in the layout of the Paris Fire Brigade's data.
-
-TRUE_OFFSETS = "true-offsets.csv"
-_COLUMNS = ("patient", "recording", "reference", "compressions", "offset_s", ORIGIN_COLUMN)
-_FILES = ("Impedance_signal.csv", "Ventilation_volumes.csv", "Compressions.csv")
 
 
 def write_paris_folder(out: Path, patients: int, seed: int, progress: bool) -> None:

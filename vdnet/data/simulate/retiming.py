@@ -4,18 +4,18 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from numpy.random import Generator
 from scipy.signal import butter, sosfiltfilt
 
-from vdnet.data.simulate.noise import FS_HZ
 from vdnet.dataset import Case
 from vdnet.errors import VdnetError
-from vdnet.recording import Bools, Floats, Recording, Reference, unbroken
-
-# Measuring the breathing in a labelled recording: its waveform, rate and size.
+from vdnet.recording import Bools, Floats, Recording, unbroken
 
 TYPICAL_BREATH_OHM = 0.6
 MIN_SIGNAL_S = 10
+_MAX_RISE_S, _MAX_FALL_S = 2.0, 2.5
+_MAX_STRETCH = 1.25
+_MIN_PAUSE_SHARE = 0.1
+"""This share of the time between two peaks, just before the trough, always counts as pause."""
 
 
 def bridge_gaps(recording: Recording) -> Floats:
@@ -71,16 +71,6 @@ def breath_size(case: Case) -> float:
     index = np.clip(at, 0, len(slow) - 1).astype(int)
     complete = np.isfinite(recording.impedance[index]).all(axis=1)
     return float(np.median(np.ptp(slow[index[complete] if complete.any() else index], axis=1)))
-
-
-# Changing the breathing rate of a labelled recording.
-
-_MAX_RISE_S, _MAX_FALL_S = 2.0, 2.5
-_MAX_STRETCH = 1.25
-_MIN_PAUSE_SHARE = 0.1
-"""This share of the time between two peaks, just before the trough, always counts as pause."""
-_MARK_ERROR_S = 0.3
-"""How far a person's mark usually is, at most, from the top of a breath."""
 
 
 def _time_warp(case: Case, slow: Floats, speed: float) -> tuple[Floats, Floats]:
@@ -158,44 +148,3 @@ def change_breathing_rate(case: Case, rate_per_min: float) -> Case:
         end_s=end_s,
         compressions_s=compressions_s,
     )
-
-
-def change_speed(rng: Generator, case: Case, rate_per_min: float) -> Case:
-    """Speed up or slow down a whole recording, to a median breathing rate of `rate_per_min`.
-
-    The recording must start at 0 s. A slowed one is cut to at most twice its old length, from a
-    random start. Slowing magnifies the error of each mark, so the marks are moved to the tops of
-    their breaths.
-    """
-    recording, peak_s = case.recording, case.reference.peak_s
-    interval_s = float(np.median(np.diff(peak_s)))
-    speed = rate_per_min * interval_s / 60
-    if speed >= 1:
-        faster = replace(recording, fs=recording.fs * speed)
-        return replace(case, recording=faster, reference=Reference(peak_s / speed))
-    kept_s = recording.duration_s * min(2 * speed, 1)
-    start_s = rng.uniform(0, recording.duration_s - kept_s)
-    source_s = start_s + np.arange(0, kept_s, speed / FS_HZ)
-    samples = np.arange(len(recording.impedance))
-    impedance = np.interp(source_s * recording.fs, samples, recording.impedance)
-    slower = replace(recording, impedance=impedance, fs=FS_HZ, capnogram=None)
-    reference = _snap_to_breaths(slower, (peak_s - start_s) / speed, interval_s, speed)
-    return replace(case, recording=slower, reference=reference)
-
-
-def _snap_to_breaths(
-    slowed: Recording, peak_s: Floats, old_interval_s: float, speed: float
-) -> Reference:
-    """Move each mark to the top of its breath, and take the trough before it as its onset."""
-    wave = low_pass(slowed, 0.7) - low_pass(slowed, 0.03, order=2)
-    reach = round(_MARK_ERROR_S / speed * FS_HZ)
-    longest_rise = round(old_interval_s / 2 / speed * FS_HZ)
-    marked = np.round(peak_s * FS_HZ).astype(int)
-    tops, onsets = [], []
-    for sample in marked[(marked >= 0) & (marked < len(wave))]:
-        first = max(sample - reach, 0)
-        tops.append(first + np.argmax(wave[first : sample + reach]))
-        first = max(tops[-1] - longest_rise, 0)
-        onsets.append(first + np.argmin(wave[first : tops[-1] + 1]))
-    distinct_tops, positions = np.unique(tops, return_index=True)
-    return Reference(distinct_tops / FS_HZ, np.array(onsets)[positions] / FS_HZ)

@@ -1,8 +1,8 @@
-"""Real datasets with simulated disturbances added."""
+"""Real datasets with disturbances added, simulated or cut from the recordings of `--artefacts`."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -24,10 +24,9 @@ from vdnet.errors import VdnetError, warn
 from vdnet.recording import Floats, inside
 from vdnet.tools.stress.perturbations import perturb
 
-# Opens the recordings of `--artefacts`, from which real movements and compressions are taken.
-
 Paths = str | PathLike[str] | Sequence[str | PathLike[str]]
 """One file or folder, or several."""
+Change = Callable[[Generator, Case], Case]
 
 
 def artefact_files(given: Paths | None, recursive: bool) -> list[Path]:
@@ -69,6 +68,20 @@ def first_patients(dataset: Dataset, count: int | None) -> Dataset:
     return replace(dataset, sources=tuple(s for s in dataset.sources if kept & set(s.patients)))
 
 
+def changed(dataset: Dataset, seed: int, change: Change) -> Dataset:
+    """Return a simulated dataset, whose cases are changed at random as they are loaded."""
+    sources = tuple(
+        replace(source, load=partial(_load_changed, source, change, (seed, number)))
+        for number, source in enumerate(dataset.sources)
+    )
+    return replace(dataset, sources=sources, simulated=True)
+
+
+def _load_changed(source: Source, change: Change, key: tuple[int, int]) -> list[Case]:
+    rng = np.random.default_rng(key)
+    return [change(rng, case) for case in source.load()]
+
+
 def perturbed(
     dataset: Dataset,
     seed: int,
@@ -77,30 +90,21 @@ def perturbed(
 ) -> Dataset:
     """Disturb every case with all kinds in `severities`, each at one severity drawn at random."""
     origin = f"simulated {', '.join(severities)} added to {dataset.description}"
-    sources = tuple(
-        replace(
-            source,
-            load=partial(_load_perturbed, source, origin, (seed, number), severities, library),
-        )
-        for number, source in enumerate(dataset.sources)
-    )
-    return replace(dataset, description=origin, sources=sources, simulated=True)
+    disturb = partial(_disturb, origin, severities, library)
+    return replace(changed(dataset, seed, disturb), description=origin)
 
 
-def _load_perturbed(
-    source: Source,
+def _disturb(
     origin: str,
-    key: tuple[int, int],
     severities: Mapping[str, Sequence[float]],
     library: ArtefactLibrary | None,
-) -> list[Case]:
-    rng, cases = np.random.default_rng(key), []
-    for case in source.load():
-        drawn = {kind: float(rng.choice(severities[kind])) for kind in sorted(severities)}
-        harder = perturb(rng, case, drawn, library)
-        groups = {ORIGIN_COLUMN: origin} | {kind: f"{value:g}" for kind, value in drawn.items()}
-        cases.append(_with_impedance(harder, harder.recording.impedance.copy(), groups))
-    return cases
+    rng: Generator,
+    case: Case,
+) -> Case:
+    drawn = {kind: float(rng.choice(severities[kind])) for kind in sorted(severities)}
+    harder = perturb(rng, case, drawn, library)
+    groups = {ORIGIN_COLUMN: origin} | {kind: f"{value:g}" for kind, value in drawn.items()}
+    return _with_impedance(harder, harder.recording.impedance.copy(), groups)
 
 
 def _with_impedance(case: Case, impedance: Floats, groups: Mapping[str, str]) -> Case:
@@ -117,16 +121,7 @@ def _with_impedance(case: Case, impedance: Floats, groups: Mapping[str, str]) ->
 def with_compressions(dataset: Dataset, seed: int) -> Dataset:
     """Add simulated compressions and motion to every case. The references stay as they are."""
     origin = f"simulated compressions added to {dataset.description}"
-    sources = tuple(
-        Source(source.patients, partial(_load_with_compressions, source, origin, (seed, number)))
-        for number, source in enumerate(dataset.sources)
-    )
-    return Dataset(origin, sources, simulated=True, credit=dataset.credit)
-
-
-def _load_with_compressions(source: Source, origin: str, key: tuple[int, int]) -> list[Case]:
-    rng = np.random.default_rng(key)
-    return [_add_cpr(rng, case, origin) for case in source.load()]
+    return replace(changed(dataset, seed, partial(_add_cpr, origin=origin)), description=origin)
 
 
 def _add_cpr(rng: Generator, case: Case, origin: str) -> Case:

@@ -23,7 +23,7 @@ from vdnet.data.simulate.compressions import TECHNIQUES, Bout
 from vdnet.data.simulate.device import resample
 from vdnet.data.simulate.library import Artefact, ArtefactLibrary
 from vdnet.data.simulate.noise import FS_HZ, add_at, coloured, log_uniform
-from vdnet.data.simulate.retiming import breath_size, bridge_gaps, change_breathing_rate, low_pass
+from vdnet.data.simulate.retiming import breath_size, change_breathing_rate, low_pass
 from vdnet.dataset import Case
 from vdnet.errors import VdnetError
 from vdnet.recording import Floats, Recording
@@ -222,22 +222,6 @@ def lost_samples(
         gap[:] = True
     impedance[lost] = np.nan
     return _with_impedance(case, impedance)
-
-
-def with_apnoea(rng: Generator, case: Case, seconds: float) -> Case:
-    """Append an apnoea, in which the patient lies still and is touched lightly."""
-    recording, count = case.recording, round(seconds * FS_HZ)
-    wander, rumble = log_uniform(rng, 0.005, 0.3), log_uniform(rng, 0.002, 0.04)
-    still = artefacts.background(rng, count, wander, rumble)
-    still += artefacts.motion(rng, count, log_uniform(rng, 1, 12), log_uniform(rng, 0.04, 0.3))
-    if rng.random() < 0.5:
-        still += log_uniform(rng, 0.02, 0.4) * artefacts.pulse(rng, count)
-    size, signal = breath_size(case), bridge_gaps(recording)
-    resting = np.percentile(signal[-round(20 * recording.fs) :], 15)
-    apnoea = resting + size * resample(still, recording.fs)
-    apnoea += size * log_uniform(rng, 0.002, 0.05) * rng.standard_normal(len(apnoea))
-    apnoea += (signal[-1] - apnoea[0]) * np.exp(-np.arange(len(apnoea)) / recording.fs)
-    return _with_impedance(case, np.r_[recording.impedance, apnoea])
 
 
 @dataclass(frozen=True)

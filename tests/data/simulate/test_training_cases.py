@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from training_cases import _smooth_volume, change_speed, smooth_case, with_apnoea
 
-from vdnet.data.simulate.retiming import change_speed, low_pass
-from vdnet.data.simulate.smooth import _smooth_volume, smooth_case
+from vdnet.data.simulate.retiming import low_pass
 from vdnet.dataset import Case
 from vdnet.recording import Recording, Reference
-from vdnet.tools.stress.perturbations import perturb, with_apnoea
+from vdnet.tools.stress.perturbations import perturb
 
 FS = 125
 
