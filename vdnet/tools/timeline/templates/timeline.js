@@ -214,7 +214,6 @@ function drawOverview(canvas, from, to, events) {
   Object.assign(sheet.pen, { strokeStyle: colour("ink"), lineWidth: 2 });
   sheet.pen.strokeRect(sheet.x(from), 1, Math.max(sheet.x(to) - sheet.x(from), 2), 34);
 }
-
 // Zooming and moving by wheel, drag, pinch, keys, buttons and links. The page's own script gives
 // `page`: its `lanes`, how to draw its `overview`, the `facts` at a time, and perhaps `grab`.
 const byId = (id) => document.getElementById(id);
