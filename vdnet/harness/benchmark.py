@@ -273,8 +273,7 @@ def _score_dataset(
     release_pages()
     exposure = _prior_exposure([experiment.plans[name] for name in fits], data)
     baseline, seed = experiment.config.baseline, experiment.config.seed
-    summary = summarise(tables, data.data, baseline, seed, other_fits, exposure["seen_by"])
-    return tables, summary | data.findings() | exposure
+    return tables, summarise(tables, data, baseline, seed, exposure, other_fits)
 
 
 def _write(

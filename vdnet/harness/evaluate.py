@@ -70,6 +70,7 @@ def _prior_exposure(detector: Detector, data: ScreenedData) -> dict[str, Any]:
 
 def _score(detector: Detector, data: ScreenedData) -> tuple[Tables, Summary]:
     """Make tables and a summary like a benchmark's, with the detector under its model's name."""
+    exposure = _prior_exposure(detector, data)
     pipeline, header = detector._pipeline, detector._pipeline.header
     with one_core():
         finder = finder_of(pipeline.predict, header.inputs, header.threshold)
@@ -77,8 +78,7 @@ def _score(detector: Detector, data: ScreenedData) -> tuple[Tables, Summary]:
     name = str(detector.provenance.get("model", "detector"))
     split = Split(repeat=0, fold=0, seed=0, train=(), test=None)
     tables = tabulate(data.cases, {name: {split: fit}})
-    summary = summarise(tables, data.data, baseline=name, seed=0)
-    return tables, summary | data.findings() | {"detector": detector._label}
+    return tables, summarise(tables, data, name, 0, {"detector": detector._label} | exposure)
 
 
 def evaluate(
@@ -127,9 +127,7 @@ def evaluate(
     inputs = [*source.files(dataset), None if isinstance(model, Detector) else model]
     with claim_folder(folder, overwrite, inputs, WRITES):
         screened = _prepare(dataset, detector, min_volume_ml, jobs, progress)
-        exposure = _prior_exposure(detector, screened)
         tables, summary = _score(detector, screened)
-        summary |= exposure
         if folder:
             if (folder / "summary.json").is_file():
                 clear_results(folder)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -139,7 +140,8 @@ def _score_for_card(
         choice = f"{name} has no score: its starting weights had seen the run's patients."
         return {"choice": without_paths(choice)}
     reason = _explain_choice(summary, config, name, asked)
-    card = {key: round(summary["models"][name][key], 4) for key in ("se", "ppv", "f1")}
+    scores: Mapping[str, Any] = summary["models"][name]
+    card = {key: round(scores[key], 4) for key in ("se", "ppv", "f1")}
     card |= {"folds": summary["folds"], "repeats": summary["repeats"]}
     if variants := grid_winners(summary).get(name):
         card["optimistic"] = f"The best of {variants} variants, picked on the folds that scored it."

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from importlib.metadata import PackageNotFoundError, version
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 import yaml
@@ -146,7 +146,7 @@ def read_summary(folder: Path) -> Summary:
     """Read the summary of a finished run."""
     if not (folder / "summary.json").is_file():
         raise VdnetError(f"The run in {folder} is unfinished. Repeat its command to continue it.")
-    return _load_json(folder / "summary.json")
+    return cast(Summary, _load_json(folder / "summary.json"))
 
 
 def read_code(folder: Path) -> dict[str, Dependencies]:

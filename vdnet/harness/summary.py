@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict
 from itertools import pairwise
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
 
+from vdnet.harness.cases.screening import ScreenedData
 from vdnet.harness.entries import grid_of
 from vdnet.harness.prediction import CLASSIFIER
-from vdnet.harness.scoring.breakdown import by_phase, by_volume
-from vdnet.harness.scoring.metrics import SCORES, scores, spread
+from vdnet.harness.scoring.metrics import SCORES, by_phase, by_volume, scores, spread
 from vdnet.harness.scoring.statistics import Comparison, Contest, least_patients
 from vdnet.harness.tables import Tables, by_family
 from vdnet.runtime.storage import as_json_types
@@ -21,7 +21,76 @@ from vdnet.runtime.storage import as_json_types
 FORMAT = 1
 F1_LEVELS = (0.95, 0.98)
 _MAX_SUBGROUPS = 20
-Summary = dict[str, Any]
+Row = dict[str, Any]
+"""A small group of figures by name, such as one row of a table."""
+
+
+class ModelSummary(TypedDict):
+    """One model's entry in a `Summary`."""
+
+    se: float | None
+    ppv: float
+    f1: float
+    kind: str
+    over_repeats: dict[str, Row]
+    over_patients: dict[str, Row]
+    share_of_patients_above_f1: Row
+    false_breaths: float
+    false_per_min: float | None
+    episode_rate: Row | None
+    rate_feedback: Row | None
+    errors_in_better_half: float | None
+    train_s: float | None
+    detect_s_per_hour: float | None
+    size_bytes: float | None
+    diagnostics: dict[str, float]
+    saw_the_data: bool
+    against_baseline: NotRequired[Row]
+    candidates: NotRequired[Row]
+
+
+class Summary(TypedDict):
+    """The content of `summary.json`, whose keys docs/formats.md explains.
+
+    The file of an earlier release lacks the keys that came after it.
+    """
+
+    format: int
+    patients: int
+    ventilations: int
+    simulated: bool
+    data: Row
+    references: Row
+    left_out: list[str]
+    unlabelled: list[str]
+    unaligned: list[Row]
+    twins: list[list[str]]
+    compressions_from: dict[str, int]
+    min_volume_ml: float | None
+    small_ventilations: int
+    best: str | None
+    baseline: str | None
+    level_with_best: list[str]
+    too_few_patients: bool
+    candidates: Row
+    models: dict[str, ModelSummary]
+    by_phase: list[Row]
+    by_volume: list[Row]
+    by_training_patients: list[Row]
+    subgroups: list[Row]
+    searches: dict[str, list[Row]]
+    # Only a benchmark has these.
+    folds: NotRequired[int]
+    repeats: NotRequired[int]
+    reused_folds: NotRequired[int]
+    failed: NotRequired[dict[str, str]]
+    seen_by: NotRequired[dict[str, list[str]]]
+    training_unknown: NotRequired[list[str]]
+    external: NotRequired[Summary]
+    # Only an evaluation has these.
+    detector: NotRequired[str]
+    seen_in_training: NotRequired[list[str] | None]
+    may_have_seen: NotRequired[bool]
 
 
 def patient_f1(tables: Tables) -> pd.DataFrame:
@@ -44,7 +113,7 @@ def grid_winners(summary: Summary) -> dict[str, int]:
     return {names[0]: len(names) for names in grids.values() if len(names) > 1}
 
 
-def _accuracy(counts: pd.DataFrame) -> Summary:
+def _accuracy(counts: pd.DataFrame) -> Row:
     """Summarise Se, PPV and F1: their means, and their spread over repeats and over patients."""
     each = scores(counts, ["repeat", "patient"])
     repeats, patients = each.groupby("repeat").mean(), each.groupby("patient").median()
@@ -58,7 +127,7 @@ def _accuracy(counts: pd.DataFrame) -> Summary:
     }
 
 
-def _rate_feedback(rates: pd.DataFrame) -> Summary | None:
+def _rate_feedback(rates: pd.DataFrame) -> Row | None:
     """Summarise the errors of the live rate, if it was scored."""
     if rates.empty:
         return None
@@ -75,7 +144,7 @@ def _rate_feedback(rates: pd.DataFrame) -> Summary | None:
     }
 
 
-def _episode_rate(episodes: pd.DataFrame) -> Summary | None:
+def _episode_rate(episodes: pd.DataFrame) -> Row | None:
     """Summarise the errors of each whole case's rate."""
     if episodes.empty:
         return None
@@ -100,7 +169,7 @@ def _errors_in_better_half(minutes: pd.DataFrame) -> float | None:
     return errors[better].sum() / minutes["errors"].sum()
 
 
-def _summarise_model(tables: Tables, name: str, minutes: float) -> Summary:
+def _summarise_model(tables: Tables, name: str, minutes: float) -> Row:
     """Return one model's entry. `minutes` is the scored time of the whole dataset."""
 
     def rows_of(table: pd.DataFrame) -> pd.DataFrame:
@@ -122,7 +191,7 @@ def _summarise_model(tables: Tables, name: str, minutes: float) -> Summary:
     }
 
 
-def _subgroups(tables: Tables) -> list[Summary]:
+def _subgroups(tables: Tables) -> list[Row]:
     """Score each model in each subgroup. Columns with one value, or very many, are left out."""
     sizes = tables.groups.groupby("column")["value"].transform("nunique")
     counts = tables.intervals.merge(tables.groups[sizes.between(2, _MAX_SUBGROUPS)], on="interval")
@@ -132,7 +201,7 @@ def _subgroups(tables: Tables) -> list[Summary]:
     return means.reset_index().to_dict("records")
 
 
-def _by_training_patients(tables: Tables, ranked: list[str], seed: int) -> list[Summary]:
+def _by_training_patients(tables: Tables, ranked: list[str], seed: int) -> list[Row]:
     """Score each model at each number of training patients, None being all.
 
     Each row also has the gain in F1 over the number before it.
@@ -158,9 +227,9 @@ def _by_training_patients(tables: Tables, ranked: list[str], seed: int) -> list[
     return rows
 
 
-def _searches(choices: pd.DataFrame) -> dict[str, list[Summary]]:
+def _searches(choices: pd.DataFrame) -> dict[str, list[Row]]:
     """List what each fold's search chose, by model."""
-    found: dict[str, list[Summary]] = {}
+    found: dict[str, list[Row]] = {}
     for (name, repeat, fold), rows in choices.groupby(["model", "repeat", "fold"]):
         chosen = dict(zip(rows["setting"], rows["value"], strict=True))
         row = {"repeat": repeat, "fold": fold, "inner_f1": rows["inner_f1"].iloc[0]}
@@ -170,19 +239,15 @@ def _searches(choices: pd.DataFrame) -> dict[str, list[Summary]]:
 
 def _verdicts(
     tables: Tables, ranked: list[str], baseline: str, seed: int, other_fits: pd.DataFrame | None
-) -> tuple[Summary, dict[str, Comparison]]:
+) -> tuple[Row, dict[str, Comparison]]:
     """Return the verdicts among the `ranked` models, and each one's comparison with the baseline.
 
     The baseline was named beforehand, so its comparisons need a milder correction than those with
     the best model. Where a pair of models has both, the comparison with the baseline decides.
     """
     if not ranked:
-        return {
-            "best": None,
-            "baseline": None,
-            "level_with_best": [],
-            "too_few_patients": False,
-        }, {}
+        no_one: Row = {"best": None, "baseline": None, "level_with_best": []}
+        return no_one | {"too_few_patients": False}, {}
     best, *rest = ranked
     fits = by_family(tables.patients.merge(tables.tested))
     f1 = fits[sorted(ranked)].groupby("patient").mean()
@@ -211,24 +276,25 @@ def _verdicts(
 
 def summarise(
     tables: Tables,
-    data: Mapping[str, Any],
+    screened: ScreenedData,
     baseline: str,
     seed: int,
+    details: Mapping[str, Any],
     other_fits: pd.DataFrame | None = None,
-    saw_the_data: Collection[str] = (),
 ) -> Summary:
     """Return the content of `summary.json`, with the models in order from best to worst.
 
     Args:
         tables: The results of the run.
-        data: The description of the data that was scored.
+        screened: The data that was scored.
         baseline: The model to compare with. If it is not in the run, the best takes its place.
         seed: The seed of the bootstrap.
+        details: The entries that only the caller knows. The models under `seen_by` were trained on
+            some of these patients, so they come last and are in no comparison.
         other_fits: Where one fit scored everyone, the F1 of other fits on the same patients, to
             show how much fits differ.
-        saw_the_data: The models whose detector files were trained on some of these patients. They
-            come last, and are in no comparison.
     """
+    data, saw_the_data = screened.data, details.get("seen_by", ())
     f1 = patient_f1(tables).mean().round(12)
     ranked = sorted(f1.index, key=lambda name: (name in saw_the_data, -f1[name], name))
     fair = [name for name in ranked if name not in saw_the_data]
@@ -255,5 +321,7 @@ def summarise(
             "subgroups": _subgroups(tables),
             "searches": _searches(tables.choices),
             "by_training_patients": _by_training_patients(tables, ranked, seed),
+            **screened.findings(),
+            **details,
         }
     )

@@ -12,7 +12,7 @@ from vdnet.detector.compressions.detectors import pause_model_path
 from vdnet.detector.compressions.pauses import series_spans
 from vdnet.frontend.faults import find_faults
 from vdnet.harness.cases.signal_cache import SignalCache
-from vdnet.harness.scoring.breakdown import Phases
+from vdnet.harness.scoring.metrics import Phases
 from vdnet.recording import Recording, no_spans
 
 

@@ -16,8 +16,8 @@ from vdnet.harness.cases.analyser import AnalysedSpan, Analyser, Requirements
 from vdnet.harness.cases.fingerprints import Fingerprint, fingerprint_of
 from vdnet.harness.cases.phases import find_phases
 from vdnet.harness.cases.signal_cache import SignalCache
-from vdnet.harness.scoring.breakdown import Phases, too_small
 from vdnet.harness.scoring.matching import match
+from vdnet.harness.scoring.metrics import Phases, too_small
 from vdnet.recording import Bools, Floats, Reference, covered_s, inside, merge_spans
 from vdnet.runtime.array_store import ArrayStore
 from vdnet.runtime.progress import track

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from vdnet.harness.report.wording import SCORE_TITLES, Table, number, short_name
-from vdnet.harness.scoring.breakdown import COMPRESSIONS, NOT_MEASURED, PAUSES, UNCLEAR
-from vdnet.harness.summary import Summary
+from vdnet.harness.report.wording import SCORE_TITLES, Table, number, short_name, with_interval
+from vdnet.harness.scoring.metrics import COMPRESSIONS, NOT_MEASURED, PAUSES, UNCLEAR
+from vdnet.harness.summary import Row, Summary
 from vdnet.words import counted
 
-# Tables and words for the scores by phase of CPR and by tidal volume.
 
-
-def _by_model_and(rows: list[Summary], column: str) -> dict[tuple[str, str], Summary]:
+def _by_model_and(rows: list[Row], column: str) -> dict[tuple[str, str], Row]:
     return {(row["model"], row[column]): row for row in rows}
 
 
-def _breath_counts(rows: list[Summary], column: str) -> dict[str, int]:
+def _breath_counts(rows: list[Row], column: str) -> dict[str, int]:
     """The number of true breaths in each part, which is the same for every model."""
     return {row[column]: row["breaths"] for row in rows}
 
@@ -78,12 +76,9 @@ def volume_table(summary: Summary) -> Table | None:
     return ["Tidal volume (mL)", *breaths], [*sensitivities, counts]
 
 
-# Tables and words for one model under several conditions: fewer patients, or a search.
-
-
-def size_curves(summary: Summary) -> dict[str, list[Summary]]:
+def size_curves(summary: Summary) -> dict[str, list[Row]]:
     """Give each model's scores by the number of training patients, from the fewest to all."""
-    found: dict[str, list[Summary]] = {}
+    found: dict[str, list[Row]] = {}
     for row in summary.get("by_training_patients", ()):
         found.setdefault(row["model"], []).append(row)
     return found
@@ -93,11 +88,6 @@ def mean_training_patients(summary: Summary) -> float:
     """Count the patients of a mean training fold. Those who share a recording count as one."""
     distinct = summary["patients"] - sum(len(family) - 1 for family in summary.get("twins", ()))
     return distinct * (1 - 1 / summary["folds"])
-
-
-def _gain(row: Summary) -> str:
-    gain, low, high = (number(row[key], "+.3f") for key in ("gain", "gain_low", "gain_high"))
-    return f"{gain} ({low}, {high})"
 
 
 def curve_name(summary: Summary, name: str) -> str:
@@ -116,7 +106,7 @@ def size_table(summary: Summary) -> Table:
         [
             curve_name(summary, name),
             *(number(row["f1"]) for row in rows),
-            _gain(rows[-1]),
+            with_interval(rows[-1]["gain"], rows[-1]["gain_low"], rows[-1]["gain_high"], "+.3f"),
         ]
         for name, rows in curves.items()
     ]

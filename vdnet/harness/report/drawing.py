@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import io
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import matplotlib
@@ -39,7 +39,7 @@ def style() -> Iterator[None]:
         yield
 
 
-def colours(names: Sequence[str]) -> dict[str, str]:
+def colours(names: Iterable[str]) -> dict[str, str]:
     """Give each name a colour, by its position."""
     return {name: COLOURS[index % len(COLOURS)] for index, name in enumerate(names)}
 

@@ -2,39 +2,24 @@
 
 from __future__ import annotations
 
-from functools import partial
-from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from vdnet.harness.elimination import FeatureSelection
 from vdnet.harness.report.breakdown import curve_name, mean_training_patients, size_curves
-from vdnet.harness.report.drawing import (
-    COLOURS,
-    WIDTH_IN,
-    as_svg,
-    colours,
-    panels,
-    single_panel,
-    style,
-)
+from vdnet.harness.report.drawing import COLOURS, as_svg, colours, panels, single_panel, style
 from vdnet.harness.report.wording import short_name
-from vdnet.harness.report.worst import Excerpt
 from vdnet.harness.summary import Summary, patient_f1
 from vdnet.harness.tables import Tables
-from vdnet.picture import Picture
-from vdnet.recording import Floats, Reference
+from vdnet.recording import Floats
 from vdnet.runtime.storage import write_text
 
 _THRESHOLDS = np.r_[0, np.linspace(0.01, 0.99, 50)]
 _CALIBRATION_BINS = 10
 _MIN_CANDIDATES_PER_BIN = 10
-_UNTIMED_BAR_S = 0.5
-"""The width of an inspiration's bar where the flow log does not give its onset."""
 
 
 def _jitter(count: int) -> np.ndarray:
@@ -158,7 +143,7 @@ def bland_altman(tables: Tables, summary: Summary) -> Figure | None:
         points = (detected + true) / 2, detected - true
         colour = colours(summary["models"])[name]
         axes.plot(*points, ".", color=colour, alpha=0.3, markersize=2.5, rasterized=True)
-        feedback = summary["models"][name]["rate_feedback"]
+        feedback = summary["models"][name]["rate_feedback"] or {}
         axes.axhline(feedback["bias_per_min"], color="black", linewidth=0.7)
         for limit in feedback["limits_of_agreement_90"].values():
             axes.axhline(limit, color="black", linewidth=0.7, linestyle="--")
@@ -203,60 +188,6 @@ def training_patients(tables: Tables, summary: Summary) -> Figure | None:
     axes.set_xticks([], minor=True)
     axes.legend()
     return figure
-
-
-def _draw_flow_log(axes: Axes, log: Reference) -> None:
-    """Draw a bar for each inspiration, as high as its volume where the log has volumes."""
-    onset_s = log.peak_s - _UNTIMED_BAR_S if log.inspiration_s is None else log.inspiration_s
-    bar = partial(axes.bar, onset_s, width=log.peak_s - onset_s, align="edge")
-    if log.tidal_ml is None:
-        bar(height=1, color="0.35")
-        axes.set(ylabel="Flow log", yticks=[])
-        return
-    if log.inspired_ml is not None:
-        bar(height=log.inspired_ml, fill=False, edgecolor="0.35", linewidth=0.7, label="inspired")
-    if log.expired_ml is not None:
-        bar(height=log.expired_ml, color="0.35", label="expired")
-    unmeasured_s = log.peak_s[np.isnan(log.tidal_ml)]
-    for time_s in unmeasured_s:
-        axes.annotate("?", (time_s, 0), ha="right", va="bottom")
-    axes.set(ylabel="Flow log\n(mL)")
-
-
-def errors(excerpt: Excerpt) -> Figure:
-    """Draw the impedance, the waveform with hits and errors, and any CO2 or flow log beneath."""
-    rows = 2 + sum(signal is not None for signal in (excerpt.co2, excerpt.flow_log))
-    figure = Picture(figsize=(WIDTH_IN, 1.1 + 1.1 * rows))
-    raw, clean, *evidence = figure.subplots(rows, sharex=True)
-    raw.plot(*excerpt.impedance, color="0.35", linewidth=0.5)
-    raw.set(ylabel="Impedance", xlim=tuple(excerpt.span_s))
-    clean.plot(*excerpt.waveform, color=COLOURS[0], linewidth=1)
-    clean.set(ylabel="Waveform")
-    if excerpt.co2 is not None:
-        delay_s = excerpt.co2_delay_s
-        evidence[0].plot(*excerpt.co2, color="0.35", linewidth=0.8)
-        evidence[0].set(ylabel=f"CO2, {delay_s:.1f} s\nearlier" if delay_s else "CO2, may\nbe late")
-    if excerpt.flow_log is not None:
-        _draw_flow_log(evidence[-1], excerpt.flow_log)
-    for times_s, marker, colour, label in (
-        (excerpt.found_s, "o", COLOURS[2], "found"),
-        (excerpt.false_s, "X", COLOURS[1], "false"),
-        (excerpt.missed_s, "v", COLOURS[3], "missed"),
-    ):
-        heights = np.interp(times_s, *excerpt.waveform)
-        clean.plot(times_s, heights, marker, color=colour, markersize=6, label=label)
-        if label != "found":
-            for axes, time_s in product(evidence, times_s):
-                axes.axvline(time_s, color=colour, linewidth=0.8, linestyle=":")
-    for axes, (start_s, end_s) in product(figure.axes, excerpt.unscored_s):
-        axes.axvspan(start_s, end_s, color="0.9", linewidth=0, zorder=0)
-    figure.axes[-1].set(xlabel="Time (s)")
-    figure.align_ylabels()
-    figure.legend(loc="outside lower center", ncols=5, columnspacing=1, handletextpad=0.4)
-    return figure
-
-
-# The figures of a feature elimination.
 
 
 def _scores(selection: FeatureSelection) -> Figure:

@@ -29,8 +29,6 @@ from vdnet.resources import SHIPPED_DETECTORS
 from vdnet.version import __version__
 from vdnet.words import counted, join_with_and
 
-# Describes a model and its settings in words, for the glossary and the methods of a report.
-
 _TUNED = "a tuned number of"
 """Stands in a description for a setting that a search chooses."""
 

@@ -70,7 +70,7 @@ def write_report(
     with style():
         images = {name: save(name, draw(tables, summary)) for name, draw in FIGURES.items()}
         errors = [
-            (excerpt, save(f"errors-{number}", figures.errors(excerpt)))
+            (excerpt, save(f"errors-{number}", excerpt.figure))
             for number, excerpt in enumerate(excerpts, 1)
         ]
     page = _render(

@@ -11,7 +11,6 @@ from rich.console import Console, RenderableType
 from rich.table import Table
 
 from vdnet.harness.report import breakdown, wording
-from vdnet.harness.report.breakdown import search_table, size_table, worth_labelling
 from vdnet.harness.summary import Summary
 from vdnet.words import counted
 
@@ -75,14 +74,14 @@ def show(summary: Summary, console: Console | None = None) -> None:
     _print_comparison(console, summary)
     if summary.get("by_training_patients"):
         console.print("\nF1 by the number of training patients, on the same test folds.\n")
-        console.print(text_table(*size_table(summary)))
-        console.print(f"\n{worth_labelling(summary)}\n", style="bold")
+        console.print(text_table(*breakdown.size_table(summary)))
+        console.print(f"\n{breakdown.worth_labelling(summary)}\n", style="bold")
     if summary.get("repeats") == 1:  # With more, these tables are too long for a terminal.
         for name in summary["searches"]:
             console.print(
                 f"\nWhat the search of {name} chose among each fold's training patients.\n"
             )
-            console.print(text_table(*search_table(summary, name)))
+            console.print(text_table(*breakdown.search_table(summary, name)))
     if "external" in summary:
         console.print("\nExternal validation, after training on all patients above.")
         _print_comparison(console, summary["external"])

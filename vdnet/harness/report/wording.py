@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 from vdnet.harness.cases.screening import data_warnings
 from vdnet.harness.prediction import WHOLE_SIGNAL
 from vdnet.harness.scoring.statistics import ALPHA, least_patients
-from vdnet.harness.summary import Summary, grid_winners, has_classifier
+from vdnet.harness.summary import ModelSummary, Summary, grid_winners, has_classifier
 from vdnet.recording import FLOW_LOG, MARK_SOURCES
 from vdnet.words import counted, join_with_and
 
@@ -50,18 +51,13 @@ def terms(summary: Summary) -> dict[str, str]:
     unused: list[str] = []
     if len(summary["models"]) == 1:
         unused += ["ΔF1", "p", "cannot tell"]
-    if not any(part.get("seen_by") for part in (summary, summary.get("external", {}))):
+    if not any(part.get("seen_by") for part in (summary, summary.get("external", summary))):
         unused.append("saw the data")
     if not has_classifier(summary):
         unused.append("candidates")
     header, _ = comparison_table(summary)
     unused += [title for title in COST_TITLES if title not in header]
     return {term: meaning for term, meaning in TERMS.items() if term not in unused}
-
-
-def full_name(summary: Summary, name: str) -> str:
-    """A model's name for citing. `evaluate` names its detector by its file and a hash."""
-    return summary.get("detector", name)
 
 
 def short_name(summary: Summary, name: str) -> str:
@@ -72,6 +68,11 @@ def short_name(summary: Summary, name: str) -> str:
 def number(value: float | None, form: str = ".3f") -> str:
     """Format a number, never as a negative zero. None becomes a dash."""
     return "–" if value is None else format(value, form.replace(".", "z."))
+
+
+def with_interval(value: float | None, low: float | None, high: float | None, form: str) -> str:
+    """Format a number with its interval, as in "0.91 (0.88, 0.94)"."""
+    return f"{number(value, form)} ({number(low, form)}, {number(high, form)})"
 
 
 def duration(seconds: float | None) -> str:
@@ -97,15 +98,15 @@ def _comparison(summary: Summary, name: str) -> list[str]:
     test = model.get("against_baseline")
     if not test:
         return ["", "", "baseline" if len(summary["models"]) > 1 else ""]
-    low, high = (number(test[key], "+.3f") for key in ("low", "high"))
     p = "<.001" if test["p_holm"] < 0.001 else f"{test['p_holm']:.3f}"
-    return [f"{test['difference']:+.3f} ({low}, {high})", p, test["verdict"]]
+    difference = with_interval(test["difference"], test["low"], test["high"], "+.3f")
+    return [difference, p, test["verdict"]]
 
 
 def comparison_table(summary: Summary) -> Table:
     """Tabulate the models from best to worst, then the candidates. Empty columns are left out."""
 
-    def accuracy(scores: Summary) -> list[str]:
+    def accuracy(scores: Mapping[str, Any]) -> list[str]:
         return [number(scores[key]) for key in SCORE_TITLES]
 
     header = ["Model", *SCORE_TITLES.values(), *_COMPARISON_TITLES, *COST_TITLES]
@@ -150,7 +151,7 @@ def scope(summary: Summary) -> str:
     return text
 
 
-def agreement(summary: Summary) -> str:
+def agreement(summary: Mapping[str, Any]) -> str:
     """Say how well the annotators agree, or "" where no recording was labelled twice."""
     found = summary["references"]["agreement"]
     if not found:
@@ -181,7 +182,7 @@ def _origin(origin: str, simulated: bool) -> str:
     return ", then ".join(_ORIGIN_STEPS.get(step, step) for step in origin.split(" + "))
 
 
-def reference_sentences(summary: Summary) -> Iterator[str]:
+def reference_sentences(summary: Mapping[str, Any]) -> Iterator[str]:
     """Say where the reference breaths came from, and how well their annotators agree."""
     patients_by_origin = summary["references"]["patients_by_origin"]
     for origin, patients in patients_by_origin.items():
@@ -195,12 +196,12 @@ def _false_breaths(summary: Summary, name: str) -> str:
     model = summary["models"][name]
     count = counted(round(model["false_breaths"]), "false breath")
     rate = number(model["false_per_min"], ".2f")
-    return f"{full_name(summary, name)} reports {count} ({rate} a minute)"
+    return f"{summary.get('detector', name)} reports {count} ({rate} a minute)"
 
 
-def _ranking(summary: Summary, models: Summary, on_data: str) -> str:
+def _ranking(summary: Summary, models: dict[str, ModelSummary], on_data: str) -> str:
     """Say which models the best one beats, and how the others stand against the baseline."""
-    best, baseline, tied = summary["best"], summary["baseline"], summary["level_with_best"]
+    best, baseline, tied = next(iter(models)), summary["baseline"], summary["level_with_best"]
     f1 = number(models[best]["f1"])
     baseline_first = sorted(models, key=lambda name: name != baseline)
     beaten = [name for name in baseline_first if name != best and name not in tied]
@@ -237,8 +238,8 @@ def verdict(summary: Summary) -> str:
         return f"In {summary['data']['minutes']:,.0f} min without any breath, {found}{on_data}."
     if len(models) > 1:
         return _ranking(summary, models, on_data)
-    best = summary["best"]
-    text = f"{full_name(summary, best)} scores F1 {number(models[best]['f1'])}{on_data}."
+    (best,) = models
+    text = f"{summary.get('detector', best)} scores F1 {number(models[best]['f1'])}{on_data}."
     if len(summary["models"]) > 1:
         text += " It is the only model that had not seen this data."
     return text
@@ -276,7 +277,7 @@ def _cross_validation_remarks(summary: Summary) -> Iterator[str]:
         )
 
 
-def _model_remarks(name: str, model: Summary) -> Iterator[str]:
+def _model_remarks(name: str, model: ModelSummary) -> Iterator[str]:
     if found := model.get("candidates"):
         scores = f"Se {number(found['se'])} and PPV {number(found['ppv'])}"
         if model["kind"] == WHOLE_SIGNAL:

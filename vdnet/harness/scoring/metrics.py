@@ -1,12 +1,18 @@
-"""Se, PPV and F1, for each patient and then averaged (equation 14 of the 2020 paper)."""
+"""Se, PPV and F1 (equation 14 of the 2020 paper), also by the phase of CPR and by tidal volume."""
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from vdnet.harness.scoring.matching import match
-from vdnet.recording import Floats, Reference
+from vdnet.recording import Bools, Floats, Reference, inside
 
 COUNTS = ["tp", "fp", "fn"]
 SCORES = ["se", "ppv", "f1"]
@@ -39,3 +45,118 @@ def spread(values: pd.Series, low: int, high: int) -> dict[str, float]:
     known = values.dropna()
     points = np.percentile(known, [50, low, high]) if len(known) else [np.nan] * 3
     return dict(zip(("median", f"p{low}", f"p{high}"), map(float, points), strict=True))
+
+
+COMPRESSIONS, PAUSES, UNCLEAR = "compressions", "pauses", "unclear"
+PHASES = (COMPRESSIONS, PAUSES, UNCLEAR)
+
+
+@dataclass(frozen=True, eq=False)
+class Phases:
+    """When a case has chest compressions. All other time counts as a pause.
+
+    Attributes:
+        compressing_s: The span from the first compression of each series to its last.
+        unclear_s: The spans in which compressions cannot be told from a pulse.
+        labelled: Whether the dataset gave the compressions. If not, they were detected.
+    """
+
+    compressing_s: Floats
+    unclear_s: Floats
+    labelled: bool
+
+    def at(self, times_s: Floats) -> NDArray[np.str_]:
+        """Return the name of the phase at each time."""
+        where = [inside(times_s, self.compressing_s), inside(times_s, self.unclear_s)]
+        return np.select(where, [COMPRESSIONS, UNCLEAR], PAUSES)
+
+
+_EDGES_ML = (100, 250, 400, 600)
+NOT_MEASURED = "not measured"
+RANGES = (
+    f"under {_EDGES_ML[0]}",
+    *(f"{low} to {high - 1}" for low, high in pairwise(_EDGES_ML)),
+    f"{_EDGES_ML[-1]} or more",
+    NOT_MEASURED,
+)
+"""The names of the ranges of volume in mL, in order."""
+
+
+def too_small(reference: Reference, min_volume_ml: float | None) -> Bools:
+    """Tell which breaths were measured, and are smaller than `min_volume_ml`."""
+    if min_volume_ml is None or reference.tidal_ml is None:
+        return np.zeros(len(reference), bool)
+    return reference.tidal_ml < min_volume_ml
+
+
+def _found_and_false(peak_s: Floats, reference: Reference) -> tuple[Bools, Floats]:
+    """Return which true breaths were found, and the times of the false detections."""
+    matched = match(peak_s, reference)
+    return np.isin(np.arange(len(reference)), matched), peak_s[matched < 0]
+
+
+def phase_counts(
+    peak_s: Floats, reference: Reference, phases: Phases | None
+) -> Iterator[tuple[str, int, int, int]]:
+    """Yield each phase's name with its `COUNTS`, which add up to those of the whole case.
+
+    A true breath belongs to the phase in which the reference has its peak, so every model is
+    scored on the same breaths. A false detection belongs to the phase in which it lies.
+    """
+    if phases is None:
+        return
+    found, false_s = _found_and_false(peak_s, reference)
+    breath_phase, false_phase = phases.at(reference.peak_s), phases.at(false_s)
+    for phase in PHASES:
+        hits, false = found[breath_phase == phase], int((false_phase == phase).sum())
+        if len(hits) or false:
+            yield phase, int(hits.sum()), false, int((~hits).sum())
+
+
+def volume_counts(peak_s: Floats, reference: Reference) -> Iterator[tuple[str, int, int]]:
+    """Yield each range of tidal volume, with its numbers of found and of missed breaths."""
+    if reference.tidal_ml is None:
+        return
+    found, _ = _found_and_false(peak_s, reference)
+    ranges = np.array(RANGES)[np.digitize(reference.tidal_ml, _EDGES_ML)]
+    ranges[np.isnan(reference.tidal_ml)] = NOT_MEASURED
+    for name in RANGES:
+        hits = found[ranges == name]
+        if len(hits):
+            yield name, int(hits.sum()), int((~hits).sum())
+
+
+def _pooled_scores(
+    counts: pd.DataFrame, column: str, models: Sequence[str], order: Sequence[str]
+) -> pd.DataFrame:
+    """Score each model at each value of `column`, over all its breaths and repeats together.
+
+    Means over patients would be dominated by those who have only a breath or two there.
+    """
+    keys = ["model", column]
+    counts = counts.astype(dict.fromkeys(COUNTS, int))
+    with_breaths = counts[counts["tp"] + counts["fn"] > 0]
+    first_repeat = with_breaths[with_breaths["repeat"] == 0].groupby(keys)
+    table = scores(counts, keys).assign(
+        patients=first_repeat["patient"].nunique(),
+        breaths=first_repeat["tp"].sum() + first_repeat["fn"].sum(),
+    )
+    sizes = ["patients", "breaths"]
+    table[sizes] = table[sizes].fillna(0).astype(int)
+    ordered = [(model, part) for model in models for part in order if (model, part) in table.index]
+    return table.loc[ordered, [*sizes, "se", "ppv", "f1"]].reset_index()
+
+
+def by_phase(counts: pd.DataFrame, models: Sequence[str]) -> list[dict[str, Any]]:
+    """Return the rows of the summary's `by_phase`, from the table `phases`."""
+    if counts.empty:
+        return []
+    return _pooled_scores(counts, "phase", models, PHASES).to_dict("records")
+
+
+def by_volume(counts: pd.DataFrame, models: Sequence[str]) -> list[dict[str, Any]]:
+    """Return the rows of the summary's `by_volume`: no PPV, as false detections have no volume."""
+    if counts.empty:
+        return []
+    table = _pooled_scores(counts.assign(fp=0), "volume_ml", models, RANGES)
+    return table.drop(columns=["ppv", "f1"]).to_dict("records")

@@ -14,10 +14,10 @@ from scipy import stats
 
 from vdnet.recording import Floats
 
-# The uncertainty of a mean difference in F1, allowing for the randomness of training.
-#
-# All the patients of a test fold are scored by the same fit, so they are not independent. Each
-# difference is modelled as the true mean, plus a patient effect, a fit effect and a residual.
+ALPHA = 0.05
+RESAMPLES = 10_000
+_TIE_DECIMALS = 12
+_MAX_PATIENTS_FOR_EXACT_TEST = 200
 
 
 class Uncertainty(NamedTuple):
@@ -29,6 +29,9 @@ class Uncertainty(NamedTuple):
 
 class FoldDesign:
     """The design of a cross-validation: which fit scored which patient.
+
+    All the patients of a test fold are scored by the same fit, so they are not independent. Each
+    score is modelled as the true mean, plus a patient effect, a fit effect and a residual.
 
     Args:
         rows: An index with the levels `repeat`, `fold` and `patient`.
@@ -101,12 +104,6 @@ class FoldDesign:
             return Uncertainty(np.nan, 1)
         totals = np.bincount(self._fit, rows - rows.mean()) / len(rows)
         return Uncertainty((totals**2 / (1 - shares)).sum(), max(1 / (shares**2).sum() - 1, 1))
-
-
-ALPHA = 0.05
-RESAMPLES = 10_000
-_TIE_DECIMALS = 12
-_MAX_PATIENTS_FOR_EXACT_TEST = 200
 
 
 @dataclass(frozen=True)

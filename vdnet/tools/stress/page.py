@@ -13,7 +13,7 @@ from vdnet.harness.report.drawing import as_data_url, as_svg, colours, style
 from vdnet.harness.report.rendering import template_environment
 from vdnet.harness.report.terminal import plain_text, text_table
 from vdnet.harness.report.wording import reference_sentences
-from vdnet.harness.summary import Summary
+from vdnet.harness.summary import Row
 from vdnet.tools.stress import tables as rules
 from vdnet.tools.stress.perturbations import PERTURBATIONS
 from vdnet.tools.stress.sweep import BASELINE, UNDISTURBED
@@ -40,7 +40,7 @@ DEFINITIONS = (
 )
 
 
-def _scope(summary: Summary) -> list[str]:
+def _scope(summary: Row) -> list[str]:
     """Say what was tested on what."""
     data, artefacts = summary["data"], summary["artefacts"]
     people = counted(data["patients"], "patient")
@@ -108,7 +108,7 @@ def _ranges(tables: StressTables) -> Grid:
     return grid
 
 
-def as_text(tables: StressTables, summary: Summary) -> str:
+def as_text(tables: StressTables, summary: Row) -> str:
     """Lay out the two tables and their notes for a terminal."""
     overview, ranges = _overview(tables), _ranges(tables)
     return plain_text(
@@ -150,7 +150,7 @@ def _curves(curves: pd.DataFrame, kind: str) -> Figure:
     return figure
 
 
-def as_html(tables: StressTables, summary: Summary, *, whole_page: bool) -> str:
+def as_html(tables: StressTables, summary: Row, *, whole_page: bool) -> str:
     """Render the whole page, or only its content for a notebook."""
     figures = []
     with style():

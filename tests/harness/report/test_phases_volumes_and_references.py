@@ -12,7 +12,7 @@ import vdnet
 from vdnet.data.simulate.cohorts import simulated_cohort
 from vdnet.dataset import Agreement, Case
 from vdnet.harness.cases import phases
-from vdnet.harness.scoring.breakdown import Phases, phase_counts, volume_counts
+from vdnet.harness.scoring.metrics import Phases, phase_counts, volume_counts
 from vdnet.harness.study import DataRef
 from vdnet.harness.summary import _errors_in_better_half
 from vdnet.recording import Reference
