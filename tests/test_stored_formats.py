@@ -12,10 +12,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 
 import vdnet
 from vdnet.harness.config import load_config
-from vdnet.harness.run_folder import read_run
+from vdnet.harness.run_folder import read_code, read_run
 
 FIXTURES = Path(__file__).parent / "fixtures/format-1"
 
@@ -60,3 +61,26 @@ def test_a_stress_folder_of_release_0_2_is_replaced_only_when_asked_and_loses_no
         assert set(pd.read_csv(table)) <= set(pd.read_csv(new / table.name))
     before, after = (pd.read_csv(each / "patients.csv") for each in (old, new))
     pd.testing.assert_frame_equal(after[before.columns], before)
+
+
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_a_run_of_an_earlier_release_opens_exports_and_goes_on(release, tmp_path, monkeypatch):
+    monkeypatch.setattr("vdnet.runtime.digests.__version__", "later")
+    old, data = FIXTURES.with_name(f"run-{release}"), FIXTURES / "data"
+    run = shutil.copytree(old, tmp_path / "run")
+    stored = yaml.safe_load((old / "config.yaml").read_bytes())
+    opened = yaml.safe_load(read_run(run).config.to_yaml())
+    assert stored.pop("frontend").items() <= opened["frontend"].items()
+    assert stored.items() <= opened.items() and read_code(run).keys() == stored["models"].keys()
+
+    before = json.loads((old / "summary.json").read_bytes())
+    f1 = before["models"]["forest"]["f1"]
+    card = vdnet.export(run, model="forest", data=data).provenance["cross_validation"]
+    assert card["f1"] == round(f1, 4) and "other versions of vdnet" in card["unverified"]
+
+    results = [vdnet.benchmark(data, config=run / "config.yaml", out=run, jobs=1) for _ in range(2)]
+    assert [result.summary["reused_folds"] for result in results] == [0, 4]
+    assert results[0].summary["models"]["forest"]["f1"] == pytest.approx(f1, abs=0.05)
+    assert before.keys() <= results[0].summary.keys()
+    for table in old.rglob("*.csv"):
+        assert set(pd.read_csv(table)) <= set(pd.read_csv(run / table.relative_to(old)))

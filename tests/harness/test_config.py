@@ -81,3 +81,11 @@ def test_a_config_keeps_the_front_end_of_its_format(save, text, present):
 def test_a_config_without_a_format_is_of_format_1_and_says_so(save):
     with pytest.warns(UserWarning, match="format: 2"):
         assert not load_config(save("folds: 3", "mine.yaml")).frontend.fast_breaths
+
+
+def test_yaml_has_numbers_as_people_write_them(save):
+    model = "{class: sklearn.svm.SVC, C: 1e-2, tol: 2.5E3, coef0: -.5, kernel: '1e3'}"
+    config = load_config(save(f"{{format: 2, models: {{svm: {model}}}}}", "mine.yaml"))
+    again = load_config(save(config.to_yaml(), "again.yaml"))
+    assert list(again.models["svm"].values())[1:] == [0.01, 2500, -0.5, "1e3"]
+    assert parse_assignments(["a=3e-4", "b=1e", "c=10"]) == {"a": 0.0003, "b": "1e", "c": 10}

@@ -37,8 +37,8 @@ def test_a_result_exports_in_its_process_and_elsewhere_with_its_cases(cases, tmp
     for given in (result, run):
         card = vdnet.export(given).provenance["cross_validation"]
         assert card["f1"] == f1 and "unverified" not in card
-    monkeypatch.setattr("vdnet.harness.result._latest", [])  # As in another process.
-    monkeypatch.setattr("vdnet.harness.result._runs", {})
+    monkeypatch.setattr("vdnet.harness.export._latest", [])  # As in another process.
+    monkeypatch.setattr("vdnet.harness.export._runs", {})
     with pytest.raises(VdnetError, match="data=cases"):
         vdnet.export(run)
     with pytest.raises(VdnetError, match="data has changed"):

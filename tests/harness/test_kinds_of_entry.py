@@ -207,7 +207,8 @@ def test_estimators_and_classes_as_they_are(data, tmp_path, monkeypatch):
         vdnet.benchmark(data, models=models, out=result.out, **QUICK).summary["reused_folds"] == 6
     )
     assert vdnet.export(result.out, model="Pipeline").provenance["cross_validation"]["f1"] > 0.6
-    monkeypatch.setattr("vdnet.models.user_code._objects", {})  # As in another process.
+    monkeypatch.setattr("vdnet.harness.export._latest", [])  # As in another process.
+    monkeypatch.setattr("vdnet.harness.export._runs", {})
     assert vdnet.export(result.out, model="LogisticRegression").provenance["settings"]["C"] == 2
     with pytest.raises(VdnetError, match="Pipeline was a Python object"):
         vdnet.export(result.out, model="Pipeline")

@@ -1,14 +1,16 @@
-"""A saved fold is reused exactly as long as all that it used is unchanged."""
+"""When saved folds are reused, and that an edited module is never scored as its old self."""
 
+import builtins
 import importlib
-import json
 import os
-import shutil
+import py_compile
+import sqlite3
 import sys
+from contextlib import closing
 from pathlib import Path
 
-import h5py
 import numpy as np
+import pandas as pd
 import pytest
 
 import vdnet
@@ -30,8 +32,12 @@ class {name}(vdnet.Classifier):
         return np.full(len(inputs["features"]), self.p)
 """
 READ = 'yaml.safe_load(open("side.yaml"))["a"]'
-MINE = {"mine": {"class": "mine.Mine"}, "lowpass": {}}
-pytestmark = pytest.mark.filterwarnings("error:Folds of")
+UNDECLARED = {"mine": {"class": "mine.Mine"}, "lowpass": {}}
+pytestmark = pytest.mark.filterwarnings("error:The folds of")
+
+
+def declaring(*files, kind="mine.Mine"):
+    return UNDECLARED | {"mine": {"class": kind, "depends_on": list(files)}}
 
 
 def source(fit, top="", name="Mine"):
@@ -56,75 +62,83 @@ def restart():
             del sys.modules[name]
 
 
-def run(models=MINE, name="mine", **more):
+def run(models=None, name="mine", **more):
     """The probability that the model gave, and the number of folds that were reused."""
     settings = {"rate_feedback": False, "calibrate": False}
     more = {"folds": 2, "jobs": 1, "progress": False, "out": "run"} | more
-    result = vdnet.benchmark(DATA, models=models, settings=settings, **more)
+    result = vdnet.benchmark(DATA, models=models or declaring(), settings=settings, **more)
     (probability,) = set(result.predictions.query("model == @name")["probability"].round(3))
     return probability, result.summary["reused_folds"]
 
 
-WAYS_TO_READ = {
-    "yaml": ("import yaml", f"self.p = {READ}"),
-    "pandas": (
-        "import pandas",
-        "self.p = pandas.read_table('side.yaml', sep=' ', header=None)[1][0]",
-    ),
-    "on import": (f"import yaml; P = {READ}", "self.p = P"),
-    "cached": (
-        f"import functools, yaml\n@functools.cache\ndef get(): return {READ}",
-        "self.p = get()",
-    ),
-    "kept": (
-        f"import yaml; KEPT = []\ndef get(): KEPT or KEPT.append({READ}); return KEPT[0]",
-        "self.p = get()",
-    ),
-    "in a thread": (
-        "import concurrent.futures as f, pathlib",
-        "self.p = float(f.ThreadPoolExecutor().submit(pathlib.Path('side.yaml').read_text)"
-        ".result()[3:])",
-    ),
-}
+def write_parquet(p):
+    pd.DataFrame({"p": [p]}).to_parquet("side")
 
 
-@pytest.mark.parametrize("way", WAYS_TO_READ)
-def test_a_file_that_the_model_reads_counts(save, way):
-    top, fit = WAYS_TO_READ[way]
+def write_sqlite(p):
+    with closing(sqlite3.connect("side", isolation_level=None)) as database:
+        database.execute("drop table if exists t")
+        database.execute(f"create table t as select {p}")
+
+
+@pytest.mark.parametrize(
+    ("write", "read"),
+    [
+        (write_parquet, "pandas.read_parquet('side').p[0]"),
+        (write_sqlite, "sqlite3.connect('file:side?mode=ro', uri=True).execute(ALL).fetchone()[0]"),
+    ],
+    ids=["parquet", "sqlite"],
+)
+def test_a_changed_file_changes_the_score_whether_it_is_declared_or_not(save, write, read):
+    save(source(f"self.p = {read}", "import pandas, sqlite3; ALL = 'select * from t'"), "mine.py")
+    write(0.9)
+    assert run(UNDECLARED) == (0.9, 0)
+    write(0.2)
+    assert run(UNDECLARED) == (0.2, 2)
+    write(0.7)
+    assert [run(declaring("side")), run(declaring("side"))] == [(0.7, 2), (0.7, 4)]
+    write(0.4)
+    assert run(declaring("side")) == (0.4, 2)
+
+
+def test_folds_are_saved_without_depends_on_and_one_line_says_how_to_reuse_them(save, capsys):
+    save(source("self.p = 0.9"), "mine.py")
+    assert run(UNDECLARED) == (0.9, 0)
+    assert capsys.readouterr().err.count("add `depends_on: []`") == 1
+    assert run(declaring()) == (0.9, 4)
+    assert "depends_on" not in capsys.readouterr().err
+    with pytest.raises(VdnetError, match=r"depends_on lists slip\.h5"):
+        run(declaring("slip.h5"))
+
+
+@pytest.mark.parametrize(
+    ("top", "fit"),
+    [
+        (f"import yaml; P = {READ}", "self.p = P"),
+        (f"import functools, yaml\n@functools.cache\ndef get(): return {READ}", "self.p = get()"),
+    ],
+    ids=["on import", "cached"],
+)
+def test_a_module_does_not_keep_the_old_content_of_a_declared_file(save, top, fit):
     save(source(fit, top), "mine.py")
     save("a: 0.9", "side.yaml")
-    assert [run(), run()] == [(0.9, 0), (0.9, 4)]
-    save("a: 0.2", "side.yaml")
-    assert run() == (0.2, 2)
-    restart()
-    assert run() == (0.2, 4)
-    save("a: 0.7", "side.yaml")
-    restart()
-    assert run() == (0.7, 2)
-
-
-@pytest.mark.parametrize("way", ["on import", "cached"])
-def test_a_file_counts_that_was_read_before_vdnet_was_called(save, way):
-    top, fit = WAYS_TO_READ[way]
-    save(source(fit, top), "mine.py")
-    for value in (0.9, 0.2):
+    assert run(UNDECLARED) == (0.9, 0)
+    for value in (0.2, 0.7):
         save(f"a: {value}", "side.yaml")
-        restart()
-        (kind := importlib.import_module("mine").Mine)().fit(None, None, 0)
-        assert [run({"mine": kind}), run({"mine": kind})] == [(value, 0), (value, 2)]
-
-
-@pytest.mark.parametrize(("way", "reused"), [("yaml", 2), ("kept", 0)])
-def test_a_file_counts_for_a_modules_other_models_if_the_module_keeps_anything(save, way, reused):
-    top, fit = WAYS_TO_READ[way]
-    other = source(fit if way == "kept" else "self.p = 0.2", name="Other")
-    save(source(fit, top) + other, "mine.py")
-    models = {"mine": {"class": "mine.Mine"}, "other": {"class": "mine.Other"}}
-    save("a: 0.9", "side.yaml")
-    run(models, "other")
+        assert run(declaring("side.yaml")) == (value, 2)
     restart()
-    save("a: 0.2", "side.yaml")
-    assert run(models, "other") == (0.2, reused)
+    assert run(declaring("side.yaml")) == (0.7, 4)
+
+
+def test_a_file_that_appears_in_a_declared_folder_counts_and_so_does_a_module(save):
+    top = "import glob\ntry: from local import P\nexcept ImportError: P = 0.1"
+    save(source("self.p = P + len(glob.glob('extra/*')) / 10", top), "mine.py")
+    save("", "extra/first")
+    assert run(declaring("extra")) == (0.2, 0)
+    save("", "extra/second")
+    assert run(declaring("extra")) == (0.3, 2)
+    save("P = 0.5", "local.py")
+    assert run(declaring("extra")) == (0.7, 2)
 
 
 @pytest.mark.parametrize(
@@ -132,149 +146,82 @@ def test_a_file_counts_for_a_modules_other_models_if_the_module_keeps_anything(s
     [
         ("from kit.helper import P", "self.p = P"),
         ("", "from kit import helper; self.p = helper.P"),
-        ("from importlib import import_module", "self.p = import_module('kit.helper').P"),
-        ("import runpy", "self.p = runpy.run_path('kit/helper.py')['P']"),
+        ("from importlib import import_module", "self.p = import_module('kit.' + 'helper').P"),
     ],
+    ids=["at the top", "in the fit", "by a computed name"],
 )
-def test_an_edited_helper_retrains_only_its_model(save, top, fit):
+def test_an_edited_helper_trains_the_model_again(save, top, fit):
     save("", "kit/__init__.py")
     save("P = 0.9", "kit/helper.py")
     save(source(fit, top), "mine.py")
-    save(source("self.p = 0.5"), "other.py")
-    importlib.import_module("kit.helper")
-    models = {"mine": {"class": "mine.Mine"}, "other": {"class": "other.Mine"}}
-    assert [run(models), run(models)] == [(0.9, 0), (0.9, 4)]
+    assert [run(), run()] == [(0.9, 0), (0.9, 4)]
     save("P = 0.2", "kit/helper.py")
-    assert run(models) == (0.2, 2)
+    assert run() == (0.2, 2)
     restart()
-    save("P = 0.7", "kit/helper.py")
-    assert run(models) == (0.7, 2)
+    assert run() == (0.2, 4)
+    save("P = 0.75", "kit/helper.py")
+    assert run() == (0.75, 2)
+
+
+def test_an_unedited_module_runs_once_and_a_fit_sees_the_usual_import(save):
+    top = "import builtins; open('imports', 'a').write('x')"
+    save(
+        source(f"self.p = float(id(builtins.__import__) == {id(builtins.__import__)})", top),
+        "mine.py",
+    )
+    assert [run(), run(out=None)] == [(1, 0), (1, 0)]
+    assert Path("imports").read_text() == "x"
 
 
 def test_a_notebooks_classes(save):
     save("def get(): return 0.9", "helper.py")
-    save("a: 0.1", "side.yaml")
-    cell = source("self.p = helper.get() - SHIFT['by']", "import helper, yaml; SHIFT = {'by': 0}")
-    cell += source(f"self.p = {READ}", name="Other")
+    cell = source("self.p = helper.get() - SHIFT['by']", "import helper; SHIFT = {'by': 0}")
 
     def notebook(text, name="cell"):
         exec(compile(text, name, "exec"), names := {"__name__": "__main__"})
-        vars(sys.modules["__main__"]).update(Mine=names["Mine"], Other=names["Other"])
-        return {"mine": names["Mine"], "other": names["Other"]}
+        sys.modules["__main__"].Mine = names["Mine"]
+        return declaring(kind=names["Mine"])
 
     try:
-        models = notebook(cell)
-        assert [run(models), run(notebook("\n# Again\n" + cell, "later"))] == [(0.9, 0), (0.9, 4)]
+        assert run(UNDECLARED | {"mine": notebook(cell)["mine"]["class"]}) == (0.9, 0)
+        assert run(models := notebook("\n# Again\n" + cell, "later")) == (0.9, 4)
         save("def get(): return 0.7", "helper.py")
-        assert run(notebook(cell)) == (0.7, 2)
-        assert run(models := notebook(cell.replace("'by': 0", "'by': 0.1"))) == (0.6, 2)
-        save("a: 0.3", "side.yaml")
-        assert run(models, "other") == (0.3, 2)
+        assert run(models) == (0.7, 2)
+        assert run(notebook(cell.replace("'by': 0", "'by': 0.1"))) == (0.6, 2)
     finally:
-        del sys.modules["__main__"].Mine, sys.modules["__main__"].Other
+        del sys.modules["__main__"].Mine
 
 
-def test_a_module_edited_after_a_notebook_imported_it(save, monkeypatch):
-    monkeypatch.setattr(sys, "dont_write_bytecode", False)
+def test_a_module_edited_after_a_notebook_imported_it(save):
     file = save(source("self.p = 0.9"), "mine.py")
     kind = importlib.import_module("mine").Mine
     save(source("self.p = 0.2"), "mine.py")
-    os.utime(file, (file.stat().st_mtime + 5,) * 2)
-    assert [run({"mine": kind}), run({"mine": kind})] == [(0.2, 0), (0.2, 2)]
+    py_compile.compile(file)  # As when another process has imported it since.
+    assert [run(declaring(kind=kind)), run(declaring(kind=kind))] == [(0.2, 0), (0.2, 4)]
+    with pytest.raises(VdnetError, match=r"mine\.Mine as it was before its module was edited"):
+        run({"mine": kind()})
     save("class Mine(", "mine.py")
     with pytest.raises(VdnetError, match=r"mine\.py was edited and cannot be imported"):
-        run({"mine": kind})
+        run(declaring(kind=kind))
+    save(source("self.p = 0.7"), "mine.py")
+    assert run(declaring(kind=kind)) == (0.7, 2)
 
 
-def test_a_module_changed_in_memory_is_not_taken_for_its_file(save):
-    save(source("self.p = OPTIONS['p']", "OPTIONS = {'p': 0.9}"), "mine.py")
-    assert run() == (0.9, 0)
-    sys.modules["mine"].OPTIONS["p"] = 0.2
-    with pytest.warns(VdnetWarning, match=r"mine\.OPTIONS, as imported here, differs"):
-        assert run() == (0.2, 2)
-    restart()
-    assert run() == (0.9, 4)
+def test_workers_do_not_run_the_bytecode_of_a_helper_that_was_edited_within_the_second(save):
+    save(source("import helper; self.p = helper.P"), "mine.py")
+    second = int(save("P = 0.9", "helper.py").stat().st_mtime)
+    os.utime("helper.py", (second, second))
+    os.utime(py_compile.compile("helper.py"), (second + 0.1, second + 0.1))
+    os.utime(save("P = 0.2", "helper.py"), (second + 0.2, second + 0.2))
+    assert run(jobs=2) == (0.2, 0)
+    assert run() == (0.2, 4)
 
 
-def test_usual_globals_are_not_taken_for_changes(save):
-    top = (
-        "import logging, pydantic; from scipy.stats import norm; from random import random\n"
-        "log = logging.getLogger(__name__)\nclass Options(pydantic.BaseModel): p: float = 0.9"
-    )
-    save(source("self.p = Options().p", top), "mine.py")
-    module = importlib.import_module("mine")
-    assert run() == (0.9, 0)
-    module.norm.rvs(), module.random()
-    assert run() == (0.9, 4)
-
-
-def test_a_file_or_module_that_appears_counts(save):
-    fit = "self.p = P + len(glob.glob('extra/*')) / 10"
-    save(
-        source(fit, "import glob\ntry: from local import P\nexcept ImportError: P = 0.1"), "mine.py"
-    )
-    save("", "extra/first")
-    assert run() == (0.2, 0)
-    save("", "extra/second")
-    assert run() == (0.3, 2)
-    save("P = 0.5", "local.py")
-    assert run() == (0.7, 2)
-
-
-def test_what_a_model_writes_does_not_count(save):
-    fit = (
-        "open('log.txt', 'a').write('fit'); np.save(f := tempfile.mkdtemp(dir='.') + '/p.npy', 0.9)"
-        "; self.p = np.load(f); shutil.rmtree(f[:-6])"
-    )
-    save(source(fit, "import shutil, tempfile"), "mine.py")
-    assert [run(), run()] == [(0.9, 0), (0.9, 4)]
-
-
-def write_h5(value):
-    with h5py.File("side.h5", "w") as file:
-        file["p"] = value
-
-
-@pytest.mark.parametrize(
-    ("top", "fit", "cause"),
-    [
-        ("import h5py\nwith h5py.File('side.h5') as f: P = f['p'][()]", "self.p = P", "uses h5py"),
-        (
-            "import multiprocessing, os",
-            "self.p = float(open('side.py').read()[6:9]); "
-            "multiprocessing.get_context('spawn').Process(target=os.getpid).start()",
-            "starts another process",
-        ),
-        (
-            "import subprocess, sys",
-            "self.p = float(subprocess.check_output([sys.executable, '-S', 'side.py']))",
-            "starts another process",
-        ),
-    ],
-)
-def test_what_python_cannot_see_is_trained_again_or_declared(save, top, fit, cause):
-    save(source(fit, top), "mine.py")
-    write_h5(0.9), save("print(0.9)", "side.py")
-    with pytest.warns(VdnetWarning, match=f"{cause}.*depends_on"):
-        assert [run(), run()] == [(0.9, 0), (0.9, 2)]
-    declared = MINE | {"mine": {"class": "mine.Mine", "depends_on": ["side.h5", "side.py"]}}
-    assert [run(declared), run(declared)] == [(0.9, 2), (0.9, 4)]
-    write_h5(0.2), save("print(0.2)", "side.py")
-    assert run(declared) == (0.2, 2)
-    with pytest.raises(VdnetError, match=r"depends_on lists slip\.h5"):
-        run({"mine": {"class": "mine.Mine", "depends_on": "slip.h5"}})
-
-
-def test_a_copied_project_does_not_answer_for_the_files_of_the_original(save, monkeypatch):
-    fit = "self.p = float(pathlib.Path(__file__).with_name('p.txt').read_text())"
-    save(source(fit, "import pathlib"), "first/mine.py")
-    save("0.9", "first/p.txt")
-    shutil.copytree("first", "second")
-    save("0.2", "second/p.txt")
-    for folder, expected in (("first", (0.9, 0)), ("second", (0.2, 2))):
-        restart()
-        monkeypatch.syspath_prepend(Path(folder).absolute())
-        assert run() == expected
+def test_a_fold_is_not_saved_if_its_code_changes_under_it(save):
+    save(source("self.p = 0.9; open(__file__, 'a').write('#')"), "mine.py")
+    with pytest.warns(VdnetWarning, match="mine was edited during the run"):
+        run({"mine": declaring()["mine"]})
+    assert not list(Path("run/cache").glob("*.npz"))
 
 
 def test_export_leaves_off_a_score_whose_file_has_changed(save):
@@ -284,11 +231,11 @@ def test_export_leaves_off_a_score_whose_file_has_changed(save):
         "mine.py",
     )
     save("a: 1", "side.yaml")
-    models = {"mine": {"class": "mine.Mine", "trees": 3}}
+    models = {"mine": {"class": "mine.Mine", "trees": 3, "depends_on": "side.yaml"}}
     vdnet.benchmark(DATA, models=models, folds=2, jobs=1, out="run")
     assert "f1" in vdnet.export("run").provenance["cross_validation"]
     save("a: 2", "side.yaml")
-    with pytest.warns(VdnetWarning, match=r"changed since the run \(side\.yaml\)"):
+    with pytest.warns(VdnetWarning, match=r"changed since the run \(.*side\.yaml\)"):
         assert "f1" not in vdnet.export("run").provenance["cross_validation"]
 
 
@@ -300,7 +247,7 @@ def test_another_version_of_a_library_trains_again(monkeypatch):
 
 def test_a_damaged_fold_is_trained_again(save):
     save(source("self.p = 0.9"), "mine.py")
-    run({"mine": MINE["mine"]})
+    run({"mine": declaring()["mine"]})
     first, second = Path("run/cache").glob("*.npz")
     content = bytearray(first.read_bytes())
     content[70:90] = b"\xff" * 20
@@ -308,18 +255,7 @@ def test_a_damaged_fold_is_trained_again(save):
     with np.load(second) as saved:
         record = saved["record"]
     np.savez(second, record=record)
-    assert run({"mine": MINE["mine"]}) == (0.9, 0)
-
-
-def test_a_run_of_release_0_2_exports_and_goes_on():
-    shutil.copytree(FIXTURES / "run-0.2.0", "run")
-    before = json.loads(Path("run/summary.json").read_bytes())["models"]["forest"]["f1"]
-    with pytest.warns(VdnetWarning, match="other versions of vdnet"):
-        card = vdnet.export("run", model="forest", data=DATA).provenance["cross_validation"]
-    assert card["f1"] == round(before, 4) and "unverified" in card
-    results = [vdnet.benchmark(DATA, config="run/config.yaml", out="run", jobs=1) for _ in range(2)]
-    assert [result.summary["reused_folds"] for result in results] == [0, 4]
-    assert results[0].summary["models"]["forest"]["f1"] == pytest.approx(before, abs=0.05)
+    assert run({"mine": declaring()["mine"]}) == (0.9, 0)
 
 
 def test_two_configs_may_each_have_a_module_of_the_same_name(save):

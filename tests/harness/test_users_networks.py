@@ -94,7 +94,7 @@ def test_a_bad_graph_is_explained_and_not_written(entry, message, tmp_path):
 
 
 def test_a_loss_beside_the_config_is_used_and_an_edit_trains_again(save, tmp_path):
-    entry = {"loss": "edited_losses.scaled", "context_s": 1, "width": 2, **BRIEF}
+    entry = {"loss": "edited_losses.scaled", "context_s": 1, "width": 2, "depends_on": [], **BRIEF}
     config = save(json.dumps({"format": 2, "models": {"cnn": entry}}), "mine.yaml")
 
     def run(factor=None):

@@ -1,14 +1,13 @@
 """The benchmark's harness: it fits every model on the same folds, and tabulates the results.
 
-In the order of a run:
+A benchmark reads from top to bottom in `benchmark`:
 
-1. `config` and `entries` read the experiment's settings.
-2. `data` computes all that no fold changes, once for each case.
-3. `splits` divides the patients into training and test sets.
-4. `cross_validation` finds the folds that `store` has saved, and `dispatch` sends the others to
-   workers. There `fitting` trains a model and `prediction` tests it, while `dependencies` records
-   the code and the files that they use.
-5. `results` makes the tables and the summary, which `store` writes to the run folder.
+1. `config` and `entries` read the experiment's settings, and `building` makes models of them.
+2. `study` opens the data, and `cases` computes all that no fold changes.
+3. `folds` divides the patients into training and test sets.
+4. `cross_validation` takes the folds that `fold_cache` has saved, if `model_code` finds them still
+   valid, and sends the others to workers. There `fitting` trains a model and `prediction` tests it.
+5. `tables` and `summary` score the folds, and `run_folder` and `report` write the results.
 
 Terms:
 

@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
 from vdnet.data.io.reader import Reading
 from vdnet.errors import VdnetError, warn
 from vdnet.harness import run_folder
-from vdnet.harness.building import is_user_code
+from vdnet.harness.building import imports_code
 from vdnet.harness.cases.screening import ScreenedData, check_apart, data_warnings, prior_exposure
 from vdnet.harness.cases.signal_cache import SignalCache
 from vdnet.harness.config import Config, class_folders, load_config
 from vdnet.harness.cross_validation import CrossValidation, cross_validate, plan_models
-from vdnet.harness.dispatch import ModelPlan
 from vdnet.harness.entries import Selection
 from vdnet.harness.export import FinishedRun, keep_for_export
-from vdnet.harness.folds import Split, external_split, make_splits, smaller_splits
+from vdnet.harness.folds import external_split, make_splits, smaller_splits
+from vdnet.harness.model_code import ModelPlan
 from vdnet.harness.report.tracking import MODES, Tracker
 from vdnet.harness.result import Result, write_with_report
-from vdnet.harness.run_output import RunOutput
 from vdnet.harness.study import Data, DataRef, StrPath, Study, requirements_of
 from vdnet.harness.summary import Summary, summarise
 from vdnet.harness.tables import Tables, external_f1, tabulate
@@ -100,93 +98,71 @@ def benchmark(
         device=device,
     )
     source = DataRef(data, Reading(fs, channel, co2_channel, invert), recursive, offset_s)
-    _check_wandb(wandb, has_run_folder=bool(out))
+    if wandb and wandb not in MODES:
+        raise VdnetError(unknown_name_message("wandb mode", wandb, list(MODES)))
+    if wandb and not out:
+        raise VdnetError("wandb keeps its files in the run folder: give `out` as well.")
+    studies = [Study(resolved, source, check_folds=True)]
+    if test is not None:
+        studies.append(Study(resolved, source.with_data(test)))
+    if scheduler:
+        connect(scheduler).close()
+    plans = plan_models(resolved, scheduler)
 
-    with RunOutput(out, overwrite) as output:
-        experiment = _open(resolved, config, source, test, scheduler)
-        output.open(experiment.studies, config, experiment.plans)
-        prepared = _prepare(experiment, output.signals, jobs, progress)
-        splits = _split(resolved, prepared)
-        run = _describe_run(experiment, prepared)
+    with run_folder.RunOutput(out, overwrite) as output:
+        output.open(studies, config, plans)
+        main, external = _prepare(studies, plans, output.signals, jobs, progress)
+        splits = make_splits(main.cases, resolved)
+        splits += smaller_splits(main.cases, splits, resolved.training_patients)
+        if external:
+            splits.append(external_split(main.cases, resolved))
+        run = run_folder.Run(
+            resolved,
+            source.record(main.digest),
+            studies[1].source.record(external.digest) if external else None,
+            class_folders(config) if any(map(imports_code, resolved.models.values())) else [],
+        )
         output.begin(run, splits)
-        with Tracker(wandb, output.folder, resolved, prepared.main) as tracker:
-            fitted = _fit(experiment, prepared, splits, output, tracker, jobs, progress)
-            scores = _summarise(experiment, prepared, fitted)
-            result = _write(output.folder, experiment, prepared, fitted, scores)
-            tracker.log_results(scores.summary, scores.tables.curves)
+        with Tracker(wandb, output.folder, resolved, main) as tracker:
+            fitted = cross_validate(
+                main.cases,
+                external.cases if external else [],
+                splits,
+                resolved,
+                plans=plans,
+                cache=output.fold_cache,
+                jobs=jobs,
+                scheduler=scheduler,
+                progress=progress,
+                on_fold=tracker.log_fold,
+            )
+            result = _report(studies[0], plans, fitted, main, external, output.folder)
+            tracker.log_results(result.summary, result._tables.curves)
 
     keep_for_export(result, FinishedRun(run, result.summary, fitted.code, source, output.folder))
     return result
 
 
-@dataclass(frozen=True)
-class _Experiment:
-    """What a benchmark runs: its config, its opened datasets, and each model's plan."""
-
-    config: Config
-    config_name: StrPath
-    main: Study
-    external: Study | None
-    plans: Mapping[str, ModelPlan]
-    scheduler: str | None
-
-    @property
-    def studies(self) -> list[Study]:
-        return [self.main, self.external] if self.external else [self.main]
-
-
-@dataclass(frozen=True)
-class _PreparedData:
-    """The data to cross-validate on, and the external data if there is any."""
-
-    main: ScreenedData
-    external: ScreenedData | None
-
-
-@dataclass(frozen=True)
-class _Scores:
-    """A benchmark's tables and summary. The external summary is under `summary["external"]`."""
-
-    tables: Tables
-    external_tables: Tables | None
-    summary: Summary
-
-
-def _check_wandb(mode: str | None, has_run_folder: bool) -> None:
-    if mode and mode not in MODES:
-        raise VdnetError(unknown_name_message("wandb mode", mode, list(MODES)))
-    if mode and not has_run_folder:
-        raise VdnetError("wandb keeps its files in the run folder: give `out` as well.")
-
-
-def _open(
-    config: Config, config_name: StrPath, source: DataRef, test: Data | None, scheduler: str | None
-) -> _Experiment:
-    """Open the datasets, check that the cluster answers, and plan the models."""
-    main = Study(config, source, check_folds=True)
-    external = None if test is None else Study(config, source.with_data(test))
-    if scheduler:
-        connect(scheduler).close()
-    plans = plan_models(config, scheduler)
-    return _Experiment(config, config_name, main, external, plans, scheduler)
-
-
 def _prepare(
-    experiment: _Experiment, signals: SignalCache, jobs: int | None, progress: bool
-) -> _PreparedData:
-    """Prepare both datasets, and warn of recordings that a model has already been trained on."""
-    live = experiment.config.rate_feedback
-    main = experiment.main.prepare(jobs, progress, live=live, phases=True, signals=signals)
+    studies: list[Study],
+    plans: Mapping[str, ModelPlan],
+    signals: SignalCache,
+    jobs: int | None,
+    progress: bool,
+) -> tuple[ScreenedData, ScreenedData | None]:
+    """Prepare the data and any external data. Warn of recordings that a model was trained on."""
+    live = studies[0].config.rate_feedback
+    main = studies[0].prepare(jobs, progress, live=live, phases=True, signals=signals)
     external = None
-    if experiment.external:
-        external = experiment.external.prepare(
+    for study in studies[1:]:
+        external = study.prepare(
             jobs, progress, live=live, phases=True, signals=signals, training=False
         )
         check_apart(main.cases, external.cases)
-    exposure = _prior_exposure(experiment.plans.values(), main)
+    exposure = _prior_exposure(plans.values(), main)
     for line in data_warnings(exposure, {"patients": main.data["patients"]}):
         warn(line)
-    return _PreparedData(main, external)
+    return main, external
 
 
 def _prior_exposure(plans: Iterable[ModelPlan], data: ScreenedData) -> dict[str, Any]:
@@ -194,74 +170,48 @@ def _prior_exposure(plans: Iterable[ModelPlan], data: ScreenedData) -> dict[str,
     return prior_exposure(provenances, data)
 
 
-def _split(config: Config, prepared: _PreparedData) -> list[Split]:
-    """Return the folds, the same with fewer training patients, and the external test's split."""
-    cases = prepared.main.cases
-    splits = make_splits(cases, config)
-    splits += smaller_splits(cases, splits, config.training_patients)
-    if prepared.external:
-        splits.append(external_split(cases, config))
-    return splits
-
-
-def _describe_run(experiment: _Experiment, prepared: _PreparedData) -> run_folder.Run:
-    data, test = experiment.main.source.record(prepared.main.digest), None
-    if experiment.external and prepared.external:
-        test = experiment.external.source.record(prepared.external.digest)
-    has_users_code = any(map(is_user_code, experiment.config.models.values()))
-    folders = class_folders(experiment.config_name) if has_users_code else []
-    return run_folder.Run(experiment.config, data, test, folders)
-
-
-def _fit(
-    experiment: _Experiment,
-    prepared: _PreparedData,
-    splits: list[Split],
-    output: RunOutput,
-    tracker: Tracker,
-    jobs: int | None,
-    progress: bool,
-) -> CrossValidation:
-    """Fit every model on every split. At least one model must get through."""
-    fitted = cross_validate(
-        prepared.main.cases,
-        prepared.external.cases if prepared.external else [],
-        splits,
-        experiment.config,
-        plans=experiment.plans,
-        cache=output.fold_cache,
-        jobs=jobs,
-        scheduler=experiment.scheduler,
-        progress=progress,
-        on_fold=tracker.log_fold,
-    )
+def _report(
+    study: Study,
+    plans: Mapping[str, ModelPlan],
+    fitted: CrossValidation,
+    main: ScreenedData,
+    external: ScreenedData | None,
+    folder: Path | None,
+) -> Result:
+    """Score the folds and any external test, and write the results if there is a run folder."""
     if not fitted.fits:
         name, failure = next(iter(fitted.failures.items()))
         raise VdnetError(f"Every model failed; '{name}': {failure.message}") from failure.error()
-    return fitted
-
-
-def _summarise(
-    experiment: _Experiment, prepared: _PreparedData, fitted: CrossValidation
-) -> _Scores:
-    """Score the cross-validation, and the external test if there is one."""
-    tables, summary = _score_dataset(experiment, fitted, prepared.main, external=False)
+    config = study.config
+    tables, summary = _score(config, plans, fitted, main, external=False)
     summary |= {
-        "folds": experiment.config.folds,
-        "repeats": experiment.config.repeats,
+        "folds": config.folds,
+        "repeats": config.repeats,
         "reused_folds": fitted.reused,
         "failed": {name: failure.message for name, failure in fitted.failures.items()},
     }
-    external_tables = None
-    if prepared.external:
-        external_tables, summary["external"] = _score_dataset(
-            experiment, fitted, prepared.external, external=True
+    if external:
+        external_tables, summary["external"] = _score(
+            config, plans, fitted, external, external=True
         )
-    return _Scores(tables, external_tables, summary)
+    if folder:
+        run_folder.write_code(folder, fitted.code)
+        if external:
+            run_folder.write_results(
+                folder / run_folder.EXTERNAL, external_tables, summary["external"]
+            )
+        frontend = requirements_of(config).frontend
+        write_with_report(folder, tables, summary, config, study.dataset, main.cases, frontend)
+    return Result(summary, folder, tables)
 
 
-def _score_dataset(
-    experiment: _Experiment, fitted: CrossValidation, data: ScreenedData, *, external: bool
+def _score(
+    config: Config,
+    plans: Mapping[str, ModelPlan],
+    fitted: CrossValidation,
+    data: ScreenedData,
+    *,
+    external: bool,
 ) -> tuple[Tables, Summary]:
     """Score the folds or, with `external`, the one fit that is tested on the external data."""
     fits = {
@@ -271,25 +221,5 @@ def _score_dataset(
     tables = tabulate(data.cases, fits)
     other_fits = external_f1(data.cases, fitted.fits) if external else None
     release_pages()
-    exposure = _prior_exposure([experiment.plans[name] for name in fits], data)
-    baseline, seed = experiment.config.baseline, experiment.config.seed
-    return tables, summarise(tables, data, baseline, seed, exposure, other_fits)
-
-
-def _write(
-    folder: Path | None,
-    experiment: _Experiment,
-    prepared: _PreparedData,
-    fitted: CrossValidation,
-    scores: _Scores,
-) -> Result:
-    """Write the results and the report, if there is a run folder, and return them."""
-    tables, summary, config = scores.tables, scores.summary, experiment.config
-    if folder:
-        run_folder.write_code(folder, fitted.code)
-        if scores.external_tables:
-            external = folder / run_folder.EXTERNAL
-            run_folder.write_results(external, scores.external_tables, summary["external"])
-        dataset, frontend = experiment.main.dataset, requirements_of(config).frontend
-        write_with_report(folder, tables, summary, config, dataset, prepared.main.cases, frontend)
-    return Result(summary, folder, tables)
+    exposure = _prior_exposure([plans[name] for name in fits], data)
+    return tables, summarise(tables, data, config.baseline, config.seed, exposure, other_fits)

@@ -2,15 +2,21 @@
 
 import copy
 import inspect
+import pickle
+import re
 import sys
+import uuid
 from collections.abc import Mapping
-from typing import Any
+from contextlib import suppress
+from types import CellType, FunctionType, ModuleType
+from typing import Any, Self
 
-from vdnet.errors import VdnetError
+from vdnet.errors import VdnetError, warn
 from vdnet.harness.fixed_detector import FixedDetector
 from vdnet.models.protocol import Model
 from vdnet.models.registry import BUILT_IN
-from vdnet.models.user_code import import_class, with_fresh_objects
+from vdnet.models.user_code import import_class
+from vdnet.runtime.digests import ValueDigester
 from vdnet.settings import unknown_name_message
 
 KINDS = ("class", "network", "signal_network", "detector", "model")
@@ -18,6 +24,29 @@ KINDS = ("class", "network", "signal_network", "detector", "model")
 _HARNESS_KEYS = ("frontend", "search", "depends_on")
 """The keys of an entry that the harness reads, and does not pass to the model."""
 _USER_CODE_KEYS = ("class", "network", "signal_network")
+_PLACEHOLDER = re.compile(r"<(\w+) [0-9a-f]{16}>")
+
+
+class Placeholder(str):
+    """The text that stands in a config for a Python object, such as `<SVC 0123456789abcdef>`.
+
+    A config must be plain data, so only the text is written or pickled.
+
+    Attributes:
+        value: A copy of the object as it was given.
+    """
+
+    value: Any
+
+    def __new__(cls, value: Any) -> Self:
+        kind = re.sub(r"\W", "", str(getattr(value, "__name__", type(value).__name__))) or "object"
+        digest = ValueDigester().digest(value) or uuid.uuid4().hex[:16]
+        placeholder = super().__new__(cls, f"<{kind} {digest}>")
+        placeholder.value = _independent_copy(value)
+        return placeholder
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (str(self),)
 
 
 def kind_key(entry: Mapping[str, Any]) -> str:
@@ -25,8 +54,8 @@ def kind_key(entry: Mapping[str, Any]) -> str:
     return next((key for key in KINDS if key in entry), "model")
 
 
-def is_user_code(entry: Any) -> bool:
-    """Return whether the entry names code from outside vdnet."""
+def imports_code(entry: Any) -> bool:
+    """Return whether the entry names a class or a loss, be it the user's or a library's."""
     if not isinstance(entry, Mapping):
         return False
     return kind_key(entry) in _USER_CODE_KEYS or bool(entry.get("loss"))
@@ -71,12 +100,6 @@ def class_of(name: str, entry: Mapping[str, Any]) -> Any:
         raise VdnetError(f"Model '{name}': {error}") from error
 
 
-def classes_of(name: str, entry: Mapping[str, Any]) -> list[Any]:
-    """Return an entry's class, and for a plain torch module also the class that trains it."""
-    kind = class_of(name, entry)
-    return [kind, _wrapper_for(kind_key(entry))] if is_module(kind) else [kind]
-
-
 def harness_options(name: str, entry: Mapping[str, Any]) -> dict[str, Any]:
     """Return the entry's keys for the harness, except any that its class takes as a parameter."""
     options = {key: entry[key] for key in _HARNESS_KEYS if key in entry}
@@ -89,16 +112,17 @@ def harness_options(name: str, entry: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in options.items() if key not in parameters}
 
 
-def portable_entry(name: str, entry: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the entry in a form that another process can build.
+def with_objects(entry: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the entry with the objects that another process could not find by their names.
 
-    That process can neither look up this one's registered objects nor import its `__main__`, so
-    the objects and classes themselves replace their names.
+    Those are behind its placeholders, and behind paths such as `__main__.focal_loss`.
     """
-    entry, key = with_fresh_objects(dict(entry)), kind_key(entry)
-    if key in _USER_CODE_KEYS and str(entry[key]).startswith(("__main__.", "__main__:")):
-        return {**entry, key: class_of(name, entry)}
-    return dict(entry)
+    fresh: dict[str, Any] = with_fresh_objects(dict(entry))
+    for key in (kind_key(entry), "loss"):
+        path = fresh.get(key)
+        if isinstance(path, str) and path.startswith(("__main__.", "__main__:")):
+            fresh[key] = getattr(sys.modules["__main__"], path[len("__main__.") :], path)
+    return fresh
 
 
 def as_model(kind: Any, settings: Mapping[str, Any], key: str = "class") -> Model:
@@ -152,3 +176,60 @@ def with_values(entry: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str
         else:
             changed[outer_key] = value
     return changed
+
+
+def display_name(value: Any) -> str:
+    """Return the readable name of a class, a setting or a placeholder."""
+    text = str(getattr(value, "__name__", value))
+    placeholder = _PLACEHOLDER.fullmatch(text)
+    return placeholder[1] if placeholder else text
+
+
+def with_fresh_objects(value: Any) -> Any:
+    """Replace each placeholder and object by a new copy, so that no fit can affect another."""
+    if type(value) is dict:
+        return {key: with_fresh_objects(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(with_fresh_objects, value))
+    if isinstance(value, Placeholder):
+        return _independent_copy(value.value)
+    if isinstance(value, str) and _PLACEHOLDER.fullmatch(value):
+        raise VdnetError(
+            f"its {display_name(value)} was a Python object, which no run folder keeps. Do this "
+            "in the process that ran the benchmark, or give the object to vdnet.train."
+        )
+    return _independent_copy(value)
+
+
+def _independent_copy(value: Any) -> Any:
+    """Return a copy that shares no state with `value`, if one can be made."""
+    if isinstance(value, ModuleType):
+        return value
+    if isinstance(value, FunctionType) and "<" in value.__qualname__:  # A lambda or a closure.
+        return _copy_function(value)
+    with suppress(Exception):
+        return copy.deepcopy(value)
+    with suppress(Exception):  # Some torch modules can be pickled, but not copied.
+        return pickle.loads(pickle.dumps(value))
+    name = type(value).__name__
+    if hasattr(value, "fit") or hasattr(value, "parameters"):
+        raise VdnetError(
+            f"the {name} in the settings cannot be copied, so each fold would start from what "
+            "the one before had learnt. Create it inside your model instead."
+        )
+    warn(f"The {name} in the settings cannot be copied, so all fits share it. It must not learn.")
+    return value
+
+
+def _copy_function(function: FunctionType) -> FunctionType:
+    """Copy a function and the objects that it has captured, which `deepcopy` does not do."""
+
+    def captured(value: Any) -> Any:  # Functions may capture each other in a circle.
+        return value if isinstance(value, FunctionType) else _independent_copy(value)
+
+    cells = tuple(CellType(captured(cell.cell_contents)) for cell in function.__closure__ or ())
+    defaults = with_fresh_objects(function.__defaults__)
+    fresh = FunctionType(function.__code__, function.__globals__, None, defaults, cells)
+    fresh.__kwdefaults__ = with_fresh_objects(function.__kwdefaults__)
+    vars(fresh).update(vars(function))
+    return fresh

@@ -14,11 +14,11 @@ from pydantic import Field, PositiveInt, field_validator, model_validator
 from vdnet.data.io.encoding import decode
 from vdnet.errors import VdnetError, warn
 from vdnet.frontend.settings import FrontEnd, upgrade_format_1
-from vdnet.harness.building import harness_options, is_user_code
+from vdnet.harness.building import Placeholder, harness_options, imports_code
 from vdnet.harness.entries import Entry, Resolver, Selection, as_entry, by_name
 from vdnet.models.networks import Device
 from vdnet.models.registry import BUILT_IN, DEFAULT_MODELS
-from vdnet.models.user_code import add_import_folders
+from vdnet.models.user_code import add_import_folders, reimport_edited
 from vdnet.resources import SHIPPED_DETECTORS, shipped_folder
 from vdnet.settings import Settings, unknown_name_message
 
@@ -36,6 +36,7 @@ class _Dumper(yaml.SafeDumper):
     """Quotes text that `_Loader` would take for a number."""
 
 
+_Dumper.add_representer(Placeholder, lambda dumper, text: dumper.represent_str(str(text)))
 yaml.add_implicit_resolver(
     "tag:yaml.org,2002:float", _FLOAT, list("-+.0123456789"), _Loader, _Dumper
 )
@@ -261,8 +262,9 @@ def load_config(
         raise VdnetError(f"Config {name}: name at least one model, under `models` or in --models.")
 
     folders = class_folders(name)
-    if any(map(is_user_code, chosen.values())):
+    if any(map(imports_code, chosen.values())):
         add_import_folders(folders)
+        reimport_edited()
     resolver = Resolver(config.frontend, folders, partial(_frontend_of_config, folder=path.parent))
     for model in [key.split(".")[1] for key in changes if key.startswith("models.")]:
         if model not in chosen:  # A mistake in --set is an error, even in a model that is not run.

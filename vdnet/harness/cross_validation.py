@@ -2,30 +2,32 @@
 
 from __future__ import annotations
 
+import pickle
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
 
-from vdnet.errors import warn
-from vdnet.harness.building import build
-from vdnet.harness.cases.prepare import PreparedCase
+import cloudpickle
+
+from vdnet.errors import VdnetError, warn
+from vdnet.harness.building import build, with_objects
+from vdnet.harness.cases.prepare import PreparedCase, cases_for_model, without_minutes
 from vdnet.harness.config import Config
-from vdnet.harness.dependencies.values import ValueDigester
-from vdnet.harness.dispatch import ModelPlan, run_folds
+from vdnet.harness.fitting import FoldTask, RunData, run_fold
 from vdnet.harness.fold_cache import FoldCache
 from vdnet.harness.folds import Split
-from vdnet.harness.model_code import (
-    DEFINITION,
-    Dependencies,
-    definition_digest,
-    model_code,
-)
+from vdnet.harness.model_code import VDNET, Dependencies, ModelPlan, model_code
 from vdnet.harness.prediction import FoldResult
-from vdnet.models.networks import require_device, resolve_device, uses_device
+from vdnet.models.networks import require_device, resolve_device, training_on, uses_device
+from vdnet.models.user_code import reimport_edited
+from vdnet.runtime.array_store import release_pages
+from vdnet.runtime.digests import vdnet_digest
 from vdnet.runtime.progress import track
-from vdnet.runtime.workers import Failure, ask_a_worker
+from vdnet.runtime.workers import Failure, ask_a_worker, run_tasks, worker_number
 
 
 @dataclass(frozen=True)
@@ -90,105 +92,144 @@ def cross_validate(
         on_fold: Is called with the model's name, the split and the result of each fold.
     """
     plans = plans or plan_models(config, scheduler)
-    results = _Results(plans, FoldCache(cache, config, cases, external), on_fold)
+    saved = FoldCache(cache, config, cases, external)
+    fits: dict[str, dict[Split, FoldResult]] = {name: {} for name in plans}
+    code = {name: plan.code.known for name, plan in plans.items()}
+
+    def add(name: str, split: Split, fit: FoldResult, used: Dependencies) -> None:
+        fits[name][split] = fit
+        code[name] |= used
+        on_fold(name, split, fit)
+
     # Model by model within a repeat. The default config ends on its quick models, which then
     # keep the other workers busy while the last slow fold finishes.
     folds = sorted(product(plans.values(), splits), key=lambda fold: fold[1].repeat)
     to_train = []
     for plan, split in folds:
-        if not results.add_saved(plan, split):
+        if found := saved.load(plan, split):
+            add(plan.name, split, *found)
+        else:
             to_train.append((plan, split))
-    reused = len(folds) - len(to_train)
-    if reused:
+    if reused := len(folds) - len(to_train):
         print(f"Reusing {reused} saved folds; {len(to_train)} are left to train.", file=sys.stderr)
 
-    done = run_folds(to_train, config, cases, external, jobs=jobs, scheduler=scheduler)
+    # The first failure of each model at each number of training patients, None being all.
+    failed: dict[tuple[str, int | None], Failure] = {}
+    done = _train_folds(to_train, RunData(config, cases, external), jobs, scheduler)
     for index, result in track(done, "Training folds", len(to_train), show=progress):
         plan, split = to_train[index]
-        if isinstance(result, Failure):
-            results.add_failure(plan.name, split, result)
-        else:
-            results.add_new(plan, split, *result)
-    return results.finish(splits, reused)
+        if not isinstance(result, Failure):
+            fit, used = result
+            if not code[plan.name].incomplete_because:
+                used = _with_changes_during_run(plan, used)
+                saved.save(plan, split, fit, used)
+            add(plan.name, split, fit, used)
+        elif (plan.name, split.size) not in failed:
+            failed[plan.name, split.size] = result
+            _warn_of_failure(plan.name, split.size, result)
+
+    # Leave out the models that failed, and each smaller size at which another failed.
+    failures = {name: why for (name, size), why in failed.items() if size is None}
+    failed_sizes = {size for name, size in failed if name not in failures}
+    scored = [split for split in splits if split.size not in failed_sizes]
+    fits = {name: {s: fits[name][s] for s in scored} for name in plans if name not in failures}
+    return CrossValidation(fits, failures, reused, code)
 
 
-class _Results:
-    """Collects the folds of a cross-validation as they come, and saves the new ones."""
-
-    def __init__(
-        self,
-        plans: Mapping[str, ModelPlan],
-        cache: FoldCache,
-        on_fold: Callable[[str, Split, FoldResult], None],
-    ) -> None:
-        self._cache, self._on_fold = cache, on_fold
-        self._fits: dict[str, dict[Split, FoldResult]] = {name: {} for name in plans}
-        self._code = {name: plan.code.known for name, plan in plans.items()}
-        # The first failure of each model at each number of training patients, None being all.
-        self._failures: dict[tuple[str, int | None], Failure] = {}
-        for name, code in self._code.items():
-            self._warn_if_unsaved(name, code)
-
-    def add_saved(self, plan: ModelPlan, split: Split) -> bool:
-        """Add a fold from the cache, and return whether it was there."""
-        saved = self._cache.load(plan, split)
-        if saved:
-            self._add(plan.name, split, *saved)
-        return saved is not None
-
-    def add_new(self, plan: ModelPlan, split: Split, fit: FoldResult, used: Dependencies) -> None:
-        """Add a fold that has just run, and save it if all that it depends on is known."""
-        if not used.incomplete_because:
-            used = replace(used, incomplete_because=_change_during_run(used, plan))
-        if not self._code[plan.name].incomplete_because:
-            self._warn_if_unsaved(plan.name, used)
-            if not used.incomplete_because:
-                self._cache.save(plan, split, fit, used)
-        self._add(plan.name, split, fit, used)
-
-    def add_failure(self, name: str, split: Split, failure: Failure) -> None:
-        """Note that a fold failed, and warn of it unless a like one has already."""
-        size = split.size
-        if (name, size) in self._failures:
-            return
-        self._failures[name, size] = failure
-        if size is None:
-            warn(f"Model '{name}' failed and is left out: {failure.message}")
-        else:
-            warn(
-                f"--patients {size} is left out, since '{name}' fails on so few: {failure.message}"
-            )
-
-    def finish(self, splits: list[Split], reused: int) -> CrossValidation:
-        """Leave out the models that failed, and each smaller size at which another failed."""
-        failures = {name: why for (name, size), why in self._failures.items() if size is None}
-        failed_sizes = {size for name, size in self._failures if name not in failures}
-        scored = [split for split in splits if split.size not in failed_sizes]
-        fits = {
-            name: {split: by_split[split] for split in scored}
-            for name, by_split in self._fits.items()
-            if name not in failures
-        }
-        return CrossValidation(fits, failures, reused, self._code)
-
-    def _add(self, name: str, split: Split, fit: FoldResult, used: Dependencies) -> None:
-        self._fits[name][split] = fit
-        self._code[name] |= used
-        self._on_fold(name, split, fit)
-
-    def _warn_if_unsaved(self, name: str, code: Dependencies) -> None:
-        if self._cache.folder and code.incomplete_because:
-            warn(
-                f"Folds of '{name}' are neither saved nor reused, since not all that they depend "
-                f"on is known: {code.incomplete_because}."
-            )
-
-
-def _change_during_run(used: Dependencies, plan: ModelPlan) -> str | None:
-    """Say how the code of a new fold differs from what this process has, if it does."""
+def _with_changes_during_run(plan: ModelPlan, used: Dependencies) -> Dependencies:
+    """Warn, and mark a new fold's record as incomplete, if its code is not what is here now."""
     changed = used.edited_files() or used.changed_libraries() or plan.code.known.edited_files()
+    if not changed:
+        return used
+    why = f"{changed[0]} was edited during the run, or a worker has another version"
+    warn(f"The folds of '{plan.name}' may differ in their code, and no more are saved: {why}.")
+    return replace(used, incomplete_because=why)
+
+
+def _warn_of_failure(name: str, size: int | None, failure: Failure) -> None:
+    if size is None:
+        warn(f"Model '{name}' failed and is left out: {failure.message}")
+    else:
+        warn(f"--patients {size} is left out, since '{name}' fails on so few: {failure.message}")
+
+
+class _Fold(NamedTuple):
+    """One model on one split, with the live minutes of each test case if the fold scores them."""
+
+    plan: ModelPlan
+    split: Split
+    minutes: list[Sequence[Any]]
+
+
+def _train_folds(
+    folds: list[tuple[ModelPlan, Split]], data: RunData, jobs: int | None, scheduler: str | None
+) -> Iterator[tuple[int, tuple[FoldResult, Dependencies] | Failure]]:
+    """Yield each fold's position, with its result and dependencies, as soon as it is done."""
+    # Live minutes are most of the data, and a fold needs only those of its test patients.
+    shared = RunData(data.config, without_minutes(data.cases), without_minutes(data.external))
+    tasks = []
+    for plan, split in folds:
+        test = split.test_cases(data.cases, data.external) if split.is_scored_live else []
+        minutes = [case.minutes for case in cases_for_model(plan.name, test)]
+        portable = replace(
+            plan, entry=with_objects(plan.entry), code=replace(plan.code, start=None)
+        )
+        tasks.append(_Fold(portable, split, minutes))
+    if not scheduler:
+        return run_tasks(_train_fold, shared, tasks, jobs=jobs)
+
+    starts = {plan.name: plan.code.start for plan, _ in folds if plan.code.start}
+    files = {name: (start.setting, start.path.read_bytes()) for name, start in starts.items()}
+    remote = [
+        _RemoteFold(plan.code.known, cloudpickle.dumps(plan), split, minutes, files.get(plan.name))
+        for plan, split, minutes in tasks
+    ]
+    minutes = [each for task in tasks for each in task.minutes if each]
+    large = [*shared.cases, *shared.external, *minutes, *files.values()]
+    return run_tasks(_train_fold_remotely, shared, remote, scheduler=scheduler, large=large)
+
+
+def _train_fold(data: RunData, fold: _Fold) -> tuple[FoldResult, Dependencies]:
+    """Run a fold in this process, and return its result with what it depends on."""
+    plan, split, minutes = fold
+    test = None
+    if any(minutes):
+        cases = cases_for_model(plan.name, split.test_cases(data.cases, data.external))
+        test = [replace(case, minutes=each) for case, each in zip(cases, minutes, strict=True)]
+    with training_on(plan.device, worker_number()):
+        result = run_fold(data, FoldTask(plan.name, plan.entry, split, test))
+    release_pages()
+    return result, plan.code.as_it_ran()
+
+
+class _RemoteFold(NamedTuple):
+    """A `_Fold` for a cluster's worker, which may lack its files or hold its modules from before.
+
+    Attributes:
+        code: The model's code, as the main process has it.
+        plan: The pickled `ModelPlan`, to be read once the worker's modules are up to date.
+        detector_file: The setting that names the model's detector file, and the file's content.
+    """
+
+    code: Dependencies
+    plan: bytes
+    split: Split
+    minutes: list[Sequence[Any]]
+    detector_file: tuple[str, bytes] | None
+
+
+def _train_fold_remotely(data: RunData, fold: _RemoteFold) -> tuple[FoldResult, Dependencies]:
+    """Run a fold on a cluster's worker, after checking that the worker has the same code."""
+    reimport_edited(fold.code.paths, fold.code.files)
+    changed = replace(fold.code, files={}).edited_files()
+    if vdnet_digest() != fold.code.sources[VDNET]:
+        changed = [VDNET]
     if changed:
-        return f"{changed[0]} was edited during the run, or a worker has another version"
-    if definition_digest(plan.name, plan.entry, ValueDigester()) != plan.code.key()[DEFINITION]:
-        return "a global value that it uses was changed during the run"
-    return None
+        raise VdnetError(f"a worker has another version of {changed[0]}, or none. Copy it there.")
+    plan = pickle.loads(fold.plan)
+    with TemporaryDirectory() as folder:
+        if fold.detector_file:
+            (setting, content), path = fold.detector_file, Path(folder, "detector.onnx")
+            path.write_bytes(content)
+            plan.entry[setting] = str(path)
+        return _train_fold(data, _Fold(plan, fold.split, fold.minutes))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -17,20 +16,19 @@ from vdnet.frontend.inputs import reads_whole_signal
 from vdnet.frontend.settings import FrontEnd
 from vdnet.harness.building import (
     KINDS,
+    Placeholder,
     build,
     class_of,
+    display_name,
     harness_options,
     is_module,
     kind_key,
     with_values,
 )
-from vdnet.harness.dependencies.imported import tracking_usage
-from vdnet.harness.dependencies.values import ValueDigester
 from vdnet.harness.search import possible_models
 from vdnet.models.networks.base import check_network
 from vdnet.models.protocol import Learner, Model
 from vdnet.models.starting_weights import StartingFile, starting_file_of
-from vdnet.models.user_code import display_name, register_object
 from vdnet.resources import SHIPPED_DETECTORS
 from vdnet.runtime.digests import file_digest, users_file_of
 
@@ -45,7 +43,7 @@ _SCALARS = (type(None), bool, int, float, str)
 
 
 def as_data(value: Any) -> Any:
-    """Convert settings to what YAML can hold. Any other object is registered, and named instead."""
+    """Convert settings to what YAML can hold. Any other object gets a placeholder."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, PurePath):
@@ -54,9 +52,7 @@ def as_data(value: Any) -> Any:
         return {key: as_data(item) for key, item in value.items()}
     if type(value) in (list, tuple):
         return type(value)(map(as_data, value))
-    if type(value) in _SCALARS:
-        return value
-    return register_object(value, ValueDigester().digest(value) or uuid.uuid4().hex[:16])
+    return value if type(value) in (*_SCALARS, Placeholder) else Placeholder(value)
 
 
 def _import_path(kind: Any) -> Any:
@@ -94,6 +90,8 @@ def as_entry(name: str, given: Any) -> Entry:
             f"Model '{name}' must be followed by `key: value` settings, or by nothing."
         )
     entry = dict(given or {}) if isinstance(given, Mapping | None) else _entry_of_object(given)
+    if not isinstance(entry.get("class"), type | str | None):
+        entry = _entry_of_object(entry.pop("class")) | entry
     key = kind_key(entry)
     if key in entry:
         entry[key] = _import_path(entry[key])
@@ -160,8 +158,7 @@ class Resolver:
             variant = f"{name}[{label.replace(', ', '+')}]" if label else name
             while variant in variants:  # Objects of one class get the same label.
                 variant = f"{variant[:-1]}']"
-            with tracking_usage():
-                variants[variant] = self._resolve(name, with_values(entry, point))
+            variants[variant] = self._resolve(name, with_values(entry, point))
         return variants
 
     def _resolve(self, name: str, entry: Entry) -> Entry:

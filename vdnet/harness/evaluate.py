@@ -24,7 +24,7 @@ from vdnet.harness.study import Data, DataRef, StrPath
 from vdnet.harness.summary import Summary, summarise
 from vdnet.harness.tables import Tables, tabulate
 from vdnet.runtime.claims import claim_folder
-from vdnet.runtime.threads import one_core
+from vdnet.runtime.workers import one_core
 
 
 def _check_min_volume(min_volume_ml: object) -> None:

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from vdnet.errors import VdnetError, warn
 from vdnet.harness import run_folder
-from vdnet.harness.building import build, is_user_code
-from vdnet.harness.config import Config
-from vdnet.harness.dependencies.imported import tracking_usage
+from vdnet.harness.building import build, imports_code
+from vdnet.harness.config import Config, read_yaml
 from vdnet.harness.model_code import Dependencies, ModelCode, model_code
 from vdnet.harness.result import Result
 from vdnet.harness.study import Data, DataRef, StrPath, Study
@@ -21,7 +20,7 @@ from vdnet.harness.summary import Summary, grid_winners
 from vdnet.harness.train import TrainedDetector, checked_classifier, fit_detector
 from vdnet.models.networks import Device
 from vdnet.models.protocol import Learner
-from vdnet.models.user_code import add_import_folders
+from vdnet.models.user_code import add_import_folders, reimport_edited
 from vdnet.runtime.claims import claim_file
 from vdnet.runtime.storage import without_paths
 from vdnet.settings import unknown_name_message
@@ -51,13 +50,14 @@ class FinishedRun:
 
 _runs: WeakKeyDictionary[Result, FinishedRun] = WeakKeyDictionary()
 _latest: deque[FinishedRun] = deque(maxlen=3)
-"""The last runs on cases in memory, kept in case the caller has only the run folder's name."""
+"""The last runs whose folder cannot hold their cases or objects, for a caller who has only that."""
 
 
 def keep_for_export(result: Result, finished: FinishedRun) -> None:
     """Keep what exporting needs, for as long as the result lives."""
     _runs[result] = finished
-    if finished.folder and finished.source and finished.source.in_memory:
+    has_objects = any(map(imports_code, finished.run.config.models.values()))
+    if finished.folder and (finished.run.data["in_memory"] or has_objects):
         _latest.append(finished)
 
 
@@ -70,8 +70,13 @@ def open_finished(given: Result | StrPath) -> FinishedRun:
     folder = Path(given)
     run = run_folder.read_run(folder)
     source: DataRef | None = DataRef.from_record(run.data)
+    known = (*_latest, *_runs.values())
+    for each in known:  # Placeholders that are equal as text stand for equal objects.
+        if read_yaml(each.run.config.to_yaml())["models"] == run.config.models:
+            run = replace(
+                run, config=run.config.model_copy(update={"models": each.run.config.models})
+            )
     if run.data.get("in_memory"):
-        known = (*_latest, *_runs.values())
         source = next((each.source for each in known if each.run.data == run.data), None)
     return FinishedRun(
         run, run_folder.read_summary(folder), run_folder.read_code(folder), source, folder
@@ -153,15 +158,18 @@ def _score_for_card(
             f"The run's score may not describe this file, since {why}. The card marks it as "
             "unverified."
         )
+    if code.lacks_depends_on:
+        reason += " It has no depends_on, so any files that it reads may have changed since."
     return card | {"choice": without_paths(reason)}
 
 
 def _add_class_folders(finished: FinishedRun) -> None:
     """Make the user's classes in the run's config importable."""
-    if any(map(is_user_code, finished.run.config.models.values())):
+    if any(map(imports_code, finished.run.config.models.values())):
         # A project that has moved, or an older run, most likely has its classes above the run.
         above = finished.folder.resolve().parents[:2] if finished.folder else ()
         add_import_folders([*finished.run.class_folders, *map(str, (Path.cwd(), *above))])
+        reimport_edited()
 
 
 def _data_source(finished: FinishedRun, data: Data | None) -> DataRef:
@@ -188,8 +196,7 @@ def _choose_model(finished: FinishedRun, asked: str | None) -> str:
             f"This run has no result for that: {unknown_name_message('model', asked, known)}"
         )
     _add_class_folders(finished)
-    with tracking_usage():
-        return asked or _best_exportable(finished.summary, finished.run.config)
+    return asked or _best_exportable(finished.summary, finished.run.config)
 
 
 def _config_for(name: str, config: Config, device: Device | None) -> Config:

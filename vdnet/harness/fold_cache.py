@@ -10,10 +10,10 @@ import numpy as np
 
 from vdnet.harness.cases.prepare import PreparedCase, data_digest
 from vdnet.harness.config import Config
-from vdnet.harness.dispatch import ModelPlan
 from vdnet.harness.folds import Split
-from vdnet.harness.model_code import Dependencies, digest_of
+from vdnet.harness.model_code import Dependencies, ModelPlan
 from vdnet.harness.prediction import FoldResult
+from vdnet.runtime.digests import digest_of
 from vdnet.runtime.storage import as_json_types, atomic
 
 _NOT_IN_KEY = {
@@ -37,8 +37,8 @@ def _data_key(cases: list[PreparedCase]) -> str:
 class FoldCache:
     """The saved folds of a run. With no folder it holds nothing.
 
-    A fold's file is named by what is known before it runs. What it was then seen to use is kept
-    inside, and must be unchanged as well.
+    A fold's file is named by what is known before it runs. The digests of the user's modules and
+    files are kept inside, so that adding `depends_on` to an entry leaves the name as it is.
     """
 
     def __init__(
@@ -54,7 +54,8 @@ class FoldCache:
 
     def _file_name(self, plan: ModelPlan, split: Split) -> str:
         data = [self._data, self._external] if split.is_scored_live else [self._data]
-        model = plan.entry, plan.code.key(), plan.device
+        entry = {key: value for key, value in plan.entry.items() if key != "depends_on"}
+        model = entry, plan.code.key(), plan.device
         return f"{digest_of(data, self._settings, model, asdict(split))}.npz"
 
     def load(self, plan: ModelPlan, split: Split) -> tuple[FoldResult, Dependencies] | None:
@@ -70,11 +71,11 @@ class FoldCache:
                 used = Dependencies.from_record(record["code"])
         except Exception:  # Damage can raise the errors of zipfile, zlib, NumPy's parser or JSON.
             return None
-        return None if used.edited_files() or used.changed_libraries() else (fit, used)
+        return (fit, used) if plan.code.may_reuse(used) else None
 
     def save(self, plan: ModelPlan, split: Split, fit: FoldResult, used: Dependencies) -> None:
-        """Save a fold with its dependencies."""
-        if self.folder is None:
+        """Save a fold with its dependencies, if those are known."""
+        if self.folder is None or used.incomplete_because:
             return
         arrays = {name: value for name, value in vars(fit).items() if isinstance(value, np.ndarray)}
         values = {name: value for name, value in vars(fit).items() if name not in arrays}

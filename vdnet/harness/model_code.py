@@ -1,51 +1,46 @@
-"""Digests of the code and the files that a model's folds depend on."""
+"""What a model's folds depend on, and so whether saved ones can be reused.
+
+vdnet's own models and installed classes depend on the versions of the libraries. A model with the
+user's code may read anything, so its folds are reused only if its entry has `depends_on`, and
+then while those files and the user's imported modules are unchanged.
+"""
 
 from __future__ import annotations
 
 import json
-import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from vdnet.harness.building import build, classes_of, harness_options, is_user_code, kind_key
-from vdnet.harness.dependencies.imported import import_record, tracking_usage
-from vdnet.harness.dependencies.values import ValueDigester
-from vdnet.harness.dependencies.watch import Usage
-from vdnet.models.protocol import Rule
+from vdnet.errors import VdnetError
+from vdnet.harness.building import (
+    build,
+    class_of,
+    harness_options,
+    imports_code,
+    kind_key,
+    with_objects,
+)
+from vdnet.models.networks import Device
 from vdnet.models.starting_weights import StartingFile, starting_file_of
-from vdnet.models.user_code import with_fresh_objects
+from vdnet.models.user_code import imported_modules, reimport_edited, users_spec, with_imports
 from vdnet.runtime.digests import (
     CORE_LIBRARIES,
+    ValueDigester,
     core_versions,
-    digest,
     file_digest,
     files_under,
     find_module,
-    is_users_file,
     library_digest,
-    users_file_of,
     vdnet_digest,
-    with_packages,
 )
 
 VDNET, DEFINITION, START = "vdnet", "its definition", "its detector file"
 """The keys of `Dependencies.sources` that are no modules. Messages show them as they are."""
-_LIBRARIES_THAT_READ_IN_C = {
-    "h5py",
-    "tables",
-    "netCDF4",
-    "pyarrow",
-    "polars",
-    "onnxruntime",
-    "safetensors",
-}
-"""Common libraries whose files Python never sees. For any other, the user must know to declare."""
 _INCOMPLETE_KEY = "doubt"
 """The name of `Dependencies.incomplete_because` in a run folder."""
-_HOW_TO_DECLARE = "List the files that it reads under depends_on, or give `depends_on: []`"
 
 
 @dataclass(frozen=True)
@@ -54,9 +49,9 @@ class Dependencies:
 
     Attributes:
         sources: The digests of the user's modules by name, and those of `VDNET`, `DEFINITION` and
-            `START`. A module that was looked for and not found has an empty one.
+            `START`.
         libraries: The version or digest of each library.
-        files: The digest of each file that was read or declared, by its path as it was given.
+        files: The digest of each file under `depends_on`, by its path.
         paths: Where each of the user's modules was.
         incomplete_because: Why there may be dependencies that could not be found, if so.
     """
@@ -88,53 +83,45 @@ class Dependencies:
             **parts, incomplete_because=self.incomplete_because or other.incomplete_because
         )
 
-    def _users_modules(self) -> list[str]:
-        others = (VDNET, DEFINITION, START)
-        return [name for name in self.sources if name.partition(".")[0] not in others]
-
     def edited_files(self) -> list[str]:
         """List the user's modules and files that are different now, on this machine."""
-        files = [path for path, then in self.files.items() if file_digest(path) != then]
-        return sorted([*files, *filter(self._is_module_changed, self._users_modules())])
-
-    def _is_module_changed(self, name: str) -> bool:
-        spec = find_module(name)
-        path = spec.origin if spec else self.paths.get(name)
-        # A module that has moved may read the files beside it, and not those that are recorded.
-        if path != self.paths.get(name) and any(map(os.path.isabs, self.files)):
-            return True
-        is_imported = users_file_of(name) is not None
-        if is_imported and not self.incomplete_because and import_record(name).problem:
-            return True
-        return (file_digest(path) if path else "") != self.sources[name]
+        edited = [path for path, then in self.files.items() if file_digest(path) != then]
+        for name, then in self.sources.items():
+            if name.partition(".")[0] not in (VDNET, DEFINITION, START):
+                spec = find_module(name)
+                path = spec.origin if spec else self.paths.get(name)
+                if (file_digest(path) if path else "") != then:
+                    edited.append(name)
+        return sorted(edited)
 
     def changed_libraries(self) -> list[str]:
         """List the libraries that are different now, on this machine."""
         if VDNET not in self.libraries:  # Release 0.2 did not list itself.
             return [VDNET]
-        core = core_versions()
-        changed = []
-        for name, then in self.libraries.items():
-            now = core[name] if name in core else library_digest(name)
-            if now != then:
-                changed.append(name)
-        return changed
+        now = _versions(self.libraries)
+        return [name for name, then in self.libraries.items() if now[name] != then]
+
+
+def _versions(libraries: Iterable[str]) -> dict[str, str]:
+    """Return the versions of the core libraries, and a digest of each other one."""
+    core = core_versions()
+    return core | {name: library_digest(name) for name in libraries if name not in core}
 
 
 @dataclass(frozen=True)
 class ModelCode:
-    """A model's code as far as it is known before any fold has run.
+    """A model's code, as far as it is known before any fold has run.
 
     Attributes:
-        known: What its classes and objects need to be imported.
-        modules: The modules that those come from.
-        depends_on: The files and folders that its entry declares, or None if it has no such key.
+        known: The modules that define it with all that they import, and its declared files.
+        has_user_code: Whether any of its code is neither vdnet's nor an installed library's.
+        lacks_depends_on: Whether it has such code, and does not say which files that reads.
         start: The detector file that it starts from.
     """
 
     known: Dependencies
-    modules: frozenset[str]
-    depends_on: list[str] | None
+    has_user_code: bool
+    lacks_depends_on: bool
     start: StartingFile | None = None
 
     def key(self) -> dict[str, str]:
@@ -155,88 +142,81 @@ class ModelCode:
         paths = [Path(path) for path in (*self.known.paths.values(), *self.known.files)]
         return [*paths, self.start.path] if self.start else paths
 
-    def with_usage(self, fold: Usage) -> Dependencies:
-        """Return all that a fold depends on, given what it was seen to use."""
-        return _collect([Usage(set(self.modules)), fold], self.depends_on)
+    def as_it_ran(self) -> Dependencies:
+        """Return what a fold depends on that has just run in this process.
+
+        Its code may have imported more than can be read from it, so every module of the user's
+        that is imported here counts.
+        """
+        known, imported = self.known, imported_modules() if self.has_user_code else {}
+        return replace(
+            known,
+            sources=known.sources | {name: digest for name, (_, digest) in imported.items()},
+            libraries=_versions(known.libraries),
+            files={path: file_digest(path) for path in known.files},
+            paths=known.paths | {name: path for name, (path, _) in imported.items()},
+        )
+
+    def may_reuse(self, fold: Dependencies) -> bool:
+        """Whether a saved fold was made with the code and the files that the model has now."""
+        if self.lacks_depends_on or fold.edited_files() or fold.changed_libraries():
+            return False
+        known = self.known
+        return (
+            known.sources.items() <= fold.sources.items()
+            and known.files.keys() <= fold.files.keys()
+        )
 
 
-def digest_of(*parts: Any) -> str:
-    """Digest plain data. Any other object counts by its type alone."""
-    text = json.dumps(parts, sort_keys=True, default=lambda value: type(value).__name__)
-    return digest(text.encode())
+@dataclass(frozen=True)
+class ModelPlan:
+    """How one model is to be run.
+
+    Attributes:
+        name: The model's name.
+        entry: Its entry in the config.
+        code: What is known of its code before any fold has run.
+        device: The kind of device that it trains on, never "auto".
+    """
+
+    name: str
+    entry: dict[str, Any]
+    code: ModelCode
+    device: Device
 
 
-def definition_digest(name: str, entry: Mapping[str, Any], digester: ValueDigester) -> str:
-    """Digest an entry's classes and objects. Its plain settings are covered by the config."""
-    settings = with_fresh_objects(
-        {key: value for key, value in entry.items() if key != kind_key(entry)}
-    )
+def _definition(name: str, entry: Mapping[str, Any]) -> tuple[str, ValueDigester]:
+    """Digest an entry's class and objects. Its plain settings are covered by the config."""
+    kind, settings, digester = class_of(name, entry), with_objects(entry), ValueDigester()
+    settings.pop(kind_key(entry), None)
     objects: list[Any] = []
     json.dumps(settings, default=objects.append, skipkeys=True)  # Finds all that is not plain data.
-    for value in settings.values():  # As in `loss: __main__.focal`.
-        if isinstance(value, str) and value.startswith(("__main__.", "__main__:")):
-            objects.append(getattr(sys.modules["__main__"], value[len("__main__.") :], None))
-    return digester.digest((*classes_of(name, entry), objects))
+    if isinstance(loss := settings.get("loss"), str) and "." in loss.replace(":", "."):
+        digester.modules.add(loss.replace(":", ".").rpartition(".")[0])
+    return digester.digest((kind, objects)), digester
 
 
 def model_code(name: str, entry: Mapping[str, Any]) -> ModelCode:
-    """Find what can be known of an entry's code without fitting it."""
-    digester = ValueDigester()
-    with tracking_usage():
-        sources = {VDNET: vdnet_digest(), DEFINITION: definition_digest(name, entry, digester)}
-        model, depends_on = build(name, entry), harness_options(name, entry).get("depends_on")
-    seen = _collect([Usage(digester.modules)], depends_on)
-    if start := starting_file_of(model):
+    """Bring an entry's modules up to date, and find what can be known of its code unfitted."""
+    depends_on = harness_options(name, entry).get("depends_on")
+    files = {str(f): file_digest(f) for path in depends_on or () for f in files_under(Path(path))}
+    if imports_code(entry):
+        reimport_edited(with_imports(_definition(name, entry)[1].modules), files)
+    definition, found = _definition(name, entry)
+    if found.outdated:
+        raise VdnetError(
+            f"Model '{name}' holds {found.outdated[0]} as it was before its module was edited. "
+            "Import it again, and then make the model again."
+        )
+    modules = with_imports(found.modules)
+    paths = {module: str(spec.origin) for module in modules if (spec := users_spec(module))}
+    sources = {module: file_digest(path) for module, path in paths.items()}
+    sources |= {VDNET: vdnet_digest(), DEFINITION: definition}
+    if start := starting_file_of(build(name, entry)):
         sources[START] = file_digest(start.path)
-    if isinstance(model, Rule) and is_user_code(entry) and depends_on is None:
-        digester.problems.append(f"a rule runs before the folds, unwatched. {_HOW_TO_DECLARE}")
-    known = Dependencies(sources, {}, incomplete_because=next(iter(digester.problems), None)) | seen
-    return ModelCode(known, frozenset(digester.modules), depends_on, start)
-
-
-def _collect(seen: list[Usage], depends_on: list[str] | None) -> Dependencies:
-    """Gather what was seen to be used, and in turn what the user's modules among that used."""
-    declared = [file for path in depends_on or () for file in files_under(Path(path))]
-    files = {str(file): file_digest(file) for file in declared}
-    code, visited = Dependencies({}, core_versions(), dict(files)), {"__main__", ""}
-    problems: list[str | None] = []
-    while seen:
-        usage = seen.pop()
-        code.files.update(usage.files)
-        if usage.starts_process and depends_on is None:
-            problems.append(f"it starts another process. {_HOW_TO_DECLARE}")
-        names = sorted(with_packages(usage.modules) - visited)
-        visited.update(names)
-        for name in names:
-            if users_file_of(name):
-                record = import_record(name)
-                record.declared |= files
-                code.sources[name], code.paths[name] = record.digest, record.spec.origin
-                problems.append(record.problem if record.digest else f"{name} cannot be read")
-                seen.append(record.usage)
-            else:
-                problems.append(_add_other_module(code, name))
-    unseen = visited & _LIBRARIES_THAT_READ_IN_C
-    if unseen and depends_on is None:
-        problems.append(f"it uses {min(unseen)}, whose files Python cannot see. {_HOW_TO_DECLARE}")
-    return replace(code, incomplete_because=next(filter(None, problems), None))
-
-
-def _add_other_module(code: Dependencies, name: str) -> str | None:
-    """Record a library, or a module that is not imported. Returns a problem, if there is one."""
-    top = name.partition(".")[0]
-    if top == VDNET or top in CORE_LIBRARIES or top in sys.stdlib_module_names:
-        return None
-    spec = find_module(name)
-    if spec is None:
-        if name not in sys.modules:
-            code.sources[name] = ""
-        elif name == top:
-            return f"{name} is imported, and is no module with a file"
-        return None
-    places = [spec.origin] if spec.origin else spec.submodule_search_locations
-    if not any(map(is_users_file, places or ())):
-        code.libraries[top] = library_digest(top)
-    elif spec.origin:
-        code.sources[name], code.paths[name] = file_digest(spec.origin), spec.origin
-    return None
+    packages = {module.partition(".")[0] for module in modules}
+    packages -= {module.partition(".")[0] for module in paths}
+    packages -= {VDNET, "__main__", *CORE_LIBRARIES, *sys.stdlib_module_names}
+    known = Dependencies(sources, _versions(packages), files, paths, found.problem)
+    has_user_code = bool(paths) or found.has_local_code
+    return ModelCode(known, has_user_code, has_user_code and depends_on is None, start)

@@ -5,30 +5,38 @@ from __future__ import annotations
 import json
 import platform
 import re
+import sys
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from importlib.metadata import PackageNotFoundError, version
 from itertools import count
 from pathlib import Path
+from types import TracebackType
 from typing import Any, cast
 
 import pandas as pd
 import yaml
 
 from vdnet.errors import VdnetError
-from vdnet.harness.building import build
-from vdnet.harness.config import Config, read_yaml
+from vdnet.harness.building import build, imports_code
+from vdnet.harness.cases.signal_cache import SignalCache
+from vdnet.harness.config import Config, config_files, read_yaml
 from vdnet.harness.entries import Entry, as_data
 from vdnet.harness.folds import Split
-from vdnet.harness.model_code import Dependencies
+from vdnet.harness.model_code import Dependencies, ModelPlan
+from vdnet.harness.study import StrPath, Study
 from vdnet.harness.summary import FORMAT, Summary
 from vdnet.harness.tables import Tables
 from vdnet.models.protocol import Learner
-from vdnet.runtime.claims import is_empty
+from vdnet.runtime.claims import Busy, claim_folder, is_empty
+from vdnet.runtime.digests import core_versions, digest_of, vdnet_digest
 from vdnet.runtime.storage import write_frame, write_json, write_text
+from vdnet.runtime.temporary import TemporaryFolder
 from vdnet.version import __version__
+from vdnet.words import join_first_few
 
+RUNS = Path("runs")
 CACHE = "cache"
 SIGNALS = f"{CACHE}/signals"
 EXTERNAL = "external"
@@ -171,27 +179,10 @@ def _why_unusable(folder: Path, run: Run) -> str | None:
         return None
     if not (folder / "run.json").is_file():
         return "it holds other files"
-    return run.why_cannot_continue(read_run(folder))
-
-
-def _stem(name: str) -> str:
-    return re.sub(r"[^A-Za-z0-9_-]+", "-", name).strip("-") or "data"
-
-
-def numbered_folders(parent: Path, name: str) -> list[Path]:
-    """List the folders that `free_folders` has given for data of this name."""
-    return sorted(parent.glob(f"{_stem(name)}-[0-9]*"))
-
-
-def free_folders(parent: Path, name: str, run: Run) -> Iterator[Path]:
-    """Yield the numbered folders that are new, or whose run this one continues."""
-    for number in count(1):
-        folder = parent / f"{_stem(name)}-{number}"
-        try:
-            if _why_unusable(folder, run) is None:
-                yield folder
-        except VdnetError:  # Damaged, or made by a later version: leave it alone.
-            continue
+    try:
+        return run.why_cannot_continue(read_run(folder))
+    except VdnetError as error:  # It is damaged, or was made by a later version.
+        return str(error)
 
 
 def written_files(folder: Path | None) -> list[Path]:
@@ -207,15 +198,12 @@ def clear_results(folder: Path) -> None:
         path.unlink()
 
 
-def begin(folder: Path, run: Run, overwrite: bool) -> None:
+def _write_run(folder: Path, run: Run, overwrite: bool) -> None:
     """Record what is about to run. A run goes on in a folder only if nothing there is lost.
 
     With `overwrite` it starts afresh, without the saved folds.
     """
-    try:
-        reason = _why_unusable(folder, run)
-    except VdnetError as error:
-        reason = str(error)
+    reason = _why_unusable(folder, run)
     if reason and not overwrite:
         raise VdnetError(
             f"{folder} cannot be continued: {reason}. Choose another --out, or add --overwrite."
@@ -228,7 +216,7 @@ def begin(folder: Path, run: Run, overwrite: bool) -> None:
     write_json(folder / "run.json", record)
 
 
-def write_folds(folder: Path, splits: list[Split]) -> None:
+def _write_folds(folder: Path, splits: list[Split]) -> None:
     """Write each fold's test patients and seed, and the patients drawn for `--patients`."""
     tested, seeds, drawn = [], [], []
     for split in splits:
@@ -258,3 +246,130 @@ def write_results(folder: Path, tables: Tables, summary: Summary) -> None:
         if not table.empty:
             write_frame(folder / "tables" / f"{name}.csv", table)
     write_json(folder / "summary.json", summary)
+
+
+class RunOutput:
+    """Where a benchmark writes. Use it as a context manager, and call `open` and then `begin`.
+
+    Args:
+        out: The run folder. True picks one under `runs/`, and None keeps nothing.
+        overwrite: Whether to start afresh.
+
+    Attributes:
+        folder: The run folder. One under `runs/` is known only after `begin`, as it depends on the
+            data's content.
+        signals: The front end's saved output. What is new waits in a temporary folder for `begin`.
+    """
+
+    def __init__(self, out: StrPath | bool | None, overwrite: bool) -> None:
+        self.folder = Path(out) if out and out is not True else None
+        self.signals = SignalCache()
+        self._picks_folder, self._overwrite = out is True, overwrite
+        self._claims = ExitStack()
+        self._has_begun = False
+
+    def __enter__(self) -> RunOutput:
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, __: TracebackType | None) -> None:
+        if isinstance(error, KeyboardInterrupt) and self._has_begun:
+            how = " without --overwrite" if self._overwrite else ""
+            error.add_note(
+                f"The finished folds are saved in {self.folder}. "
+                f"To resume, repeat the command{how}."
+            )
+            for line in self._lines_on_reuse():
+                error.add_note(line)
+        self._claims.close()
+
+    @property
+    def fold_cache(self) -> Path | None:
+        """The folder of saved folds, or None if nothing is kept."""
+        return self.folder / CACHE if self.folder else None
+
+    def open(
+        self, studies: Sequence[Study], config: StrPath, plans: Mapping[str, ModelPlan]
+    ) -> None:
+        """Refuse a folder that is busy or holds an input, and find the saved signals."""
+        self._stem = re.sub(r"[^A-Za-z0-9_-]+", "-", studies[0].source.name).strip("-") or "data"
+        self._plans = plans
+        self._inputs = [
+            *(file for study in studies for file in study.files()),
+            *(file for file in config_files(config) if not _is_copy_in_run(file)),
+            *(file for plan in plans.values() for file in plan.code.inputs()),
+        ]
+        if self.folder:
+            self._claim(self.folder)
+            self._open_signals([self.folder])
+        elif self._picks_folder:
+            self._open_signals(sorted(RUNS.glob(f"{self._stem}-[0-9]*")))
+
+    def begin(self, run: Run, splits: list[Split]) -> None:
+        """Settle on the folder, and write what is about to run."""
+        if self._picks_folder:
+            self.folder = self._claim_free_folder(run)
+        if not self.folder:
+            return
+        _write_run(self.folder, run, self._overwrite)
+        _write_folds(self.folder, splits)
+        self._announce_changes(self.folder)
+        self.signals.move_to(self.folder / SIGNALS)
+        self._has_begun = True
+        for line in self._lines_on_reuse():
+            print(line, file=sys.stderr)
+
+    def _lines_on_reuse(self) -> Iterator[str]:
+        """Say which models are trained again on every run, and how to reuse their folds."""
+        undeclared = []
+        for name, plan in self._plans.items():
+            if why := plan.code.known.incomplete_because:
+                yield f"Folds of '{name}' are neither saved nor reused, since {why}."
+            elif plan.code.lacks_depends_on:
+                undeclared.append(f"'{name}'")
+        if undeclared:
+            yield (
+                f"Your own code is trained again on every run. To reuse the saved folds of "
+                f"{join_first_few(undeclared)}, add `depends_on: []` to the entry, with any files "
+                "that the code reads between the brackets."
+            )
+
+    def _claim(self, folder: Path) -> None:
+        # `begin` decides later whether what is in the folder may be replaced.
+        claim = claim_folder(folder, overwrite=True, inputs=self._inputs, writes=WRITES)
+        self._claims.enter_context(claim)
+
+    def _claim_free_folder(self, run: Run) -> Path:
+        """Claim the first numbered folder that is new, or whose run this one continues."""
+        folders = (RUNS / f"{self._stem}-{number}" for number in count(1))
+        while True:
+            with suppress(Busy):
+                if not _why_unusable(folder := next(folders), run):
+                    self._claim(folder)
+                    return folder
+
+    def _open_signals(self, earlier_runs: list[Path]) -> None:
+        reusable = [] if self._overwrite else earlier_runs
+        scratch = self._claims.enter_context(TemporaryFolder())
+        built_in = [plan for plan in self._plans.values() if not imports_code(plan.entry)]
+        self.signals = SignalCache(
+            [folder / SIGNALS for folder in reusable],
+            scratch,
+            code=digest_of(vdnet_digest(), core_versions()),
+            rules={plan.name: digest_of(plan.entry) for plan in built_in},
+        )
+
+    def _announce_changes(self, folder: Path) -> None:
+        """Tell the user whose code has changed since the last run in this folder."""
+        for name, then in read_code(folder).items():
+            if name not in self._plans:
+                continue
+            redefined = self._plans[name].code.changed_since(then)
+            changes = dict.fromkeys([*redefined, *then.edited_files(), *then.changed_libraries()])
+            if changes:
+                message = f"The code of '{name}' has changed: {join_first_few(changes)}."
+                print(message, file=sys.stderr)
+
+
+def _is_copy_in_run(config: Path) -> bool:
+    """Whether a config is a run folder's copy, which may be written again."""
+    return config.name == "config.yaml" and config.with_name("run.json").is_file()

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from vdnet.detector.rates import MINUTE_S, median_rate
+from vdnet.harness.building import display_name
 from vdnet.harness.cases.prepare import PreparedCase
 from vdnet.harness.folds import Split
 from vdnet.harness.prediction import WHOLE_SIGNAL, FoldResult, rows_of
 from vdnet.harness.scoring.matching import match
 from vdnet.harness.scoring.metrics import COUNTS, count, phase_counts, scores, volume_counts
-from vdnet.models.user_code import display_name
 from vdnet.recording import Floats, covered_s, inside
 
 Fits = Mapping[str, Mapping[Split, FoldResult]]

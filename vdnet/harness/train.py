@@ -34,7 +34,7 @@ from vdnet.models.protocol import Learner, Rule
 from vdnet.models.starting_weights import StartingFile, starting_file_of
 from vdnet.runtime.claims import claim_file
 from vdnet.runtime.storage import without_paths
-from vdnet.runtime.threads import one_core
+from vdnet.runtime.workers import one_core
 from vdnet.words import join_first_few
 
 

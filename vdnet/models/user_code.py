@@ -1,94 +1,46 @@
-"""The registry of Python objects that a user puts in a config, such as an estimator or a loss.
-
-A config must be plain data, so it holds a placeholder such as `<SVC 0123456789abcdef>` for each.
-"""
+"""Importing the user's modules, and importing them again after an edit, which Python does not."""
 
 from __future__ import annotations
 
-import copy
+import ast
 import os
-import pickle
-import re
 import sys
-from collections.abc import Sequence
+import time
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from importlib import import_module, invalidate_caches
-from importlib.machinery import PathFinder
-from types import CellType, FunctionType, ModuleType
-from typing import Any
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from importlib.util import resolve_name
+from pathlib import Path
+from traceback import walk_stack
 
-from vdnet.errors import VdnetError, warn
+import psutil
 
-_PLACEHOLDER = re.compile(r"<(\w+) [0-9a-f]{16}>")
-_objects: dict[str, Any] = {}
-"""A copy of each object as it was given, by its placeholder, for the life of this process."""
-
-
-def register_object(value: Any, digest: str) -> str:
-    """Keep a copy of an object, and return the placeholder that stands for it."""
-    kind = getattr(value, "__name__", type(value).__name__)
-    name = "<{} {}>".format(re.sub(r"\W", "", str(kind)) or "object", digest)
-    _objects[name] = _independent_copy(value)
-    return name
+from vdnet.errors import VdnetError
+from vdnet.runtime.digests import file_digest, find_module, is_users_file, users_file_of
 
 
-def display_name(value: Any) -> str:
-    """Return the readable name of a class, a setting or a placeholder."""
-    text = str(getattr(value, "__name__", value))
-    placeholder = _PLACEHOLDER.fullmatch(text)
-    return placeholder[1] if placeholder else text
+@dataclass
+class _Import:
+    """One of the user's modules, as this process holds it.
+
+    Attributes:
+        digest: That of its file when it was imported, or None if the file may have changed since.
+        after_s: A time that its import came after.
+        error: Why it could not be imported again, if it could not.
+    """
+
+    spec: ModuleSpec
+    digest: str | None
+    after_s: float
+    error: str | None = None
 
 
-def with_fresh_objects(value: Any) -> Any:
-    """Replace each placeholder and object by a new copy, so that no fit can affect another."""
-    if type(value) is dict:
-        return {key: with_fresh_objects(item) for key, item in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(map(with_fresh_objects, value))
-    if not (isinstance(value, str) and _PLACEHOLDER.fullmatch(value)):
-        return _independent_copy(value)
-    if value not in _objects:
-        raise VdnetError(
-            f"its {display_name(value)} was a Python object, which no run folder keeps. Do this "
-            "in the process that ran the benchmark, or give the object to vdnet.train."
-        )
-    return _independent_copy(_objects[value])
-
-
-def _independent_copy(value: Any) -> Any:
-    """Return a copy that shares no state with `value`, if one can be made."""
-    if isinstance(value, ModuleType):
-        return value
-    if isinstance(value, FunctionType) and "<" in value.__qualname__:  # A lambda or a closure.
-        return _copy_function(value)
-    with suppress(Exception):
-        return copy.deepcopy(value)
-    with suppress(Exception):  # Some torch modules can be pickled, but not copied.
-        return pickle.loads(pickle.dumps(value))
-    name = type(value).__name__
-    if hasattr(value, "fit") or hasattr(value, "parameters"):
-        raise VdnetError(
-            f"the {name} in the settings cannot be copied, so each fold would start from what "
-            "the one before had learnt. Create it inside your model instead."
-        )
-    warn(f"The {name} in the settings cannot be copied, so all fits share it. It must not learn.")
-    return value
-
-
-def _copy_function(function: FunctionType) -> FunctionType:
-    """Copy a function and the objects that it has captured, which `deepcopy` does not do."""
-
-    def captured(value: Any) -> Any:  # Functions may capture each other in a circle.
-        return value if isinstance(value, FunctionType) else _independent_copy(value)
-
-    cells = tuple(CellType(captured(cell.cell_contents)) for cell in function.__closure__ or ())
-    defaults = with_fresh_objects(function.__defaults__)
-    fresh = FunctionType(function.__code__, function.__globals__, None, defaults, cells)
-    fresh.__kwdefaults__ = with_fresh_objects(function.__kwdefaults__)
-    vars(fresh).update(vars(function))
-    return fresh
-
-
+_imports: dict[str, _Import] = {}
+_last_look_s = psutil.Process().create_time() + (0 if sys.dont_write_bytecode else 1)
+"""When `_imports` was last brought up to date. Linux gives the start of a process up to a second
+early, and an edit within that second shows against the module's bytecode."""
 _added_folders: list[str] = []
 """The folders that `add_import_folders` has put on the import path."""
 
@@ -136,3 +88,148 @@ def import_class(path: str) -> type:
     if not isinstance(found, type):
         raise VdnetError(f"'{path}' is not a class.")
     return found
+
+
+def users_spec(name: str) -> ModuleSpec | None:
+    """Find a module without importing it, if it is a file of the user's."""
+    spec = find_module(name) if name != "__main__" else None
+    return spec if spec and spec.has_location and is_users_file(spec.origin) else None
+
+
+def with_imports(modules: Iterable[str]) -> set[str]:
+    """Add the modules' packages, and all that the user's among them import, directly or not."""
+    found: set[str] = set()
+    waiting = set(modules)
+    while waiting := waiting - found - {""}:
+        found.add(name := waiting.pop())
+        waiting |= {name.rpartition(".")[0], *_imported_by(name)}
+    return found
+
+
+def _imported_by(name: str) -> set[str]:
+    """Read which modules one of the user's may import. Some of the names are no modules."""
+    spec = users_spec(name)
+    names: set[str] = set()
+    if spec is None or not isinstance(spec.loader, SourceFileLoader):
+        return names
+    with suppress(OSError, SyntaxError, ValueError, ImportError):
+        for node in ast.walk(ast.parse(Path(spec.loader.path).read_bytes())):
+            match node:
+                case ast.Import():
+                    names |= {alias.name for alias in node.names}
+                case ast.ImportFrom():
+                    module = resolve_name("." * node.level + (node.module or ""), spec.parent)
+                    names |= {module, *(f"{module}.{alias.name}" for alias in node.names)}
+                case ast.Call(args=[ast.Constant(str(module)), *_]):
+                    if ast.unparse(node.func).endswith("import_module"):
+                        names.add(resolve_name(module, spec.parent))
+    return names
+
+
+def imported_modules() -> dict[str, tuple[str, str]]:
+    """Return the path of each imported module of the user's, and its digest when it was imported.
+
+    The digest is empty where that is not known.
+    """
+    _note_imports()
+    usable = {name: held for name, held in _imports.items() if not held.error}
+    return {name: (str(held.spec.origin), held.digest or "") for name, held in usable.items()}
+
+
+def reimport_edited(modules: Iterable[str] = (), files: Iterable[str] = ()) -> None:
+    """Import again each of the user's modules that was edited, and each that imports such a one.
+
+    Args:
+        modules: The modules that are about to be used. One that cannot be imported is an error.
+        files: What they may have read. They are also imported again if one of these is newer.
+    """
+    invalidate_caches()
+    _note_imports()
+    needed = set(modules)
+    not_imported = [spec for name in needed - _imports.keys() if (spec := users_spec(name))]
+    for spec in filter(_has_stale_bytecode, not_imported):
+        _remove_bytecode(spec)
+    # An import that failed, and was passed over, may succeed now.
+    files = [*files, *(str(spec.origin) for spec in not_imported)]
+    files_changed_s = max(map(_changed_s, files), default=0.0)
+    edited = {
+        name
+        for name, held in _imports.items()
+        if held.digest != file_digest(str(held.spec.origin))
+        or (name in needed and files_changed_s > held.after_s)
+    }
+    callers = [frame for frame, _ in walk_stack(None) if frame.f_code.co_name == "<module>"]
+    running = {frame.f_globals.get("__name__") for frame in callers}
+    waiting = [name for name in _imports if name not in running] if edited else []
+
+    def visit(name: str) -> None:  # A module's imports come before it.
+        waiting.remove(name)
+        imports = _imported_by(name)
+        for other in sorted(imports):
+            if other in waiting:
+                visit(other)
+        if name in edited or imports & edited:
+            edited.add(name)
+            _reimport(name)
+
+    while waiting:
+        visit(waiting[-1])
+    for name in sorted(needed):
+        if name in _imports and (error := _imports[name].error):
+            raise VdnetError(f"{users_file_of(name)} was edited and cannot be imported: {error}")
+
+
+def _note_imports() -> None:
+    """Record the user's modules that were imported since the last call, and forget those gone."""
+    global _last_look_s
+    after_s, _last_look_s = _last_look_s, time.time()
+    before = _imports.copy()
+    _imports.clear()
+    for name, module in list(sys.modules.items()):
+        if (file := users_file_of(name)) and (spec := module.__spec__):
+            if name in before and before[name].spec is spec:
+                _imports[name] = before[name]
+            else:
+                unsure = _changed_s(file) > after_s or _has_stale_bytecode(spec)
+                _imports[name] = _Import(spec, None if unsure else file_digest(file), after_s)
+
+
+def _reimport(name: str) -> None:
+    """Run a module's file in the same module object, so that a notebook's name for it is right."""
+    module, spec = sys.modules[name], _imports[name].spec
+    if not isinstance(spec.loader, SourceFileLoader):
+        _imports[name].error = "it is no Python source, so restart Python."
+        return
+    held = _imports[name] = _Import(spec, file_digest(spec.loader.path), time.time())
+    names, before = vars(module), vars(module).copy()
+    for key in before:
+        if not key.startswith("__") and f"{name}.{key}" not in sys.modules:
+            del names[key]
+    _remove_bytecode(spec)
+    try:
+        spec.loader.exec_module(module)
+    except (Exception, SystemExit) as error:
+        names.update(before)
+        held.digest, held.error = None, repr(error)
+
+
+def _changed_s(path: str) -> float:
+    """Return when a file last changed, also by being replaced with an older one."""
+    with suppress(OSError):
+        status = Path(path).stat()
+        return max(status.st_mtime, status.st_ctime)
+    return 0.0
+
+
+def _has_stale_bytecode(spec: ModuleSpec) -> bool:
+    """Whether a file was edited just after it was compiled. Python compares only whole seconds."""
+    with suppress(OSError):
+        source, compiled = (Path(str(path)).stat() for path in (spec.origin, spec.cached))
+        return 0 < source.st_mtime - compiled.st_mtime < 2
+    return False
+
+
+def _remove_bytecode(spec: ModuleSpec) -> None:
+    if spec.cached and spec.cached != spec.origin:
+        with suppress(OSError):
+            Path(spec.cached).unlink()

@@ -160,17 +160,15 @@ class _ReferencePickler(cloudpickle.Pickler):
         return super().reducer_override(value)
 
 
-@dataclass(frozen=True)
-class ByReference(Generic[T]):
-    """Wraps a value for the workers on this machine, which then map its arrays and copy none."""
-
-    value: T
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        content = io.BytesIO()
-        _ReferencePickler(content, protocol=5).dump(self.value)
-        return _unpickled, (content.getvalue(),)
+def pickle_by_reference(value: Any) -> bytes:
+    """Pickle a value for the workers on this machine, which then map its arrays and copy none."""
+    content = io.BytesIO()
+    _ReferencePickler(content, protocol=5).dump(value)
+    return content.getvalue()
 
 
-def _unpickled(content: bytes) -> ByReference[Any]:
-    return ByReference(pickle.loads(content))
+def pickle_by_value(value: Any) -> bytes:
+    """Pickle a value for another machine. A `StoredList` becomes a list, unread here."""
+    content = value.read_bytes() if isinstance(value, StoredList) else cloudpickle.dumps(value, 5)
+    release_pages()
+    return content

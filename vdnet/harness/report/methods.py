@@ -11,7 +11,7 @@ from typing import Any
 from vdnet.detector.compressions.pauses import MIN_PAUSE_S
 from vdnet.detector.detector import load_detector
 from vdnet.frontend.settings import FrontEnd
-from vdnet.harness.building import build, harness_options, kind_key
+from vdnet.harness.building import build, display_name, harness_options, kind_key
 from vdnet.harness.config import Config
 from vdnet.harness.entries import Entry
 from vdnet.harness.prediction import RULE, WHOLE_SIGNAL
@@ -24,7 +24,6 @@ from vdnet.harness.summary import Summary, has_classifier
 from vdnet.models.networks.base import UserNetworkSettings, UserSignalSettings
 from vdnet.models.protocol import Learner
 from vdnet.models.registry import BUILT_IN
-from vdnet.models.user_code import display_name
 from vdnet.resources import SHIPPED_DETECTORS
 from vdnet.version import __version__
 from vdnet.words import counted, join_with_and

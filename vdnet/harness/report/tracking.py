@@ -21,7 +21,7 @@ from vdnet.harness.scoring.metrics import COUNTS, scores
 from vdnet.harness.summary import Summary
 from vdnet.harness.tables import patient_counts
 from vdnet.runtime.storage import without_paths
-from vdnet.runtime.threads import temporary_environment
+from vdnet.runtime.workers import temporary_environment
 
 MODES = ("offline", "online")
 _TIMEOUT_S = 30

@@ -16,7 +16,7 @@ QUICK = {"folds": 2, "jobs": 1, "progress": False, "settings": {"rate_feedback":
 FOREST = {"forest": {"trees": 5}}
 MODEL = """
 from vdnet.models.forest import Forest
-from earned_helper import columns
+from edited_helper import columns
 
 class Mine(Forest):
     def fit(self, train, validation, seed):
@@ -57,9 +57,9 @@ def data(write):
 
 def test_the_loop_of_benchmark_edit_benchmark_export(data, save, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "path", [*sys.path])
-    save(MODEL, "code/earned_model.py")
-    save("def columns(): return 14", "code/earned_helper.py")
-    models = "{forest: {trees: 5}, mine: {class: earned_model.Mine, trees: 5}}"
+    save(MODEL, "code/edited_model.py")
+    save("def columns(): return 14", "code/edited_helper.py")
+    models = "{forest: {trees: 5}, mine: {class: edited_model.Mine, trees: 5, depends_on: []}}"
     config, run = save(f"models: {models}", "code/mine.yaml"), tmp_path / "run"
 
     def score(**more):
@@ -68,7 +68,7 @@ def test_the_loop_of_benchmark_edit_benchmark_export(data, save, tmp_path, monke
 
     def card(model):
         """As in a new process, which has not seen the config."""
-        for name in ("earned_model", "earned_helper"):
+        for name in ("edited_model", "edited_helper"):
             sys.modules.pop(name, None)
         sys.path.remove(str(config.parent))
         return vdnet.export(run, model=model, jobs=1).provenance["cross_validation"]
@@ -78,25 +78,16 @@ def test_the_loop_of_benchmark_edit_benchmark_export(data, save, tmp_path, monke
     assert "Reusing 4 saved folds" in capsys.readouterr().err
     assert score(overwrite=True) == (good, 0)
     assert card("mine")["f1"] == round(good, 4) and "unverified" not in card("mine")
-    save("def columns(): return 00", "code/earned_helper.py")
-    with pytest.warns(VdnetWarning, match="changed since the run .earned_helper"):
+    save("def columns(): return 00", "code/edited_helper.py")
+    with pytest.warns(VdnetWarning, match="changed since the run .edited_helper"):
         assert "f1" not in str(card("mine")).lower()
     broken, reused = score()
     assert broken < 0.8 and reused == 2 and "'mine' has changed" in capsys.readouterr().err
-    (config.parent / "earned_model.py").unlink()
+    (config.parent / "edited_model.py").unlink()
     assert card("forest")["f1"] > 0.95
     (run / "code.json").unlink()
     with pytest.warns(VdnetWarning, match="does not record its code"):
         assert {"f1", "unverified"} <= card("forest").keys()
-
-
-def test_a_fold_is_not_saved_if_its_code_changes_under_it(data, save, tmp_path, monkeypatch):
-    text = MODEL.replace("from earned_helper import columns", "")
-    save(text.replace("columns()", "open(__file__, 'a').write('#' * 14)"), "restless.py")
-    monkeypatch.syspath_prepend(tmp_path)
-    with pytest.warns(VdnetWarning, match="restless was edited during the run"):
-        vdnet.benchmark(data, models={"a": {"class": "restless.Mine"}}, out=tmp_path / "r", **QUICK)
-    assert not list(tmp_path.glob("r/cache/*.npz"))
 
 
 def test_no_usable_signal_is_no_score_and_an_apnoea_is_one(write):

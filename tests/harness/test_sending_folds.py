@@ -2,23 +2,20 @@
 
 import gc
 import pickle
+import shutil
 import time
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import vdnet
-from vdnet import VdnetError, workers
-from vdnet.harness import dispatch
-from vdnet.harness.config import load_config, parse_assignments
-from vdnet.harness.cross_validation import plan_models
-from vdnet.harness.folds import make_splits
-from vdnet.harness.study import DataRef, Study
+from vdnet import VdnetError
+from vdnet.harness import cross_validation
 from vdnet.models.forest import Forest
 from vdnet.models.networks import current_device
-from vdnet.runtime.array_store import ArrayStore, ByReference
+from vdnet.runtime import workers
+from vdnet.runtime.array_store import ArrayStore, pickle_by_reference
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 DATA = FIXTURES / "format-1/data"
@@ -31,8 +28,8 @@ def test_stored_arrays_are_mapped_sent_by_reference_and_deleted():
     (loaded,) = store.load()
     folder = loaded["list"].path.parent
     assert not loaded["table"].flags.writeable and (loaded["odd"] == table[:, ::2]).all()
-    packed = pickle.dumps(ByReference([loaded["table"][1:, ::-3], loaded["list"]]))
-    view, items = pickle.loads(packed).value
+    packed = pickle_by_reference([loaded["table"][1:, ::-3], loaded["list"]])
+    view, items = pickle.loads(packed)
     assert len(packed) < 2000 and (view == table[1:, ::-3]).all() and list(items)[1] == "x"
     del store, loaded
     gc.collect()
@@ -42,26 +39,33 @@ def test_stored_arrays_are_mapped_sent_by_reference_and_deleted():
     assert not folder.exists()
 
 
-def test_a_cluster_gets_a_case_at_a_time_with_the_detector_file_and_must_have_the_same_code():
-    config = load_config(
-        models={"fixed": {"detector": FIXTURES / "format-2/detector.onnx"}}, folds=3
+@pytest.fixture
+def scheduler():
+    """The address of a cluster whose one worker is a thread of this process."""
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    local["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=1, processes=False, **local) as cluster:
+        yield cluster.scheduler_address
+
+
+def test_a_cluster_gets_the_detector_file_and_the_minutes_and_must_have_the_same_code(
+    scheduler, tmp_path, monkeypatch
+):
+    file = Path(shutil.copy(FIXTURES / "format-2/detector.onnx", tmp_path))
+    how = {"models": {"fixed": {"detector": file}}, "folds": 3, "jobs": 1}
+    local, opened, run_fold = vdnet.benchmark(DATA, **how), set(), cross_validation.run_fold
+    monkeypatch.setattr(
+        cross_validation,
+        "run_fold",
+        lambda data, task: opened.add(task.entry["detector"]) or run_fold(data, task),
     )
-    cases = Study(config, DataRef(DATA)).prepare(1, False, live=True).cases
-    (plan,), split = plan_models(config).values(), make_splits(cases, config)[0]
-    ((_, (local, _)),) = dispatch.run_folds(
-        [(plan, split)], config, cases, [], jobs=1, scheduler=None
-    )
-    task = dispatch._make_task(replace(plan, entry={"detector": "/nowhere.onnx"}), split, cases, [])
-    shared = config, dispatch.without_minutes(cases), []
-    ((parcels, sent),) = dispatch._pack_for_cluster([(plan, split)], [task], shared)
-    assert [len(group) for group in parcels] == [3, 0, 1, 1]
-    parcels = [[pickle.loads(pickle.dumps(parcel)) for parcel in group] for group in parcels]
-    fit, used = dispatch._run_remotely(parcels, sent)
-    assert len(fit.live_probability) and (fit.live_probability == local.live_probability).all()
-    assert not used.files
-    sent[1].plan.code.known.sources["vdnet"] = "another"
+    remote = vdnet.benchmark(DATA, scheduler=scheduler, **how)
+    assert len(opened) == 3 and str(file) not in opened
+    assert len(local._tables.rates) and local._tables.rates.equals(remote._tables.rates)
+    monkeypatch.setattr(cross_validation, "vdnet_digest", lambda: "another")
     with pytest.raises(VdnetError, match="another version of vdnet"):
-        dispatch._run_remotely(parcels, sent)
+        vdnet.benchmark(DATA, scheduler=scheduler, **how)
 
 
 def test_the_kind_of_device_is_in_the_key_of_a_networks_folds_alone(tmp_path, monkeypatch):
@@ -69,8 +73,8 @@ def test_the_kind_of_device_is_in_the_key_of_a_networks_folds_alone(tmp_path, mo
     monkeypatch.setattr(
         "vdnet.models.networks._count", lambda kind: {"cpu": 1, "cuda": 2, "mps": 0}[kind]
     )
-    monkeypatch.setattr(workers.task, "_worker_number", 3)
-    asked, run_fold = [], dispatch.run_fold
+    monkeypatch.setattr(workers, "_worker_number", 3)
+    asked, run_fold = [], cross_validation.run_fold
 
     def as_a_forest(shared, task):
         asked.append((task.name, *current_device()))
@@ -82,7 +86,7 @@ def test_the_kind_of_device_is_in_the_key_of_a_networks_folds_alone(tmp_path, mo
         result = vdnet.benchmark(DATA, folds=2, jobs=1, out=tmp_path / "run", **how, **device)
         return result.summary["reused_folds"], set(asked)
 
-    monkeypatch.setattr(dispatch, "run_fold", as_a_forest)
+    monkeypatch.setattr(cross_validation, "run_fold", as_a_forest)
     assert reused() == (0, {("forest", "cpu", 0), ("cnn", "cuda", 1)})
     assert reused(device="cuda") == (4, set())
     assert reused(device="cpu") == (2, {("cnn", "cpu", 0)})
@@ -100,16 +104,8 @@ def test_workers_are_numbered_in_turn_on_each_machine(tmp_path):
 
     first, second = sorted(dict(workers.run_tasks(number, tmp_path, [0, 1], jobs=2)).values())
     assert second == first + 1
-    numbers = workers.cluster._numbers_by_host(["tcp://a:2", "tcp://b:1", "tcp://a:1"])
+    numbers = workers._numbers_by_host(["tcp://a:2", "tcp://b:1", "tcp://a:1"])
     assert numbers == {"tcp://a:1": 0, "tcp://a:2": 1, "tcp://b:1": 0}
-
-
-def test_yaml_has_numbers_as_people_write_them(save):
-    model = "{class: sklearn.svm.SVC, C: 1e-2, tol: 2.5E3, coef0: -.5, kernel: '1e3'}"
-    config = load_config(save(f"{{format: 2, models: {{svm: {model}}}}}", "mine.yaml"))
-    again = load_config(save(config.to_yaml(), "again.yaml"))
-    assert list(again.models["svm"].values())[1:] == [0.01, 2500, -0.5, "1e3"]
-    assert parse_assignments(["a=3e-4", "b=1e", "c=10"]) == {"a": 0.0003, "b": "1e", "c": 10}
 
 
 def test_a_model_that_fails_on_few_patients_stays_in_the_table():

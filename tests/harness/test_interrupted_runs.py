@@ -6,11 +6,13 @@ import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import pytest
 
 import vdnet
 
+DATA = Path(__file__).parents[1] / "fixtures/format-1/data"
 MODELS = """
 import os, time, vdnet
 from vdnet.models.forest import Forest
@@ -32,7 +34,7 @@ CONFIG = """
 folds: 4
 repeats: 2
 rate_feedback: false
-models: {forest: {class: unruly.Slow, trees: 10}, lowpass: {}}
+models: {forest: {class: unruly.Slow, trees: 10, depends_on: []}, lowpass: {}}
 """
 
 
@@ -78,6 +80,46 @@ def test_an_interrupted_run_resumes(cohort, config, plain, tmp_path, how):
     resumed = vdnet.benchmark(cohort, config=config, out=tmp_path / "run", jobs=1)
     assert 3 <= resumed.summary["reused_folds"] < 16
     assert (resumed.out / "patients.csv").read_bytes() == plain
+
+
+NETWORK = """
+import os, signal, sys, torch, vdnet
+
+class Net(torch.nn.Module):
+    def __init__(self, channels, length):
+        super().__init__()
+        self.head = torch.nn.Linear(channels * length, 1)
+
+    def forward(self, window):
+        return self.head(window.flatten(1))
+
+def kill_after_a_fold(*_):
+    os.kill(os.getpid(), signal.SIGKILL)
+
+entry = {"network": Net, "context_s": 1, "min_steps": 5, "epochs": 0.01, "batch_size": 8}
+how = {"folds": 3, "jobs": 1, "settings": {"rate_feedback": False}}
+"""
+KILLED = """
+from vdnet.harness.report.tracking import Tracker
+Tracker.log_fold = kill_after_a_fold
+vdnet.benchmark(sys.argv[1], models={"net": entry}, out="run", **how)
+"""
+RESUMED = """
+resumed = vdnet.benchmark(sys.argv[1], models={"net": entry | {"depends_on": []}}, out="run", **how)
+whole = vdnet.benchmark(sys.argv[1], models={"net": entry}, **how)
+print(resumed.summary["reused_folds"], resumed.predictions.equals(whole.predictions))
+"""
+
+
+@pytest.mark.skipif(os.name == "nt", reason="sends POSIX signals")
+def test_a_killed_run_of_a_users_network_resumes_once_depends_on_is_added(save, tmp_path):
+    def run(text):
+        words = [sys.executable, save(NETWORK + text, "script.py"), DATA]
+        return subprocess.run(words, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+
+    killed = run(KILLED)
+    assert killed.returncode == -signal.SIGKILL and "add `depends_on: []`" in killed.stderr
+    assert run(RESUMED).stdout.split() == ["1", "True"]
 
 
 def test_a_dask_cluster_that_loses_a_worker(cohort, config, plain, tmp_path):
