@@ -3,6 +3,7 @@ format: 2
 folds: 10
 repeats: 20
 calibrate: false  # A majority vote.
+rate: median  # From the median interval between breaths, not from their count.
 cohort: {name: paper, patients: 423}
 frontend:
   fs_hz: 50

@@ -21,7 +21,7 @@ from vdnet.settings import unknown_name_message
 
 KINDS = ("class", "network", "signal_network", "detector", "model")
 """The keys that say what a model is. The first that an entry has counts."""
-_HARNESS_KEYS = ("frontend", "search", "depends_on")
+_HARNESS_KEYS = ("frontend", "search", "depends_on", "threshold")
 """The keys of an entry that the harness reads, and does not pass to the model."""
 _USER_CODE_KEYS = ("class", "network", "signal_network")
 _PLACEHOLDER = re.compile(r"<(\w+) [0-9a-f]{16}>")
@@ -101,15 +101,18 @@ def class_of(name: str, entry: Mapping[str, Any]) -> Any:
 
 
 def harness_options(name: str, entry: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the entry's keys for the harness, except any that its class takes as a parameter."""
+    """Return the entry's keys for the harness, except any that its class takes as a parameter.
+
+    A class may have a `threshold` of its own. That is never a dictionary, as a wish is.
+    """
     options = {key: entry[key] for key in _HARNESS_KEYS if key in entry}
     if not options or "class" not in entry:
         return options
     kind = class_of(name, entry)
-    if not isinstance(kind, type):
-        return options
-    parameters = inspect.signature(kind).parameters
-    return {key: value for key, value in options.items() if key not in parameters}
+    own = set(inspect.signature(kind).parameters if isinstance(kind, type) else ()) - {"threshold"}
+    if not isinstance(entry.get("threshold"), Mapping):
+        own.add("threshold")
+    return {key: value for key, value in options.items() if key not in own}
 
 
 def with_objects(entry: Mapping[str, Any]) -> dict[str, Any]:

@@ -66,6 +66,7 @@ class Config(Settings):
         validation_share: The share of training patients kept for early stopping and calibration.
         calibrate: Whether to calibrate each classifier and choose its threshold.
         rate_feedback: Whether to score the live rate as well.
+        rate: Whether the rate that is scored is the counted one, or the 2020 paper's median.
         min_volume_ml: Breaths of a smaller tidal volume are not scored.
         device: Where networks train.
         baseline: The model that the others are compared with.
@@ -82,6 +83,7 @@ class Config(Settings):
     validation_share: float = Field(default=0.15, ge=0, lt=1)
     calibrate: bool = True
     rate_feedback: bool = True
+    rate: Literal["count", "median"] = "count"
     min_volume_ml: float | None = Field(default=None, ge=0)
     device: Device = "auto"
     baseline: str = "forest"
@@ -140,7 +142,9 @@ def class_folders(name: str | Path) -> list[str]:
 def _merge(base: Any, changes: Any) -> Any:
     """Lay `changes` over `base`, merging dictionaries at every depth."""
     if isinstance(base, dict) and isinstance(changes, dict):
-        return {**base, **{key: _merge(base.get(key), value) for key, value in changes.items()}}
+        # A `threshold` holds one wish, so a new one replaces the old.
+        kept = {key: value for key, value in base.items() if key != "threshold"}
+        return base | {key: _merge(kept.get(key), value) for key, value in changes.items()}
     if isinstance(base, dict) and changes is None:  # As in a bare `forest:` under `models`.
         return base
     return changes

@@ -22,6 +22,7 @@ _NOT_IN_KEY = {
     "folds",
     "repeats",
     "baseline",
+    "rate",
     "cohort",
     "device",
     "models",

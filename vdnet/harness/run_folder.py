@@ -93,7 +93,8 @@ class Run:
             return "its data was different"
         if earlier.test and earlier.test["digest"] != (self.test or {}).get("digest"):
             return "its --test data was different"
-        for key in Config.model_fields.keys() - _MAY_CHANGE:
+        undecided = {"rate"} - before.model_fields_set  # Older releases had no such setting.
+        for key in Config.model_fields.keys() - _MAY_CHANGE - undecided:
             if getattr(before, key) != getattr(now, key):
                 return f"its setting '{key}' was different"
         if before.repeats > now.repeats:
