@@ -1,8 +1,14 @@
+from pathlib import Path
+
 import pytest
 
 from vdnet import VdnetError
+from vdnet.harness.building import build
 from vdnet.harness.config import load_config, parse_assignments
+from vdnet.models.forest import Forest
 from vdnet.resources import shipped_folder
+
+DETECTOR = Path(__file__).parents[1] / "fixtures/format-1/detector.onnx"
 
 
 @pytest.mark.parametrize(
@@ -89,3 +95,37 @@ def test_yaml_has_numbers_as_people_write_them(save):
     again = load_config(save(config.to_yaml(), "again.yaml"))
     assert list(again.models["svm"].values())[1:] == [0.01, 2500, -0.5, "1e3"]
     assert parse_assignments(["a=3e-4", "b=1e", "c=10"]) == {"a": 0.0003, "b": "1e", "c": 10}
+
+
+def test_a_model_may_be_given_by_another_name_a_class_path_or_a_detector_file():
+    models = {"forest": "forest", "other": "forest", "rule": "emd", "file": DETECTOR}
+    config = load_config("paper", models=models | {"tree": "sklearn.tree.DecisionTreeClassifier"})
+    expected = load_config("paper").models["forest"]
+    assert config.models["forest"] == config.models["other"] == expected
+    assert config.models["rule"]["model"] == "emd" and "class" in config.models["tree"]
+    assert config.models["file"]["detector"] == str(DETECTOR.resolve())
+    with pytest.raises(VdnetError, match="Did you mean 'forest'"):
+        load_config(models={"mine": "forrest"})
+
+
+def test_only_the_papers_config_scores_the_median_rate():
+    assert (load_config().rate, load_config("paper").rate) == ("count", "median")
+
+
+def test_a_wish_replaces_the_configs_and_is_stored(save):
+    path = save("{format: 2, models: {forest: {threshold: {ppv: 0.95}}}}", "mine.yaml")
+    for text, expected in [("threshold.se=0.9", {"se": 0.9}), ("threshold=null", None)]:
+        config = load_config(path, parse_assignments([f"models.forest.{text}"]))
+        again = load_config(save(config.to_yaml(), "again.yaml"))
+        assert again.models["forest"].get("threshold") == expected
+
+
+def test_a_class_keeps_a_threshold_of_its_own():
+    class Own(Forest):
+        def __init__(self, threshold=0.3, **settings):
+            super().__init__(**settings)
+            self.own = threshold
+
+    for given, own in [(0.8, 0.8), ({"ppv": 0.9}, 0.3)]:
+        entry = load_config(models={"a": {"class": Own, "threshold": given}}).models["a"]
+        assert build("a", entry).own == own

@@ -118,3 +118,20 @@ def test_a_model_that_fails_on_few_patients_stays_in_the_table():
     with pytest.warns(vdnet.VdnetWarning, match="--patients 1 is left out"):
         result = vdnet.benchmark(DATA, models=[Choosy(trees=2)], patients=[1, 2], **how)
     assert [row["training_patients"] for row in result.summary["by_training_patients"]] == [2, None]
+
+
+@pytest.mark.parametrize("where", ["here", "workers", "cluster"])
+def test_a_librarys_warning_is_shown_once_with_the_models_name(
+    where, request, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("vdnet.harness.report.page.write_report", lambda *_: None)
+    hasty = {"class": "sklearn.linear_model.LogisticRegression", "max_iter": 1}
+    how = {"models": {"a": hasty, "b": hasty, "lowpass": {}}, "settings": {"rate_feedback": False}}
+    how |= {"folds": 3, "out": tmp_path / "run", "jobs": 2 if where == "workers" else 1}
+    if where == "cluster":
+        how["scheduler"] = request.getfixturevalue("scheduler")
+    for reused in (0, 9):
+        with pytest.warns(vdnet.VdnetWarning) as caught:
+            assert vdnet.benchmark(DATA, **how).summary["reused_folds"] == reused
+        shown = sorted(str(each.message)[:29] for each in caught if "Model" in str(each.message))
+        assert shown == [f"Model '{name}': ConvergenceWarning" for name in "ab"]

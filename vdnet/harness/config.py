@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
+from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,7 +15,7 @@ from pydantic import Field, PositiveInt, field_validator, model_validator
 from vdnet.data.io.encoding import decode
 from vdnet.errors import VdnetError, warn
 from vdnet.frontend.settings import FrontEnd, upgrade_format_1
-from vdnet.harness.building import Placeholder, harness_options, imports_code
+from vdnet.harness.building import Placeholder, harness_options, imports_code, kind_key
 from vdnet.harness.entries import Entry, Resolver, Selection, as_entry, by_name
 from vdnet.models.networks import Device
 from vdnet.models.registry import BUILT_IN, DEFAULT_MODELS
@@ -117,6 +118,8 @@ class Config(Settings):
 
 def _find_config(name: str | Path, folder: Path) -> Path:
     """Find a shipped config by its name, or else a file relative to `folder`."""
+    if not isinstance(name, str | PathLike):
+        raise VdnetError(f"config must be a shipped config's name or a YAML file, not {name!r}.")
     known = {path.stem: path for path in sorted(shipped_folder("configs").glob("*.yaml"))}
     if str(name) in known:
         return known[str(name)]
@@ -219,9 +222,13 @@ def _with_models(
 
     A name that comes with nothing is added only if `may_add_names`.
     """
+    in_config = values["models"] if isinstance(values["models"], dict) else {}
     for name, given in models.items():
         if not isinstance(given, Mapping | None):
             values = _merge(values, {"models": {name: False}})  # Clears the config's entry.
+        if isinstance(given, str) and given in in_config:
+            entry = as_entry(given, in_config[given])
+            given = {kind_key(entry): given} | entry
         if given is not None or may_add_names:
             values = _merge(values, {"models": {name: as_entry(name, given)}})
     return values
@@ -250,6 +257,8 @@ def load_config(
         models: The models to keep or to add. None keeps all that the config has.
         given: Further changes, such as `folds=10`. Those that are None are ignored.
     """
+    if not isinstance(settings, Mapping | None):
+        raise VdnetError('settings must be a dictionary, as in {"models.cnn.epochs": 20}.')
     path = _find_config(name, Path())
     values = _read_with_defaults(name, path, sets_format="format" in (settings or {}))
     asked = None if models is None else by_name(models)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
-from vdnet.errors import VdnetError, warn
+from vdnet.errors import ModelWarnings, VdnetError, warn
 from vdnet.harness.building import build, with_objects
 from vdnet.harness.cases.prepare import PreparedCase, cases_for_model, without_minutes
 from vdnet.harness.config import Config
@@ -95,10 +95,12 @@ def cross_validate(
     saved = FoldCache(cache, config, cases, external)
     fits: dict[str, dict[Split, FoldResult]] = {name: {} for name in plans}
     code = {name: plan.code.known for name, plan in plans.items()}
+    model_warnings = ModelWarnings()
 
     def add(name: str, split: Split, fit: FoldResult, used: Dependencies) -> None:
         fits[name][split] = fit
         code[name] |= used
+        model_warnings.show(name, fit.warnings)
         on_fold(name, split, fit)
 
     # Model by model within a repeat. The default config ends on its quick models, which then
@@ -196,10 +198,10 @@ def _train_fold(data: RunData, fold: _Fold) -> tuple[FoldResult, Dependencies]:
     if any(minutes):
         cases = cases_for_model(plan.name, split.test_cases(data.cases, data.external))
         test = [replace(case, minutes=each) for case, each in zip(cases, minutes, strict=True)]
-    with training_on(plan.device, worker_number()):
+    with training_on(plan.device, worker_number()), ModelWarnings.catch() as caught:
         result = run_fold(data, FoldTask(plan.name, plan.entry, split, test))
     release_pages()
-    return result, plan.code.as_it_ran()
+    return replace(result, warnings=caught), plan.code.as_it_ran()
 
 
 class _RemoteFold(NamedTuple):

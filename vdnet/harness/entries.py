@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path, PurePath
@@ -36,7 +36,7 @@ Entry = dict[str, Any]
 """What a config has for one model: what it is, and its settings."""
 Selection = Sequence[Any] | Mapping[str, Any]
 """Names of models, or entries by name as under a config's `models`. A class or an estimator may
-stand for either."""
+stand for either, and another model's name or a detector file for an entry."""
 _PUBLISHED_FRONTENDS = {"forest-2020": "paper"}
 """The models that always use the front end of a shipped config, each with that config's name."""
 _SCALARS = (type(None), bool, int, float, str)
@@ -85,10 +85,15 @@ def _entry_of_object(given: Any) -> Entry:
 
 def as_entry(name: str, given: Any) -> Entry:
     """Convert whatever was given for a model to an entry of plain data."""
-    if isinstance(given, str | PurePath | list | tuple | int | float):
+    if isinstance(given, list | tuple | int | float):
         raise VdnetError(
-            f"Model '{name}' must be followed by `key: value` settings, or by nothing."
+            f"Model '{name}' cannot be {given!r}. Give a model's name, its settings as "
+            "`key: value` pairs or a dictionary, or in Python a class or an estimator."
         )
+    if isinstance(given, PurePath) or (isinstance(given, str) and given.endswith(".onnx")):
+        given = {"detector": given}
+    elif isinstance(given, str):
+        given = {"class" if "." in given else "model": given}
     entry = dict(given or {}) if isinstance(given, Mapping | None) else _entry_of_object(given)
     if not isinstance(entry.get("class"), type | str | None):
         entry = _entry_of_object(entry.pop("class")) | entry
@@ -108,7 +113,9 @@ def by_name(selection: Any) -> dict[str, Any]:
         or is_module(type(selection))
     )
     named: dict[str, Any] = {}
-    for given in [selection] if is_one_model else selection:
+    for given in [selection] if is_one_model or not isinstance(selection, Iterable) else selection:
+        if given is None:
+            raise VdnetError("A model is None. Give its name, its class or an estimator.")
         if isinstance(given, str):
             named.setdefault(given, None)
         elif isinstance(given, Mapping):

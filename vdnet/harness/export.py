@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from os import PathLike
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -63,8 +64,8 @@ def keep_for_export(result: Result, finished: FinishedRun) -> None:
 
 def open_finished(given: Result | StrPath) -> FinishedRun:
     """Open the run that gave a result in this process, or the one in a run folder."""
-    if isinstance(given, Result):
-        if given not in _runs:
+    if not isinstance(given, str | PathLike):
+        if not isinstance(given, Result) or given not in _runs:
             raise VdnetError("Give export the result of vdnet.benchmark, or its run folder.")
         return _runs[given]
     folder = Path(given)

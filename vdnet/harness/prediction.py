@@ -177,6 +177,7 @@ class FoldResult(Training):
         rates: The time and the rate of each live reading. The rate is NaN if it was withheld.
         detect_s_per_hour: The CPU seconds that detection takes for an hour of signal.
         diagnostics: The figures that the model reports about itself.
+        warnings: What any code warned of during the fold.
     """
 
     kind: str
@@ -187,6 +188,7 @@ class FoldResult(Training):
     rates: Floats
     detect_s_per_hour: float
     diagnostics: dict[str, float]
+    warnings: Sequence[str] = ()
 
 
 def rows_of(case: PreparedCase, rows: Floats) -> Floats:

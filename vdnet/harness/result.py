@@ -85,7 +85,7 @@ class Result:
         from vdnet.harness.report.page import FIGURES
 
         if figure not in FIGURES:
-            raise VdnetError(unknown_name_message("figure", figure, list(FIGURES)))
+            raise VdnetError(unknown_name_message("figure", str(figure), list(FIGURES)))
         with style():
             drawn = FIGURES[figure](self._tables, self.summary)
             if drawn is None:
