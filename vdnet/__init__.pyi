@@ -8,6 +8,8 @@ from .detector.detection import Detection as Detection
 from .detector.detector import Detector as Detector
 from .detector.detector import detect as detect
 from .detector.detector import load_detector as load_detector
+from .detector.live import BreathMonitor as BreathMonitor
+from .detector.live import LiveBreath as LiveBreath
 from .detector.live import RateMonitor as RateMonitor
 from .detector.rates import RateReading as RateReading
 from .errors import VdnetError as VdnetError

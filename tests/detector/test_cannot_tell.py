@@ -66,7 +66,7 @@ def test_noise_spoils_its_own_minute_and_a_touch_or_drift_does_not():
 def test_a_noisy_gap_is_unclear_even_where_its_minutes_have_rates():
     peak_s = np.r_[np.arange(3, 46, 6), np.arange(75, 180, 6)]
     found = findings(bumps(np.arange(3, 180, 6)) + HISS, peak_s)
-    assert rates(found) == [10] * 3
+    assert rates(found) == [8, 8, 10]
     assert found.unclear_s((0, 180)).tolist() == [[45.5, 74.5]]
 
 

@@ -42,9 +42,21 @@ def test_any_breaths_read_within_one_of_their_count():
 
 @pytest.mark.parametrize("cycle_s", [18, 20, 22, 24, 27])
 def test_30_to_2_reads_the_breaths_that_are_given(cycle_s):
-    for offset_s in np.linspace(0, cycle_s, 50):
-        peak_s = (np.arange(-2, 5)[:, None] * cycle_s + [0, 2.4]).ravel() + offset_s
-        assert counted_rate(peak_s, no_spans(), MINUTE) == pytest.approx(120 / cycle_s, abs=0.95)
+    peak_s = (np.arange(-2, 5)[:, None] * cycle_s + [0, 2.4]).ravel()
+    offsets_s = np.linspace(0, cycle_s, 200, endpoint=False)
+    rates = [counted_rate(peak_s + offset_s, no_spans(), MINUTE) for offset_s in offsets_s]
+    counts = [inside(peak_s + offset_s, np.array(MINUTE)).sum() for offset_s in offsets_s]
+    assert rates == pytest.approx(counts, abs=1)
+    assert np.mean(rates) == pytest.approx(120 / cycle_s, abs=0.1)
+
+
+def test_an_irregular_rhythm_is_counted_without_bias():
+    rng, errors = np.random.default_rng(3), []
+    for _ in range(1000):
+        peak_s = np.cumsum(0.8 + rng.lognormal(1.2, 0.8, 100)) - 100
+        count = ((peak_s >= 0) & (peak_s < 60)).sum()
+        errors.append(counted_rate(peak_s, no_spans(), MINUTE) - count)
+    assert abs(np.mean(errors)) < 0.04
 
 
 @pytest.mark.parametrize("peak_s", [[], [-9, 70], [1], [30], [20, 22.4], [20, 23, 26]])

@@ -1,4 +1,4 @@
-"""The steps from a recording to a model's decisions, shared by detection and the live monitor."""
+"""The steps from a recording to a model's decisions, shared by detection and the live monitors."""
 
 from __future__ import annotations
 
@@ -9,14 +9,14 @@ from typing import Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from vdnet.detector.minutes import LiveFrontEnd
 from vdnet.detector.rates import Findings
+from vdnet.detector.stream import LiveFrontEnd, Past
 from vdnet.frontend import whole_signal
 from vdnet.frontend.analysis import Analysis, analyse
-from vdnet.frontend.faults import find_faults
+from vdnet.frontend.faults import STUCK, Faults, find_faults
 from vdnet.frontend.inputs import Arrays, Input, reads_whole_signal
 from vdnet.frontend.settings import TRACE_FS_HZ, FrontEnd
-from vdnet.recording import Floats, Recording
+from vdnet.recording import Floats, Recording, inside
 from vdnet.settings import Settings
 
 _BATCH_CANDIDATES = 256
@@ -57,22 +57,33 @@ class Pipeline:
         faults = find_faults(recording)
         signal = whole_signal.downsample(faults)
         peaks = whole_signal.predict_peaks(self.predict, signal)
-        return self._measure(peaks, signal, faults.unusable_s)
+        return self._measure(peaks, signal, faults)
 
-    def live(self) -> Callable[[Recording], Findings]:
-        """Return a `run` for a monitor's successive minutes, which remembers the earlier ones."""
+    def live(self) -> Callable[[Past], Findings]:
+        """Return a `run` for a monitor, which gives the findings of each past's last minute."""
         if self.header.frontend:
             frontend = LiveFrontEnd(self.header.frontend)
-            return lambda minute: self._classify(frontend.analyse(minute))
-        history = whole_signal.SignalHistory()
+            return lambda past: self._classify(frontend.analyse(past.minute))
 
-        def run_minute(minute: Recording) -> Findings:
-            faults = find_faults(minute)
-            signal = history.add(whole_signal.downsample(faults))
+        def run_minute(past: Past) -> Findings:
+            signal, minute = past.whole_signal(), past.minute
             peaks = whole_signal.predict_peaks(self.predict, signal)
-            return self._measure(peaks[peaks[:, 0] >= minute.start_s], signal, faults.unusable_s)
+            return self._measure(peaks[peaks[:, 0] >= minute.start_s], signal, find_faults(minute))
 
         return run_minute
+
+    def live_peaks(self) -> Callable[[Past], Floats]:
+        """Like `live`, but give only the breaths' `(peak_s, probability)` rows, which is faster."""
+        run_minute = self.live()
+
+        def find_peaks(past: Past) -> Floats:
+            if self.header.frontend:
+                breaths = run_minute(past).breaths
+                return np.column_stack([breaths.peak_s, breaths.probability])
+            peaks = whole_signal.predict_peaks(self.predict, past.whole_signal())
+            return peaks[peaks[:, 1] >= self.header.threshold]
+
+        return find_peaks
 
     def _classify(self, analysis: Analysis) -> Findings:
         """Run a classifier on the front end's candidates."""
@@ -83,15 +94,16 @@ class Pipeline:
             batch = {name: np.asarray(rows[part]) for name, rows in inputs.items()}
             probability[part] = self.predict(batch)
         candidates = analysis.candidates(probability)
-        accepted = probability >= self.header.threshold
+        is_stuck = inside(candidates.peak_s, analysis.unusable_s)  # No other fault has candidates.
+        accepted = (probability >= self.header.threshold) & ~is_stuck
         fs = analysis.settings.fs_hz
         waveform = Recording(analysis.waveform, fs, start_s=analysis.start_s, unit=analysis.unit)
         return Findings(candidates, accepted, analysis.unusable_s, waveform)
 
-    def _measure(self, peaks: Floats, signal: Recording, unusable_s: Floats) -> Findings:
+    def _measure(self, peaks: Floats, signal: Recording, faults: Faults) -> Findings:
         """Turn a whole-signal model's `(peak_s, probability)` rows into candidates."""
         peak_s, probability = peaks.T
-        accepted = probability >= self.header.threshold
+        accepted = (probability >= self.header.threshold) & ~inside(peak_s, faults.causes[STUCK])
         waveform = whole_signal.breathing_band(signal)
         candidates = whole_signal.measure_peaks(waveform, peak_s, probability, accepted)
-        return Findings(candidates, accepted, unusable_s, waveform)
+        return Findings(candidates, accepted, faults.unusable_s, waveform)

@@ -10,10 +10,12 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from numbers import Real
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
+from vdnet.errors import VdnetError
 from vdnet.frontend.settings import TRACE_FS_HZ
 from vdnet.recording import (
     Bools,
@@ -71,6 +73,9 @@ def could_hide_breaths(
 
 
 MINUTE_S = 60.0
+EVERY_S = 15.0
+"""The usual time between a monitor's readings."""
+_MIN_STEP_S = 0.2
 MIN_USABLE_SHARE = 0.5
 """A minute gets a rate only if this much of it could be seen."""
 _MIN_GAP_S = 25.0
@@ -98,14 +103,29 @@ class RateReading:
 
     Attributes:
         time_s: The end of the minute.
-        rate_per_min: The rate; 0 in apnoea, and None where vdnet cannot tell.
+        rate_per_min: The breaths per usable minute; 0 in apnoea, and None where vdnet cannot tell.
         quality: From 0 to 1. It falls with unusable time, and as the detector's probabilities
             move away from 0 and 1.
+        since_breath_s: The seconds since the last breath's peak, which can be over a minute. It is
+            None without a rate, before the first breath, and if one could have gone unseen since.
+        median_rate_per_min: 60 over the median time between breaths, as in Jaureguibeitia et al.
+            2020. It suits a steady rhythm only, and is None without a rate or a whole interval.
     """
 
     time_s: float
     rate_per_min: float | None
     quality: float
+    since_breath_s: float | None = None
+    median_rate_per_min: float | None = None
+
+
+def checked_step(every_s: float) -> float:
+    """Return the seconds between readings, or refuse them."""
+    if not (isinstance(every_s, Real) and _MIN_STEP_S <= float(every_s) < math.inf):
+        raise VdnetError(
+            f"The step between readings must be at least {_MIN_STEP_S:g} seconds, not {every_s!r}."
+        )
+    return float(every_s)
 
 
 def counted_rate(peak_s: Floats, unusable_s: Floats, span_s: Span) -> float | None:
@@ -113,8 +133,8 @@ def counted_rate(peak_s: Floats, unusable_s: Floats, span_s: Span) -> float | No
 
     A plain count jumps by one as a breath enters or leaves the span, so the intervals between
     breaths are counted instead. One that an edge of the usable time cuts short counts by the share
-    of it that was seen. Its full length is taken to be the mean of those whole intervals that are
-    long enough. If none is, the rhythm began or stopped there, and the plain count stands.
+    of it that was seen. It could be as long as any whole interval that is long enough, so the share
+    is averaged over those. If none is, the rhythm began or stopped there: the plain count stands.
 
     Args:
         peak_s: The times of the breaths, in order. Those outside the span have no effect.
@@ -128,8 +148,9 @@ def counted_rate(peak_s: Floats, unusable_s: Floats, span_s: Span) -> float | No
     whole_s = np.concatenate([np.diff(part) for part in parts])
 
     def share(seen_s: float, otherwise: float) -> float:
-        long_enough_s = whole_s[whole_s >= seen_s - _EDGE_S]
-        return seen_s / long_enough_s.mean() if len(long_enough_s) else otherwise
+        if not len(whole_s) or seen_s > whole_s.max() + _EDGE_S:
+            return otherwise
+        return float(np.mean(seen_s / whole_s[whole_s >= min(seen_s, whole_s.max())]))
 
     count = 0.0
     for (start_s, end_s), part in zip(usable_s, parts, strict=True):
@@ -188,41 +209,59 @@ class Findings:
             return None
         return float(np.median(self.breaths.amplitude))
 
-    def read_minute(self, end_s: float, breath_size: float | None) -> RateReading:
-        """Return the rate and the quality of the minute before `end_s`.
+    def read_minute(
+        self, end_s: float, breath_size: float | None, earlier_breath_s: float | None = None
+    ) -> RateReading:
+        """Return the reading of the minute before `end_s`.
 
         Args:
             end_s: The end of the minute.
             breath_size: The amplitude of this patient's breaths, or None if that is not known.
+            earlier_breath_s: The last breath before the minute, if none can have gone unseen
+                between the two.
         """
         span_s = end_s - MINUTE_S, end_s
         part = slice(*np.searchsorted(self.candidates.peak_s, span_s))
         accepted, probability = self.accepted[part], self.candidates.probability[part]
         peak_s = self.candidates.peak_s[part][accepted]
-        rate = median_rate(peak_s, self.unusable_s)
+        median = median_rate(peak_s, self.unusable_s)
 
         expected_errors = float(np.where(accepted, 1 - probability, probability).sum())
         usable_share = max(0.0, 1 - covered_s(self.unusable_s, *span_s) / MINUTE_S)
         quality = usable_share * 0.5 ** (expected_errors / _HALVING_ERRORS)
 
         noisy_s = self._noisy_gaps_s(span_s, breath_size)
-        unseen_s = covered_s(merge_spans(np.r_[noisy_s, self.unusable_s]), *span_s)
-        if rate is None or unseen_s > (1 - MIN_USABLE_SHARE) * MINUTE_S:
+        blind_s = merge_spans(np.r_[noisy_s, self.unusable_s])
+        if covered_s(blind_s, *span_s) > (1 - MIN_USABLE_SHARE) * MINUTE_S:
             can_tell = False
         elif len(peak_s) < 2:
             can_tell = len(noisy_s) == 0
         else:
             confident = expected_errors <= _MAX_ERRORS_PER_BREATH * len(peak_s)
             amplitudes = self.candidates.amplitude[part][accepted]
-            can_tell = confident and not self._could_be_pulse(rate, amplitudes)
-        if can_tell:
-            return RateReading(float(end_s), rate, quality)
-        return RateReading(float(end_s), None, min(quality, _CANNOT_TELL_QUALITY))
+            can_tell = confident and not self._could_be_pulse(median or 0, amplitudes)
+        if not can_tell:
+            return RateReading(float(end_s), None, min(quality, _CANNOT_TELL_QUALITY))
+        rate = counted_rate(peak_s, self.unusable_s, span_s)
+        last_s = peak_s[-1] if len(peak_s) else earlier_breath_s
+        if last_s is None or covered_s(blind_s, last_s, end_s):
+            return RateReading(float(end_s), rate, quality, None, median)
+        return RateReading(float(end_s), rate, quality, float(end_s - last_s), median)
 
     def read_minutes(self, span_s: Span, every_s: float = MINUTE_S) -> list[RateReading]:
         """Read the whole minutes of `span_s`, one ending every `every_s` seconds."""
-        ends_s = np.arange(span_s[0] + MINUTE_S, span_s[1] + 1e-6, every_s)
-        return [self.read_minute(end_s, self.breath_size) for end_s in ends_s]
+        peak_s, blind_s = self.breaths.peak_s, self.blind_s(span_s, self.breath_size)
+        readings = []
+        for end_s in np.arange(span_s[0] + MINUTE_S, span_s[1] + 1e-6, checked_step(every_s)):
+            earlier_s = peak_s[: np.searchsorted(peak_s, end_s - MINUTE_S)]
+            is_last = len(earlier_s) and not covered_s(blind_s, earlier_s[-1], end_s - MINUTE_S)
+            last_s = earlier_s[-1] if is_last else None
+            readings.append(self.read_minute(end_s, self.breath_size, last_s))
+        return readings
+
+    def blind_s(self, span_s: Span, breath_size: float | None) -> Floats:
+        """Return the spans in which a breath could go unseen: unusable time and noisy gaps."""
+        return merge_spans(np.r_[self._noisy_gaps_s(span_s, breath_size), self.unusable_s])
 
     def unclear_s(self, span_s: Span) -> Floats:
         """Return the usable time in which vdnet cannot tell: noisy gaps and unrated minutes."""

@@ -1,15 +1,16 @@
-"""Finding the parts of a recording that cannot be used: lost samples, flat lines and glitches.
+"""Finding the parts of a recording that cannot be used: lost, flat, stuck or a glitch.
 
 Every rule is relative to the signal itself, so gain and offset do not matter.
 """
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import binary_dilation, percentile_filter
+from scipy.ndimage import binary_dilation, maximum_filter1d, percentile_filter
 
 from vdnet.frontend.compiled import compiled
 from vdnet.recording import Bools, Floats, Ints, Recording, merge_spans, runs
@@ -39,6 +40,15 @@ _MAX_SETTLING_BLOCKS = 10
 _NEARBY_BLOCKS = 121
 """The blocks over which the usual swing is taken."""
 
+STUCK = "stuck"
+_MEANS_PER_S = 4
+"""A stuck lead is sought in the signal's means, which leave little of an amplifier's noise."""
+_STILL_SHARE = 0.03
+"""A stuck signal stays within this share of the swing that it had while the lead worked."""
+_WORKING_WINDOWS = 12
+"""That swing is the median of this many windows beside it, each `FLAT_AT_LIMIT_S` long."""
+_MAX_LIMITS = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Faults:
@@ -46,7 +56,8 @@ class Faults:
 
     Attributes:
         samples: The impedance, with lost samples filled in by straight lines.
-        usable: The `(first, stop)` sample indices of each usable segment.
+        usable: The `(first, stop)` sample indices of each segment that filters can run through.
+            They run through a stuck lead too, so that finding one moves no breath beside it.
         causes: The unusable `(start_s, end_s)` rows, under the name of their cause.
         bridged: How many lost samples lay in gaps short enough to stay usable.
         clipped_fraction: The share of the samples that are clipped. They stay usable.
@@ -174,6 +185,63 @@ def _find_glitches(samples: Floats, dead: Bools, fs: float) -> Bools:
     return _mask(blocks, len(samples)) & ~dead
 
 
+class StuckLead:
+    """Finds where an amplifier is stuck at a limit, with too much noise left to be flat.
+
+    An apnoea can be as still, but a chest at rest lies at the foot of its breaths. So a limit is a
+    level at which the signal is still, and at which no chest would rest. Limits are remembered from
+    call to call, because a lead can stay stuck for longer than a monitor keeps its past.
+    """
+
+    def __init__(self) -> None:
+        self._limits: deque[tuple[float, float]] = deque(maxlen=_MAX_LIMITS)
+        """The level of each, and how far from it a stuck signal strays."""
+
+    def find(self, samples: Floats, fs: float) -> Bools:
+        """Return a mask of the samples that are stuck."""
+        width, window = round(fs / _MEANS_PER_S), round(FLAT_AT_LIMIT_S * _MEANS_PER_S)
+        filled = _bridge(samples, fs)[0][: len(samples) // width * width]
+        if len(filled) < 2 * window * width or not np.isfinite(filled[0]):
+            return np.zeros(len(samples), bool)
+        means = np.add.reduceat(filled, np.arange(0, len(filled), width)) / width
+        windows = means[len(means) % window :].reshape(-1, window)
+        is_stuck = np.zeros(len(means), bool)
+
+        def mark(level: float, tolerance: float) -> None:
+            at_limit = runs(np.abs(means - level) <= tolerance)
+            is_stuck[_mask(at_limit[_lengths(at_limit) >= window], len(means))] = True
+
+        for limit in self._limits:
+            mark(*limit)
+        for direction in (1, -1):  # Backwards finds a lead that was stuck from the start.
+            marked = is_stuck[len(means) % window :].reshape(-1, window)[::direction]
+            for at, limit in _find_limits(windows[::direction]):
+                if not marked[at].all():
+                    self._limits.append(limit)
+                    mark(*limit)
+        # The means on either side hold the jump. The last samples may not make up a mean yet.
+        return _mask(np.maximum(runs(is_stuck) + np.array([-1, 1]), 0) * width, len(samples))
+
+
+def _find_limits(windows: Floats) -> Iterator[tuple[int, tuple[float, float]]]:
+    """Yield each window of means that is at a limit, judged by the windows before it."""
+    low, high = windows.min(axis=1), windows.max(axis=1)
+    ranges = high - low
+    largest = maximum_filter1d(ranges, 2 * _WORKING_WINDOWS + 1)
+    for at in np.flatnonzero(ranges[1:] < _STILL_SHARE * largest[1:]) + 1:
+        before = slice(max(0, at - _WORKING_WINDOWS), at)
+        swing, level = np.median(ranges[before]), windows[at].mean()
+        if ranges[at] >= _STILL_SHARE * swing:
+            continue
+        # Compressions can swing to either side of the resting level, and breaths only upward.
+        seconds = windows[before].reshape(at - before.start, -1, _MEANS_PER_S).mean(axis=2)
+        breaths = np.median(np.ptp(seconds, axis=1))
+        lowest_rest = np.median(low[before]) - swing / 2
+        highest_rest = np.median(high[before]) + swing / 2 - 0.75 * breaths
+        if not lowest_rest <= level <= highest_rest:
+            yield at, (level, _STILL_SHARE * swing)
+
+
 def find_faults(recording: Recording) -> Faults:
     """Bridge short gaps, and find the segments that filters can safely run through."""
     fs = recording.fs
@@ -183,10 +251,12 @@ def find_faults(recording: Recording) -> Faults:
     glitch = _find_glitches(samples, dead, fs)
     usable = runs(~(dead | glitch))
     is_long = _lengths(usable) >= MIN_SEGMENT_S * fs
+    stuck = runs(StuckLead().find(samples, fs) & _mask(usable[is_long], len(samples)))
     causes = {
         "missing": runs(missing),
         "flat": runs(flat & ~missing),
         "glitch": runs(glitch),
+        STUCK: stuck[_lengths(stuck) >= FLAT_AT_LIMIT_S / 2 * fs],  # Not the rim of a flat line.
         "too short": usable[~is_long],
     }
     spans_s = {cause: recording.start_s + spans / fs for cause, spans in causes.items()}

@@ -21,8 +21,6 @@ FS_HZ = 16
 """A graph's first step is to average the signal down to this rate, so no more need be kept."""
 MIN_COVERAGE = 0.01
 """A downsampled value is NaN unless usable samples cover more than this share of its time."""
-HISTORY_S = 300
-"""A live model sees this much of the past, so that it can compare an apnoea with breaths."""
 _BAND_HZ = (0.05, 0.9)
 _MAX_PHASE_S = 5.5
 _FOOT_SHARE = 0.1
@@ -75,23 +73,6 @@ def graph_inputs(recording: Recording) -> dict[str, Floats]:
 def predict_peaks(predict: Callable[[dict[str, Floats]], Floats], recording: Recording) -> Floats:
     """Return a model's `(peak_s, probability)` rows, on the recording's clock."""
     return predict(graph_inputs(recording)) + np.array([recording.start_s, 0])
-
-
-class SignalHistory:
-    """Joins a monitor's overlapping minutes into the last `HISTORY_S` of its signal."""
-
-    def __init__(self) -> None:
-        self._past: Recording | None = None
-
-    def add(self, minute: Recording) -> Recording:
-        """Add a minute at `FS_HZ`, and return the history up to its end."""
-        earlier: Floats = np.empty(0)
-        if self._past:
-            earlier = self._past.impedance[: round((minute.start_s - self._past.start_s) * FS_HZ)]
-        samples = np.concatenate([earlier, minute.impedance])[-HISTORY_S * FS_HZ :]
-        start_s = minute.end_s - len(samples) / FS_HZ
-        self._past = replace(minute, impedance=samples, start_s=start_s)
-        return self._past
 
 
 def breathing_band(signal: Recording) -> Recording:

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from vdnet.detector.minutes import LiveFrontEnd, MinuteBuffer
 from vdnet.detector.pipeline import coarse_waveform_of
 from vdnet.detector.rates import MINUTE_S
+from vdnet.detector.stream import LiveFrontEnd, Past, StreamBuffer
 from vdnet.frontend.analysis import Analysis, analyse
 from vdnet.frontend.faults import find_faults
 from vdnet.frontend.inputs import Input, Rows, WholeSignal
 from vdnet.frontend.settings import FrontEnd
-from vdnet.frontend.whole_signal import SignalHistory, downsample
+from vdnet.frontend.whole_signal import downsample
 from vdnet.harness.cases.signal_cache import ArrayRows, SignalCache
 from vdnet.models.protocol import Learner, Model, Rule
 from vdnet.recording import Floats, Recording, Ventilations
@@ -168,24 +168,23 @@ class Analyser:
         recording, required = self._recording, self._required
         first, last = (round((time_s - recording.start_s) * recording.fs) for time_s in span_s)
 
-        def cut_minutes() -> Iterator[tuple[float, Recording]]:
-            buffer = MinuteBuffer(recording.fs, span_s[0], recording.unit)
+        def cut_minutes() -> Iterator[Past]:
+            buffer = StreamBuffer(recording.fs, span_s[0], recording.unit)
             return buffer.push(recording.impedance[first:last])
 
         frontend = LiveFrontEnd(required.frontend)
         analyses, _ = self._cached_analyses(
-            span_s, lambda: [frontend.analyse(minute) for _, minute in cut_minutes()]
+            span_s, lambda: [frontend.analyse(past.minute) for past in cut_minutes()]
         )
-        spans, history = [], SignalHistory()
-        for (end_s, minute), analysis in zip(cut_minutes(), analyses, strict=True):
-            impedance = _whole_signal(minute, required)
-            with_past = history.add(impedance) if impedance else None
-            span = _analysed_span(analysis, (end_s - MINUTE_S, end_s), with_past)
+        spans = []
+        for past, analysis in zip(cut_minutes(), analyses, strict=True):
+            impedance = past.whole_signal() if WholeSignal() in required.inputs else None
+            span = _analysed_span(analysis, (past.time_s - MINUTE_S, past.time_s), impedance)
             span.inputs.update({kind: kind.extract(analysis) for kind in required.inputs})
             spans.append(span)
         for name, rule in required.rules.items():
             if rule.live:
-                minutes = (minute for _, minute in cut_minutes())
+                minutes = (past.minute for past in cut_minutes())
                 found, _ = self._cached_rule_peaks(name, span_s, minutes)
                 for span, peaks in zip(spans, found, strict=True):
                     span.rules[name] = peaks
