@@ -21,3 +21,9 @@ def join_first_few(names: Iterable[str], separator: str = ", ") -> str:
     names = list(names)
     text = separator.join(names[:_MAX_NAMED])
     return f"{text} and {len(names) - _MAX_NAMED} more" if len(names) > _MAX_NAMED else text
+
+
+def class_names(objects: Iterable[object]) -> str:
+    """Name the classes of some objects, each once, or return "none"."""
+    names = list(dict.fromkeys(type(each).__name__ for each in objects))
+    return join_with_and(names) if names else "none"

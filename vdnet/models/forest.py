@@ -118,6 +118,7 @@ class Forest(Classifier):
 
     def fit(self, train: Examples, validation: Examples | None, seed: int) -> None:
         self._forest = fit_forest(train, self.settings, seed)
+        self.training_facts = {"patient_weights": "yes"}
 
     def predict(self, inputs: Arrays) -> Floats:
         return self._forest.predict(inputs["features"])

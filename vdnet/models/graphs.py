@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple
@@ -17,6 +18,14 @@ ML_OPSET = 3
 IR_VERSION = 10
 THRESHOLD = "vdnet.threshold"
 """The name of the constant in a whole-signal graph under which a peak is rejected."""
+
+_SIGMOID_OF_A_LINE = (
+    "LinearDiscriminantAnalysis",
+    "LinearSVC",
+    "RidgeClassifier",
+    "RidgeClassifierCV",
+    "SGDClassifier",
+)
 
 
 @cache
@@ -74,8 +83,30 @@ def append_steps(
     return model
 
 
+def _convertible(fitted: Any) -> Any:
+    """Return an estimator that scores the same, in a form that skl2onnx converts correctly.
+
+    Of the linear classifiers, it gets only logistic regression right for two classes.
+    """
+    from sklearn.linear_model import LogisticRegression
+
+    fitted = copy.copy(getattr(fitted, "best_estimator_", fitted))
+    if hasattr(fitted, "steps"):
+        name, last = fitted.steps[-1]
+        fitted.steps = [*fitted.steps[:-1], (name, _convertible(last))]
+    elif hasattr(fitted, "flatten_transform"):  # A vote, whose scores this setting leaves alone.
+        fitted.flatten_transform = False
+        fitted.estimators_ = [_convertible(voter) for voter in fitted.estimators_]
+    elif type(fitted).__name__ in _SIGMOID_OF_A_LINE:
+        line = LogisticRegression()
+        line.coef_, line.intercept_ = np.atleast_2d(fitted.coef_), np.ravel(fitted.intercept_)
+        line.classes_ = fitted.classes_
+        return fitted if getattr(fitted, "loss", None) == "modified_huber" else line
+    return fitted
+
+
 def estimator_to_onnx(
-    estimator: Any, name: str, width: int, columns: Sequence[int]
+    estimator: Any, name: str, width: int, columns: Sequence[int], precision: type = np.float32
 ) -> onnx.ModelProto:
     """Convert a fitted two-class scikit-learn estimator to a graph.
 
@@ -84,28 +115,41 @@ def estimator_to_onnx(
         name: The name of the graph's input.
         width: The number of columns in that input.
         columns: Those of them that the estimator was fitted on.
+        precision: The type of float that it computes in.
     """
     from skl2onnx import convert_sklearn
-    from skl2onnx.common.data_types import FloatTensorType
+    from skl2onnx.common.data_types import DoubleTensorType, FloatTensorType
 
-    last = estimator.steps[-1][1] if hasattr(estimator, "steps") else estimator
+    in_double = precision is np.float64
+    tensor = DoubleTensorType if in_double else FloatTensorType
+    kind = type(estimator).__name__
+    last = estimator = _convertible(estimator)
+    while hasattr(last, "steps"):
+        last = last.steps[-1][1]
     try:
         model = convert_sklearn(
             estimator,
             name="classifier",
-            initial_types=[("chosen", FloatTensorType([None, len(columns)]))],
+            initial_types=[("chosen", tensor([None, len(columns)]))],
             options={id(last): {"zipmap": False}},
             target_opset={"": OPSET, "ai.onnx.ml": ML_OPSET},
         )
     except (RuntimeError, NameError, ValueError, TypeError) as error:
         cause = str(error).splitlines()[0][:200]
-        raise VdnetError(f"{type(last).__name__} cannot be written as ONNX: {cause}") from error
+        raise VdnetError(f"skl2onnx cannot write this {kind} as ONNX: {cause}") from error
     graph = model.graph
     graph.initializer.append(numpy_helper.from_array(np.array(columns, np.int64), "columns"))
-    graph.node.insert(0, helper.make_node("Gather", [name, "columns"], ["chosen"], axis=1))
+    chosen = "single" if in_double else "chosen"
+    if in_double:
+        graph.node.insert(0, helper.make_node("Cast", [chosen], ["chosen"], to=TensorProto.DOUBLE))
+    graph.node.insert(0, helper.make_node("Gather", [name, "columns"], [chosen], axis=1))
     graph.input[0].CopyFrom(helper.make_tensor_value_info(name, TensorProto.FLOAT, ["rows", width]))
-    positive_class = Step("Gather", [np.int64(1)], {"axis": 1})
-    return append_steps(model, graph.output[1].name, [positive_class], "score")
+    steps = [Step("Gather", [np.int64(1)], {"axis": 1})]  # The positive class.
+    if not hasattr(estimator, "predict_proba"):  # A support vector machine's margin comes first.
+        steps = [Step("Gather", [np.int64(0)], {"axis": 1}), Step("Sigmoid")]
+    if in_double:
+        steps.append(Step("Cast", attributes={"to": TensorProto.FLOAT}))
+    return append_steps(model, graph.output[1].name, steps, "score")
 
 
 def strip_converter_notes(model: onnx.ModelProto) -> None:

@@ -47,7 +47,8 @@ class RisdalMlp(Classifier):
 
         settings = self.settings.model_dump(exclude={"window_s", "time_origin"})
         with inference.one_thread(seed):
-            self._network, self.history = risdal.fit(train, validation, **settings)
+            self._network, fit = risdal.fit(train, validation, **settings)
+        self.history, self.training_facts = fit
 
     def predict(self, inputs: Arrays) -> Floats:
         from vdnet.models.networks import inference

@@ -148,7 +148,7 @@ def test_lightning_is_given_the_workers_device(
     machine(cuda, mps)
     monkeypatch.setattr(training.pl, "Trainer", trainer)
     with training_on(device, worker), pytest.raises(Given) as given:
-        training.run(None, [], None)
+        training.run_trainer(None)
     assert given.value.args == expected
 
 

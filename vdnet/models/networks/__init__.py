@@ -1,10 +1,10 @@
-"""All that imports torch. This file chooses the device that networks train on.
+"""All that imports torch. This file says where networks train, and who hears how they do.
 
 Torch is large and slow to import, so neither this file nor `base` imports it until it is needed.
 Predictions and exported files always use the CPU.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Literal
@@ -15,6 +15,9 @@ Device = Literal["auto", "cpu", "cuda", "mps"]
 
 _request: ContextVar[tuple[Device, int]] = ContextVar("device", default=("auto", 0))
 """The device and the worker's number that `training_on` was given."""
+Point = dict[str, float]
+"""A point of a learning curve: the `step`, the losses, the learning rate, and what was logged."""
+_listener: ContextVar[Callable[[Point], None] | None] = ContextVar("listener", default=None)
 
 
 def _count(device: Device) -> int:
@@ -67,3 +70,19 @@ def current_device() -> tuple[Device, int]:
     require_device(device)
     kind = resolve_device(device)
     return kind, worker % _count(kind)
+
+
+@contextmanager
+def reporting_points(listener: Callable[[Point], None] | None) -> Iterator[None]:
+    """Inside this block, give `listener` each point of a learning curve as soon as it is known."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def report_point(point: Point) -> None:
+    """Pass a point to the listener, if there is one."""
+    if listener := _listener.get():
+        listener(point)

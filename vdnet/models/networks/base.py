@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from torch import Tensor, nn
 
     from vdnet.models.networks.batches import Batch, Batches
-    from vdnet.models.networks.training import Task
+    from vdnet.models.networks.training import Fit, Task
 
 _SMALL_COHORT = 30
 """Up to this many training patients, the default regularisation is at its strongest."""
@@ -174,15 +174,21 @@ class Network(Learner, Generic[S]):
         return task, batches, held_out
 
     def fit(self, train: Any, validation: Any, seed: int) -> None:
-        from vdnet.models.networks import inference, training
+        from vdnet.models.networks import inference
 
         self._check()
         with inference.one_thread(seed):
             task, batches, held_out = self.prepare(train, validation)
-            self.history = training.run(task, batches, held_out)
+            self.history, self.training_facts = self._train(task, batches, held_out)
         self._network = task.network
 
-    def _weights(self) -> Arrays:
+    def _train(self, task: Task, batches: Batches, validation: Batch | None) -> Fit:
+        from vdnet.models.networks import training
+
+        return training.run(task, batches, validation)
+
+    def weights(self) -> Arrays:
+        """Return the trained layers' `state_dict`, as arrays."""
         state = self._network.get_submodule("network").state_dict()
         return {name: tensor.numpy() for name, tensor in state.items()}
 
@@ -216,7 +222,7 @@ class CandidateNetwork(Network[S], Classifier):
     def to_onnx(self) -> onnx.ModelProto:
         from vdnet.models.networks import inference
 
-        return store_weights(inference.to_onnx(self._network, self.inputs), self._weights())
+        return store_weights(inference.to_onnx(self._network, self.inputs), self.weights())
 
 
 class WindowNetwork(CandidateNetwork[W]):
@@ -287,5 +293,5 @@ class SignalNetwork(Network[G], SignalModel):
         from vdnet.models.networks import inference
 
         # No node uses batch normalisation's count of batches, and a runtime would warn of it.
-        used = {n: w for n, w in self._weights().items() if not n.endswith("num_batches_tracked")}
+        used = {n: w for n, w in self.weights().items() if not n.endswith("num_batches_tracked")}
         return store_weights(inference.signal_network_to_onnx(self._network), used)

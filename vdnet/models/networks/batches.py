@@ -42,6 +42,11 @@ class Batches:
     def __init__(self, data: Batch, size: int | None, steps: int) -> None:
         self._data, self._size, self._steps = data, size, steps
 
+    @property
+    def per_epoch(self) -> float:
+        """How many batches one pass over the data would fill."""
+        return len(self._data[0]) / self._size if self._size else 1
+
     def __len__(self) -> int:
         return self._steps
 
@@ -203,6 +208,10 @@ class Crops(Batches):
         _, patient = patients.unique(return_inverse=True)
         patient_counts = patient.bincount(self._scored_counts)[patient]
         self._signal_weights = self._scored_counts / patient_counts.clamp(min=1)
+
+    @property
+    def per_epoch(self) -> float:
+        return len(self._scored_rows) / CROP / self._crops_per_batch
 
     def for_validation(self) -> Batch:
         """Draw twice as many crops as the scored time would fill."""

@@ -38,14 +38,15 @@ _CHATTY_LOGGERS = (
 
 
 @contextmanager
-def quiet() -> Iterator[None]:
-    """Silence the banners, tips and warnings of Lightning, torch and the ONNX exporter."""
+def quiet(categories: Sequence[type[Warning]] = (Warning,)) -> Iterator[None]:
+    """Silence the banners and tips of Lightning, torch and the ONNX exporter, and some warnings."""
     levels = {name: logging.getLogger(name).level for name in _CHATTY_LOGGERS}
     try:
         for name in levels:
             logging.getLogger(name).setLevel(logging.ERROR)
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+            for category in categories:
+                warnings.simplefilter("ignore", category)
             yield
     finally:
         for name, level in levels.items():
@@ -63,6 +64,18 @@ def one_thread(seed: int = 0) -> Iterator[None]:
             yield
     finally:
         torch.set_num_threads(threads)
+
+
+@contextmanager
+def evaluating(network: nn.Module) -> Iterator[None]:
+    """Put a network in eval mode with no gradients, and then each layer back in its own mode."""
+    frozen = [layer for layer in network.modules() if not layer.training]
+    network.eval()
+    with torch.no_grad():
+        yield
+    network.train()
+    for layer in frozen:
+        layer.training = False
 
 
 @contextmanager
@@ -104,13 +117,17 @@ class Scaled(nn.Module):
         for name, column in buffers.items():
             self.register_buffer(name, column, persistent=False)
 
-    def forward(self, window: Tensor, *others: Tensor) -> Tensor:
+    def scale(self, window: Tensor, training: bool) -> Tensor:
+        """Return the windows as the layers get them."""
         size = window.abs() + self.knee
         window = window / size * size.sqrt().sqrt() * self.gain
-        if self.training and self.blanking:
+        if training and self.blanking:
             chance = torch.rand(*window.shape[:2], 1, device=window.device)
             window = window * (self.is_waveform | (chance >= self.blanking))
-        logits, rows = self.network(window, *others), window.shape[0]
+        return window
+
+    def forward(self, window: Tensor, *others: Tensor) -> Tensor:
+        logits, rows = self.network(self.scale(window, self.training), *others), window.shape[0]
         if isinstance(logits, Tensor) and logits.ndim == 0:  # What squeeze() leaves of one row.
             logits = logits[None]
         if not isinstance(logits, Tensor) or tuple(logits.shape) not in ((rows,), (rows, 1)):

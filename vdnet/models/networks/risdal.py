@@ -12,8 +12,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vdnet.frontend.polynomials import select_uncorrelated
+from vdnet.models.networks import reporting_points
 from vdnet.models.networks.batches import Batch, Batches, tensors
-from vdnet.models.networks.training import History, Task, run
+from vdnet.models.networks.training import Fit, Task, cross_entropy, run
 from vdnet.models.protocol import Examples
 from vdnet.recording import Floats, Ints
 
@@ -115,13 +116,9 @@ class Pairing(nn.Module):
         return self.weigh(self.standardise(pair_features)).squeeze(1)
 
 
-def _train(layers: nn.Module, data: Batch, validation: Batch | None, epochs: int) -> History:
+def _train(layers: nn.Module, data: Batch, validation: Batch | None, epochs: int) -> Fit:
     """Train on all the data at once with resilient backpropagation, as the paper does."""
-
-    def loss(logits: Tensor, targets: Tensor) -> Tensor:
-        return functional.binary_cross_entropy_with_logits(logits, targets, reduction="none").sum(1)
-
-    task = Task(layers, loss, partial(torch.optim.Rprop, step_sizes=(1e-6, 1.0)))
+    task = Task(layers, cross_entropy, partial(torch.optim.Rprop, step_sizes=(1e-6, 1.0)))
     return run(task, Batches(data, None, epochs), validation)
 
 
@@ -138,8 +135,8 @@ def fit(
     epochs: int,
     correlation_limit: float,
     max_windows: int,
-) -> tuple[Pairing, History]:
-    """Fit the onset network, then the pairing. Return the whole, and the onsets' learning curve."""
+) -> tuple[Pairing, Fit]:
+    """Fit the onset network, then the pairing. Return the whole, and the onsets' training."""
 
     def windows(examples: Examples) -> Batch:
         features, classes, weights = onset_windows(examples)
@@ -152,8 +149,9 @@ def fit(
     data[0] = onsets.prepare(data[0])
     if held_out:
         held_out[0] = onsets.prepare(held_out[0])
-    history = _train(onsets.layers, data, held_out, epochs)
-    return _fit_pairing(onsets, train, max_windows), history
+    onsets_fit = _train(onsets.layers, data, held_out, epochs)
+    with reporting_points(None):
+        return _fit_pairing(onsets, train, max_windows), onsets_fit
 
 
 def _fit_pairing(onsets: Onsets, train: Examples, max_candidates: int) -> Pairing:

@@ -6,20 +6,21 @@ import copy
 import math
 import pkgutil
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import pytorch_lightning as pl
 import torch
 from lightning_fabric.plugins.environments import LightningEnvironment
+from pytorch_lightning.utilities.warnings import PossibleUserWarning
 from torch import Tensor, nn
 
 from vdnet.errors import VdnetError
 from vdnet.frontend.inputs import Arrays
-from vdnet.models.networks import current_device
+from vdnet.models.networks import Point, current_device, report_point
 from vdnet.models.networks.batches import Batch, Batches, split_rows
-from vdnet.models.networks.inference import explain_errors, one_thread, quiet
+from vdnet.models.networks.inference import evaluating, explain_errors, one_thread, quiet
+from vdnet.words import class_names
 
-History = list[dict[str, float]]
 Loss = Callable[[Tensor, Tensor], Tensor]
 """A function of logits and targets of one shape, which gives each one's loss in that shape."""
 _CURVE_POINTS = 15
@@ -28,6 +29,19 @@ _EARLIEST_BEST = 2 / 3
 """Weights from before this share of the steps are never kept. They would be best by luck."""
 _WARM_UP_SHARE = 0.1
 """The learning rate rises over this share of the steps, and then falls along a cosine."""
+_NOT_THE_USERS_CONCERN = (PossibleUserWarning, DeprecationWarning, FutureWarning)
+
+
+class Fit(NamedTuple):
+    """What a finished training leaves beside the weights: its curve, and what it was done with."""
+
+    history: list[Point]
+    facts: dict[str, str]
+
+
+def cross_entropy(logits: Tensor, targets: Tensor) -> Tensor:
+    """Return the binary cross-entropy of each logit."""
+    return nn.functional.binary_cross_entropy_with_logits(logits, targets, reduction="none")
 
 
 def load_loss(given: Any) -> Loss:
@@ -38,7 +52,7 @@ def load_loss(given: Any) -> Loss:
             one of those, or None for binary cross-entropy.
     """
     if given is None:
-        return nn.BCEWithLogitsLoss(reduction="none")
+        return cross_entropy
     try:
         loss = pkgutil.resolve_name(given) if isinstance(given, str) else given
     except Exception as error:
@@ -96,16 +110,19 @@ def freeze_statistics(network: nn.Module) -> None:
             layer.eval()
 
 
+class _WarmThenCosine(torch.optim.lr_scheduler.LambdaLR):
+    def __init__(self, optimizer: torch.optim.Optimizer, steps: int) -> None:
+        def factor(step: int) -> float:
+            progress = (step + 0.5) / steps
+            return min(progress / _WARM_UP_SHARE, (1 + math.cos(math.pi * progress)) / 2)
+
+        super().__init__(optimizer, factor)
+
+
 def adamw(rate: float, weight_decay: float, steps: int, weights: Iterable[Tensor]) -> Any:
     """Return vdnet's optimiser and its schedule, as `configure_optimizers` does."""
     optimizer = torch.optim.AdamW(weights, rate, weight_decay=weight_decay, fused=True)
-
-    def warm_then_cosine(step: int) -> float:
-        progress = (step + 0.5) / steps
-        return min(progress / _WARM_UP_SHARE, (1 + math.cos(math.pi * progress)) / 2)
-
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, warm_then_cosine)
-    return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+    return [optimizer], [{"scheduler": _WarmThenCosine(optimizer, steps), "interval": "step"}]
 
 
 class Task(pl.LightningModule):
@@ -121,7 +138,6 @@ class Task(pl.LightningModule):
         super().__init__()
         self.network, self.loss = network, loss
         self.make_optimiser, self.augment = make_optimiser, augment
-        self.train()
 
     def losses(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """Return the loss and the weight of each row."""
@@ -129,9 +145,9 @@ class Task(pl.LightningModule):
         if self.training and self.augment:
             first = self.augment(first)
         losses = self.loss(self.network(first, *others), targets)
-        if weights.ndim == 1:
-            return losses, weights
-        return (losses * weights).mean(1), weights.new_ones(len(weights))  # Crops weigh the same.
+        if weights.ndim > 1:  # Crops weigh the same, but only their scored samples count.
+            return (losses * weights).mean(1), weights.new_ones(len(weights))
+        return losses.reshape(len(weights), -1).sum(1), weights  # A row may have several outputs.
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         losses, weights = self.losses(batch)
@@ -140,76 +156,123 @@ class Task(pl.LightningModule):
     def configure_optimizers(self) -> Any:
         return self.make_optimiser(self.parameters())
 
-    @torch.no_grad()
     def mean_loss(self, data: Batch) -> float:
-        """Return the weighted loss on held-out data, and leave every layer in its mode."""
-        frozen = [layer for layer in self.modules() if not layer.training]
-        self.eval()
-        parts = [self.losses([part.to(self.device) for part in rows]) for rows in split_rows(data)]
-        self.train()
-        for layer in frozen:
-            layer.training = False
+        """Return the weighted loss on held-out data."""
+        with evaluating(self):
+            parts = [self.losses([p.to(self.device) for p in rows]) for rows in split_rows(data)]
         total = sum(float(losses @ weights) for losses, weights in parts)
         return total / float(torch.cat([weights for _, weights in parts]).sum())
 
 
 class Progress(pl.Callback):
-    """Records the learning curve, and ends on the weights with the least validation loss."""
+    """Records the learning curve, and ends on the weights with the least validation loss.
 
-    def __init__(self, task: Task, validation: Batch | None, steps: int) -> None:
-        self.history: History = []
-        self._task, self._validation, self._steps = task, validation, steps
+    Attributes:
+        logged: The latest value of each figure that the module has logged.
+        kept: Which weights training ended on, in words.
+    """
+
+    def __init__(
+        self, task: Task, validation: Batch | None, steps: int, keeps_best: bool = True
+    ) -> None:
+        self.history: list[Point] = []
+        self.logged: Point = {}
+        self.kept = "the last weights"
+        self.task, self.keeps_best = task, keeps_best
+        self._validation, self._steps, self._step = validation, steps, 0
         self._losses: list[Tensor] = []
-        self._best_loss = math.inf
+        self._rate = self._best_loss = math.inf
         self._best_weights: dict[str, Tensor] | None = None
 
-    def on_train_batch_end(self, _: Any, __: Any, outputs: Any, batch: Any, index: int) -> None:
-        self._losses.append(outputs["loss"])
-        step = index + 1
-        if step % max(1, self._steps // _CURVE_POINTS) == 0 or step == self._steps:
-            self._add_point(step)
+    def on_train_batch_start(self, trainer: pl.Trainer, *_: Any) -> None:
+        self._step += 1
+        self._rate = float(trainer.optimizers[0].param_groups[0].get("lr", math.nan))
 
-    def _add_point(self, step: int) -> None:
-        """Add a point to the learning curve, and keep the weights if they are the best so far."""
-        row = {"step": step, "train_loss": float(torch.stack(self._losses).mean())}
-        self._losses.clear()
-        if not math.isfinite(row["train_loss"]):
-            raise VdnetError(
-                f"The training loss became {row['train_loss']} by step {step}. Lower "
-                "learning_rate, or look in the network and the loss for a logarithm, a root or a "
-                "division whose argument can be zero."
-            )
-        if self._validation is not None:
-            row["validation_loss"] = self._task.mean_loss(self._validation)
-            if step >= _EARLIEST_BEST * self._steps and row["validation_loss"] < self._best_loss:
-                self._best_loss = row["validation_loss"]
-                self._best_weights = copy.deepcopy(self._task.network.state_dict())
-        self.history.append(row)
+    def on_train_batch_end(self, trainer: pl.Trainer, _: Any, outputs: Any, *__: Any) -> None:
+        if outputs and "loss" in outputs:  # Lightning has divided it among the accumulated batches.
+            self._losses.append(outputs["loss"].detach() * trainer.accumulate_grad_batches)
+        if self._is_point_due() and not trainer.is_last_batch:
+            self._add_point()
+
+    def on_train_epoch_start(self, *_: Any) -> None:
+        if self._is_point_due():  # It has waited for what was logged as the last epoch ended.
+            self._add_point()
 
     def on_train_end(self, *_: Any) -> None:
+        if not self.history or self.history[-1]["step"] < self._step:
+            self._add_point()
         if self._best_weights is not None:
-            self._task.network.load_state_dict(self._best_weights)
+            self.task.network.load_state_dict(self._best_weights)
+            self.kept = "the weights with the least validation loss in the last third of training"
+
+    def result(self, trainer: pl.Trainer) -> Fit:
+        """Return the curve, and the `training_facts` of what the trainer has really run."""
+        loss: Any = self.task.loss
+        facts = {
+            "optimiser": class_names(trainer.optimizers),
+            "loss": getattr(loss, "__name__", type(loss).__name__),
+            "kept": self.kept,
+            "patient_weights": "yes",
+        }
+        if loss is cross_entropy:
+            facts["loss"] = "binary cross-entropy"
+        if schedules := [each.scheduler for each in trainer.lr_scheduler_configs]:
+            is_ours = isinstance(schedules[0], _WarmThenCosine)
+            facts["schedule"] = (
+                "a warm-up and a cosine decay" if is_ours else class_names(schedules)
+            )
+        return Fit(self.history, facts)
+
+    def _is_point_due(self) -> bool:
+        return self._step > 0 and self._step % max(1, self._steps // _CURVE_POINTS) == 0
+
+    def _add_point(self) -> None:
+        """Add a point to the learning curve, and keep the weights if they are the best so far."""
+        step = self._step
+        point: Point = {"step": step}
+        if self._losses:
+            point["train_loss"] = loss = float(torch.stack(self._losses).mean())
+            self._losses.clear()
+            if not math.isfinite(loss):
+                raise VdnetError(
+                    f"The training loss became {loss} by step {step}. Lower learning_rate, or "
+                    "look in the network and the loss for a logarithm, a root or a division whose "
+                    "argument can be zero."
+                )
+        if self._validation is not None:
+            point["validation_loss"] = loss = self.task.mean_loss(self._validation)
+            if self.keeps_best and step >= _EARLIEST_BEST * self._steps and loss < self._best_loss:
+                self._best_loss = loss
+                self._best_weights = copy.deepcopy(self.task.network.state_dict())
+        point["learning_rate"] = self._rate
+        point |= {f"logged_{name}": value for name, value in self.logged.items()}
+        self.history.append(point)
+        report_point(point)
 
 
-def run(task: Task, batches: Batches, validation: Batch | None) -> History:
-    """Fit on the chosen device, leave the network on the CPU, and return the learning curve."""
+def run_trainer(module: pl.LightningModule, *data: Any, **options: Any) -> pl.Trainer:
+    """Fit a module to its training and any validation batches, with those `Trainer` options."""
     kind, index = current_device()
-    progress = Progress(task, validation, len(batches))
-    with quiet():
+    with quiet(_NOT_THE_USERS_CONCERN):
         trainer = pl.Trainer(
             accelerator=kind,
             devices=[index] if kind == "cuda" else 1,
-            max_epochs=1,
-            barebones=True,
-            callbacks=[progress],
             # Never a rank of a SLURM job: folds are independent, wherever they run.
             plugins=[LightningEnvironment()],
+            **options,
         )
         try:
-            trainer.fit(task, batches)
+            trainer.fit(module, *data)
         except SystemExit:
             if trainer.interrupted:  # Lightning turns Ctrl-C into an exit of its own.
                 raise KeyboardInterrupt from None
             raise
+    return trainer
+
+
+def run(task: Task, batches: Batches, validation: Batch | None) -> Fit:
+    """Fit on the chosen device, and leave the network on the CPU."""
+    progress = Progress(task, validation, len(batches))
+    trainer = run_trainer(task, batches, max_epochs=1, barebones=True, callbacks=[progress])
     task.network.cpu().eval()
-    return progress.history
+    return progress.result(trainer)

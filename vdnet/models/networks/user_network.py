@@ -10,7 +10,7 @@ import copy
 import inspect
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -24,9 +24,12 @@ from vdnet.models.networks.base import (
     UserSignalSettings,
     WindowNetwork,
 )
-from vdnet.models.networks.batches import CROP
-from vdnet.models.networks.inference import explain_errors, one_thread, quiet
+from vdnet.models.networks.batches import CROP, Batch, Batches
+from vdnet.models.networks.inference import evaluating, explain_errors, one_thread, quiet
 from vdnet.models.signal_graph import CHANNELS, LENGTH_MULTIPLE
+
+if TYPE_CHECKING:
+    from vdnet.models.networks.training import Fit, Task
 
 Build = Callable[[], nn.Module]
 
@@ -52,6 +55,13 @@ class _UserModule(Network[Any]):
         stored = self.start.provenance.get("settings", {}) if self.start else {}
         self._arguments = {**stored.get("arguments", {}), **self.settings.arguments}
         self._name, self._module_class = module_class.__name__, module_class
+        # By name, since Lightning is slow to import and comes in two packages.
+        self._is_lightning = any(c.__name__ == "LightningModule" for c in module_class.__mro__)
+        self._replaced: list[str] = []
+        if self._is_lightning:
+            from vdnet.models.networks.lightning import check_hooks
+
+            self._replaced = check_hooks(module_class, self.settings)
         try:
             inspect.signature(module_class).bind(*self.size_names, **self._arguments)
         except TypeError as error:
@@ -66,17 +76,25 @@ class _UserModule(Network[Any]):
         """Build the module and run it once, so that any lazy layers get their sizes."""
         # An argument may be a module, which must not carry what it learns into the next fit.
         network = self._module_class(*sizes, **copy.deepcopy(self._arguments))
-        with torch.no_grad():
-            network.eval()(self._sample())
-        return network.train()
+        with evaluating(network):
+            network(self._sample())
+        return network if self._is_lightning else network.train()  # Lightning keeps layers' modes.
 
     def _check(self) -> None:
         super()._check()
         settings = self._with_default_regularisation(patients=1)
         _check_module(lambda: self.build_module(settings)[0], self._sample(), self._name)
 
+    def _train(self, task: Task, batches: Batches, validation: Batch | None) -> Fit:
+        from vdnet.models.networks import lightning
+
+        if self._is_lightning:
+            return lightning.run(task, batches, validation, self.settings)
+        return super()._train(task, batches, validation)
+
     def describe(self) -> dict[str, Any]:
-        return super().describe() | {"arguments": self._arguments}
+        settings = super().describe() | {"arguments": self._arguments}
+        return {key: value for key, value in settings.items() if key not in self._replaced}
 
 
 class UserNetwork(_UserModule, WindowNetwork[UserNetworkSettings]):
