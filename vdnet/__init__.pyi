@@ -22,6 +22,7 @@ from .harness.benchmark import benchmark as benchmark
 from .harness.check_model import check_model as check_model
 from .harness.evaluate import evaluate as evaluate
 from .harness.export import export as export
+from .harness.load_examples import load_examples as load_examples
 from .harness.result import Result as Result
 from .harness.select_features import select_features as select_features
 from .harness.train import train as train

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from vdnet.cli import options
 
-EXAMPLE = "vdnet evaluate my-data/ --model shipped-unet --out scores/"
+EXAMPLE = "vdnet evaluate my-data/ --model mine.onnx --out scores/"
 
 
 def command(
@@ -25,6 +25,9 @@ def command(
     jobs: options.Jobs = None,
     recursive: options.Recursive = False,
     offset: options.Offset = None,
+    live: Annotated[
+        bool, Option("--live", help="Score the breaths of `detect --live`, and give their delay.")
+    ] = False,
     **reading: Any,
 ) -> None:
     """Score a fixed detector on a dataset."""
@@ -40,6 +43,7 @@ def command(
         min_volume_ml=min_volume,
         recursive=recursive,
         offset_s=offset,
+        live=live,
         **reading,
     )
     show(result.summary)

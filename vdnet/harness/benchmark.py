@@ -218,8 +218,9 @@ def _score(
         name: {split: fit for split, fit in by_split.items() if (split.test is None) == external}
         for name, by_split in fitted.fits.items()
     }
-    tables = tabulate(data.cases, fits)
+    tables = tabulate(data.cases, fits, config.rate)
     other_fits = external_f1(data.cases, fitted.fits) if external else None
     release_pages()
     exposure = _prior_exposure([plans[name] for name in fits], data)
-    return tables, summarise(tables, data, config.baseline, config.seed, exposure, other_fits)
+    details = exposure | {"rate": config.rate}
+    return tables, summarise(tables, data, config.baseline, config.seed, details, other_fits)

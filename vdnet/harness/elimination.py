@@ -1,7 +1,5 @@
 """Recursive feature elimination inside each training fold (the 2020 paper's Figs. 5 and 6)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +13,7 @@ from vdnet.harness.folds import Split, cases_of_patients
 from vdnet.harness.scoring.metrics import COUNTS, SCORES, count, scores, spread
 from vdnet.models.calibration import MAJORITY_THRESHOLD
 from vdnet.models.forest import ForestSettings, eliminate_features
-from vdnet.runtime.progress import track
-from vdnet.runtime.workers import Failure, run_tasks
+from vdnet.runtime.workers import run_all
 
 INPUTS: dict[str, Input] = {"features": Features()}
 
@@ -73,14 +70,11 @@ def run_elimination(
 ) -> FeatureSelection:
     """Score every step of the elimination on the test fold, with full-sized forests."""
     full = settings.model_copy(update={"ranking_trees": None})
-    done = run_tasks(_eliminate_fold, (cases, full), splits, jobs=jobs)
-    rows, kept = [], []
-    for _, result in track(done, "Eliminating features", len(splits), show=progress):
-        if isinstance(result, Failure):
-            raise result.error()
-        fold_rows, fold_kept = result
-        rows += fold_rows
-        kept += fold_kept
+    done = run_all(
+        _eliminate_fold, (cases, full), splits, "Eliminating features", jobs=jobs, progress=progress
+    )
+    rows = [row for fold_rows, _ in done for row in fold_rows]
+    kept = [columns for _, fold_kept in done for columns in fold_kept]
     return FeatureSelection(_scores_by_size(rows), _share_kept(kept), data)
 
 

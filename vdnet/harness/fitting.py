@@ -9,6 +9,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,9 +17,9 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from vdnet.errors import VdnetError
+from vdnet.errors import VdnetError, warn
 from vdnet.frontend.inputs import reads_whole_signal
-from vdnet.harness.building import build, with_values
+from vdnet.harness.building import build, harness_options, with_values
 from vdnet.harness.cases.examples import examples, family_numbers, labelled_signals
 from vdnet.harness.cases.prepare import PreparedCase, cases_for_model
 from vdnet.harness.config import Config
@@ -32,11 +33,13 @@ from vdnet.harness.prediction import (
     Training,
     apply_finder,
     finder_of,
+    scores_by_threshold,
 )
 from vdnet.harness.scoring.matching import match
 from vdnet.harness.scoring.metrics import COUNTS, count, scores
 from vdnet.harness.search import Choice, Search
-from vdnet.models.calibration import MAJORITY_THRESHOLD, Platt, TrainedModel, choose_threshold
+from vdnet.models.calibration import OperatingPoint, Platt, TrainedModel, choose_threshold
+from vdnet.models.networks import reporting_points
 from vdnet.models.protocol import Examples, Learner, Rule
 from vdnet.models.starting_weights import starting_file_of
 
@@ -80,9 +83,13 @@ def _fit_finder(
     model, began = build(task.name, task.entry), time.process_time()
     if isinstance(model, Rule):
         return _best_setting(task.name, train), Training(train_s=time.process_time() - began)
+    wish = wish_of(task.name, task.entry)
     if isinstance(model, FixedDetector):
-        finder = finder_of(model.predict, model.inputs, model.threshold)
-        return finder, Training(size_bytes=model.start.path.stat().st_size)
+        finder, facts = finder_of(model.predict, model.inputs, model.threshold), {}
+        if wish:  # It learns nothing from the training patients, so they all can validate.
+            finder.threshold, met = _wished_threshold(wish, finder, train)
+            facts = _threshold_facts(len(breaths_by_family(train)), wish, met)
+        return finder, Training(size_bytes=model.start.path.stat().st_size, facts=facts)
     trained, choice = fit_entry(task.name, task.entry, train, config, task.split.seed)
     return finder_of_trained(trained), Training(
         train_s=time.process_time() - began,
@@ -90,7 +97,40 @@ def _fit_finder(
         history=[dict(row) for row in trained.model.history],
         chosen=as_data(choice.settings) if choice else {},
         inner_f1=choice.inner_f1 if choice else None,
+        facts={
+            "calibrated": trained.platt is not None,
+            "refitted": bool(trained.validation_patients) and not trained.model.uses_validation,
+            **_threshold_facts(trained.validation_patients, wish, trained.wish_met),
+            **trained.model.training_facts,
+        },
     )
+
+
+def _threshold_facts(
+    patients: int, wish: OperatingPoint | None, met: bool | None
+) -> dict[str, Any]:
+    return {"validation_patients": patients, "wish": str(wish or ""), "wish_met": met}
+
+
+def wish_of(name: str, entry: Entry) -> OperatingPoint | None:
+    """Return the operating point that an entry asks for, if any."""
+    given = harness_options(name, entry).get("threshold")
+    return None if given is None else OperatingPoint.parse(given, f"Model '{name}': threshold")
+
+
+def _wished_threshold(
+    wish: OperatingPoint, finder: Finder, validation: list[PreparedCase]
+) -> tuple[float, bool]:
+    """Choose a threshold on validation patients, and warn if it does not give what was wished."""
+    peaks = (findings.candidates for findings in finder.in_cases(validation))
+    rows = (np.c_[part.peak_s, part.probability] for part in peaks)
+    threshold, met = wish.choose(scores_by_threshold(zip(validation, rows, strict=True)))
+    if not met:
+        warn(
+            f"No threshold gives the wished {wish} on the validation patients, so the one that "
+            "comes nearest is used."
+        )
+    return threshold, met
 
 
 def finder_of_trained(trained: TrainedModel) -> Finder:
@@ -147,9 +187,11 @@ def fit_entry(
             return _inner_f1(name, with_values(entry, point), cases, config, search.folds, seed)
 
         several_patients = len(breaths_by_family(cases)) > 1
-        choice = search.run(score, seed) if several_patients else search.without_trials()
+        with reporting_points(None):  # The trials draw no live curves.
+            choice = search.run(score, seed) if several_patients else search.without_trials()
         entry = with_values(entry, choice.settings)
-    return fit_model(partial(_new_model, name, entry, seed), cases, config, seed), choice
+    new_model = partial(_new_model, name, entry, seed)
+    return fit_model(new_model, cases, config, seed, wish_of(name, entry)), choice
 
 
 def _inner_f1(
@@ -167,35 +209,48 @@ def _inner_f1(
 
 
 def fit_model(
-    new_model: Callable[[], Learner], cases: list[PreparedCase], config: Config, seed: int
+    new_model: Callable[[], Learner],
+    cases: list[PreparedCase],
+    config: Config,
+    seed: int,
+    wish: OperatingPoint | None = None,
 ) -> TrainedModel:
-    """Fit a new model, and calibrate it.
+    """Fit a new model, calibrate it, and choose its threshold: the wished one, or that of best F1.
 
     Some patients are held out for early stopping, the calibration and the threshold. A model that
     does not use them while it trains is then fitted again on all the patients.
     """
     model = new_model()
     if reads_whole_signal(model.inputs):
-        cases = [case for case in cases if case.truth.scored_s]
+        learnable = [case for case in cases if case.truth.scored_s]
     else:
-        cases = [case for case in cases if len(case.whole.candidates)]
-    if not cases:
+        learnable = [case for case in cases if len(case.whole.candidates)]
+    if not learnable:
         raise VdnetError("The training patients have no candidate breaths to learn from.")
     calibrate = config.calibrate and model._calibrated
-    share = config.validation_share if model.uses_validation or calibrate else 0.0
-    held_out = hold_out(sorted({case.family for case in cases}), share, seed)
-    train = [case for case in cases if case.family not in held_out]
-    validation = [case for case in cases if case.family in held_out]
+    share = config.validation_share if model.uses_validation or calibrate or wish else 0.0
+    held_out = hold_out(sorted({case.family for case in learnable}), share, seed)
+    if wish and not held_out:
+        raise VdnetError(
+            "threshold is chosen on validation patients, and there are none. It needs two "
+            "training patients, and a validation_share above 0."
+        )
+    train = [case for case in learnable if case.family not in held_out]
+    validation = [case for case in learnable if case.family in held_out]
 
     _fit(model, train, validation, seed)
-    platt, threshold = None, MAJORITY_THRESHOLD
-    if calibrate and validation:
-        with _seeded(seed):
-            platt, threshold = _calibrate(model, validation)
+    trained = TrainedModel(model, validation_patients=len(held_out))
+    with _seeded(seed):
+        if calibrate and validation:
+            trained = _calibrated(trained, validation)
+        if wish:  # The breaths of a case with no candidates count as missed.
+            validation = [case for case in cases if case.family in held_out]
+            threshold, met = _wished_threshold(wish, finder_of_trained(trained), validation)
+            trained = replace(trained, threshold=threshold, wish_met=met)
     if validation and not model.uses_validation:
-        model = new_model()
-        _fit(model, cases, [], seed)
-    return TrainedModel(model, platt, threshold)
+        trained = replace(trained, model=new_model())
+        _fit(trained.model, learnable, [], seed)
+    return trained
 
 
 def _new_model(name: str, entry: Entry, seed: int) -> Learner:
@@ -227,14 +282,14 @@ def labelled_scores(finder: Finder, cases: Sequence[PreparedCase]) -> Examples:
     )
 
 
-def _calibrate(model: Learner, cases: list[PreparedCase]) -> tuple[Platt | None, float]:
+def _calibrated(trained: TrainedModel, cases: list[PreparedCase]) -> TrainedModel:
     """Fit the calibration and the threshold, if the validation cases hold both classes."""
-    validation = labelled_scores(finder_of_trained(TrainedModel(model)), cases)
-    raw = validation.inputs["score"]
+    validation = labelled_scores(finder_of_trained(trained), cases)
     if not 0 < validation.labels.sum() < len(validation):
-        return None, MAJORITY_THRESHOLD
+        return trained
+    raw = validation.inputs["score"]
     platt = Platt.fit(raw, validation)
-    return platt, choose_threshold(platt(raw), validation)
+    return replace(trained, platt=platt, threshold=choose_threshold(platt(raw), validation))
 
 
 @contextmanager

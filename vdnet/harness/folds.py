@@ -13,6 +13,8 @@ from vdnet.harness.cases.prepare import PreparedCase
 from vdnet.harness.config import Config
 
 _SHUFFLE_SPREAD = 0.25
+_MOST_EXTRA_PATIENTS = 2
+"""No fold has more than this many patients above another."""
 
 
 def check_fold_count(patients: int, folds: int) -> None:
@@ -26,10 +28,11 @@ def check_fold_count(patients: int, folds: int) -> None:
 
 
 def make_folds(sizes: Mapping[str, int], folds: int, seed: int, repeat: int = 0) -> list[list[str]]:
-    """Divide patients into groups of about equal total size.
+    """Divide patients into groups of about equal total size, and about equal number.
 
-    The largest patient goes first, and each joins the group that is smallest so far. Noise on the
-    sizes changes that order from repeat to repeat.
+    The largest patient goes first, and each joins the group with the smallest total, unless that
+    already has too many patients. One of size 0 joins the group with the fewest. Noise on the
+    sizes changes the order from repeat to repeat.
 
     Args:
         sizes: The size of each patient, such as their number of breaths.
@@ -44,9 +47,11 @@ def make_folds(sizes: Mapping[str, int], folds: int, seed: int, repeat: int = 0)
     members: list[list[str]] = [[] for _ in range(folds)]
     loads = np.zeros(folds)
     for index in np.argsort(noisy_sizes)[::-1]:
-        lightest = int(loads.argmin())
+        size, counts = sizes[patients[index]], np.array([len(fold) for fold in members])
+        has_room = counts < counts.min() + (_MOST_EXTRA_PATIENTS if size else 1)
+        lightest = int(np.where(has_room, loads, np.inf).argmin())
         members[lightest].append(patients[index])
-        loads[lightest] += sizes[patients[index]] + 1e-3
+        loads[lightest] += size + 1e-3
     return [sorted(fold) for fold in members]
 
 

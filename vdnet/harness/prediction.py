@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy.special import expit
 
 from vdnet.detector.live import LiveReader
 from vdnet.detector.rates import Findings
@@ -18,6 +20,7 @@ from vdnet.frontend.whole_signal import breathing_band, measure_peaks, predict_p
 from vdnet.harness.cases.analyser import FRONT_END, AnalysedSpan
 from vdnet.harness.cases.examples import examples
 from vdnet.harness.cases.prepare import PreparedCase
+from vdnet.harness.scoring.metrics import COUNTS, count, scores
 from vdnet.models.protocol import Examples
 from vdnet.recording import Floats, Recording
 from vdnet.runtime.workers import Failure
@@ -27,6 +30,8 @@ CLASSIFIER, WHOLE_SIGNAL, RULE = "classifier", "whole signal", "rule"
 Predict = Callable[[Arrays], Floats]
 Diagnose = Callable[[Examples], dict[str, float]]
 _SPANS_AT_ONCE = 400
+_THRESHOLDS = np.r_[0, expit(np.arange(-55.5, 56) / 8).round(5)]
+"""They are closer together near 0 and 1, and none is a round share of a forest's votes."""
 
 
 class Finder(ABC):
@@ -36,11 +41,13 @@ class Finder(ABC):
         kind: What reports call this kind of model.
         threshold: The least score at which it accepts a peak.
         prepared_parts: The keys in `seconds_per_hour` of the work that was done for it beforehand.
+        own_candidates: Whether it scores peaks of its own, in place of a front end's candidates.
     """
 
     kind: str
     threshold: float
     prepared_parts: Sequence[object] = ()
+    own_candidates = False
 
     @abstractmethod
     def in_spans(self, spans: Sequence[AnalysedSpan]) -> Iterator[Findings]:
@@ -73,9 +80,9 @@ class CandidateFinder(Finder):
     def in_spans(self, spans: Sequence[AnalysedSpan]) -> Iterator[Findings]:
         for first in range(0, len(spans), _SPANS_AT_ONCE):
             batch = spans[first : first + _SPANS_AT_ONCE]
-            scores = self._predict(stack_inputs(self._inputs, [span.inputs for span in batch]))
+            joined = self._predict(stack_inputs(self._inputs, [span.inputs for span in batch]))
             ends = np.cumsum([len(span.candidates) for span in batch])
-            for span, part in zip(batch, np.split(scores.astype(float), ends[:-1]), strict=True):
+            for span, part in zip(batch, np.split(joined.astype(float), ends[:-1]), strict=True):
                 candidates = replace(span.candidates, probability=part)
                 yield Findings(candidates, part >= self.threshold, span.unusable_s, span.signal)
 
@@ -88,7 +95,7 @@ class CandidateFinder(Finder):
 class SignalFinder(Finder):
     """A model that reads the whole signal, and finds its own peaks."""
 
-    kind = WHOLE_SIGNAL
+    kind, own_candidates = WHOLE_SIGNAL, True
 
     def __init__(self, predict: Predict, threshold: float) -> None:
         self.threshold = threshold
@@ -107,9 +114,9 @@ class SignalFinder(Finder):
             yield self._measure(case.whole, peaks[case.truth.is_scored(peaks[:, 0])])
 
     def _measure(self, span: AnalysedSpan, peaks: Floats) -> Findings:
-        waveform, (peak_s, scores) = self._waveform(span.whole_signal()), peaks.T
-        accepted = scores >= self.threshold
-        candidates = measure_peaks(waveform, peak_s, scores, accepted)
+        waveform, (peak_s, score) = self._waveform(span.whole_signal()), peaks.T
+        accepted = score >= self.threshold
+        candidates = measure_peaks(waveform, peak_s, score, accepted)
         return Findings(candidates, accepted, span.unusable_s, waveform)
 
 
@@ -154,6 +161,7 @@ class Training:
         history: The losses during training.
         chosen: The settings that a search chose.
         inner_f1: The F1 of those settings among the training patients.
+        facts: What else a report says of it, by the name of a column of the table of fits.
     """
 
     train_s: float = 0.0
@@ -161,6 +169,7 @@ class Training:
     history: list[dict[str, float]] = field(default_factory=list)
     chosen: dict[str, Any] = field(default_factory=dict)
     inner_f1: float | None = None
+    facts: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -170,11 +179,12 @@ class FoldResult(Training):
     Attributes:
         kind: What reports call this kind of model.
         threshold: The least score at which a peak is accepted.
+        own_candidates: As in `Finder`.
         peaks: The time and the score of each peak that it considered in the test cases.
         external_peaks: The same in the external dataset. The first repeat's folds are applied to
             it, to show how much fits differ there.
         qualities: The end and the quality of each minute of the test cases.
-        rates: The time and the rate of each live reading. The rate is NaN if it was withheld.
+        rates: The time, the rate and the median rate of each live reading. NaN is withheld.
         detect_s_per_hour: The CPU seconds that detection takes for an hour of signal.
         diagnostics: The figures that the model reports about itself.
         warnings: What any code warned of during the fold.
@@ -182,6 +192,7 @@ class FoldResult(Training):
 
     kind: str
     threshold: float
+    own_candidates: bool
     peaks: Floats
     external_peaks: Floats
     qualities: Floats
@@ -205,6 +216,25 @@ def peak_rows(cases: Sequence[PreparedCase], found: Sequence[Findings]) -> Float
     return np.concatenate([np.empty((0, 3)), *parts])
 
 
+def scores_by_threshold(parts: Iterable[tuple[PreparedCase, Floats]]) -> pd.DataFrame:
+    """Tabulate each patient's Se, PPV and F1 at many thresholds.
+
+    Args:
+        parts: Cases, each with the rows of `peak_s` and score that a model found in it.
+    """
+    totals: dict[str, Any] = {}
+    for case, peaks in parts:
+        accepted = peaks[:, 1] >= _THRESHOLDS[:, None]
+        # Thresholds that accept the same peaks need only one matching.
+        _, firsts, repeated = np.unique(accepted.sum(1), return_index=True, return_inverse=True)
+        counts = np.array([count(peaks[accepted[at], 0], case.reference) for at in firsts])
+        totals[case.patient] = totals.get(case.patient, 0) + counts[repeated]
+    keys = ["patient", "threshold"]
+    index = pd.MultiIndex.from_product([list(totals), _THRESHOLDS], names=keys)
+    table = pd.DataFrame(np.concatenate(list(totals.values())), index, COUNTS)
+    return scores(table.reset_index(), keys)
+
+
 def _qualities(case: PreparedCase, findings: Findings) -> Iterator[tuple[float, ...]]:
     if findings.waveform is not None:  # Without one, nothing judges the minutes.
         for reading in findings.read_minutes(case.whole.span_s):
@@ -216,7 +246,8 @@ def _live_rates(finder: Finder, case: PreparedCase) -> Iterator[tuple[float | No
     minutes, reader = list(case.minutes), LiveReader()
     for minute, findings in zip(minutes, finder.in_spans(minutes), strict=False):
         end_s = minute.span_s[1]
-        yield case.number, end_s, reader.read(end_s, findings).rate_per_min
+        reading = reader.read(end_s, findings)
+        yield case.number, end_s, reading.rate_per_min, reading.median_rate_per_min
 
 
 def apply_finder(
@@ -249,10 +280,11 @@ def apply_finder(
         **vars(training),
         kind=finder.kind,
         threshold=finder.threshold,
+        own_candidates=finder.own_candidates,
         peaks=peak_rows(test, found),
         external_peaks=peak_rows(external, list(finder.in_cases(external))),
         qualities=np.array(qualities, float).reshape(-1, 3),
-        rates=np.array(rates, float).reshape(-1, 3),
+        rates=np.array(rates, float).reshape(-1, 4),
         detect_s_per_hour=cost + float(np.median(prepared)),
         diagnostics=finder.diagnose(test),
     )

@@ -5,27 +5,29 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from vdnet.detector.rates import MINUTE_S, median_rate
+from vdnet.detector.rates import MINUTE_S, counted_rate, median_rate
 from vdnet.harness.building import display_name
 from vdnet.harness.cases.prepare import PreparedCase
 from vdnet.harness.folds import Split
-from vdnet.harness.prediction import WHOLE_SIGNAL, FoldResult, rows_of
+from vdnet.harness.prediction import FoldResult, rows_of, scores_by_threshold
 from vdnet.harness.scoring.matching import match
 from vdnet.harness.scoring.metrics import COUNTS, count, phase_counts, scores, volume_counts
-from vdnet.recording import Floats, covered_s, inside
+from vdnet.recording import Floats, Reference, covered_s, inside
 
 Fits = Mapping[str, Mapping[Split, FoldResult]]
 """Each model's fit on each split."""
 Row = tuple[Any, ...]
+Rate = Literal["count", "median"]
+"""Which rate is scored: the breaths per minute, or the 2020 paper's from the median interval."""
 
 _FIT = ["model", "repeat", "fold"]
 _CASE = ["model", "repeat", "patient", "interval"]
-_CURVE = ["step", "train_loss", "validation_loss"]
+_OUTCOMES = pd.CategoricalDtype(COUNTS)
 _COLUMNS = {
     "intervals": [*_CASE, *COUNTS],
     "phases": [*_CASE, "phase", *COUNTS],
@@ -34,8 +36,6 @@ _COLUMNS = {
     "rates": ["model", "patient", "interval", "time_s", "reference_per_min", "rate_per_min"],
     "minutes": ["model", "patient", "interval", "end_s", "quality", "errors"],
     "tested": ["repeat", "fold", "patient", "family"],
-    "fits": [*_FIT, "threshold", "train_s", "detect_s_per_hour", "size_bytes", "kind"],
-    "curves": [*_FIT, *_CURVE],
     "diagnostics": [*_FIT, "name", "value"],
     "choices": [*_FIT, "setting", "value", "inner_f1"],
     "own_candidates": ["model", "patient", *COUNTS],
@@ -56,11 +56,13 @@ class Tables:
             or one with another front end.
         groups: Each case's subgroups.
         predictions: Every candidate of a test patient, and each rule's detections.
+        events: Every true detection, false detection and missed breath.
+        tradeoff: The mean Se and PPV over patients at many thresholds, in the first repeat.
         episodes: The true and the detected rate of each whole case.
         rates: The true and the detected rate of each live reading, in the first repeat.
         minutes: The signal quality and errors of each mostly scored minute, in the first repeat.
         tested: Which fold tested each patient.
-        fits: Each fit's threshold and costs, and its kind of model.
+        fits: Each fit's threshold and costs, its kind of model, and how it was trained.
         curves: The losses during training.
         diagnostics: The figures that a model reports about itself.
         choices: What each fold's search chose.
@@ -74,6 +76,8 @@ class Tables:
     own_candidates: pd.DataFrame
     groups: pd.DataFrame
     predictions: pd.DataFrame
+    events: pd.DataFrame
+    tradeoff: pd.DataFrame
     episodes: pd.DataFrame
     rates: pd.DataFrame
     minutes: pd.DataFrame
@@ -109,17 +113,22 @@ def errors_s(peak_s: Floats, case: PreparedCase) -> tuple[Floats, Floats]:
     return peak_s[matched < 0], np.delete(case.reference.peak_s, matched[matched >= 0])
 
 
-def _episode_rates(peak_s: Floats, case: PreparedCase) -> tuple[float, float] | None:
+def _episode_rates(peak_s: Floats, case: PreparedCase, rate: Rate) -> tuple[float, float] | None:
     """Return a case's true and detected rate (Alonso et al. 2014, 3.5), if it has a true one."""
-    truth, found = (
-        median_rate(times_s, case.whole.unusable_s) if len(times_s) > 1 else None
-        for times_s in (case.reference.peak_s, peak_s)
-    )
+    unusable_s, scored_s = case.whole.unusable_s, case.truth.scored_s
+    if rate == "count":
+        truth = len(case.reference) * MINUTE_S / scored_s if scored_s else None
+        found = counted_rate(peak_s, unusable_s, case.whole.span_s)
+    else:
+        truth, found = (
+            median_rate(times_s, unusable_s) if len(times_s) > 1 else None
+            for times_s in (case.reference.peak_s, peak_s)
+        )
     return None if truth is None else (truth, found or 0.0)
 
 
 def _case_rows(
-    name: str, split: Split, fit: FoldResult, case: PreparedCase
+    name: str, split: Split, fit: FoldResult, case: PreparedCase, rate: Rate
 ) -> Iterator[tuple[str, Row]]:
     """Yield the rows that one test case adds, each with the name of its table."""
     key, peak_s = (name, split.repeat, case.patient, case.number), _breaths_s(fit, case)
@@ -129,14 +138,15 @@ def _case_rows(
         yield "phases", (*key, *phase)
     for volume in volume_counts(peak_s, case.reference):
         yield "volumes", (*key, *volume)
-    if rates := _episode_rates(peak_s, case):
+    if rates := _episode_rates(peak_s, case, rate):
         yield "episodes", (*key, *rates)
     for minute in _errors_by_minute(peak_s, rows_of(case, fit.qualities), case):
         yield "minutes", (name, case.patient, case.number, *minute)
-    for end_s, rate in rows_of(case, fit.rates):
-        if (truth := _true_rate(case, end_s)) is not None:
-            yield "rates", (name, case.patient, case.number, end_s, truth, rate)
-    if split.repeat == 0 and (fit.kind == WHOLE_SIGNAL or name in case.other_frontends):
+    for end_s, counted, median in rows_of(case, fit.rates):
+        if (truth := true_rate(case.truth.all_breaths, end_s, rate)) is not None:
+            shown = counted if rate == "count" else median
+            yield "rates", (name, case.patient, case.number, end_s, truth, shown)
+    if split.repeat == 0 and (fit.own_candidates or name in case.other_frontends):
         all_s = rows_of(case, fit.peaks)[:, 0]
         yield "own_candidates", (name, case.patient, *count(all_s, case.reference))
 
@@ -151,26 +161,73 @@ def _errors_by_minute(peak_s: Floats, qualities: Floats, case: PreparedCase) -> 
             yield end_s, quality, last - first
 
 
-def _true_rate(case: PreparedCase, end_s: float) -> float | None:
-    """Return the true rate of the minute before `end_s`, or None if it is not wholly labelled."""
-    reference, span_s = case.truth.all_breaths, (end_s - MINUTE_S, end_s)
+def true_rate(reference: Reference, end_s: float, rate: Rate = "count") -> float | None:
+    """Count the true breaths in the minute before `end_s`. None if it is not wholly labelled."""
+    span_s = end_s - MINUTE_S, end_s
     if covered_s(reference.unscored_s, *span_s):
         return None
     true_s = reference.peak_s[inside(reference.peak_s, np.array(span_s))]
-    return median_rate(true_s, reference.unscored_s)
+    return len(true_s) if rate == "count" else median_rate(true_s, reference.unscored_s)
 
 
 def _fit_rows(name: str, split: Split, fit: FoldResult) -> Iterator[tuple[str, Row]]:
     """Yield the rows that describe a fit itself, each with the name of its table."""
     key = name, split.repeat, split.fold
-    costs = fit.train_s, fit.detect_s_per_hour, fit.size_bytes
-    yield "fits", (*key, fit.threshold, *costs, fit.kind)
     for setting, value in fit.chosen.items():
         yield "choices", (*key, setting, display_name(value), fit.inner_f1)
-    for point in fit.history:
-        yield "curves", (*key, *map(point.get, _CURVE))
     for figure in fit.diagnostics.items():
         yield "diagnostics", (*key, *figure)
+
+
+def _fits_and_curves(fits: Fits) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Tabulate the full-sized fits and their histories, whose columns depend on the models."""
+    columns = ["threshold", "train_s", "detect_s_per_hour", "size_bytes", "kind"]
+    unfitted = {
+        "calibrated": False,
+        "refitted": False,
+        "validation_patients": 0,
+        "wish": "",
+        "wish_met": None,
+    }
+    rows, points = [], []
+    for name, split, fit in _each_fit(fits):
+        if not split.size:
+            key = dict(zip(_FIT, (name, split.repeat, split.fold), strict=True))
+            rows.append(key | {c: getattr(fit, c) for c in columns} | unfitted | fit.facts)
+            points += [key | point for point in fit.history]
+    logged = dict.fromkeys(chain(_FIT, ["step", "train_loss", "validation_loss"], *points))
+    return pd.DataFrame(rows), pd.DataFrame(points, columns=list(logged))
+
+
+def _tradeoff(cases: list[PreparedCase], fits: Fits) -> Iterator[Row]:
+    """Yield each model's mean Se and PPV at many thresholds, in the first repeat."""
+    for name, by_split in fits.items():
+        parts = (
+            (case, rows_of(case, fit.peaks))
+            for split, fit in by_split.items()
+            if split.is_scored_live
+            for case in split.test_cases(cases, external=cases)
+        )
+        means = scores_by_threshold(parts).groupby("threshold")[["se", "ppv"]].mean()
+        yield from ((name, *row) for row in means.itertuples())
+
+
+def _events(name: str, split: Split, fit: FoldResult, test: list[PreparedCase]) -> pd.DataFrame:
+    """Tabulate one fit's detections at their own times, and its missed breaths at the true ones."""
+    parts = []
+    for case in test:
+        peak_s = _breaths_s(fit, case)
+        matched = match(peak_s, case.reference)
+        missed_s = np.delete(case.reference.peak_s, matched[matched >= 0])
+        time_s, outcome = np.r_[peak_s, missed_s], np.r_[matched < 0, np.full(len(missed_s), 2)]
+        parts.append(np.c_[np.full(len(time_s), case.number), time_s, outcome][time_s.argsort()])
+    number, time_s, outcome = np.concatenate(parts).T
+    columns = {
+        "interval": number.astype(np.int32),
+        "time_s": time_s,
+        "outcome": pd.Categorical.from_codes(outcome.astype(int), dtype=_OUTCOMES),
+    }
+    return pd.DataFrame({"model": name, "repeat": split.repeat, **columns})
 
 
 def _predictions(
@@ -189,9 +246,9 @@ def _predictions(
     return pd.DataFrame({"model": name, "repeat": split.repeat, "fold": split.fold, **columns})
 
 
-def _with_names(table: pd.DataFrame, cases: list[PreparedCase]) -> pd.DataFrame:
-    """Add each row's patient and recording before its `interval`, as categories to save memory."""
-    named = table.astype({"model": "category"})
+def _with_names(parts: list[pd.DataFrame], cases: list[PreparedCase]) -> pd.DataFrame:
+    """Join tables, and add each row's patient and recording, as categories to save memory."""
+    named = pd.concat(parts, ignore_index=True).astype({"model": "category"})
     position = np.searchsorted([case.number for case in cases], named["interval"])
     for column, names in (
         ("patient", [case.patient for case in cases]),
@@ -235,10 +292,10 @@ def by_family(counts: pd.DataFrame) -> pd.DataFrame:
     return f1.rename_axis(["repeat", "fold", "patient"])
 
 
-def tabulate(cases: list[PreparedCase], fits: Fits) -> Tables:
+def tabulate(cases: list[PreparedCase], fits: Fits, rate: Rate = "count") -> Tables:
     """Score each fit on those of `cases` that its split tests."""
     rows: dict[str, list[Row]] = {table: [] for table in _COLUMNS}
-    predictions = []
+    predictions, events = [], []
     for name, split, fit in _each_fit(fits):
         test = split.test_cases(cases, external=cases)
         if split.size:
@@ -246,15 +303,21 @@ def tabulate(cases: list[PreparedCase], fits: Fits) -> Tables:
             rows["sizes"] += [(name, split.size, split.repeat, split.fold, *row) for row in counts]
         else:
             predictions.append(_predictions(name, split, fit, test))
-            by_case = (_case_rows(name, split, fit, case) for case in test)
+            events.append(_events(name, split, fit, test))
+            by_case = (_case_rows(name, split, fit, case, rate) for case in test)
             for table, row in chain(_fit_rows(name, split, fit), *by_case):
                 rows[table].append(row)
     rows["tested"] = list(dict.fromkeys(rows["tested"]))
     groups = [(case.number, *group) for case in cases for group in case.origin.groups.items()]
     offered = [(c.patient, *count(c.whole.candidates.peak_s, c.reference)) for c in cases]
+    fits_table, curves = _fits_and_curves(fits)
     return Tables(
         candidates=pd.DataFrame(offered, columns=["patient", *COUNTS]),
         groups=pd.DataFrame(groups, columns=["interval", "column", "value"]),
-        predictions=_with_names(pd.concat(predictions, ignore_index=True), cases),
+        predictions=_with_names(predictions, cases),
+        events=_with_names(events, cases).drop(columns="interval"),
+        tradeoff=pd.DataFrame(_tradeoff(cases, fits), columns=["model", "threshold", "se", "ppv"]),
+        fits=fits_table,
+        curves=curves,
         **{table: pd.DataFrame(rows[table], columns=names) for table, names in _COLUMNS.items()},
     )

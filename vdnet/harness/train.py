@@ -14,7 +14,7 @@ from vdnet.dataset import Dataset
 from vdnet.detector.detector import TASK, Detector
 from vdnet.detector.file import write_model
 from vdnet.detector.pipeline import Header, Pipeline
-from vdnet.errors import VdnetError
+from vdnet.errors import ModelWarnings, VdnetError
 from vdnet.frontend.inputs import Arrays, reads_whole_signal
 from vdnet.harness.building import build, with_values
 from vdnet.harness.cases.examples import sample_inputs
@@ -22,7 +22,7 @@ from vdnet.harness.cases.fingerprints import fingerprint_entries
 from vdnet.harness.cases.prepare import PreparedCase, describe_data
 from vdnet.harness.config import Config, config_files, load_config
 from vdnet.harness.entries import Entry, as_data
-from vdnet.harness.fitting import fit_entry
+from vdnet.harness.fitting import fit_entry, wish_of
 from vdnet.harness.fixed_detector import FixedDetector
 from vdnet.harness.model_code import model_code
 from vdnet.harness.run_folder import versions
@@ -53,6 +53,8 @@ class TrainedDetector(Detector):
             path: The file to write, usually ending in `.onnx`.
             overwrite: Whether to replace an existing file.
         """
+        if path is None:
+            raise VdnetError("save needs the path of the file to write, as in save('best.onnx').")
         with claim_file(path, overwrite, self._inputs):
             graph, predict = self._trained.to_onnx(), self._pipeline.predict
             metadata = self._pipeline.header.model_dump(mode="json")
@@ -71,7 +73,10 @@ def checked_classifier(name: str, config: Config, saving: bool) -> Learner:
             f"'{name}' is a detector file already. To go on training it, give cnn the setting init."
         )
     if saving and not model.exportable:
-        raise VdnetError(f"'{name}' cannot be written as ONNX. Give its class a to_onnx method.")
+        raise VdnetError(
+            f"'{name}' cannot be written as ONNX. A class of your own needs a to_onnx method, and "
+            "an estimator must be one that skl2onnx converts."
+        )
     if uses_device(model):
         require_device(config.device)
     return model
@@ -129,8 +134,9 @@ def fit_detector(
     whole_signal = reads_whole_signal(checked_classifier(name, config, saving=False).inputs)
     if not whole_signal:
         _check_both_classes(cases)
-    with one_core(), training_on(config.device):
+    with one_core(), training_on(config.device), ModelWarnings.catch() as caught:
         trained, choice = fit_entry(name, config.models[name], cases, config, config.seed)
+    ModelWarnings().show(name, caught)
     model, start = trained.model, starting_file_of(trained.model)
     fingerprints = [case.origin.fingerprint for case in cases if case.usable]
     provenance = {
@@ -142,6 +148,12 @@ def fit_detector(
         "versions": versions(),
         **fingerprint_entries(fingerprints, start.provenance if start else None),
     }
+    if wish := wish_of(name, config.models[name]):
+        provenance["operating_point"] = {
+            **wish.model_dump(exclude_none=True),
+            "met": trained.wish_met,
+            "validation_patients": trained.validation_patients,
+        }
     header = Header(
         frontend=None if whole_signal else config.frontend_of(name),
         inputs=dict(model.inputs),
@@ -207,6 +219,8 @@ def train(
     Returns:
         The detector, ready for `vdnet.detect`. Its `save` writes the detector file.
     """
+    if model is None:
+        raise VdnetError("train needs a model, such as model='cnn'.")
     resolved = load_config(config, settings, model, seed=seed, device=device)
     name = _only_model(resolved)
     source = DataRef(data, Reading(fs, channel, co2_channel, invert), recursive, offset_s)

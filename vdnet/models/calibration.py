@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from pydantic import Field, model_validator
 from scipy.optimize import minimize
 from scipy.special import expit, log_expit, logit, stdtrit
 
@@ -13,9 +14,11 @@ from vdnet.errors import VdnetError
 from vdnet.frontend.inputs import Arrays
 from vdnet.models.protocol import Classifier, Examples, Learner, SignalModel
 from vdnet.recording import Floats
+from vdnet.settings import Settings
 
 if TYPE_CHECKING:
     import onnx
+    import pandas as pd
 
     from vdnet.models.graphs import Step
 
@@ -97,6 +100,43 @@ def choose_threshold(probability: Floats, validation: Examples) -> float:
     return float(as_good[np.abs(as_good - 0.5).argmin()])
 
 
+class OperatingPoint(Settings):
+    """A wish for a least PPV or a least Se. Both are means over patients, as in every report."""
+
+    ppv: float | None = Field(default=None, gt=0, le=1, strict=True)
+    se: float | None = Field(default=None, gt=0, le=1, strict=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_one_wish(cls, given: object) -> object:
+        if not isinstance(given, dict) or len(given) != 1 or None in given.values():
+            raise ValueError("give one wish, as in {ppv: 0.95} or {se: 0.95}")
+        return given
+
+    def __str__(self) -> str:
+        return f"ppv {self.ppv:g}" if self.ppv else f"se {self.se:g}"
+
+    def choose(self, scores: pd.DataFrame) -> tuple[float, bool]:
+        """Return the threshold that meets the wish or comes nearest to it, and whether it is met.
+
+        A threshold that only just meets the wish on a few patients usually misses it on others. So
+        it must be met by a margin of one standard error, or by as much of that as can be had.
+
+        Args:
+            scores: The `se` and `ppv` of each `threshold` and validation `patient`.
+        """
+        wished, other, level = ("ppv", "se", self.ppv) if self.ppv else ("se", "ppv", self.se)
+        by_threshold = scores.groupby("threshold")
+        means = by_threshold.mean().fillna(0)
+        met = means[wished] >= level
+        if met.any():
+            reached = (means[wished] - by_threshold[wished].sem().fillna(0))[met].clip(upper=level)
+        else:
+            reached = means[wished]
+        best = reached.index[reached == reached.max()]
+        return float(means.loc[best, other].idxmax()), bool(met.any())
+
+
 def _checked_scores(classifier: Classifier, inputs: Arrays) -> Floats:
     """Run `predict` on any number of candidates, and raise unless it gives probabilities."""
     count = len(next(iter(inputs.values())))
@@ -111,11 +151,18 @@ def _checked_scores(classifier: Classifier, inputs: Arrays) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class TrainedModel:
-    """A fitted model with its calibration and threshold."""
+    """A fitted model with its calibration and threshold.
+
+    Attributes:
+        validation_patients: How many patients were held out while it was first fitted.
+        wish_met: Whether the threshold gives a wished `OperatingPoint` on them, if there is one.
+    """
 
     model: Learner
     platt: Platt | None = None
     threshold: float = MAJORITY_THRESHOLD
+    validation_patients: int = 0
+    wish_met: bool | None = None
 
     def predict(self, inputs: Arrays) -> Floats:
         """Return what its graph would give: each candidate's calibrated probability.

@@ -82,6 +82,9 @@ class Learner:
     history: Sequence[Mapping[str, float]] = ()
     """The learning curve of the last fit: rows of `step`, `train_loss` and `validation_loss`."""
 
+    training_facts: Mapping[str, str] = {}
+    """What the last fit did, in words for a report, such as its `optimiser`."""
+
     def to_onnx(self) -> onnx.ModelProto:
         """Return a graph from `inputs`, by name, to one float32 probability for each candidate."""
         raise VdnetError(f"{type(self).__name__} has no to_onnx method, so it cannot be exported.")

@@ -63,6 +63,7 @@ class Truth:
         unscored_s: The spans that lie outside the case, or have no usable signal or reference.
         scored_s: How many seconds are scored.
         unscored_breaths: How many true breaths lie in the case, but in unscored time.
+        unlabelled_breaths: How many of those lie where the signal is usable.
         small_breaths: How many true breaths lie in scored time, but are under the least volume.
         phases: When there are chest compressions, if that was asked for.
     """
@@ -72,6 +73,7 @@ class Truth:
     unscored_s: Floats
     scored_s: float
     unscored_breaths: int
+    unlabelled_breaths: int
     small_breaths: int
     phases: Phases | None
 
@@ -184,19 +186,22 @@ def _interval_s(case: Case) -> tuple[float, float]:
     return start_s, end_s
 
 
-def _truth(case: Case, unusable_s: Floats, small: Bools, phases: Phases | None) -> Truth:
-    """Score what lies in the case's interval, but outside `unusable_s`."""
+def _truth(case: Case, faults_s: Floats, small: Bools, phases: Phases | None) -> Truth:
+    """Score what lies in the case's interval, in time with both a usable signal and a reference."""
+    unusable_s = merge_spans(np.r_[faults_s, case.reference.unscored_s])
     start_s, end_s = _interval_s(case)
     outside_s = np.array([[-np.inf, start_s], [end_s, np.inf]])
     unscored_s = merge_spans(np.concatenate([outside_s, unusable_s]))
     in_interval = ~inside(case.reference.peak_s, outside_s)
     in_scored_time = ~inside(case.reference.peak_s, unscored_s)
+    lost = in_interval & ~in_scored_time
     return Truth(
         all_breaths=case.reference,
         counted=in_scored_time & ~small,
         unscored_s=unscored_s,
         scored_s=end_s - start_s - covered_s(unusable_s, start_s, end_s),
-        unscored_breaths=int((in_interval & ~in_scored_time).sum()),
+        unscored_breaths=int(lost.sum()),
+        unlabelled_breaths=int((lost & ~inside(case.reference.peak_s, faults_s)).sum()),
         small_breaths=int((in_scored_time & small).sum()),
         phases=phases,
     )
@@ -222,10 +227,10 @@ def _prepare_case(
     required: Requirements,
 ) -> PreparedCase:
     """Cut a case from its recording's analyses: the main front end's, and then the others'."""
-    recording, span_s = case.recording, _interval_s(case)
-    unusable_s = merge_spans(np.r_[analysers[0].whole.unusable_s, case.reference.unscored_s])
+    recording, span_s, faults_s = case.recording, _interval_s(case), analysers[0].whole.unusable_s
+    unusable_s = merge_spans(np.r_[faults_s, case.reference.unscored_s])
     small = too_small(case.reference, required.min_volume_ml)
-    truth, digest = _truth(case, unusable_s, small, phases), _digest(case, span_s, small)
+    truth, digest = _truth(case, faults_s, small, phases), _digest(case, span_s, small)
     (whole, minutes), *others = (
         (
             replace(_scored_part(analyser.whole, truth), span_s=span_s, unusable_s=unusable_s),
@@ -322,5 +327,6 @@ def describe_data(dataset: Dataset, cases: list[PreparedCase]) -> dict[str, obje
         "minutes": round(sum(case.truth.scored_s for case in usable) / 60, 1),
         "ventilations": sum(len(case.reference) for case in cases),
         "unscored_ventilations": sum(case.truth.unscored_breaths for case in cases),
+        "unlabelled_ventilations": sum(case.truth.unlabelled_breaths for case in cases),
         "detector_labelled_patients": len({c.patient for c in usable if c.reference.from_detector}),
     }
