@@ -21,6 +21,7 @@ import typer
 from vdnet.cli.help import Command, Group
 from vdnet.cli.options import with_reading_options
 from vdnet.errors import VdnetError, VdnetWarning
+from vdnet.runtime.temporary import remove_abandoned_folders
 from vdnet.version import __version__
 
 COMMANDS = (
@@ -85,9 +86,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command and exit: 0 on success, 2 on bad input, 1 on any other failure."""
     words = list(sys.argv[1:] if arguments is None else arguments)
     debug = "--debug" in words
-    for stream in (sys.stdout, sys.stderr):
+    # Results are UTF-8, as in a file. Messages are for the terminal, and keep its encoding.
+    for stream, encoding in (sys.stdout, "utf-8"), (sys.stderr, None):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
     with warnings.catch_warnings():
         if not debug:
             warnings.simplefilter("ignore")
@@ -123,6 +125,7 @@ def program() -> None:
             signal.signal(number, interrupt)
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
+        remove_abandoned_folders()
         main()
     finally:
         gc.freeze()  # Spares the collection at exit.
