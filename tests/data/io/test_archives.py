@@ -1,3 +1,4 @@
+import errno
 import gzip
 import io
 import subprocess
@@ -6,12 +7,14 @@ import tarfile
 import tempfile
 import zipfile
 import zlib
+from functools import partial
 
 import numpy as np
 import openpyxl
 import pytest
 
 from vdnet import VdnetError, VdnetWarning, read
+from vdnet.data.datasets.opening import open_dataset
 from vdnet.data.io import find_recordings
 from vdnet.data.io.archives import path_in_archive, unpacked
 from vdnet.data.io.folder import as_folder
@@ -116,6 +119,40 @@ def test_a_failure_in_a_worker_names_the_archive(save):
     files = find_recordings(as_folder(path))
     results = dict(run_tasks(lambda _, file: read(file), None, files, jobs=2))
     assert results[0].message.startswith(f"{path / 'a.csv'}: ")
+
+
+def test_names_in_utf8_without_their_flag(save):
+    content = zipped({"Fall_XX1.csv": TABLE, "Fall_Y2.csv": TABLE})
+    path = save(content.replace(b"XX", "Ü".encode()).replace(b"_Y", "_Ö".encode("cp437")), "a.zip")
+    assert sorted(file.name for file in unpacked(path).iterdir()) == ["Fall_Ö2.csv", "Fall_Ü1.csv"]
+
+
+def test_an_archive_is_unpacked_once_for_all_rows_and_again_when_it_changes(save, scratch):
+    members = {"study/a.csv": TABLE, "study/Mu\u0308ller.csv": TABLE, "r.csv": "peak_s\n0.1\n"}
+    path = save(zipped(members), "s.zip")
+    rows = "patient,recording,reference\n1,s.zip/study/a.csv,s.zip/r.csv\n"
+    manifest = save(rows + "2,s.zip/Study/Müller.csv,s.zip/r.csv\n", "dataset.csv")
+    sources = open_dataset(manifest).sources
+    loaded = dict(run_tasks(lambda _, source: source.load(), None, sources, jobs=2))
+    assert [loaded[at][0].reference.peak_s.tolist() for at in (0, 1)] == [[0.1], [0.1]]
+    assert read(path / "study/a.csv").impedance[-1] == 3
+    assert len(list(scratch.glob("vdnet-*"))) == 1
+    save(zipped({"study/a.csv": TABLE + "0.3,7\n"}), "s.zip")
+    assert read(path / "study/a.csv").impedance[-1] == 7
+    with pytest.raises(VdnetError, match=r"cannot find 's\.zip/r\.csv' \(line 2\)"):
+        open_dataset(manifest)
+
+
+def test_a_full_temporary_folder_is_named_and_drops_no_patient(save, scratch, monkeypatch):
+    def fill(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    path = save(zipped({"a.csv": TABLE}), "a.zip")
+    monkeypatch.setattr("shutil.copyfileobj", fill)
+    for action in partial(read, path), partial(open_dataset, path.parent):
+        with pytest.raises(VdnetError, match=r"^The temporary folder .* is too full.*TMPDIR"):
+            action()
+    assert not list(scratch.iterdir())
 
 
 def test_absolute_names_and_links_stay_inside(save, tmp_path):

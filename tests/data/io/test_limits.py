@@ -108,3 +108,16 @@ def test_running_out_of_memory_is_no_damage(save, monkeypatch):
 
     monkeypatch.setattr("numpy.loadtxt", exhaust)
     refused(save("time_s,tti\n0,1\n0.1,2\n0.2,3\n"), "not enough memory")
+
+
+def test_a_recording_that_is_nearly_all_gap_is_refused_before_it_is_filled(save, zoll):
+    def table(rows, fs, gap_h):
+        times_s = np.r_[np.arange(rows) / fs, gap_h * 3600 + np.arange(rows) / fs]
+        return save("time_s,tti\n" + "".join(f"{time_s},{time_s % 7}\n" for time_s in times_s))
+
+    frames = [zoll.record(ms, {23: range(50)}) for ms in (0, 1000, 172_440_000, 172_441_000)]
+    refused(save(zoll.export(frames), "a.json"), "47.9 h of gaps, the longest from 2 to 172440 s")
+    refused(table(5, 250, 47.9), "47.9 h of gaps, the longest from 0.02 to 172440 s")
+    refused(table(5, 4000, 5), "5.0 h of gaps")
+    assert read(table(5, 25, 5)).duration_s == pytest.approx(5 * 3600 + 0.2)
+    assert read(table(1500, 5, 10)).duration_s == pytest.approx(10 * 3600 + 300)

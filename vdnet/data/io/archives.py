@@ -14,19 +14,21 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from pathlib import Path
-from tempfile import mkdtemp
 from typing import IO, Any
 
 from vdnet.data.io.files import Unreadable, check_size, chunks, reading, seekable
-from vdnet.data.io.identify import ARCHIVE, identify, is_tar
+from vdnet.data.io.identify import ARCHIVE, identify, is_tar, may_be_archive
 from vdnet.errors import PATH_ALIASES, VdnetError, warn
+from vdnet.runtime.temporary import TemporaryFolder, needing_room
 
 _MAX_DEPTH = 3
 _MAX_MEMBERS = 20_000
-_ENCRYPTED = 1
+_ENCRYPTED, _UTF8_NAME = 1, 0x800
 _SYSTEM_NAME = re.compile(r"__MACOSX$|\._|\.DS_Store$")
 
-_open_copies: list[TemporaryCopy] = []
+_Version = tuple[Path, int, int, int]
+"""A file with what changes when it is written again."""
+_open_copies: dict[_Version, TemporaryCopy] = {}
 
 
 @dataclass(frozen=True)
@@ -42,22 +44,20 @@ class TemporaryCopy:
     """The files of an archive, which last as long as this object.
 
     An archive inside it becomes a folder of the same name. The limits hold for all levels together.
-    If one file is `wanted`, folders that do not lead to it are left out.
     """
 
-    def __init__(self, archive: Path, wanted: Path | None = None) -> None:
-        top = Path(mkdtemp(prefix="vdnet-"))
-        self.folder = top / archive.name
+    def __init__(self, archive: Path) -> None:
+        self._temporary = TemporaryFolder()
+        self.folder = self._temporary.path / archive.name
         self.archive = archive
         PATH_ALIASES[str(self.folder)] = str(archive)
-        remove = weakref.finalize(self, _remove_copy, self.folder)
-        self._wanted = self.folder / wanted if wanted else None
+        weakref.finalize(self, PATH_ALIASES.pop, str(self.folder))
         self._bytes = self._members = 0
         try:
-            with reading(archive, "it as an archive"):
+            with reading(archive, "it as an archive"), needing_room(f"unpack {archive}"):
                 self._unpack(archive, self.folder, depth=1)
         except BaseException:
-            remove()
+            self._temporary.delete()
             raise
 
     def _unpack(self, archive: Path, folder: Path, depth: int) -> None:
@@ -85,8 +85,7 @@ class TemporaryCopy:
         target = folder.joinpath(*parts)
         if ".." in parts or not target.is_relative_to(folder):
             raise Unreadable(f"its file {member.name!r} lies outside it. Pack it again.")
-        unwanted = self._wanted is not None and not self._wanted.is_relative_to(target.parent)
-        if unwanted or any(map(_SYSTEM_NAME.match, parts)):
+        if any(map(_SYSTEM_NAME.match, parts)):
             return None
         if member.open is None or (source := member.open()) is None:
             warn(f"{self.archive}: left out {member.name!r}, which is a link and no file.")
@@ -99,33 +98,41 @@ class TemporaryCopy:
         return target
 
 
-def _remove_copy(folder: Path) -> None:
-    del PATH_ALIASES[str(folder)]
-    shutil.rmtree(folder.parent, ignore_errors=True)
-
-
 def is_archive(path: Path) -> bool:
     """Whether `path` is a zip or tar file. A workbook or an .npz file is none."""
     with suppress(VdnetError), reading(path):
-        return path.is_file() and identify(path) is ARCHIVE
+        return path.is_file() and _is_archive(*_version(path))
     return False
 
 
 def unpacked(path: Path) -> Path:
-    """The folder that an archive stands for, or `path` itself if it is no archive.
+    """The real place of an archive as a folder, or of a path in one; any other `path` itself.
 
-    The folder lasts until this process ends, so its workers can read it too. Of an archive that
-    holds nothing but one folder, it is that folder.
+    The archive is unpacked once, and lasts until this process ends, so its workers can read it
+    too. An archive that holds nothing but one folder stands for that folder.
     """
-    if not is_archive(path):
+    archive = enclosing_archive(path)
+    if archive is None:
         return path
-    status = path.stat()
-    return _unpack_once(path.absolute(), status.st_mtime_ns, status.st_size)
+    version = _version(archive)
+    if version not in _open_copies:
+        _open_copies[version] = TemporaryCopy(archive.absolute())
+    folder = _open_copies[version].folder
+    if archive != path:
+        return folder / path.relative_to(archive)
+    while len(entries := list(folder.iterdir())) == 1 and entries[0].is_dir():
+        folder = entries[0]
+    return folder
+
+
+def unpacked_member(path: Path) -> Path:
+    """The real place of a path such as `a.zip/b.csv`. An archive itself is left as it is."""
+    return path if path.exists() else unpacked(path)
 
 
 def path_in_archive(path: Path) -> Path:
     """A path that outlives this process: `a.zip/b.csv` for a file in a folder from `unpacked`."""
-    for copy in _open_copies:
+    for copy in _open_copies.values():
         if path.is_relative_to(copy.folder):
             return copy.archive / path.relative_to(copy.folder)
     return path
@@ -133,18 +140,29 @@ def path_in_archive(path: Path) -> Path:
 
 def enclosing_archive(path: Path) -> Path | None:
     """The archive that a path such as `a.zip/b.csv` names or leads into, if any."""
-    existing = next((place for place in (path, *path.parents) if place.exists()), path)
+    existing = path
+    while not existing.exists() and existing != existing.parent:
+        existing = existing.parent
     return existing if is_archive(existing) else None
 
 
+def _version(path: Path) -> _Version:
+    status = path.stat()
+    return path.absolute(), status.st_ino, status.st_mtime_ns, status.st_size
+
+
 @lru_cache
-def _unpack_once(archive: Path, *_version: int) -> Path:
-    """The folder of an archive's copy. `_version` makes a changed archive be unpacked anew."""
-    _open_copies.append(TemporaryCopy(archive))
-    folder = _open_copies[-1].folder
-    while len(entries := list(folder.iterdir())) == 1 and entries[0].is_dir():
-        folder = entries[0]
-    return folder
+def _is_archive(path: Path, *_version: int) -> bool:
+    """The answer is kept, since for a zip file it takes the list of all its members."""
+    return may_be_archive(path) and identify(path) is ARCHIVE
+
+
+def _zip_name(entry: zipfile.ZipInfo) -> str:
+    """A member's name. macOS and Linux write UTF-8, but often leave out the flag that says so."""
+    with suppress(UnicodeError):
+        if not entry.flag_bits & _UTF8_NAME:
+            return entry.filename.encode("cp437").decode("utf-8")
+    return entry.filename
 
 
 def _zip_members(path: Path) -> Iterator[_Member]:
@@ -158,7 +176,7 @@ def _zip_members(path: Path) -> Iterator[_Member]:
                 raise Unreadable("it has a password. Unpack it first.")
             is_link = stat.S_ISLNK(entry.external_attr >> 16)
             opener = None if is_link else partial(archive.open, entry)
-            yield _Member(entry.filename, entry.file_size, opener)
+            yield _Member(_zip_name(entry), entry.file_size, opener)
 
 
 def _tar_members(path: Path) -> Iterator[_Member]:

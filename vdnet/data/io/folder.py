@@ -10,12 +10,13 @@ from contextlib import suppress
 from os import PathLike
 from pathlib import Path, PurePosixPath
 
-from vdnet.data.io.archives import TemporaryCopy, enclosing_archive, is_archive, unpacked
+from vdnet.data.io.archives import TemporaryCopy, is_archive, unpacked, unpacked_member
 from vdnet.data.io.files import Unreadable, plain_name, reading
 from vdnet.data.io.formats import FORMATS, TEXT_TABLE
 from vdnet.data.io.formats.wfdb_record import Header
 from vdnet.data.io.identify import ARCHIVE, identify, is_signal_table, is_wfdb_header, table_starts
 from vdnet.errors import VdnetError, warn
+from vdnet.runtime.temporary import NoTemporaryRoom
 
 _DATA_SUFFIXES = {suffix for known in (*FORMATS, ARCHIVE) for suffix in known.suffixes}
 _TEXT_SUFFIXES = {".txt", ".dat", ".asc", ".tab"}
@@ -57,17 +58,13 @@ def as_folder(path: Path) -> Path:
 
 
 def out_of_archive(path: Path) -> tuple[Path, TemporaryCopy | None]:
-    """The file that `path` stands for, with the copy of the archive that it lies in, if any.
+    """The file that `path` stands for, with the copy that it lies in if `path` is an archive.
 
     `path` may name an archive of one recording, or a file in an archive, as `a.zip/b.csv` does.
     """
-    archive = enclosing_archive(path)
-    if archive is None:
-        return path, None
-    if archive != path:
-        copy = TemporaryCopy(archive, wanted=path.relative_to(archive))
-        return copy.folder / path.relative_to(archive), copy
-    copy = TemporaryCopy(archive)
+    if not is_archive(path):
+        return unpacked_member(path), None
+    copy = TemporaryCopy(path)
     files = list(_files(copy.folder, True, set()))
     found = files if len(files) == 1 else find_recordings(copy.folder, recursive=True)
     if not found:
@@ -84,6 +81,8 @@ def _archived_recordings(archive: Path, recursive: bool) -> list[Path]:
     """The recordings in an archive. A damaged one is listed, so that reading it says why."""
     try:
         copy = TemporaryCopy(archive)
+    except NoTemporaryRoom:
+        raise
     except VdnetError:
         return [archive]
     found = find_recordings(copy.folder, recursive=True)

@@ -76,6 +76,11 @@ def is_tar(path: Path) -> bool:
     return head(path, 263)[257:] in (b"ustar ", b"ustar\0")
 
 
+def may_be_archive(path: Path) -> bool:
+    """Whether the file starts as a zip or tar file does. This is quicker than `identify`."""
+    return head(path, 4).startswith(_ZIP_STARTS) or is_tar(path)
+
+
 def format_by_signature(start: AnyStr) -> Format | None:
     """The format whose signature a file starts with: a binary one for bytes, else one of text."""
     for candidate in FORMATS:

@@ -106,7 +106,8 @@ class _Arrays:
         if fs is not None:
             check_duration(len(signal.value) / fs)
         even = evenly_sampled(signal.samples(), None, fs, self._where)
-        return replace(even, start_s=even.start_s + stated.start_s) if stated else even
+        start_s = stated.start_s if stated and signal.start_s is None else signal.start_s
+        return replace(even, start_s=even.start_s + (start_s or 0.0))
 
     def _placed_by_times(
         self, signal: Variable, stated: Variable | None, fs: float | None

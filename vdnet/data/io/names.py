@@ -15,6 +15,7 @@ TIME = re.compile("|".join(sorted(_TIME, key=len, reverse=True)))
 _COUNTER = {"", "index", "idx", "n", "no", "nr", "row", "sample", "unnamed0", "frame"}
 _COUNTER |= {"sampleno", "samplenr", "samplenumber", "sampleindex", "sampleidx", "counter"}
 RATE = re.compile(r"fs|srate|sr|sfreq|hz|samp(le|ling)?(rate|frequency|freq)|abtastrate")
+_SAMPLES_PER_SECOND = re.compile(r"^samples[ _-]?(?:per|/)[ _-]?s(?:ec(?:ond)?)?$")
 _IMPEDANCE = re.compile(
     r"(trans)?(thoracic|thorax|chest|pads?|bio)?(imp|imped[ae]n[a-z]{1,3})|tti|ti|tfi"
 )
@@ -59,6 +60,7 @@ class Label:
                 units.append(unit)
                 text = f"{text[: bracket.start()]} {text[bracket.end() :]}".strip()
         text = normalise_text(_WORD_BREAK.sub(" ", re.sub(r"(?i)mm\s?hg", "mmhg", text)))
+        text = _SAMPLES_PER_SECOND.sub("fs", text)
         text = _SPLIT_UNIT.sub(lambda found: "".join(filter(None, found.groups())), text)
         if per_time := _PER_TIME.search(text):
             text, units = text[: per_time.start()], [*units, Unit.of(per_time[0])]

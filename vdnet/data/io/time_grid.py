@@ -24,6 +24,9 @@ _NEGLIGIBLE_DRIFT = 0.02
 _BLOCK_ROWS = 2**18
 _LONG_ROWS = 2**20
 """From here on, a fit that needs a dozen copies of the stamps is the last resort."""
+_LOST_PER_RECORDED = 100
+_ANY_LOST_S, _ANY_LOST_SAMPLES = 6 * 3600.0, 2**23
+"""Gaps that add up to less than both of these are read, however few the samples around them."""
 
 
 def check_duration(duration_s: float) -> None:
@@ -34,6 +37,24 @@ def check_duration(duration_s: float) -> None:
         raise Unreadable(
             f"its times span {hours:,.{digits}f} h, and the limit is {limit_h:.0f} h. "
             "Look for a wrong time stamp or unit, or split it."
+        )
+
+
+def check_gaps(recorded_s: Floats, fs: float) -> None:
+    """Refuse a recording that is nearly all gap. `recorded_s` has the spans with samples, in order.
+
+    Gaps are filled with NaN, which costs as much memory and time as samples do. This keeps all
+    later work in proportion to what the file holds.
+    """
+    reached_s = np.maximum.accumulate(recorded_s[:, 1])
+    gaps_s = (recorded_s[1:, 0] - reached_s[:-1]).clip(0)
+    samples_s = float(np.diff(recorded_s).sum())
+    if gaps_s.sum() > max(_LOST_PER_RECORDED * samples_s, min(_ANY_LOST_S, _ANY_LOST_SAMPLES / fs)):
+        at = int(np.argmax(gaps_s))
+        raise Unreadable(
+            f"it has {samples_s:.4g} s of samples and {gaps_s.sum() / 3600:.1f} h of gaps, the "
+            f"longest from {reached_s[at]:.10g} to {recorded_s[at + 1, 0]:.10g} s. Look for a "
+            "wrong time stamp, or split it there."
         )
 
 
@@ -60,6 +81,9 @@ class Timing:
 
     def signal(self, values: Floats) -> Signal:
         """The signal that has these values in its rows."""
+        lasts = np.flatnonzero(self.gaps)
+        stretches = np.c_[self.places[np.r_[0, lasts + 1]], self.places[np.r_[lasts, -1]] + 1]
+        check_gaps(self.start_s + stretches / self.fs, self.fs)
         check_samples(float(self.places[-1]))
         count = round(self.places[-1]) + 1
         if self.is_even and not self.gaps.any():

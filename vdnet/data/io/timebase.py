@@ -12,7 +12,7 @@ import numpy as np
 from vdnet.data.io.channels import Signal, no_rate_error
 from vdnet.data.io.files import Unreadable, check_samples
 from vdnet.data.io.names import Label
-from vdnet.data.io.time_grid import check_duration, fit_timing, typical_step
+from vdnet.data.io.time_grid import check_duration, check_gaps, fit_timing, typical_step
 from vdnet.data.io.units import Unit
 from vdnet.errors import warn
 from vdnet.recording import MIN_FS_HZ, Floats
@@ -65,10 +65,12 @@ class Stamps:
             if fitting or step == 1:
                 return fitting[0] if fitting else 1 / fs
         if not 0.99 * MIN_FS_HZ <= 1 / step <= self.fastest_hz:
+            # Spreadsheets keep times as days, and pandas writes its durations to them so.
+            in_days = 0.99 * MIN_FS_HZ <= 1 / (step * 86400) <= self.fastest_hz
             raise Unreadable(
                 f"its time column '{self.name}' advances by {step:.3g} a row, which as seconds is "
                 f"{1 / step:.3g} Hz. If it is not in seconds, put the unit in its name, as in "
-                "'Time [ms]', or give the sampling rate with --fs."
+                f"'Time [{'days' if in_days else 'ms'}]', or give the sampling rate with --fs."
             )
         return 1.0
 
@@ -233,6 +235,7 @@ def join_blocks(blocks: Sequence[Signal], jitter_s: float = 0.0) -> Signal:
     fs, start_s = lengths.most_common(1)[0][0], blocks[0].start_s
     duration_s = max(block.start_s + len(block.samples) / block.fs for block in blocks) - start_s
     check_duration(duration_s)
+    check_gaps(np.array([(b.start_s, b.start_s + len(b.samples) / b.fs) for b in blocks]), fs)
     check_samples(duration_s * fs)
     samples = np.full(round((duration_s + jitter_s) * fs) + 3, np.nan)
     end = length = 0

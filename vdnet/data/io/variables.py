@@ -23,6 +23,7 @@ _MAX_DEPTH = 12
 _MAX_COLUMNS = 64
 _NAMES = {"name", "names", "label", "labels", "channels", "channelnames", "columns", "signame"}
 _NAMES |= {"longname", "channelname", "columnnames"}
+_DATA_NAMES = ("label", "labels", "name")
 _INTERVAL = re.compile(r"isi|dt|sampl(e|ing)(interval|period)")
 _DEFERRED_SAMPLES = 1000
 
@@ -66,7 +67,7 @@ class Variable:
         value: An array of numbers, perhaps `Deferred`, a text, a list of texts or an `Opaque`.
         unit: The unit that the file attaches to it.
         attributes: The variables that describe this one alone.
-        start_s: For a sampling rate, the time of the first sample.
+        start_s: For a signal or its sampling rate, the time of the first sample if it is stated.
     """
 
     scope: tuple[str, ...]
@@ -74,7 +75,7 @@ class Variable:
     value: Any
     unit: str = ""
     attributes: tuple[Variable, ...] = ()
-    start_s: float = 0.0
+    start_s: float | None = None
 
     @property
     def name(self) -> str:
@@ -179,7 +180,7 @@ def named_vector(vector: Variable, found: list[Variable]) -> Variable:
     """A vector under the label that the file gives it, if its name, as `data`, says nothing."""
     names = [v for v in vector.attributes if v.label.key in _NAMES]
     if vector.leaf == "data":
-        names += [v for v in found if v.scope == vector.scope and v.leaf in ("label", "labels")]
+        names += [v for v in found if v.scope == vector.scope and v.leaf in _DATA_NAMES]
     name = next((v.value for v in names if isinstance(v.value, str) and v.value), None)
     unnamed = not (vector.label.is_time or Label.of(vector.leaf).is_known)
     return replace(vector, leaf=name) if name and unnamed else vector
@@ -210,6 +211,6 @@ def matrix_columns(matrix: Variable, found: list[Variable]) -> list[Variable]:
     units = beside(UNIT_NAMES) or ["" if Label.of(n).is_time else matrix.unit for n in names]
     rates = tuple(v for v in matrix.attributes if v.label.is_rate)
     return [
-        Variable(scope, name, Deferred((length,), partial(column, at)), unit, rates)
+        Variable(scope, name, Deferred((length,), partial(column, at)), unit, rates, matrix.start_s)
         for at, (name, unit) in enumerate(zip(names, units, strict=True))
     ]

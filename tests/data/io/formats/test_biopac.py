@@ -72,3 +72,12 @@ def test_biopac_counts_that_a_spreadsheet_has_saved(save, count):
 def test_a_first_biopac_sample_is_no_count(save):
     header = "a.acq\n40 msec/sample\n1 channels\nZ\nOhms\nCH1\n"
     check(read(save(header + lines(OHM.round().astype(int)))), ohm=OHM.round())
+
+
+@pytest.mark.parametrize("with_co2", [True, False])
+def test_what_bioread_writes_for_matlab(tmp_path, with_co2):
+    keys = ("data", "name", "units", "samples_per_second")
+    signals = [(MILLIOHM, "Impedance", "mOhms", 25.0), (KPA[::5], "CO2", "kPa", 5.0)]
+    channels = np.array([dict(zip(keys, each, strict=True)) for each in signals[: 1 + with_co2]])
+    scipy.io.savemat(tmp_path / "a.mat", {"samples_per_second": 50.0, "channels": channels})
+    check(read(tmp_path / "a.mat"), co2_fs=5 if with_co2 else None)

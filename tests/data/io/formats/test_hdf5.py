@@ -8,6 +8,8 @@ from tests.data.io.signals import COUNTS, ECG, FS, KPA, MILLIOHM, MMHG, OHM, TIM
 from vdnet import VdnetError, read
 
 pytestmark = pytest.mark.filterwarnings("error::vdnet.VdnetWarning")
+BIOREAD = {"samples_per_second": 25.0, "frequency_divider": 4, "scale": 1.0, "offset": 0.0}
+LOST_FIRST = {"ohm": np.r_[np.nan, OHM[1:]]}
 HDF5 = {
     "plain": {"impedance": (OHM, {"fs": 25.0, "unit": "Ohm"}), "co2": (MMHG, {"fs": 25})},
     "groups": {
@@ -35,6 +37,25 @@ HDF5 = {
             COUNTS,
             {"name": "Z", "fs": 25, "units": "Ohm", "scale_factor": 1e-3, "add_offset": 85},
         ),
+    },
+    "bioread": {
+        "/": (None, {"samples_per_second": 100.0}),
+        "channels/channel_0": (MMHG, {"name": "CO2", "units": "mmHg"} | BIOREAD),
+        "channels/channel_1": (
+            COUNTS.astype("i2"),
+            {"name": "Impedance", "units": "Ohms"} | BIOREAD | {"scale": 1e-3, "offset": 85.0},
+        ),
+    },
+    "a scale on a group, beside a signal that needs none": {
+        "a/b/z": (COUNTS, {"unit": "Ohm"}),
+        "a/b/co2": (MMHG, {}),
+        "a/b/time_ms": (np.arange(1500) * 40, {}),
+        "a": (None, {"scale_factor": 1e-3, "add_offset": 85}),
+    },
+    "a dataset's own scale comes first": {
+        "z": (MILLIOHM, {"unit": "Ohm", "conversion": 1e-3}),
+        "co2": (np.round(MMHG * 100 - 7).astype(int), {}),
+        "/": (None, {"fs": 25, "scale_factor": 0.01, "add_offset": 0.07}),
     },
     "neurodata without borders": {
         "acquisition/TTI/data": (MILLIOHM, {"unit": "ohms", "conversion": 1e-3}),
@@ -72,16 +93,48 @@ def test_hdf5_takes_no_rate_of_another_dataset_and_no_other_file(tmp_path):
     [
         (OHM, {"start_time": 5}, {"start_s": 5}),
         (OHM - 85, {"add_offset": 85}, {}),
-        (np.r_[-999, OHM[1:]], {"missing_value": -999}, {"ohm": np.r_[np.nan, OHM[1:]]}),
+        (np.r_[-999, OHM[1:]], {"missing_value": -999}, LOST_FIRST),
+        (np.r_[-999.9, OHM[1:]].astype("f4"), {"missing_value": -999.9}, LOST_FIRST),
+        (np.r_[-999.9, OHM[1:]], {"_FillValue": np.float32(-999.9)}, LOST_FIRST),
+        (np.r_[-999.9, OHM[1:]], {"missing_value": "-999.9"}, LOST_FIRST),
+        (np.rec.fromarrays([TIME_S, MILLIOHM], names="t,z"), {"scale_factor": 1e-3}, {}),
         (COUNTS, {"gain": 1000}, {"unit": "", "ohm": COUNTS}),
         (np.rec.fromarrays([TIME_S + 2, OHM], names="t,z"), {}, {"start_s": 2}),
         (np.rec.fromarrays([TIME_S * 1000, MILLIOHM], names="t,z"), {"units": ["ms", "mΩ"]}, {}),
     ],
 )
-def test_hdf5_attributes_that_change_the_samples(tmp_path, values, attributes, expected):
+@pytest.mark.parametrize("owner", ["pig/run/tti", "pig/run", "/"])
+def test_hdf5_attributes_that_change_the_samples(tmp_path, values, attributes, expected, owner):
     with h5py.File(tmp_path / "a.h5", "w") as file:
-        file.create_dataset("tti", data=values).attrs.update({"fs": 25, "units": "Ω"} | attributes)
+        own = {"fs": 25, "units": attributes.get("units", "Ω")}
+        file.create_dataset("pig/run/tti", data=values).attrs.update(own)
+        file[owner].attrs.update(attributes)
     check(read(tmp_path / "a.h5"), **expected)
+
+
+def test_the_nearest_start_holds_wherever_the_rate_comes_from(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["run/tti"], file["run/co2"] = OHM, MMHG
+        file["run"].attrs["start_time_ms"], file["run/co2"].attrs["t0"] = 7000, 0
+    recording = read(tmp_path / "a.h5", fs=FS)
+    assert (recording.start_s, recording.capnogram.start_s) == (7, 0)
+
+
+@pytest.mark.parametrize("link", ["/ecg/timestamps", "shared", "hard", "outside", "/nowhere"])
+def test_times_that_a_link_shares(tmp_path, link):
+    with h5py.File(tmp_path / "a.nwb", "w") as file:
+        file["ecg/data"], file["ecg/timestamps"] = ECG, TIME_S + 3
+        file["pleth/data"], file["pleth/timestamps"] = ECG, TIME_S / 2
+        file.create_dataset("impedance/data", data=OHM).attrs["unit"] = "ohms"
+        file["impedance/shared"] = h5py.SoftLink("/ecg/timestamps")
+        file["markers/1/channel"] = file["impedance/data"]
+        others = {"hard": file["ecg/timestamps"], "outside": h5py.ExternalLink("b.nwb", "t")}
+        file["impedance/timestamps"] = others.get(link, h5py.SoftLink(link))
+    if link in ("outside", "/nowhere"):
+        with pytest.raises(VdnetError, match="links to times outside it"):
+            read(tmp_path / "a.nwb")
+    else:
+        check(read(tmp_path / "a.nwb"), start_s=3)
 
 
 def test_each_nwb_series_starts_at_its_starting_time(tmp_path):

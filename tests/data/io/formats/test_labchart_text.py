@@ -1,4 +1,5 @@
 import io
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -44,3 +45,13 @@ def test_blocks_keep_the_pause_between_them(save):
     assert_allclose(recording.impedance, np.r_[OHM, [np.nan] * 300, OHM])
     with pytest.raises(VdnetError, match="how long the pauses"):
         read(save(block(432) + block(0, dated_s=600)))
+
+
+@pytest.mark.parametrize("size", [50, 10**6])
+def test_a_stream_gives_its_first_block_and_names_the_second(size):
+    source = io.BytesIO((block(0) + block(0, dated_s=20)).encode())
+    samples = []
+    with pytest.raises(VdnetError, match="a second block of this LabChart export"):
+        for piece in read_stream(SimpleNamespace(read=lambda _: source.read(size))):
+            samples += piece.impedance.tolist()
+    assert_allclose(samples, OHM)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.data.io.signals import MMHG, OHM, TIME_S, check
+from tests.data.io.signals import KPA, MILLIOHM, MMHG, OHM, TIME_S, check
 from vdnet import read
 from vdnet.data.io import find_recordings
 
@@ -23,3 +23,9 @@ def test_vitabel(save, tmp_path, vitabel):
     recording = read(save(vitabel([*channels, ("TTI", TIME_S * 1000, list(OHM), later)])))
     check(recording, unit="", co2_fs=5, start_s=2)
     assert recording.zero_time == "2020-02-01 10:00:00"
+
+
+def test_units_in_the_metadata_of_a_channel(save, vitabel):
+    impedance = ("impedance", TIME_S, MILLIOHM, {"metadata": {"source": "x", "Unit": "mOhm"}})
+    co2 = ("capnography", TIME_S, KPA, {"metadata": {"units": "kPa"}})
+    check(read(save(vitabel([impedance, co2]), "a.json")), co2_fs=25)

@@ -79,6 +79,7 @@ def test_a_long_gap_comes_in_small_pieces():
         (table(["t,tti"], "{t},{z}") + "\n12,oops\n", "line 1502"),
         (table(["t,tti"], "{t},{z}") + "\n0,1\n", "backwards"),
         (table(["t,tti"], "{t},{z}") + "\n1e9,1\n", "48 h"),
+        (table(["t,tti"], "{t},{z}") + "\n172440,1\n", "47.9 h of gaps"),
         ("1" * 2_000_000, "over 1 MB"),
     ],
     ids=lambda value: value[:10],

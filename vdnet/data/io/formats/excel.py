@@ -12,20 +12,25 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from datetime import date, datetime, time, timedelta
-from itertools import islice, repeat
+from itertools import islice, permutations, repeat
 from pathlib import Path
 from typing import Any
 
 from vdnet.data.io.channels import Channel
 from vdnet.data.io.files import Unreadable, check_size, check_zip, content
 from vdnet.data.io.formats.text_table import table_channels
+from vdnet.data.io.names import Label
 from vdnet.data.io.tables.cells import UNSAVED_CAUSE, UNSAVED_FORMULA
+from vdnet.data.io.tables.layout import find_layout
 from vdnet.errors import warn
 
 _FIRST_ROWS = 100
 _MAX_ROWS_OF_NOTES = 100
+_DAY_ZERO = {1900: datetime(1899, 12, 31), 1904: datetime(1904, 1, 1)}
+"""What the number 0 stands for, in each of a workbook's two systems of dates."""
 _AFTER_FORMULA = rb"(?:</(?:\w+:)?f>|<(?:\w+:)?f\b[^<>]*/>)\s*"
 _VALUE = rb"<(?:\w+:)?v>"
 _LITERAL = re.compile(r'"[^"]*"|[\\_*].')
@@ -83,7 +88,29 @@ def sheets(path: Path, max_rows: int | None = None) -> dict[str, str]:
         warnings.simplefilter("ignore")
         found = _calamine_sheets(raw) if fast else _openpyxl_sheets(raw, unsaved)
         texts = {title: _delimited(islice(rows, max_rows), len(raw)) for title, rows in found}
-    return {title: text for title, text in texts.items() if text.strip('\n;"')}
+    texts = {title: text for title, text in texts.items() if text.strip('\n;"')}
+    if max_rows is None and len(texts) > 1:
+        _refuse_continued_table(texts)
+    return texts
+
+
+def _refuse_continued_table(texts: dict[str, str]) -> None:
+    """Refuse a sheet with no header that has the columns of another, whose rows it may continue."""
+    layouts = {}
+    for title, text in texts.items():
+        with suppress(Unreadable):
+            layouts[title] = find_layout(text)
+    for (title, table), (other, rest) in permutations(layouts.items(), 2):
+        shared = rest.numeric & table.numeric
+        alike = min(table.numeric) in shared and 2 * len(shared) > len(rest.numeric | table.numeric)
+        is_title = len(shared) > 1 and not Label.of(rest.names[0]).is_known  # As in "Continued".
+        has_header = any(rest.names[1:] if is_title else rest.names)
+        if alike and any(table.names) and not has_header:
+            raise Unreadable(
+                f"its sheet '{other}' has no header, and seems to go on with the rows of "
+                f"'{title}'. Put all rows in one sheet or in a CSV, or if it is another table, "
+                "give it a header."
+            )
 
 
 def _calamine_sheets(raw: bytes) -> Iterator[tuple[str, Rows]]:
@@ -207,9 +234,11 @@ def _text(value: Any) -> str:
         text = str(value).removesuffix(".0")
         # A trailing zero keeps 1.234 from looking like a thousand beside text with decimal commas.
         return f"{text}0" if text[-4:-3] == "." else text
+    if type(value) is date:  # Calamine leaves out a time of midnight.
+        value = datetime.combine(value, time())
+    if isinstance(value, datetime) and value.month == 1 and value.year in _DAY_ZERO:
+        value -= _DAY_ZERO[value.year]  # A time of day that has passed midnight, and is no date.
     if isinstance(value, timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    if type(value) is date:  # Calamine leaves out a time of midnight.
-        value = datetime.combine(value, time())
     return "" if value is None else " ".join(str(value).splitlines())

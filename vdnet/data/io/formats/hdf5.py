@@ -1,11 +1,15 @@
-"""Plain HDF5. Datasets are read as named arrays, and their attributes say what they hold."""
+"""Plain HDF5. Datasets are read as named arrays, and their attributes say what they hold.
+
+A group's attribute describes every dataset below it that does not state its own.
+"""
 
 from __future__ import annotations
 
+import posixpath
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -21,43 +25,91 @@ from vdnet.data.io.units import Unit
 from vdnet.data.io.variables import UNIT_NAMES, Deferred, Variable, walk, with_rates
 
 _RATE_WITH_UNIT = re.compile(r"(\d+(?:\.\d*)?) ?(k?Hz)?", re.IGNORECASE)
-_FACTORS = ("scale_factor", "conversion")
-"""What stored values are multiplied by, in netCDF and in Neurodata Without Borders (NWB)."""
+_OFFSETS = {"scalefactor": "addoffset", "conversion": "offset"}
+"""What stored values are multiplied by and what is then added, in netCDF and in Neurodata Without
+Borders (NWB)."""
+_MISSING = ("fillvalue", "missingvalue")
 _UNCLEAR_FACTORS = {"gain", "adcgain", "scale", "scaling", "lsb"}
 """No convention says whether these multiply or divide, so whole numbers with one stay counts."""
+_MAX_LINKS = 16
 _START_TIMES = {"starttime", "startingtime", "t0"}
+
+Place = tuple[str, ...]
+Attributes = dict[str, Any]
+"""Attributes under the keys of their names (see `Label.key`)."""
 
 
 def channels(path: Path, fs: float | None) -> list[Channel]:
     """The signals among the datasets of all groups. Links to other files are not followed."""
     file = h5py.File(seekable(path) if is_compressed(path) else path, "r")
-    items: list[tuple[tuple[str, ...], Any]] = [((), file)]
-    file.visititems(lambda name, item: items.append((tuple(name.split("/")), item)))
-    datasets = [
-        item for _, item in items if isinstance(item, h5py.Dataset) and item.shape is not None
-    ]
+    items: dict[Place, Any] = {(): file}
+    file.visititems(lambda name, item: items.update({tuple(name.split("/")): item}))
+    datasets = [item for item in items.values() if _is_array(item)]
     check_size(sum(dataset.nbytes for dataset in datasets), path.stat().st_size)
     if any(dataset.external or dataset.is_virtual for dataset in datasets):
         raise Unreadable("its samples lie in other files. Save them in this one.")
-    found = [variable for place, item in items for variable in _variables(place, item)]
+    items |= _linked_datasets(file, items)
+    attributes = {place: _attributes(item, place) for place, item in items.items()}
+    found: list[Variable] = []
+    for place, item in items.items():
+        if isinstance(item, h5py.Group):
+            found += attributes[place]
+        elif _is_array(item):
+            levels = [attributes[place[:depth]] for depth in range(len(place), -1, -1)]
+            found += _variables(place, item, levels)
     return array_channels(found, fs, str(path))
 
 
-def _variables(place: tuple[str, ...], item: Any) -> Iterator[Variable]:
-    """A group's attributes, or a dataset's arrays with the attributes that describe them."""
-    attributes = _attributes(item, place)
-    if isinstance(item, h5py.Group):
-        yield from attributes
-    if not isinstance(item, h5py.Dataset) or item.shape is None:
-        return
-    scope, name = place[:-1], place[-1]
-    if name == "starting_time" and item.shape == ():  # NWB keeps a signal's rate on this scalar.
+def _is_array(item: Any) -> bool:
+    return isinstance(item, h5py.Dataset) and item.shape is not None
+
+
+def _linked_datasets(file: h5py.File, items: dict[Place, Any]) -> dict[Place, Any]:
+    """The datasets that links within the file give a second place, as NWB's shared `timestamps`.
+
+    A signal gets one only if that names it better, or else it would be its own rival.
+    """
+    links: dict[str, Any] = {}
+    file.visititems_links(lambda name, link: links.update({f"/{name}": link}))
+    found = {}
+    for name in links:
+        place, target = tuple(name.split("/")[1:]), name
+        for _ in range(_MAX_LINKS):
+            if isinstance(link := links.get(target), h5py.SoftLink):
+                target = posixpath.normpath(posixpath.join(posixpath.dirname(target), link.path))
+        is_time, label = Label.of(place[-1]).is_time, Label.of(name)
+        if not isinstance(links.get(target), h5py.HardLink):
+            if is_time and (label.impedance_rank or label.co2_rank):
+                raise Unreadable(f"'{name}' links to times outside it. Save them in this file.")
+        elif place not in items and _is_array(item := file[target]):
+            first = next(at for at, other in items.items() if other == item)
+            names_it = Label.of(place[-1]).is_known and not Label.of("/".join(first)).is_known
+            if is_time or names_it or not item.shape:
+                found[place] = item
+    return found
+
+
+def _variables(
+    place: Place, dataset: h5py.Dataset, levels: list[tuple[Variable, ...]]
+) -> Iterator[Variable]:
+    """A dataset's arrays. `levels` has its attributes, and then those of each group above it."""
+    scope, name, attributes = place[:-1], place[-1], levels[0]
+    if name == "starting_time" and not dataset.shape:  # NWB keeps a signal's rate on this scalar.
         rates = (v for v in attributes if v.label.is_rate)
-        yield from (replace(rate, scope=scope, start_s=float(item[()])) for rate in rates)
-    array = Deferred.if_large(item.shape, item.dtype, partial(_values, item))
+        yield from (replace(rate, scope=scope, start_s=float(dataset[()])) for rate in rates)
+    start_s = _start_s([attribute for level in levels for attribute in level])
+    array = Deferred.if_large(dataset.shape, dataset.dtype, lambda: _decoded(dataset[()]))
     variables = list(walk({name: array}, scope))
-    for variable, unit in zip(variables, _units(item, variables, attributes), strict=True):
-        yield replace(variable, unit=variable.unit or unit, attributes=attributes)
+    for variable, unit in zip(variables, _units(dataset, variables, attributes), strict=True):
+        value, unit = variable.value, variable.unit or unit
+        is_signal = variable.is_numbers and value.ndim and not variable.label.is_time
+        if is_signal or (variable.is_numbers and not dataset.dtype.names):
+            coding = _coding(dataset, inherit=bool(is_signal))
+            read = partial(_values, variable, coding)
+            value = Deferred(value.shape, cache(read)) if value.ndim else np.asarray(read())
+            is_unclear = _UNCLEAR_FACTORS & coding.keys() and not _OFFSETS.keys() & coding.keys()
+            unit = "counts" if is_unclear and dataset.dtype.kind in "iu" else unit
+        yield replace(variable, value=value, unit=unit, attributes=attributes, start_s=start_s)
 
 
 def _units(
@@ -70,14 +122,10 @@ def _units(
     unit = stated if isinstance(stated, str) else ""
     if dataset.dtype.names:
         return ["" if v.label.is_time and not Unit.of(unit).seconds else unit for v in variables]
-    has_scale = any(factor in dataset.attrs for factor in _FACTORS)
-    has_unclear_scale = any(v.label.key in _UNCLEAR_FACTORS for v in attributes)
-    if dataset.dtype.kind in "iu" and has_unclear_scale and not has_scale:
-        unit = "counts"
     return [unit] * len(variables)
 
 
-def _attributes(item: Any, place: tuple[str, ...]) -> tuple[Variable, ...]:
+def _attributes(item: Any, place: Place) -> tuple[Variable, ...]:
     """The attributes that are single numbers, texts or lists of texts."""
     values = {}
     for name, stored in item.attrs.items():
@@ -92,12 +140,12 @@ def _attributes(item: Any, place: tuple[str, ...]) -> tuple[Variable, ...]:
     return tuple(replace(v, start_s=start_s) if v.label.is_rate else v for v in found)
 
 
-def _start_s(attributes: list[Variable]) -> float:
+def _start_s(attributes: list[Variable]) -> float | None:
     """The time of the first sample, if an attribute gives it as a number."""
     for attribute in attributes:
         if attribute.is_numbers and attribute.label.key in _START_TIMES:
             return float(attribute.value) * (attribute.label.unit.seconds or 1.0)
-    return 0.0
+    return None
 
 
 def _decoded(value: Any) -> Any:
@@ -110,16 +158,42 @@ def _decoded(value: Any) -> Any:
     return value
 
 
-def _values(dataset: h5py.Dataset) -> Any:
-    """A dataset's values, scaled, and with NaN for those that it marks as missing."""
-    values, attributes = _decoded(dataset[()]), dataset.attrs
-    if dataset.dtype.kind not in "iuf":
-        return values
-    for name in ("_FillValue", "missing_value"):
-        if name in attributes:
-            values = np.where(np.isin(values, attributes[name]), np.nan, values)
-    for name in _FACTORS:
-        if name in attributes:
-            values = values * np.float64(attributes[name])
-    offset = attributes.get("offset" if "conversion" in attributes else "add_offset")
+def _coding(dataset: h5py.Dataset, inherit: bool) -> Attributes:
+    """The attributes that say how a dataset is stored: its own, and if `inherit` its groups'."""
+    owners = [dataset]
+    while inherit and owners[-1].name != "/":
+        owners.append(owners[-1].parent)
+    coding: Attributes = {}
+    for owner in owners:
+        stated = {Label.of(name).key: value for name, value in owner.attrs.items()}
+        if "frequencydivider" in stated and "scale" in stated:  # bioread's scale multiplies.
+            stated["conversion"] = stated["scale"]
+        is_scaled = coding.keys() & {*_OFFSETS, *_UNCLEAR_FACTORS}
+        scales = owner is not dataset and stated.keys() & {*_OFFSETS, *_OFFSETS.values()}
+        if scales and (is_scaled or _lies_beside_counts(dataset)):
+            stated = {key: stated[key] for key in _MISSING if key in stated}
+        coding = stated | coding
+    return coding
+
+
+def _lies_beside_counts(dataset: h5py.Dataset) -> bool:
+    """Whether it is in floats beside a signal in whole numbers, which a group's scale is for."""
+    group = dataset.parent
+    names = (name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink))
+    signals = (group[name] for name in names if Label.of(name).is_waveform)
+    return dataset.dtype.kind == "f" and any(_is_array(s) and s.dtype.kind in "iu" for s in signals)
+
+
+def _values(stored: Variable, coding: Attributes) -> Any:
+    """A variable's values, scaled, and with NaN for those that are marked as missing."""
+    values = stored.value.read() if isinstance(stored.value, Deferred) else stored.value
+    for key in coding.keys() & _MISSING:
+        code = np.asarray(coding[key])
+        code = code if code.dtype.kind in "iuf" else code.astype(float)
+        # A code such as -999.9 is another number in single precision than in double.
+        precision = np.float32 if np.float32 in (values.dtype, code.dtype) else np.float64
+        values = np.where(np.isin(values.astype(precision), code.astype(precision)), np.nan, values)
+    for factor in coding.keys() & _OFFSETS:
+        values = values * np.float64(coding[factor])
+    offset = coding.get(_OFFSETS["conversion" if "conversion" in coding else "scalefactor"])
     return values if offset is None else values + np.float64(offset)

@@ -7,8 +7,8 @@ import re
 import struct
 import warnings
 import zlib
+from contextlib import ExitStack
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from vdnet.data.io.files import Unreadable, check_size, content, is_compressed
 from vdnet.data.io.formats import labchart
 from vdnet.data.io.named_arrays import array_channels
 from vdnet.data.io.variables import Opaque, walk
+from vdnet.runtime.temporary import TemporaryFolder, needing_room
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15
@@ -33,12 +34,13 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
     hdf5 = raw.startswith(b"MATLAB 7.3") or raw[512:516] == b"\x89HDF"
     size, objects = _survey_hdf5(raw) if hdf5 else (_v5_bytes(raw), {})
     check_size(size, len(raw))
-    with TemporaryDirectory() as folder, warnings.catch_warnings():
+    with ExitStack() as stack, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         source = path
         if is_compressed(path):
-            source = Path(folder, "unpacked.mat")
-            source.write_bytes(raw)
+            source = stack.enter_context(TemporaryFolder()) / "unpacked.mat"
+            with needing_room(f"unpack {path}"):
+                source.write_bytes(raw)
         variables = {k: v for k, v in read_mat(source).items() if not k.startswith(("__", "#"))}
     variables = _tidy(variables, "", objects, hdf5)
     if variables.keys() >= labchart.MATLAB_VARIABLES:

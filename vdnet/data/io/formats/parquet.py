@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import io
 import json
 from collections.abc import Iterator
@@ -22,6 +23,13 @@ from vdnet.data.io.time_grid import check_duration
 from vdnet.data.io.units import Unit
 
 _BATCH_ROWS = 2**16
+_PLAIN_TYPES = (
+    pa.types.is_primitive,  # Numbers, booleans, times and nulls.
+    pa.types.is_decimal,
+    pa.types.is_string,
+    pa.types.is_large_string,
+    pa.types.is_string_view,
+)
 
 
 def channels(path: Path, fs: float | None) -> list[Channel]:
@@ -47,31 +55,63 @@ def text_pieces(path: Path) -> Iterator[str]:
         fields = _fields(file.schema_arrow)
         names = [_name(field) for field in fields]
         rate = _stated_fs(file.schema_arrow)
-        title, size = f"# fs = {rate} Hz\n" if rate else "", 0
+        title, size, done = f"# fs = {rate} Hz\n" if rate else "", 0, 0
+        index_name, index = _range_index(file)
         wanted = [field.name for field in fields]
         batches = file.iter_batches(_BATCH_ROWS, columns=wanted, use_threads=False)
-        for number, batch in enumerate(batches):
+        for batch in batches:
             check_size(size := size + batch.nbytes, packed)
             table = pa.table([_printable(batch[name]) for name in wanted], names=names)
+            if part := index[done : done + len(batch)]:
+                table = table.add_column(0, index_name, pa.array(part))
             text = io.BytesIO()
-            pyarrow.csv.write_csv(table, text, pyarrow.csv.WriteOptions(include_header=not number))
+            pyarrow.csv.write_csv(table, text, pyarrow.csv.WriteOptions(include_header=not done))
             yield title + text.getvalue().decode("utf-8", "replace")
-            title = ""
+            title, done = "", done + len(batch)
 
 
 def _fields(schema: pa.Schema) -> list[pa.Field]:
     """The columns with one plain value in each cell. A pandas index comes first, as in a CSV."""
     index = (schema.pandas_metadata or {}).get("index_columns", [])
-    not_plain = (pa.types.is_nested, pa.types.is_binary, pa.types.is_large_binary)
-    fields = [field for field in schema if not any(test(field.type) for test in not_plain)]
+    fields = [field for field in schema if _is_plain(field.type)]
     if not fields:
         raise Unreadable("its cells hold lists or bytes. Save it with a row for each sample.")
     return sorted(fields, key=lambda field: field.name not in index)
 
 
+def _is_plain(kind: pa.DataType) -> bool:
+    if pa.types.is_dictionary(kind):
+        return _is_plain(kind.value_type)
+    return any(test(kind) for test in _PLAIN_TYPES)
+
+
+def _range_index(file: pq.ParquetFile) -> tuple[str, range]:
+    """The name and values of a named `RangeIndex`, which pandas keeps in the metadata alone."""
+    for index in (file.schema_arrow.pandas_metadata or {}).get("index_columns", []):
+        if isinstance(index, dict) and index["name"]:
+            values = range(index["start"], index["stop"], index["step"])
+            if len(values) == file.metadata.num_rows:  # Other programs drop rows and keep it.
+                return _joined_levels(str(index["name"])), values
+    return "", range(0)
+
+
+def _joined_levels(name: str) -> str:
+    """One name for pandas' several rows of names: `z (mOhm)` for `('z', 'mOhm')`."""
+    try:
+        levels = ast.literal_eval(name) if name.startswith(("('", '("', "['")) else None
+    except (ValueError, SyntaxError):
+        levels = None
+    if not isinstance(levels, tuple | list):
+        return name
+    words = [str(level) for level in levels if level and not str(level).startswith("Unnamed: ")]
+    units = [word for word in words if Label.of(word).is_unit or Unit.of(word).is_known][-1:]
+    others = [word for word in words if word not in units]
+    return " ".join([*others, *(f"({unit.strip('()[]')})" for unit in units)])
+
+
 def _name(field: pa.Field) -> str:
     """A column's header, with the unit that its type or its metadata gives."""
-    name = "" if field.name.startswith("__index_level_") else field.name
+    name = "" if field.name.startswith("__index_level_") else _joined_levels(field.name)
     name = f"column {name}" if name.isdecimal() else name
     if pa.types.is_duration(field.type):
         words = Label.of(name).words
@@ -89,6 +129,8 @@ def _printable(column: pa.Array) -> pa.Array:
     if pa.types.is_duration(column.type):
         nanoseconds = column.cast(pa.duration("ns")).cast(pa.int64())
         column = pc.divide(nanoseconds.cast(pa.float64(), safe=False), 1e9)
+    if pa.types.is_string_view(column.type):
+        return column.cast(pa.string())
     if column.null_count and _is_number(column.type):
         return column.cast(pa.float64(), safe=False).fill_null(float("nan"))
     return column

@@ -19,6 +19,7 @@ from vdnet.data.io.files import Unreadable, check_samples, check_zip, content
 from vdnet.data.io.time_grid import check_duration
 from vdnet.data.io.timebase import Stamps, evenly_sampled
 from vdnet.data.io.units import Unit
+from vdnet.data.io.variables import UNIT_NAMES
 from vdnet.recording import Floats
 
 Json = dict[str, Any]
@@ -30,8 +31,16 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
     found = [item for item in saved["data"]["channels"] if item.get("data") is not None]
     zero = min(filter(None, map(_start_time, found)), default=None)
     return [
-        Channel(str(item["name"]), "", partial(_signal, item, zero, str(path))) for item in found
+        Channel(str(item["name"]), _unit(item), partial(_signal, item, zero, str(path)))
+        for item in found
     ]
+
+
+def _unit(channel: Json) -> str:
+    """vitabel has no field for a unit, so it is kept in a channel's free `metadata`."""
+    metadata = channel.get("metadata") or {}
+    units = (unit for key, unit in metadata.items() if key.lower() in UNIT_NAMES and unit)
+    return str(next(units, ""))
 
 
 def _start_time(channel: Json) -> datetime | None:

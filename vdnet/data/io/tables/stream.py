@@ -16,7 +16,7 @@ from vdnet.data.io.files import Unreadable, reading
 from vdnet.data.io.tables.layout import SAMPLE_LINES, find_layout
 from vdnet.data.io.tables.roles import ColumnRoles
 from vdnet.data.io.tables.rows import LONGEST_LINE, RowParser
-from vdnet.data.io.time_grid import check_duration, check_forwards, fit_timing
+from vdnet.data.io.time_grid import check_duration, check_forwards, check_gaps, fit_timing
 from vdnet.data.io.timebase import Stamps, check_rate
 from vdnet.recording import Floats, Recording, checked_fs
 
@@ -30,6 +30,7 @@ _LAG_S = 0.12
 """How far the samples may run ahead of their stamps before rows are dropped."""
 _BACKWARDS_S = 1.0
 _PIECE_S = 600.0
+_LABCHART_BLOCK = re.compile(r"^Interval=[\t;,]", re.MULTILINE)
 _NUMBERS = re.compile(r"^[^\w\n]*\d.*\n", re.MULTILINE)
 
 
@@ -60,7 +61,7 @@ def read_stream(
 def _read_pieces(
     stream: IO[bytes], fs: float | None, wanted: str | None, sign: float
 ) -> Iterator[Recording]:
-    texts = _whole_lines(stream)
+    texts = _first_block(_whole_lines(stream))
     parser, first = _start_parsing(texts)
     _check_one_signal(parser)
     columns = ColumnRoles(parser, list(first.T), np.sum(~np.isnan(first), axis=0).tolist(), fs)
@@ -131,6 +132,20 @@ def _whole_lines(stream: IO[bytes]) -> Iterator[str]:
         arrived = read(_READ_BYTES)
     if rest := rest.strip("\x00\x1a"):
         yield plain_lines(rest)
+
+
+def _first_block(texts: Iterator[str]) -> Iterator[str]:
+    """The text, up to a second block of a LabChart export, which is refused."""
+    headers = 0
+    for text in texts:
+        for header in _LABCHART_BLOCK.finditer(text):
+            if (headers := headers + 1) > 1:
+                yield text[: header.start()]
+                raise Unreadable(
+                    "a second block of this LabChart export starts here, after a pause and perhaps "
+                    "with other channels. Send one block, or give the file's name to read them all."
+                )
+        yield text
 
 
 def _start_parsing(texts: Iterator[str]) -> tuple[RowParser, Floats]:
@@ -206,6 +221,8 @@ class _Grid:
 
     def _gap(self, samples: float) -> Iterator[Floats]:
         check_duration(samples / self.fs)
+        ends = np.array([[0, self._count], [self._count + samples] * 2])
+        check_gaps(self.start_s + ends / self.fs, self.fs)
         lost, piece_length = round(samples), round(_PIECE_S * self.fs)
         self._count += lost
         for first in range(0, lost, piece_length):
