@@ -99,6 +99,81 @@ def test_a_log_that_does_not_say_when_its_breaths_start(save, text, cause):
         read_reference(save(text), SILENT)
 
 
+def steady_log(columns, times_s=range(10, 70, 6)):
+    """A log with these columns beside its times. A column is a list of cells, or one for all."""
+    return pd.DataFrame({"time_s": times_s} | columns).to_csv(index=False)
+
+
+@pytest.mark.parametrize("after", [1, 4, 9])
+@pytest.mark.parametrize("numbered", [True, False])
+def test_a_monitor_that_restarts(save, after, numbered):
+    before = 10 - after + 1
+    times_s = np.r_[np.arange(before) * 6 + 9, np.arange(after) * 6 + 0.5]
+    columns = {"Cycle number": np.r_[0:before, 0:after]} if numbered else {}
+    with pytest.raises(VdnetError, match=f"times start again at line {before + 2}"):
+        read_reference(save(steady_log(columns | {"vt_ml": 500}, times_s)), SILENT, offset_s=0)
+
+
+def test_rows_out_of_order_that_are_no_restart(save):
+    header, *rows = steady_log({"vt_ml": 500}).splitlines()
+    _, *numbered = steady_log({"vt_ml": 500, "n": range(10)}).splitlines()
+    for lines in (
+        [header, *rows[::-1]],
+        [header, *rows[:3], *rows[4:], "28,"],
+        [f"{header},Cycle number", *numbered[7:], *numbered[:7]],
+    ):
+        log = read_reference(save("\n".join(lines)), SILENT, offset_s=0)
+        assert_allclose(log.inspiration_s, range(10, 70, 6))
+    sorted_by_time = steady_log({"vt_ml": 500, "Cycle number": [1, 1, *range(2, 10)]})
+    with pytest.raises(VdnetError, match="cycle numbers start again at line 3"):
+        read_reference(save(sorted_by_time), SILENT, offset_s=0)
+
+
+@pytest.mark.parametrize(
+    ("columns", "inspired_ml", "expired_ml"),
+    [
+        ({"VE": 5.0, "vt_ml": 500}, None, 500),
+        ({"TV (L)": 0.4, "VE": 1.6, "VI (L)": 1.7}, None, 400),
+        ({"Vt": 5, "VE": 0.25, "VI": 0.27}, None, 5),
+        ({"VE (mL)": 5000, "Vt (mL)": 500}, None, 500),
+        ({"Vt": 600, "Ve": 480}, None, 480),
+        ({"Vi": 900, "Vt": 200}, 900, 200),
+        ({"Vi (mL)": 6, "Ve (mL)": 5}, 6, 5),
+    ],
+)
+def test_a_minute_volume_is_no_tidal_volume(save, columns, inspired_ml, expired_ml):
+    log = read_reference(save(steady_log(columns)), SILENT)
+    assert (log.inspired_ml if inspired_ml is None else log.inspired_ml[0]) == inspired_ml
+    assert_allclose(log.expired_ml, expired_ml)
+    with pytest.raises(VdnetError, match="'VE' may be the volume of a breath or of a minute"):
+        read_reference(save(steady_log({"VE": 5.0})), SILENT)
+
+
+@pytest.mark.parametrize(
+    ("size", "code", "count"),
+    [(1, -999, 1), (1, -1, 7), (0.001, -99, 1), (-1, -999, 1), (-1, 3, 1), (0.001, 65535, 2)],
+)
+def test_codes_for_what_was_not_measured(save, size, code, count):
+    volumes_ml = np.arange(500.0, 510)
+    columns = {"vt": np.r_[[code] * count, size * volumes_ml[count:]], "ti_s": [999, *[1.5] * 9]}
+    log = read_reference(save(steady_log(columns)), SILENT)
+    assert_allclose(log.expired_ml, np.r_[[np.nan] * count, volumes_ml[count:]])
+    assert_allclose(log.peak_s - log.inspiration_s, 1.5)
+
+
+def test_a_time_that_is_a_month_late_costs_nothing_and_is_no_apnoea(save):
+    onset_s = uneven(300)
+    recording, logged_s = breathing(onset_s, 300), np.r_[onset_s[:30], 30 * 86400] + 77
+    path = save(steady_log({"vt_ml": 500}, logged_s))
+    log = read_reference(path, recording, offset_s="auto")
+    assert_allclose(log.inspiration_s, onset_s[:30], atol=0.2)
+    assert inside(onset_s[30:], log.unscored_s).all()
+    fit = fit_offset(recording, log_of(logged_s))
+    assert len(fit.offsets_s) < 10_000 and (np.diff(fit.offsets_s) > 0).all()
+    late = fit_offset(recording, log_of(np.r_[0, onset_s + 30 * 86400]))
+    assert late.offset_s == pytest.approx(-30 * 86400, abs=0.2)
+
+
 def test_a_log_that_passes_midnight(save):
     onset_s = uneven(300)
     stamps = pd.Timestamp("2024-01-01 23:58") + pd.to_timedelta(onset_s, "s")

@@ -28,8 +28,8 @@ _DEFAULT_INSPIRATION_S = 1.0
 _INSPIRATORY_TIME = ("ti", "tinsp", "insptime", "inspiratorytime", "inspirationtime")
 _EXPIRATORY_TIME = ("te", "texp", "exptime", "expiratorytime", "expirationtime")
 _PAUSE = ("tp",)
-_INSPIRED = ("vi", "vti", "vinsp", "inspired", "inspiredvolume", "inspiratoryvolume")
-_EXPIRED = ("vte", "ve", "vexp", "expired", "expiredvolume", "expiratoryvolume")
+_INSPIRED = ("vti", "vinsp", "inspired", "inspiredvolume", "inspiratoryvolume", "vi")
+_EXPIRED = ("vte", "vexp", "expired", "expiredvolume", "expiratoryvolume", "ve")
 _TIDAL = ("vt", "tv", "tidalvolume", "volume")
 _CYCLE = "cyclenumber"
 _VOLUMES = (*_INSPIRED, *_EXPIRED, *_TIDAL)
@@ -44,10 +44,19 @@ _MIN_LIST_ROWS = 5
 _ONE_BREATH_S = 5.0
 """How much the time from a breath's start or end to its peak can vary."""
 _ML_IN = {"ml": 1.0, "cc": 1.0, "l": 1000.0}
+_MOST_OF_TIDAL = {"ve": 2.0, "vi": 10.0}
+"""These two also name the minute volume. For a breath, each is at most this many tidal volumes."""
+_TIDAL_ML = (100.0, 1500.0)
+"""Volumes that are surely those of one breath, whether they were given in mL or in L."""
+_LEAST_CODE = 9999
+"""No volume is this large. Monitors write such a number, or -999, for one they did not measure."""
+_LONGEST_INSPIRATION_S = 10.0
 _LOG_MARGIN_S = 1.0
 """How long scoring goes on after a log's last peak, so that its detection still counts."""
 _LONGEST_UNLOGGED_S = 30.0
 """A longer gap between the end of one cycle and the next means that the monitor was paused."""
+_LONGEST_CYCLE_S = 3600.0
+"""The same, from one breath to the next, in a log that does not say when its cycles end."""
 
 
 def read_breath_table(path: Path) -> TextTable:
@@ -222,8 +231,11 @@ def _select_rows(table: TextTable, columns: dict[str, int], mark_filter: MarkFil
     }
     keep = choose_marks(attributes, time_s, mark_filter)
     table = table.select(keep)
+    time_s = _unwrap_midnight(time_s[keep], table.texts(last_column))
+    if any(map(_is_log_column, table.names)):
+        _check_one_session(table, time_s)
     if not mark_filter.group:
-        _check_single_list(table, _unwrap_midnight(time_s[keep], table.texts(last_column)))
+        _check_single_list(table, time_s)
     return table
 
 
@@ -235,8 +247,35 @@ def _check_all_timed(untimed: TextTable) -> None:
             raise Unreadable(f"line {line} has a breath with no time. Correct it or delete it.")
 
 
+def _check_one_session(table: TextTable, time_s: Floats) -> None:
+    """Refuse the log of a monitor that restarted, whose two runs would be sorted into each other.
+
+    A monitor logs its breaths in order. Rows that are out of order are read only if cycle numbers
+    show that someone sorted them, or if they have no measurement, as marks that were added later.
+    """
+    cycle = table.find(_CYCLE)
+    logged = [at for at, name in enumerate(table.names) if _is_log_column(name) or at == cycle]
+    first_rows: dict[tuple[str, ...], int] = {}
+    for at, row in enumerate(table.rows):
+        if any(row[column] for column in logged) and not np.isnan(time_s[at]):
+            first_rows.setdefault(tuple(row), at)  # A row that is listed twice counts once.
+    rows = np.array(list(first_rows.values()), dtype=int)
+    cycles = table.numbers(cycle)[rows]
+    steps = np.diff(time_s[rows])
+    back = steps < 0 if np.sum(steps < 0) <= len(steps) / 2 else steps > 0  # Or the newest first.
+    by_time = np.lexsort((cycles, time_s[rows]))
+    cycle_steps = np.diff(cycles[by_time])
+    if (cycle_steps > 0).all() or not (back.any() or (cycle_steps <= 0).any()):
+        return
+    at = rows[np.argmax(back) + 1] if back.any() else rows[by_time[np.argmax(cycle_steps <= 0) + 1]]
+    raise Unreadable(
+        f"its {'times' if back.any() else 'cycle numbers'} start again at line {table.lines[at]}, "
+        "as when a monitor restarts. Save each run as a file of its own, or correct a wrong time."
+    )
+
+
 def _check_single_list(table: TextTable, time_s: Floats) -> None:
-    """Refuse lists that were pasted under each other, and a monitor whose clock was reset."""
+    """Refuse lists that were pasted under each other."""
     firsts = np.r_[0, np.flatnonzero(np.diff(time_s) < 0) + 1]
     lengths = np.diff(firsts, append=len(time_s))
     if len(firsts) < 2 or min(np.median(lengths), np.sort(lengths)[-2]) < _MIN_LIST_ROWS:
@@ -298,6 +337,7 @@ def _durations(table: TextTable, keys: tuple[str, ...]) -> Floats:
     """Read a column of durations in seconds. With no unit, their size tells s from ms."""
     column = table.find(*keys)
     values = table.seconds(column)
+    values[values < 0] = np.nan
     unitless = column is not None and not Label.of(table.names[column]).unit
     return values / 1000 if unitless and _median(values, 0.0) > 30 else values
 
@@ -307,10 +347,11 @@ def _inspiratory_times(table: TextTable, time_s: Floats) -> Floats:
     inspiration_s = _durations(table, _INSPIRATORY_TIME)
     inspiration_s[inspiration_s <= 0] = np.nan
     median_s = _median(inspiration_s, _DEFAULT_INSPIRATION_S)
-    if not 0.1 <= median_s <= 10:
+    if not 0.1 <= median_s <= _LONGEST_INSPIRATION_S:
         raise Unreadable(
             f"its inspirations last about {median_s:g} s. Check the unit in that column's name."
         )
+    inspiration_s[inspiration_s > _LONGEST_INSPIRATION_S] = np.nan  # A code, such as 999.
     # A quick breath is taken to spend at most half the time to its neighbour on inspiration.
     gaps_s = np.abs(np.diff(time_s, prepend=-np.inf, append=np.inf))
     gaps_s[gaps_s == 0] = np.inf  # A row that is listed twice.
@@ -324,10 +365,43 @@ def _read_volumes(table: TextTable, keys: tuple[str, ...]) -> Floats | None:
         for column, name in enumerate(table.names):
             unit = "l" if _key_of(name) == f"{key}l" else _unit_text(name)
             if _key_of(name) in (key, f"{key}l") and (unit in _ML_IN or not unit):
-                values = np.abs(table.numbers(column))  # What leaves may be logged as negative.
+                values = _measured_sizes(table.numbers(column))
                 in_litres = np.nanmax(values, initial=0.0) < 3
-                return values * _ML_IN.get(unit, 1000.0 if in_litres else 1.0)
+                volumes_ml = values * _ML_IN.get(unit, 1000.0 if in_litres else 1.0)
+                if key not in _MOST_OF_TIDAL or _is_per_breath(table, name, volumes_ml):
+                    return volumes_ml
     return None
+
+
+def _measured_sizes(volumes: Floats) -> Floats:
+    """Return volumes without their sign, and with NaN for the codes of those not measured.
+
+    What leaves may be logged as negative, but then throughout. Among positive volumes, a negative
+    number that is rare or never changes is a code.
+    """
+    volumes = np.where((np.abs(volumes) >= _LEAST_CODE) | (volumes == -999), np.nan, volumes)
+    negative, positives = volumes[volumes < 0], np.sum(volumes > 0)
+    is_outflow = not positives or (len(negative) > positives and np.ptp(negative) > 0)
+    sizes = -volumes if is_outflow else volumes
+    return np.where(sizes >= 0, np.abs(sizes), np.nan)
+
+
+def _is_per_breath(table: TextTable, name: str, volumes_ml: Floats) -> bool:
+    """Whether `VE` or `VI` is one breath's volume, and not a minute's. Refuse if nothing tells."""
+    usual_ml = _median(volumes_ml[volumes_ml > 0], _TIDAL_ML[0])
+    if _ML_IN.get(_unit_text(name)) == 1 and usual_ml <= _TIDAL_ML[1]:
+        return True
+    for key in (*_TIDAL, *_EXPIRED, *_INSPIRED):
+        if key not in _MOST_OF_TIDAL and (tidal_ml := _read_volumes(table, (key,))) is not None:
+            ratio = usual_ml / _median(tidal_ml[tidal_ml > 0], usual_ml)
+            most = _MOST_OF_TIDAL[_key_of(name)[:2] if usual_ml <= _TIDAL_ML[1] else "ve"]
+            return 0.1 <= ratio <= most
+    if not _TIDAL_ML[0] <= usual_ml <= _TIDAL_ML[1]:
+        raise Unreadable(
+            f"its column '{name}' may be the volume of a breath or of a minute. Call it "
+            "'Vte (mL)' or 'Vti (mL)' for a breath, or give it the unit L/min."
+        )
+    return True
 
 
 def _median(values: Floats, default: float) -> float:
@@ -349,6 +423,7 @@ def _unlogged_spans(table: TextTable, log: Reference) -> Floats:
     onset_s = onsets_or_default(log)[order]
     cycle_end_s = peak_s + (_durations(table, _EXPIRATORY_TIME) + _durations(table, _PAUSE))[order]
     paused = onset_s[1:] - cycle_end_s[:-1] > _LONGEST_UNLOGGED_S
+    paused |= np.diff(peak_s) > _LONGEST_CYCLE_S
     rows_missing = np.diff(table.numbers(table.find(_CYCLE))[order]) > 1
     between_s = np.c_[np.r_[-np.inf, peak_s + _LOG_MARGIN_S], np.r_[onset_s, np.inf]]
     return merge_spans(between_s[np.r_[True, paused | rows_missing, True]])

@@ -19,6 +19,7 @@ from urllib.parse import quote, unquote
 
 import numpy as np
 
+from vdnet.data.io.archives import unpacked_member
 from vdnet.data.io.files import Unreadable, plain_name, reading
 from vdnet.data.io.identify import table_starts
 from vdnet.data.references.annotations import is_annotation_file, read_annotations
@@ -132,6 +133,8 @@ def align_reference(
     user can choose one from it.
     """
     offset_s = checked_offset(offset_s)
+    with reading(path):
+        path = unpacked_member(path)
     with reading(path, "it as a reference"):
         breaths, own_clock = _read_breaths(path, recording, source, mark_filter or MarkFilter())
         if offset_s is None and own_clock:

@@ -173,11 +173,22 @@ def _best_drift(slope: Floats, phases: Floats, weights: Floats) -> float:
 
 
 def _score_shifts(slope: Floats, edges: Ints, weights: Floats) -> tuple[Ints, Floats]:
-    """Return every sample at which the log could start and still overlap, and its score."""
-    steps = np.zeros(edges.max() + 1)
-    np.add.at(steps, edges, np.outer(weights, [1, -2, 1]))
-    pattern = np.cumsum(steps)  # +1 during each inspiration, and -1 for as long after it.
-    return np.arange(1 - len(pattern), len(slope)), correlate(slope, pattern, method="fft")
+    """Return every sample at which the log could start and still overlap, and its score.
+
+    Where the log pauses for longer than the recording lasts, no shift overlaps both sides. So each
+    side is scored alone, and the pause costs nothing however long it is.
+    """
+    order = np.argsort(edges[:, 0])
+    pauses = edges[order[1:], 0] - np.maximum.accumulate(edges[order[:-1], 2]) > len(slope)
+    shifts, scores = [], []
+    for part in reversed(np.split(order, np.flatnonzero(pauses) + 1)):
+        first = edges[part].min()
+        steps = np.zeros(edges[part].max() - first + 1)
+        np.add.at(steps, edges[part] - first, np.outer(weights[part], [1, -2, 1]))
+        pattern = np.cumsum(steps)  # +1 during each inspiration, and -1 for as long after it.
+        shifts.append(np.arange(1 - len(pattern), len(slope)) - first)
+        scores.append(correlate(slope, pattern, method="fft"))
+    return np.concatenate(shifts), np.concatenate(scores)
 
 
 def _breath_scores(slope: Floats, edges: Ints, shifts: Ints) -> Floats:
