@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import openpyxl
@@ -6,7 +7,8 @@ import pytest
 import wfdb
 from numpy.testing import assert_allclose, assert_array_equal
 
-from vdnet import Recording, Reference, VdnetError, VdnetWarning
+from vdnet import Case, Recording, Reference, VdnetError, VdnetWarning
+from vdnet.data.datasets.in_memory import dataset_from_cases
 from vdnet.data.datasets.opening import open_dataset
 from vdnet.data.references.files import read_reference, write_reference
 
@@ -197,3 +199,46 @@ def test_subgroups_spelled_almost_alike(folder, save, twin):
         open_dataset(
             save(f"{HEADER},site\n1,data/a.csv,r.csv,Graz\n2,data/Müller.csv,r.csv,{twin}\n")
         )
+
+
+@pytest.mark.parametrize(
+    ("name", "cell", "meant"),
+    [
+        ("excluded_s", "10-20", "exclude"),
+        ("exclusions", "0:10-0:20", "exclude"),
+        ("strat_s", "5", "start_s"),
+        ("ended", "50", "end_s"),
+        ("ned (ms)", "50000", "end_s"),
+        ("offest_s", "auto", "offset_s"),
+        ("airway_time", "1:30", "airway_s"),
+        ("Chanel", "tti", "channel"),
+        ("co2_channels", "co2", "co2_channel"),
+        ("compression", "c.csv", "compressions"),
+    ],
+)
+def test_a_column_that_is_nearly_a_known_one_is_refused(folder, save, name, cell, meant):
+    save(f"{HEADER},{name}\np1,data/a.csv,r.csv,{cell}\n", "dataset.csv")
+    with pytest.raises(VdnetError, match=f"is nearly called '{meant}'"):
+        open_dataset(folder)
+
+
+def test_columns_of_ones_own_are_subgroups(folder, save):
+    own = {"delayed": "yes", "excluded": "0", "compression": "piston", "state": "3", "age": "61"}
+    own |= {"start_date": "2024-01-01", "reference2": "x.csv", "delay_to_shock_s": "95", "fu": "9"}
+    own |= {"patients": "12", "sex": "f", "bed": "4", "airway_size": "7", "site": "2", "step": "5"}
+    own |= {"recording_time": "10:30", "airway_type": "tube"}
+    save(f"{HEADER},{','.join(own)}\np1,data/a.csv,r.csv,{','.join(own.values())}", "dataset.csv")
+    assert next(open_dataset(folder).cases()).groups == own
+
+
+def test_an_equal_copy_of_a_case_is_the_same_case():
+    case = Case("a", Recording(np.arange(3000), 50), Reference([3]), end_s=30)
+    copy = pickle.loads(pickle.dumps(case))
+    with pytest.raises(VdnetError, match=r"Cases 0 and 2 .* the same time"):
+        dataset_from_cases([case, replace(case, patient="b", recording=MINUTE), copy])
+    with pytest.warns(VdnetWarning, match="a, b have the same samples"):
+        dataset_from_cases([case, replace(copy, patient="b")])
+    later = replace(copy, start_s=30, end_s=None)
+    assert (
+        len(list(dataset_from_cases([case, later, replace(case, recording=MINUTE)]).cases())) == 3
+    )

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import groupby
 from numbers import Integral, Real
 from typing import Any
@@ -18,6 +19,7 @@ from vdnet.data.references.wall_clock import share_in_recording
 from vdnet.dataset import Case, Dataset, Source
 from vdnet.errors import VdnetError, warn
 from vdnet.recording import Floats, Recording, Reference, as_samples, merge_spans
+from vdnet.words import join_first_few
 
 _EXAMPLE = "vdnet.Case(patient, vdnet.Recording(impedance, fs), vdnet.Reference(peak_s))"
 
@@ -149,15 +151,29 @@ def _checked_spans(values: Any) -> Floats:
 
 
 def _refuse_overlaps(cases: list[Case]) -> None:
-    """Refuse cases that cover the same time of one recording, which would be scored twice."""
-    earlier: dict[tuple[str, Recording], list[tuple[int, float, float]]] = {}
+    """Refuse cases that cover the same time of one recording, which would be scored twice.
+
+    A recording is known by its samples, since a copy of it is the same recording.
+    """
+    digest = cache(lambda recording: hashlib.sha256(recording.impedance.data).digest())
+    earlier: dict[bytes, list[tuple[int, Case]]] = {}
+    shared = set()
     for position, case in enumerate(cases):
-        start_s, end_s = _scored_span(case)
-        spans = earlier.setdefault((case.patient, case.recording), [])
-        for other, other_start_s, other_end_s in spans:
-            if start_s < other_end_s and other_start_s < end_s:
+        same_samples = earlier.setdefault(digest(case.recording), [])
+        for other_position, other in same_samples:
+            starts_s, ends_s = zip(_scored_span(case), _scored_span(other), strict=True)
+            if max(starts_s) >= min(ends_s) or case.recording.fs != other.recording.fs:
+                continue
+            if case.patient == other.patient:
                 raise VdnetError(
-                    f"Cases {other} and {position} (patient {case.patient}) cover the same time "
-                    "of one recording. Drop one, or set them apart with start_s and end_s."
+                    f"Cases {other_position} and {position} (patient {case.patient}) cover the "
+                    "same time of one recording. Drop one, or set them apart with start_s and "
+                    "end_s."
                 )
-        spans.append((position, start_s, end_s))
+            shared |= {case.patient, other.patient}
+        same_samples.append((position, case))
+    if shared:
+        warn(
+            f"The patients {join_first_few(sorted(shared))} have the same samples as another. "
+            "These count twice, and can be in both the training and the test data."
+        )

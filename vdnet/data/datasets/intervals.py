@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from vdnet.data.io.archives import unpacked_member
 from vdnet.data.io.reader import Reading, SignalFile
 from vdnet.data.references.files import (
     AUTO,
@@ -85,7 +86,18 @@ def _source(rows: list[Interval]) -> Source:
     files = [file for row in rows for file in (row.recording, row.reference, row.compressions)]
     files += [unscored_path(row.reference) for row in rows if row.reference]
     patients = tuple(dict.fromkeys(row.patient for row in rows))
+    # With the real places of files in an archive, no worker needs to unpack it again.
+    rows = list(map(_with_unpacked_files, rows))
     return Source(patients, partial(_load, rows), tuple(filter(None, files)))
+
+
+def _with_unpacked_files(row: Interval) -> Interval:
+    return replace(
+        row,
+        recording=unpacked_member(row.recording),
+        reference=row.reference and unpacked_member(row.reference),
+        compressions=row.compressions and unpacked_member(row.compressions),
+    )
 
 
 def describe_simulated(groups: Iterable[Mapping[str, str]]) -> str:

@@ -12,7 +12,7 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from vdnet.data.datasets.intervals import Interval
-from vdnet.data.io.archives import enclosing_archive
+from vdnet.data.io.archives import path_in_archive, unpacked_member
 from vdnet.data.io.files import Unreadable, reading
 from vdnet.data.io.identify import locate, names_manifest, table_starts
 from vdnet.data.io.names import Label
@@ -43,6 +43,7 @@ COLUMNS = {
     "format": ("format",),
 }
 """The keys (see `Label.key`) that each column can have. Any other column is a subgroup."""
+_TIMES = ("start", "end", "delay", "offset", "airway", "exclude")
 _REQUIRED = ("patient", "recording", "reference")
 _FILE_NAME = re.compile(r"\.[A-Za-z]\w{1,3}$|[/\\].*\.")
 _MAX_LISTED = 5
@@ -52,7 +53,7 @@ def is_manifest(path: Path) -> bool:
     """Whether a file is a table whose header names patients and recordings."""
     try:
         with reading(path):
-            return any(map(names_manifest, table_starts(path)))
+            return any(map(names_manifest, table_starts(unpacked_member(path))))
     except VdnetError:
         return False
 
@@ -82,10 +83,11 @@ def read_manifest(path: Path, options: Reading, *, check_references: bool = True
 def _parse_rows(
     table: TextTable, files: FileFinder, options: Reading, check_references: bool
 ) -> list[Interval]:
+    refuse_misspelt_columns(table)
     columns = _find_columns(table)
     text = {name: list(map(unprotect_text, table.texts(index))) for name, index in columns.items()}
     _check_format(text["format"])
-    offsets = _read_offsets(table, columns["offset"])
+    offsets = read_offsets(table, columns["offset"])
     start_s, end_s, delay_s = (
         _nan_to_none(table.seconds(columns[n])) for n in ("start", "end", "delay")
     )
@@ -130,6 +132,53 @@ def _parse_rows(
     return intervals
 
 
+def refuse_misspelt_columns(table: TextTable) -> None:
+    """Refuse a column that is nearly a known one, by its name and by what its cells hold.
+
+    It would be taken for a subgroup, and so have no effect.
+    """
+    for index, name in enumerate(table.names):
+        column, cells = nearly_named(name), {row[index] for row in table.rows} - {""}
+        if column in _TIMES:  # Words, or only 0 and 1, are no times.
+            is_meant = any(re.match(r"-?\d|auto$", cell) for cell in cells - {"0", "1"})
+        elif column == "compressions":
+            is_meant = any(map(_FILE_NAME.search, cells))
+        else:
+            is_meant = bool(column and cells and table.find(*COLUMNS[column]) is None)
+        if is_meant:
+            meant = f"{column}_s" if column in _TIMES and column != "exclude" else column
+            raise Unreadable(
+                f"its column '{name}' is nearly called '{meant}', and would have no effect. "
+                f"Call it '{meant}', or if it means something else, give it a clearer name."
+            )
+
+
+def nearly_named(name: str) -> str:
+    """Return the column that a name just misses, or "". One manifest can serve every command."""
+    label, known = Label.of(name), COLUMNS | {"exclude": ("exclude",), "airway": ("airway",)}
+    if any(label.key in keys for keys in known.values()):
+        return ""
+    near = (column for column, keys in known.items() if any(_is_nearly(label, k) for k in keys))
+    return next(near, "")
+
+
+def _is_nearly(label: Label, key: str) -> bool:
+    """Whether a name is another form of `key`, or one slip of the keyboard away from it."""
+    if label.key in (f"{key}s", f"{key}ed"):
+        return True
+    same_stem = len(label.words) == 1 and label.key[:5] == key[:5]
+    if key in _TIMES and (same_stem or label.key == f"{key}time"):
+        return True
+    typed, meant = label.key, key
+    while typed and typed[:1] == meant[:1]:
+        typed, meant = typed[1:], meant[1:]
+    while typed and typed[-1:] == meant[-1:]:
+        typed, meant = typed[:-1], meant[:-1]
+    one_slip = max(len(typed), len(meant)) == 1 or (len(typed) == 2 and typed == meant[::-1])
+    # Too many words are one slip from `end` or `fs`.
+    return one_slip and (len(key) > 4 or (key in _TIMES and bool(label.unit.seconds)))
+
+
 def _find_columns(table: TextTable) -> dict[str, int | None]:
     """Find each of `COLUMNS`. A `compressions` or `offset` column may be a subgroup instead."""
     columns = {name: table.find(*keys) for name, keys in COLUMNS.items()}
@@ -153,7 +202,7 @@ def _check_format(cells: list[str]) -> None:
             )
 
 
-def _read_offsets(table: TextTable, column: int | None) -> list[Offset]:
+def read_offsets(table: TextTable, column: int | None) -> list[Offset]:
     """Return each row's offset: seconds, "auto", or None where the cell is empty."""
     is_auto = np.array([cell.lower() == AUTO for cell in table.texts(column)])
     numbers = iter(_nan_to_none(table.select(~is_auto).seconds(column)))
@@ -198,11 +247,12 @@ class FileFinder:
         """
         folder = self._manifest.absolute().parent
         path = locate(folder / written.replace("\\", "/"))
-        if path.is_file() or enclosing_archive(path):
+        if path.is_file():
             return path
-        found = locate(_resolve_ignoring_case(Path(path.anchor), path.parts[1:]))
+        real = unpacked_member(path)
+        found = locate(_resolve_ignoring_case(Path(real.anchor), real.parts[1:]))
         if found.is_file():
-            return found
+            return found if real == path else path_in_archive(found)
         windows = PureWindowsPath(written)
         if windows.anchor:  # A full path from another machine. Try its tail beside the manifest.
             for first in range(1, len(windows.parts)):
@@ -235,6 +285,8 @@ def _resolve_ignoring_case(folder: Path, parts: tuple[str, ...]) -> Path:
     def fold(name: str) -> str:
         return unicodedata.normalize("NFC", name).casefold()
 
+    if (exact := folder.joinpath(*parts)).exists():
+        return exact
     for part in parts:
         entries = folder.iterdir() if folder.is_dir() and not (folder / part).exists() else ()
         same = [entry for entry in entries if fold(entry.name) == fold(part)]

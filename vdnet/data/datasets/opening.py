@@ -22,6 +22,7 @@ from vdnet.data.references.files import AUTO, Offset, checked_offset
 from vdnet.dataset import CREDIT_FILE, Dataset
 from vdnet.errors import VdnetError, warn
 from vdnet.runtime.progress import track
+from vdnet.runtime.temporary import NoTemporaryRoom
 
 MANIFEST_NAMES = ("dataset.csv", "dataset.tsv", "dataset.xlsx")
 
@@ -62,9 +63,10 @@ def find_manifest(folder: Path) -> Path | None:
 
 def _open(path: Path, options: Reading, recursive: bool) -> tuple[list[Interval], Dataset]:
     """Return a dataset's rows, and the dataset with its `sources` still empty."""
+    with reading(path):
+        path = unpacked(path)
     if not path.exists():
         raise VdnetError(f"{path} does not exist. Give a manifest, or a folder of recordings.")
-    path = unpacked(path)
     manifest = find_manifest(path) if path.is_dir() else path
     if manifest is not None:
         intervals = read_manifest(manifest, options)
@@ -106,6 +108,8 @@ def _export_intervals(folder: Path, options: Reading, recursive: bool) -> list[I
             file.capnogram(options.co2_channel)
             file.recording(options.channel, options.co2_channel)
             usable.append(path.absolute())
+        except NoTemporaryRoom:
+            raise
         except VdnetError as error:
             faults.append(str(error))
     if not usable:
