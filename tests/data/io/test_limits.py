@@ -121,3 +121,7 @@ def test_a_recording_that_is_nearly_all_gap_is_refused_before_it_is_filled(save,
     refused(table(5, 4000, 5), "5.0 h of gaps")
     assert read(table(5, 25, 5)).duration_s == pytest.approx(5 * 3600 + 0.2)
     assert read(table(1500, 5, 10)).duration_s == pytest.approx(10 * 3600 + 300)
+
+
+def test_only_a_path_can_be_read():
+    refused(None, "Give the path of a recording, not a NoneType")

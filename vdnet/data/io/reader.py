@@ -51,6 +51,8 @@ class SignalFile:
     @classmethod
     def open(cls, path: str | PathLike[str], fs: float | None = None) -> SignalFile:
         """Tell a file's format and list its channels. Their samples are decoded when asked for."""
+        if not isinstance(path, str | PathLike):
+            raise VdnetError(f"Give the path of a recording, not a {type(path).__name__} object.")
         fs = None if fs is None else checked_fs(fs, str(path))
         with reading(path):
             file, archive_copy = out_of_archive(Path(path))
