@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from vdnet.errors import VdnetError
+from vdnet.errors import VdnetError, warn
+from vdnet.units import Quantity, Unit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,6 +82,18 @@ def checked_fs(fs: float, what: str) -> float:
     return rate
 
 
+def _in_base_unit(samples: Floats, unit: str, base: str, what: str) -> tuple[Floats, str]:
+    """Convert samples to `base`, "ohm" or "mmHg". Their unit becomes "" if that cannot be done."""
+    if unit in (base, "", None):
+        return samples, unit or ""
+    parsed = Unit.of(str(unit))
+    if scale := parsed.ohms if base == "ohm" else parsed.mmhg:
+        return samples * scale, base
+    if parsed and parsed.quantity is not Quantity.UNCALIBRATED:
+        warn(f"{what}: {unit!r} cannot be converted to {base}, so the scale counts as unknown.")
+    return samples, ""
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Capnogram:
     """Evenly sampled CO2.
@@ -89,7 +102,7 @@ class Capnogram:
         co2: The samples, NaN where there are none.
         fs: The sampling rate in Hz.
         start_s: The time of the first sample.
-        unit: "mmHg", or "" if the CO2 is uncalibrated.
+        unit: "mmHg", or "" if the CO2 is uncalibrated. Others, such as "kPa", are converted.
     """
 
     co2: Floats
@@ -99,7 +112,10 @@ class Capnogram:
     unit: str = ""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "co2", as_samples(self.co2, "The capnogram"))
+        co2 = as_samples(self.co2, "The capnogram")
+        co2, unit = _in_base_unit(co2, self.unit, "mmHg", "The capnogram")
+        object.__setattr__(self, "co2", co2)
+        object.__setattr__(self, "unit", unit)
         object.__setattr__(self, "fs", checked_fs(self.fs, "The capnogram"))
 
     def __repr__(self) -> str:
@@ -115,7 +131,8 @@ class Recording:
         fs: The sampling rate in Hz.
         start_s: The time of the first sample.
         name: What messages and reports call the recording.
-        unit: "ohm", or "" where the scale is unknown.
+        unit: "ohm", or "" where the scale is unknown. Samples in another unit of impedance, such
+            as "mΩ", are converted to ohms.
         capnogram: The CO2 that was recorded with it, if any.
         zero_time: What the device's clock read at 0 s, as text: a date and time, or a time of day.
             It places a reference that is timed by the same clock. It is "" where it is unknown.
@@ -131,7 +148,10 @@ class Recording:
     zero_time: str = ""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "impedance", as_samples(self.impedance, "The impedance"))
+        impedance = as_samples(self.impedance, "The impedance")
+        impedance, unit = _in_base_unit(impedance, self.unit, "ohm", self.name)
+        object.__setattr__(self, "impedance", impedance)
+        object.__setattr__(self, "unit", unit)
         object.__setattr__(self, "fs", checked_fs(self.fs, self.name))
         if not math.isfinite(self.start_s):
             raise VdnetError(f"{self.name}: start_s must be a finite number of seconds.")
@@ -184,6 +204,17 @@ class Reference:
     expired_ml: Floats | None = None
     annotator: str = ""
     unaligned_because: str = ""
+
+    def __post_init__(self) -> None:
+        if self.peak_s is None:
+            raise VdnetError("A reference needs peak_s, the time of each breath in seconds.")
+        for name in ("peak_s", "inspiration_s", "unscored_s"):
+            values = np.ravel(getattr(self, name))
+            if values.dtype == bool or (len(values) > 2 and set(values.tolist()) <= {0, 1}):
+                raise VdnetError(
+                    f"{name} is a mask, not times in seconds. For a mask over the samples, the "
+                    "times are recording.start_s + np.flatnonzero(mask) / recording.fs."
+                )
 
     def __len__(self) -> int:
         return len(self.peak_s)

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-SHIPPED_DETECTOR = "ventilations.onnx"
-SHIPPED_DETECTORS = {"shipped": SHIPPED_DETECTOR, "shipped-unet": "unet.onnx"}
+DEFAULT_DETECTOR = "shipped-unet"
+SHIPPED_DETECTORS = {"shipped": "ventilations.onnx", "shipped-unet": "unet.onnx"}
 """The names that stand for a file in `checkpoints`, wherever a detector file is asked for."""
 
 

@@ -1,4 +1,5 @@
 import io
+import subprocess
 import sys
 
 import numpy as np
@@ -48,9 +49,45 @@ def test_rate_gives_the_same_from_a_file_and_from_standard_input(cli, folder, mo
     np.testing.assert_allclose(table["rate_per_min"], 10, atol=0.2)
 
 
+def test_rate_takes_a_step_and_says_when_the_last_breath_was(cli, folder):
+    table = pd.read_csv(io.StringIO(cli("rate", folder / "a.csv", "--every", 10).out))
+    assert table["time_s"].tolist() == [560, 570, 580, 590]
+    np.testing.assert_allclose(table["since_breath_s"], [3, 1, 5, 3], atol=0.3)
+    np.testing.assert_allclose(table["median_rate_per_min"], 10, atol=0.2)
+    assert "at least 0.2 seconds" in cli("rate", folder / "a.csv", "--every", 0).err
+
+
+def test_live_breaths_from_a_pipe_come_before_it_closes_and_are_the_files(cli, folder):
+    expected = cli("detect", folder / "a.csv", "--live").out.replace("a.csv", "stdin").splitlines()
+    assert expected[0] == "recording,peak_s,reported_s,probability" and len(expected) == 16
+    lines = (folder / "a.csv").read_text().splitlines(keepends=True)
+    command = [sys.executable, "-m", "vdnet", "detect", "-", "--live"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as run:
+        run.stdin.writelines(lines[: 12 * 125])
+        run.stdin.flush()
+        early = [run.stdout.readline() for _ in range(3)]
+        rest, _ = run.communicate("".join(lines[12 * 125 :]))
+    assert "".join([*early, rest]).splitlines() == expected
+
+
+@pytest.mark.parametrize(
+    "words", [["-"], ["-", "a.csv", "--live"], ["a.csv", "--live", "--plot=a.png"]]
+)
+def test_what_cannot_be_done_live_is_refused(cli, words):
+    done = cli("detect", *words)
+    assert done.status == 2 and "live" in done.err
+
+
+def test_a_stream_that_breaks_off_keeps_its_readings(cli, folder, monkeypatch):
+    lines = (folder / "a.csv").read_bytes().splitlines(keepends=True)
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"".join(lines + lines[1:]))))
+    assert cli("rate", "-", "--out", folder / "rates.csv").status == 2
+    assert pd.read_csv(folder / "rates.csv")["time_s"].tolist()[:2] == [560, 575]
+
+
 def test_an_unusable_minute_is_an_empty_cell(cli, tmp_path):
     np.save(tmp_path / "off.npy", np.zeros(125 * 60))
-    assert cli("rate", tmp_path / "off.npy", "--fs", 125).out.splitlines()[1] == "60,,0"
+    assert cli("rate", tmp_path / "off.npy", "--fs", 125).out.splitlines()[1] == "60,,0,,"
 
 
 def test_recordings_in_subfolders_are_named_with_their_case(cli, folder):

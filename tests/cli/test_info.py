@@ -1,4 +1,5 @@
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -42,3 +43,11 @@ def test_a_dataset_counts_the_breaths_in_its_intervals(cli, case):
     assert re.search(r"Patients +2 \(007, 008\)\nRecordings +1\nIntervals +2\nBreaths +3\n", out)
     assert re.search(r"By site +A \(1\), B \(1\)", out)
     assert cli("info", case.parent).out == out
+
+
+@pytest.mark.parametrize(
+    ("version", "verdict"), [(1, "does not run"), (2, "does not run"), (3, "runs")]
+)
+def test_a_detector_says_whether_it_runs_without_vdnet(cli, version, verdict):
+    path = Path(__file__).parents[1] / f"fixtures/format-{version}/detector.onnx"
+    assert f"It {verdict} without vdnet" in cli("info", path).out

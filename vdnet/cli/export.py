@@ -25,6 +25,7 @@ def command(
     device: options.Device = None,
 ) -> None:
     """Refit a run's best model on all its patients, and write it as a detector file."""
+    from vdnet.detector.file import portability
     from vdnet.harness.export import export
 
     detector = export(
@@ -33,3 +34,4 @@ def command(
     card = detector.provenance
     print(card["cross_validation"]["choice"])
     print(f"Wrote {out}: {card['model']}, refitted on all {card['data']['patients']} patients.")
+    print(portability(out))

@@ -42,9 +42,9 @@ def command(
 ) -> None:
     """Show a recording's channels, rates, units and gaps, a dataset's patients, or a model card."""
     if detector_path(path).suffix.lower() == ".onnx":
-        from vdnet.detector.file import model_card
+        from vdnet.detector.file import model_card, portability
 
-        write_text(None, model_card(path).rstrip("\n") + "\n")
+        write_text(None, f"{model_card(path).rstrip()}\n\n{portability(path)}\n")
         return
 
     from vdnet.data.datasets.manifest import is_manifest

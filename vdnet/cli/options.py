@@ -45,7 +45,7 @@ DetectorFile = Annotated[
     Option(
         "--model",
         metavar="FILE.onnx",
-        help="A detector file, `shipped` (the default) or `shipped-unet`.",
+        help="A detector file, `shipped-unet` (the default) or `shipped`.",
     ),
 ]
 ConfigName = Annotated[

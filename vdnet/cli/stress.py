@@ -19,7 +19,7 @@ def command(
         list[Path] | None,
         Option(
             metavar="FILE.onnx",
-            help="A detector file, `shipped` (the default) or `shipped-unet`. Can be repeated.",
+            help="A detector file, `shipped-unet` (the default) or `shipped`. Can be repeated.",
         ),
     ] = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="Write the page and CSV there.")] = None,

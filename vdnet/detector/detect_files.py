@@ -7,13 +7,16 @@ from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from pathlib import Path
 
+import numpy as np
+
 from vdnet.data.io import find_recordings
 from vdnet.data.io.folder import as_folder, no_recordings
 from vdnet.data.io.reader import Reading, SignalFile
 from vdnet.detector.detection import cannot_tell_spans
 from vdnet.detector.detector import Detector, load_detector
+from vdnet.detector.live import live_breaths
 from vdnet.errors import warn
-from vdnet.recording import Ventilations, covered_s
+from vdnet.recording import Floats, covered_s
 from vdnet.runtime.progress import track
 from vdnet.runtime.workers import Failure, run_tasks
 
@@ -45,8 +48,8 @@ def _detector(path: Path | None) -> Detector:
     return load_detector(path)
 
 
-def _detect_file(shared: tuple[Path | None, Reading, Path | None], path: Path) -> Ventilations:
-    model, how, plot = shared
+def _detect_file(shared: tuple[Path | None, Reading, Path | None, bool], path: Path) -> Floats:
+    model, how, plot, live = shared
     recording = SignalFile.open(path, how.fs).impedance(how.channel, how.invert)
     detection = _detector(model).detect(recording)
     unclear_s = covered_s(cannot_tell_spans(detection), recording.start_s, recording.end_s)
@@ -57,18 +60,28 @@ def _detect_file(shared: tuple[Path | None, Reading, Path | None], path: Path) -
         )
     if plot:
         detection.plot(plot)
-    return Ventilations(**detection.columns())
+    if live:  # The detection above still gives the warnings.
+        return live_breaths(_detector(model), recording)
+    return np.column_stack(list(detection.columns().values()))
 
 
 def detect_files(
-    files: Sequence[Path], model: Path | None, how: Reading, plot: Path | None, jobs: int | None
-) -> Iterator[tuple[Path, Ventilations | Failure]]:
-    """Give each file's ventilations, or the failure that stopped it, in the order of `files`."""
+    files: Sequence[Path],
+    model: Path | None,
+    how: Reading,
+    plot: Path | None,
+    jobs: int | None,
+    live: bool,
+) -> Iterator[tuple[Path, Floats | Failure]]:
+    """Give each file's breaths, or the failure that stopped it, in the order of `files`.
+
+    A breath is a row of the columns of `Ventilations`, or with `live` of those of `LiveBreath`.
+    """
     _detector.cache_clear()
     _detector(model)  # A bad detector file is one error, not one for each recording.
     size = sum(path.stat().st_size for path in files if path.is_file())
     if size < _SERIAL_BYTES and len(files) < _SERIAL_FILES:
         jobs = 1
-    done = run_tasks(_detect_file, (model, how, plot), files, jobs=jobs)
+    done = run_tasks(_detect_file, (model, how, plot, live), files, jobs=jobs)
     results = dict(track(done, "Detecting", len(files)))
     return ((path, results[index]) for index, path in enumerate(files))

@@ -16,7 +16,7 @@ from vdnet.frontend.faults import MIN_SEGMENT_S
 from vdnet.frontend.polarity import warn_if_inverted
 from vdnet.frontend.settings import upgrade_format_1
 from vdnet.recording import Recording, covered_s
-from vdnet.resources import detector_path, shipped_folder
+from vdnet.resources import DEFAULT_DETECTOR, detector_path, shipped_folder
 
 TASK = "ventilations"
 
@@ -49,6 +49,8 @@ class Detector:
         Args:
             recording: The impedance to search, as from `vdnet.read`.
         """
+        if not isinstance(recording, Recording):
+            raise VdnetError("Give a recording, from vdnet.read(path) or vdnet.Recording(x, fs).")
         findings = self._pipeline.run(recording)
         _warn_of_faults(recording, findings)
         warn_if_inverted(recording)
@@ -77,10 +79,10 @@ def load_detector(path: str | Path | None = None) -> Detector:
     """Open a detector file.
 
     Args:
-        path: The file, or the name of one that ships with vdnet: `shipped`, the default, or
-            `shipped-unet`.
+        path: The file, or the name of one that ships with vdnet: `shipped-unet`, the default,
+            or `shipped`, which is a CNN behind the front end.
     """
-    file = detector_path("shipped" if path is None else path)
+    file = detector_path(DEFAULT_DETECTOR if path is None else path)
     return _open_shipped(file) if file.parent == shipped_folder("checkpoints") else _open(file)
 
 
@@ -103,7 +105,7 @@ _open_shipped = cache(_open)
 
 
 def as_detector(model: Detector | str | Path | None) -> Detector:
-    """Return a detector as it is, and load it from a path or a name. None is the shipped one."""
+    """Return a detector as it is, and load it from a path or a name. None is the default."""
     return model if isinstance(model, Detector) else load_detector(model)
 
 
@@ -121,7 +123,7 @@ def detect(
 
     Args:
         recording: A `Recording`, or an array of impedance samples.
-        model: A detector, its file, or a shipped detector's name. Default: the shipped one.
+        model: A detector, its file, or a shipped detector's name. Default: `shipped-unet`.
         fs: The sampling rate in Hz. An array needs it, and a `Recording` has its own.
 
     Returns:

@@ -31,6 +31,10 @@ _PREFIX = "vdnet."
 _PRODUCER_BYTES = b"\x12\x05vdnet"
 """The producer's name as it is encoded in a file's first bytes."""
 _CAUTION = "Research software, not a medical device. Nothing here is a clinical validation."
+_EXPORT_ADVICE = (
+    "If the model has a to_onnx method of yours, check that. If it is a scikit-learn estimator, "
+    "skl2onnx converts it wrongly: use a simpler one."
+)
 _BATCH_ROWS = 64
 _SAME_PEAK_S = 0.05
 """A file's peak and the trained model's are the same one if they are closer than this."""
@@ -187,15 +191,26 @@ def write_model(
             raise VdnetError(
                 f"{path} was not written: onnxruntime cannot run the model's ONNX graph. The graph "
                 "must take the model's inputs by name, in any length or number of rows, and use "
-                f"only operators that onnxruntime has. It says: {cause}"
+                f"only operators that onnxruntime has. It says: {cause} {_EXPORT_ADVICE}"
             ) from error
         difference = _largest_difference(written, predict(inputs))
         if not difference <= TOLERANCE:
             raise VdnetError(
                 f"{path} was not written: the ONNX graph differs from the trained model by "
-                f"{difference:.2g} in probability. Check the model's to_onnx method."
+                f"{difference:.2g} in probability. {_EXPORT_ADVICE}"
             )
     write_bytes(path, content)
+
+
+def portability(path: Path) -> str:
+    """Say in a sentence whether a model file runs without vdnet."""
+    metadata = open_model(detector_path(path)).metadata
+    if "inputs" in metadata and metadata.get("frontend") is None:
+        return "It runs without vdnet: any ONNX runtime turns raw impedance into breaths with it."
+    return (
+        "It does not run without vdnet: its graph holds only the classifier, and vdnet computes "
+        "its inputs. The file of a network that reads the whole signal, such as `unet`, does."
+    )
 
 
 def model_card(path: Path) -> str:

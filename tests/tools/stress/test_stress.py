@@ -69,7 +69,7 @@ def test_the_command_writes_curves_and_a_page(cli, data, tmp_path):
     assert done.status == 0 and "Simulated" in done.out
     curves = pd.read_csv(out / "stress.csv").fillna({"severity": 0})
     curves = curves.set_index(["model", "kind", "severity"])
-    for model in ("shipped", "lowpass"):
+    for model in ("shipped-unet", "lowpass"):
         assert curves.f1[model, "none", 0] == curves.f1[model, "noise", 0] > 0.95
         assert curves.holds[model, "noise", 0] and not curves.holds[model, "noise", 20]
         assert curves.cannot_tell_share[model, "lost-samples", 0.9] == 1
@@ -144,7 +144,7 @@ def test_a_case_with_no_scored_time_is_left_out_and_assisted_labels_are_named(ma
     ]
     with pytest.warns(vdnet.VdnetWarning, match="Left out"):
         result = vdnet.stress(cases, perturb="noise=0.1")
-    assert result.summary["models"]["shipped"]["f1"] == pytest.approx(2 / 3)
+    assert result.summary["models"]["shipped-unet"]["f1"] == pytest.approx(2 / 3)
     for shown in (" ".join(repr(result).split()), result._repr_html_()):
         assert "1 interval. These may be the hard" in shown and "reference: 1 interval" in shown
         assert "1 of 1 patient were assisted" in shown and "in the capnogram, then" in shown

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from vdnet.data.io.files import Unreadable
 from vdnet.data.io.names import Label
-from vdnet.data.io.units import Unit
 from vdnet.recording import Floats
+from vdnet.units import Unit
 
 _MAX_LISTED = 30
 

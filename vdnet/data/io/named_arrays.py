@@ -24,7 +24,6 @@ from vdnet.data.io.timebase import (
     same_rate,
     warn_of_stated_rate,
 )
-from vdnet.data.io.units import Unit
 from vdnet.data.io.variables import (
     UNNAMED_TIME,
     Opaque,
@@ -35,6 +34,7 @@ from vdnet.data.io.variables import (
 )
 from vdnet.errors import warn
 from vdnet.recording import MIN_FS_HZ
+from vdnet.units import Unit
 
 _MAX_VARIABLES = 5000
 _UNIT = re.compile("units?")

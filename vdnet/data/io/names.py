@@ -7,7 +7,7 @@ import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
 
-from vdnet.data.io.units import Quantity, Unit, normalise_text
+from vdnet.units import Quantity, Unit, normalise_text
 
 _TIME = {"time", "times", "t", "timestamp", "timestamps", "datetime", "elapsed", "clock", "zeit"}
 _TIME |= {"uhrzeit", "zeitstempel", "temps", "heure", "tiempo", "hora", "tempo", "tijd", "tid"}

@@ -13,9 +13,9 @@ from vdnet.data.io.channels import Signal, no_rate_error
 from vdnet.data.io.files import Unreadable, check_samples
 from vdnet.data.io.names import Label
 from vdnet.data.io.time_grid import check_duration, check_gaps, fit_timing, typical_step
-from vdnet.data.io.units import Unit
 from vdnet.errors import warn
 from vdnet.recording import MIN_FS_HZ, Floats
+from vdnet.units import Unit
 
 _FASTEST_WITHOUT_UNIT_HZ = 5000.0
 _SINCE_1970_S = (9e8, 4e9)

@@ -13,8 +13,8 @@ import numpy as np
 
 from vdnet.data.io.names import Label
 from vdnet.data.io.timebase import looks_like_time
-from vdnet.data.io.units import Unit
 from vdnet.recording import MIN_FS_HZ, Floats
+from vdnet.units import Unit
 
 UNIT_NAMES = {"unit", "units"}
 UNNAMED_TIME = "time (column 1)"

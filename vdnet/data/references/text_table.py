@@ -27,8 +27,8 @@ from vdnet.data.io.tables.cells import (
     parse_numbers,
 )
 from vdnet.data.io.tables.clock import Clock
-from vdnet.data.io.units import Unit
 from vdnet.recording import Bools, Floats
+from vdnet.units import Unit
 
 _MAX_CHARACTERS = 64 * 1024**2
 _TITLE_LINES = 100

@@ -123,7 +123,7 @@ def review(
         airway_s: When an advanced airway was placed.
         reference: Breaths to use in place of the detector's: a `Reference`, its file, or
             "capnogram".
-        model: A ventilation detector, its file, "shipped" (the default) or "shipped-unet".
+        model: A ventilation detector, its file, "shipped-unet" (the default) or "shipped".
         pause_model: A file from `vdnet train-pauses`, or "shipped" (the default).
         compressions: The compression detector, "forest" or "emd".
         hyperventilation_above_per_min: Rates above this count as hyperventilation.

@@ -118,7 +118,7 @@ def stress(
 
     Args:
         data: A manifest, a folder of labelled recordings, or a list of `Case`.
-        models: A detector, its file, "shipped" (the default) or "shipped-unet"; a list of those;
+        models: A detector, its file, "shipped-unet" (the default) or "shipped"; a list of those;
             or a dict of them by name.
         out: The folder for the tables and the page. Default: write nothing.
         artefacts: Unlabelled recordings, or folders of them, to take movements and compressions

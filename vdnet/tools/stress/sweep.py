@@ -24,6 +24,7 @@ from vdnet.harness.cases.prepare import LEAST_SCORED_S
 from vdnet.harness.scoring.matching import PEAK_TOLERANCE_S, match_events
 from vdnet.models.lowpass import Lowpass
 from vdnet.recording import Floats, Recording, Reference, covered_s, inside, merge_spans, no_spans
+from vdnet.resources import DEFAULT_DETECTOR
 from vdnet.runtime.progress import track
 from vdnet.runtime.workers import Failure, run_tasks
 from vdnet.tools.stress.perturbations import PERTURBATIONS
@@ -42,7 +43,7 @@ _MAX_SERIAL_RECORDINGS = 3
 
 Row = dict[str, Any]
 Model = Detector | str | Path | None
-"""An opened detector, its file, or the name of a shipped one. None stands for `shipped`."""
+"""An opened detector, its file, or the name of a shipped one. None is the default."""
 Models = Model | Sequence[Model] | Mapping[str, Model]
 
 
@@ -56,7 +57,7 @@ def name_models(models: Models) -> dict[str, Model]:
         listed = list(models)
         pairs = [(_default_name(model, listed), model) for model in listed]
     named: dict[str, Model] = {}
-    for wanted, model in pairs or [("shipped", None)]:
+    for wanted, model in pairs or [(DEFAULT_DETECTOR, None)]:
         name, number = wanted, 1
         while name in named or name == BASELINE:
             number += 1
@@ -68,7 +69,7 @@ def name_models(models: Models) -> dict[str, Model]:
 def _default_name(model: Model, listed: Sequence[Model]) -> str:
     """Name a file by its stem, and by its folder too if another listed file has that stem."""
     if model is None:
-        return "shipped"
+        return DEFAULT_DETECTOR
     if isinstance(model, Detector):
         return str(model.provenance.get("model", "detector"))
     path = Path(model)

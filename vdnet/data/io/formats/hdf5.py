@@ -21,8 +21,8 @@ from vdnet.data.io.encoding import decode
 from vdnet.data.io.files import Unreadable, check_size, is_compressed, seekable
 from vdnet.data.io.named_arrays import array_channels
 from vdnet.data.io.names import Label
-from vdnet.data.io.units import Unit
 from vdnet.data.io.variables import UNIT_NAMES, Deferred, Variable, walk, with_rates
+from vdnet.units import Unit
 
 _RATE_WITH_UNIT = re.compile(r"(\d+(?:\.\d*)?) ?(k?Hz)?", re.IGNORECASE)
 _OFFSETS = {"scalefactor": "addoffset", "conversion": "offset"}

@@ -19,9 +19,9 @@ from vdnet.data.io.files import Unreadable, check_samples, content, head
 from vdnet.data.io.tables.cells import is_missing
 from vdnet.data.io.time_grid import check_duration
 from vdnet.data.io.timebase import join_in_one_unit
-from vdnet.data.io.units import Unit
 from vdnet.errors import warn
 from vdnet.recording import Floats
+from vdnet.units import Unit
 
 _MAX_DEPTH = 50
 _OFFSET = re.compile(r"(-)?(?:(\d+)\.)?(\d+):(\d\d):(\d\d(?:[.,]\d+)?)")

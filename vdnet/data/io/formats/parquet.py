@@ -20,7 +20,7 @@ from vdnet.data.io.files import Unreadable, check_samples, check_size, seekable
 from vdnet.data.io.formats.text_table import text_channels
 from vdnet.data.io.names import Label
 from vdnet.data.io.time_grid import check_duration
-from vdnet.data.io.units import Unit
+from vdnet.units import Unit
 
 _BATCH_ROWS = 2**16
 _PLAIN_TYPES = (

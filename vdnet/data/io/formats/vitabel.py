@@ -18,9 +18,9 @@ from vdnet.data.io.encoding import decode
 from vdnet.data.io.files import Unreadable, check_samples, check_zip, content
 from vdnet.data.io.time_grid import check_duration
 from vdnet.data.io.timebase import Stamps, evenly_sampled
-from vdnet.data.io.units import Unit
 from vdnet.data.io.variables import UNIT_NAMES
 from vdnet.recording import Floats
+from vdnet.units import Unit
 
 Json = dict[str, Any]
 

@@ -9,8 +9,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from vdnet.data.io.units import Unit
 from vdnet.recording import Floats
+from vdnet.units import Unit
 
 _MISSING = {"", "-", "--", "---", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "-nan", "<na>"}
 _MISSING |= {"null", "none", "nil", "nat", "missing", "invalid", "\\n", "inf", "-inf", "+inf"}

@@ -7,7 +7,7 @@ from itertools import pairwise, zip_longest
 
 from vdnet.data.io.names import Label
 from vdnet.data.io.tables.cells import is_clock, is_comment, is_missing, is_value
-from vdnet.data.io.units import Unit
+from vdnet.units import Unit
 
 Row = list[str]
 

@@ -26,7 +26,7 @@ from vdnet.data.io.tables.vendor_headers import (
     labchart_rows,
     parse_acqknowledge,
 )
-from vdnet.data.io.units import Unit
+from vdnet.units import Unit
 
 _CHANNEL = {"channel", "chan", "ch", "kanal", "sensor", "channelid", "channelno", "signalid"}
 """Headers above the names or the numbers of signals."""

@@ -22,9 +22,9 @@ from vdnet.data.io.timebase import (
     looks_like_time,
     warn_of_stated_rate,
 )
-from vdnet.data.io.units import Unit
 from vdnet.errors import warn
 from vdnet.recording import MIN_FS_HZ, Floats
+from vdnet.units import Unit
 
 _NOTE_VALUES = 10
 """A column with no more numbers than this, beside ten times as many rows, is someone's note."""

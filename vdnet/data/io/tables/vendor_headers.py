@@ -22,7 +22,7 @@ from vdnet.data.io.encoding import SPACES, split_line
 from vdnet.data.io.files import Unreadable
 from vdnet.data.io.tables.cells import BadCell, parse_numbers
 from vdnet.data.io.time_grid import check_duration
-from vdnet.data.io.units import Unit
+from vdnet.units import Unit
 
 _MAX_TITLES = 12
 _PADDING = ' \t,;"'
