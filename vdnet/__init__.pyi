@@ -25,6 +25,7 @@ from .harness.export import export as export
 from .harness.load_examples import load_examples as load_examples
 from .harness.result import Result as Result
 from .harness.select_features import select_features as select_features
+from .harness.train import state_dict as state_dict
 from .harness.train import train as train
 from .models.protocol import Classifier as Classifier
 from .models.protocol import Examples as Examples

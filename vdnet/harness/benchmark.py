@@ -135,6 +135,7 @@ def benchmark(
                 scheduler=scheduler,
                 progress=progress,
                 on_fold=tracker.log_fold,
+                on_point=tracker.on_point,
             )
             result = _report(studies[0], plans, fitted, main, external, output.folder)
             tracker.log_results(result.summary, result._tables.curves)

@@ -6,6 +6,7 @@ import pickle
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -22,12 +23,21 @@ from vdnet.harness.fold_cache import FoldCache
 from vdnet.harness.folds import Split
 from vdnet.harness.model_code import VDNET, Dependencies, ModelPlan, model_code
 from vdnet.harness.prediction import FoldResult
-from vdnet.models.networks import require_device, resolve_device, training_on, uses_device
+from vdnet.models.networks import (
+    Point,
+    reporting_points,
+    require_device,
+    resolve_device,
+    training_on,
+    uses_device,
+)
 from vdnet.models.user_code import reimport_edited
 from vdnet.runtime.array_store import release_pages
 from vdnet.runtime.digests import vdnet_digest
 from vdnet.runtime.progress import track
 from vdnet.runtime.workers import Failure, ask_a_worker, run_tasks, worker_number
+
+OnPoint = Callable[[str, Split, Point], None]
 
 
 @dataclass(frozen=True)
@@ -76,6 +86,7 @@ def cross_validate(
     scheduler: str | None = None,
     progress: bool = False,
     on_fold: Callable[[str, Split, FoldResult], None] = lambda *_: None,
+    on_point: OnPoint | None = None,
 ) -> CrossValidation:
     """Run each model on each split, reusing saved folds and saving each new one at once.
 
@@ -90,6 +101,7 @@ def cross_validate(
         scheduler: The address of a Dask cluster to use instead.
         progress: Whether to show a progress bar.
         on_fold: Is called with the model's name, the split and the result of each fold.
+        on_point: Is called likewise with each point of a learning curve, where the fold trains.
     """
     plans = plans or plan_models(config, scheduler)
     saved = FoldCache(cache, config, cases, external)
@@ -117,7 +129,7 @@ def cross_validate(
 
     # The first failure of each model at each number of training patients, None being all.
     failed: dict[tuple[str, int | None], Failure] = {}
-    done = _train_folds(to_train, RunData(config, cases, external), jobs, scheduler)
+    done = _train_folds(to_train, RunData(config, cases, external), jobs, scheduler, on_point)
     for index, result in track(done, "Training folds", len(to_train), show=progress):
         plan, split = to_train[index]
         if not isinstance(result, Failure):
@@ -164,7 +176,11 @@ class _Fold(NamedTuple):
 
 
 def _train_folds(
-    folds: list[tuple[ModelPlan, Split]], data: RunData, jobs: int | None, scheduler: str | None
+    folds: list[tuple[ModelPlan, Split]],
+    data: RunData,
+    jobs: int | None,
+    scheduler: str | None,
+    on_point: OnPoint | None,
 ) -> Iterator[tuple[int, tuple[FoldResult, Dependencies] | Failure]]:
     """Yield each fold's position, with its result and dependencies, as soon as it is done."""
     # Live minutes are most of the data, and a fold needs only those of its test patients.
@@ -178,7 +194,7 @@ def _train_folds(
         )
         tasks.append(_Fold(portable, split, minutes))
     if not scheduler:
-        return run_tasks(_train_fold, shared, tasks, jobs=jobs)
+        return run_tasks(partial(_train_fold, on_point), shared, tasks, jobs=jobs)
 
     starts = {plan.name: plan.code.start for plan, _ in folds if plan.code.start}
     files = {name: (start.setting, start.path.read_bytes()) for name, start in starts.items()}
@@ -188,17 +204,21 @@ def _train_folds(
     ]
     minutes = [each for task in tasks for each in task.minutes if each]
     large = [*shared.cases, *shared.external, *minutes, *files.values()]
-    return run_tasks(_train_fold_remotely, shared, remote, scheduler=scheduler, large=large)
+    train = partial(_train_fold_remotely, on_point)
+    return run_tasks(train, shared, remote, scheduler=scheduler, large=large)
 
 
-def _train_fold(data: RunData, fold: _Fold) -> tuple[FoldResult, Dependencies]:
+def _train_fold(
+    on_point: OnPoint | None, data: RunData, fold: _Fold
+) -> tuple[FoldResult, Dependencies]:
     """Run a fold in this process, and return its result with what it depends on."""
     plan, split, minutes = fold
     test = None
     if any(minutes):
         cases = cases_for_model(plan.name, split.test_cases(data.cases, data.external))
         test = [replace(case, minutes=each) for case, each in zip(cases, minutes, strict=True)]
-    with training_on(plan.device, worker_number()), ModelWarnings.catch() as caught:
+    reporting = reporting_points(partial(on_point, plan.name, split) if on_point else None)
+    with training_on(plan.device, worker_number()), reporting, ModelWarnings.catch() as caught:
         result = run_fold(data, FoldTask(plan.name, plan.entry, split, test))
     release_pages()
     return replace(result, warnings=caught), plan.code.as_it_ran()
@@ -220,7 +240,9 @@ class _RemoteFold(NamedTuple):
     detector_file: tuple[str, bytes] | None
 
 
-def _train_fold_remotely(data: RunData, fold: _RemoteFold) -> tuple[FoldResult, Dependencies]:
+def _train_fold_remotely(
+    on_point: OnPoint | None, data: RunData, fold: _RemoteFold
+) -> tuple[FoldResult, Dependencies]:
     """Run a fold on a cluster's worker, after checking that the worker has the same code."""
     reimport_edited(fold.code.paths, fold.code.files)
     changed = replace(fold.code, files={}).edited_files()
@@ -234,4 +256,4 @@ def _train_fold_remotely(data: RunData, fold: _RemoteFold) -> tuple[FoldResult, 
             (setting, content), path = fold.detector_file, Path(folder, "detector.onnx")
             path.write_bytes(content)
             plan.entry[setting] = str(path)
-        return _train_fold(data, _Fold(plan, fold.split, fold.minutes))
+        return _train_fold(on_point, data, _Fold(plan, fold.split, fold.minutes))

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -37,6 +38,9 @@ from vdnet.runtime.storage import without_paths
 from vdnet.runtime.workers import one_core
 from vdnet.words import join_first_few
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TrainedDetector(Detector):
@@ -61,6 +65,26 @@ class TrainedDetector(Detector):
             if metadata["frontend"] is None:
                 del metadata["frontend"]
             write_model(Path(path), graph, TASK, metadata, predict=predict, sample=self._sample)
+
+
+def state_dict(detector: TrainedDetector | StrPath) -> dict[str, Tensor]:
+    """Return a trained network's weights, ready for its module's `load_state_dict`.
+
+    Args:
+        detector: What `train` or `export` has returned, a detector file, or a shipped one's name.
+    """
+    from vdnet.models.networks.inference import as_state_dict
+
+    if isinstance(detector, str | PathLike):
+        return as_state_dict(StartingFile.read(str(detector), "state_dict").weights)
+    if not isinstance(detector, TrainedDetector):
+        raise VdnetError(
+            "state_dict takes a detector file's path, or what train or export returns."
+        )
+    model: Any = detector._trained.model
+    if not uses_device(model):
+        raise VdnetError("state_dict: only a network has such weights, and this detector is none.")
+    return as_state_dict(model.weights())
 
 
 def checked_classifier(name: str, config: Config, saving: bool) -> Learner:

@@ -12,6 +12,7 @@ from pydantic import Field
 from vdnet.frontend.inputs import Arrays, Features, Polynomials
 from vdnet.frontend.polynomials import WINDOW_S, Origin
 from vdnet.models.protocol import Classifier, Examples
+from vdnet.models.starting_weights import store_weights
 from vdnet.recording import Floats
 from vdnet.settings import Settings
 
@@ -58,7 +59,13 @@ class RisdalMlp(Classifier):
     def to_onnx(self) -> onnx.ModelProto:
         from vdnet.models.networks import inference
 
-        return inference.to_onnx(self._network, self.inputs)
+        return store_weights(inference.to_onnx(self._network, self.inputs), self.weights())
+
+    def weights(self) -> Arrays:
+        """Return the trained layers' `state_dict`, as arrays."""
+        from vdnet.models.networks import inference
+
+        return inference.weights_of(self._network)
 
     def describe(self) -> dict[str, Any]:
         return self.settings.model_dump(mode="json")

@@ -62,8 +62,8 @@ class StartingFile:
     weights: Arrays = field(default_factory=dict)
 
     @classmethod
-    def read(cls, init: str) -> StartingFile:
-        """Read the file that an `init` setting names: a path or a shipped detector."""
+    def read(cls, init: str, setting: str = "init") -> StartingFile:
+        """Read the file at a path, or a shipped detector. Errors begin with `setting`."""
         import onnx
 
         path = detector_path(init)
@@ -72,17 +72,18 @@ class StartingFile:
             frontend, provenance = _read_metadata(model)
             weights = _read_weights(model)
         except OSError as error:
-            raise VdnetError(f"init: cannot open {path}: {error.strerror}.") from error
+            raise VdnetError(f"{setting}: cannot open {path}: {error.strerror}.") from error
         except Exception as error:  # Protobuf's errors share no other base class.
             raise VdnetError(
-                f"init: {path} is damaged, or is no detector of ventilations that this vdnet reads."
+                f"{setting}: {path} is damaged, or is no detector of ventilations that this vdnet "
+                "reads."
             ) from error
         if not weights:
             raise VdnetError(
-                f"init: {path} holds no trainable weights. Only networks have them, and only if "
-                "vdnet 0.2 or later exported them."
+                f"{setting}: {path} holds no trainable weights. Only networks have them, and only "
+                "if vdnet 0.2 or later exported them."
             )
-        return cls("init", path, frontend, provenance, weights)
+        return cls(setting, path, frontend, provenance, weights)
 
 
 def _read_metadata(model: onnx.ModelProto) -> tuple[FrontEnd | None, dict[str, Any]]:

@@ -1,5 +1,4 @@
 import csv
-import json
 import re
 import shutil
 from xml.etree import ElementTree
@@ -8,9 +7,6 @@ import pandas as pd
 import pytest
 
 import vdnet
-from vdnet.harness.cases.screening import ScreenedData
-from vdnet.harness.config import load_config
-from vdnet.harness.report.tracking import Tracker
 from vdnet.harness.report.wording import verdict
 
 NAMES = ["<script>alert(1)</script>", "=1+1", "007", "$a_{$"]
@@ -25,9 +21,7 @@ def run(cohort, tmp_path_factory):
     manifest["patient"] = [NAMES[n % 4] for n in pd.factorize(manifest["patient"])[0]]
     manifest["@site"] = manifest["patient"]
     manifest.to_csv(data / "dataset.csv", index=False)
-    return vdnet.benchmark(
-        data, models=MODELS, folds=2, jobs=1, out=folder / "run", wandb="offline"
-    )
+    return vdnet.benchmark(data, models=MODELS, folds=2, jobs=1, out=folder / "run")
 
 
 def test_the_page_is_whole_in_order_and_offline(run):
@@ -93,17 +87,6 @@ def test_each_episode_has_the_rate_of_its_median_interval(run):
     assert figures["mean_error_per_min"] == pytest.approx(error.mean()) and error.median() < 1
 
 
-def test_wandb_gets_one_closed_run_a_model_and_nothing_private(run):
-    logs = [path.read_bytes() for path in run.out.glob("wandb/offline-run-*/*.wandb")]
-    assert len(logs) == len(MODELS)
-    assert len({re.search(rb"benchmark-[0-9a-f]{8}", log).group() for log in logs}) == 1
-    assert all(b"lms_step" in log and b"rate_feedback.windows" in log for log in logs)
-    assert all(log.index(b"fold/f1") < log.index(b"rate_feedback.windows") for log in logs)
-    assert sum(b"validation_loss" in log for log in logs) == 1
-    for private in (b"alert(1)", b"=1+1", b"sim000", b"secret-place"):
-        assert not any(private in log for log in logs)
-
-
 def test_a_notebook_gets_tables_and_pictures(run, monkeypatch):
     monkeypatch.setenv("FORCE_COLOR", "1")
     assert "\x1b" not in repr(run)
@@ -117,36 +100,3 @@ def test_a_notebook_gets_tables_and_pictures(run, monkeypatch):
     assert repr(recording) == "<Recording 'a': 0 to 90 s at 100 Hz, in ohm>"
     reference = vdnet.Reference(recording.impedance, origin="<b>")
     assert len(repr(reference)) < 80 and "<b>" not in reference._repr_html_()
-
-
-def test_wandb_leaves_the_callers_run_alone(run, tmp_path, monkeypatch):
-    import wandb
-
-    monkeypatch.setenv("WANDB_RUN_ID", "callers")
-    monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
-    config = load_config(models=["lowpass"])
-    try:
-        with wandb.init(mode="offline", dir=tmp_path, config={"mine": 1}) as own:
-            data = ScreenedData([], "", run.summary["data"], [], [])
-            with Tracker("offline", tmp_path / "run", config, data) as tracker:
-                tracker.log_results(run.summary, run._tables.curves)
-            own.log({"later": 2})
-            assert wandb.run is own and dict(own.config) == {"mine": 1}
-            assert own.summary["later"] == 2 and "f1" not in dict(own.summary)
-    finally:
-        wandb.teardown()
-    (log,) = tmp_path.glob("run/wandb/offline-run-*/*.wandb")
-    assert "callers" not in log.name and b"lms_step" in log.read_bytes()
-
-
-def test_a_wandb_failure_loses_no_result(cohort, tmp_path, monkeypatch):
-    def refuse(**_):
-        raise OSError("no space")
-
-    monkeypatch.setattr("wandb.init", refuse)
-    settings = {"rate_feedback": False}
-    with pytest.warns(vdnet.VdnetWarning, match="no space"):
-        vdnet.benchmark(
-            cohort, models=["lowpass"], settings=settings, out=tmp_path, wandb="offline"
-        )
-    assert json.loads((tmp_path / "summary.json").read_bytes())["best"] == "lowpass"

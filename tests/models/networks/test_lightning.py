@@ -1,16 +1,19 @@
 """A LightningModule's hooks run as they do in Lightning, or are refused by name."""
 
+import os
 from collections import Counter
 
 import numpy as np
 import pytest
 import pytorch_lightning as pl
+import torch
 from pytorch_lightning import callbacks
 from torch import nn, optim
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 
 import vdnet
 from vdnet.harness.building import build
+from vdnet.models.graphs import open_session
 from vdnet.models.networks import reporting_points
 from vdnet.models.protocol import Examples, LabelledSignal
 
@@ -230,3 +233,63 @@ def test_a_whole_signal_module_with_one_cycle_a_callback_and_its_own_step():
     rates = [point["learning_rate"] for point in model.history]
     assert (rates[0], max(rates), rates[-1]) == pytest.approx((0.02, 0.5, 2e-6))
     assert model.training_facts["callbacks"] == "Counting"
+
+
+def test_hooks_run_in_workers_and_the_export_has_the_trained_weights(tmp_path):
+    class Witness(pl.Callback):
+        def on_train_end(self, trainer, module):
+            (schedule,) = trainer.lr_scheduler_configs
+            seen = type(trainer.optimizers[0]).__name__, schedule.scheduler.last_epoch, module.steps
+            with (tmp_path / "fits.txt").open("a") as file:
+                print(os.getpid(), *seen, trainer.global_step, file=file)
+
+    class Cycled(pl.LightningModule):
+        def __init__(self, channels, length):
+            super().__init__()
+            self.line, self.steps = nn.Linear(channels * length, 1), 0
+
+        def forward(self, window):
+            return self.line(window.flatten(1))[:, 0]
+
+        def training_step(self, batch, batch_idx):
+            self.steps += 1
+            inputs, targets, weights = batch
+            return (cross_entropy(self(inputs), targets, reduction="none") * weights).mean()
+
+        def configure_optimizers(self):
+            sgd, steps = optim.SGD(self.parameters(), 1), self.trainer.estimated_stepping_batches
+            cycle = optim.lr_scheduler.OneCycleLR(sgd, 0.1, total_steps=steps)
+            return [sgd], [{"scheduler": cycle, "interval": "step"}]
+
+        def configure_callbacks(self):
+            return [Witness()]
+
+    cases = vdnet.simulated_cases(4)
+    models = {"mine": {"network": Cycled, "context_s": 2, "min_steps": 30, "epochs": 1}}
+    settings = {"rate_feedback": False, "calibrate": False}
+    result = vdnet.benchmark(cases, models=models, settings=settings, folds=2, jobs=2)
+    fits = [line.split() for line in (tmp_path / "fits.txt").read_text().splitlines()]
+    assert len(fits) == 2
+    for process, optimiser, *steps in fits:
+        assert int(process) != os.getpid() and optimiser == "SGD"
+        assert len(set(steps)) == 1 and int(steps[0]) >= 30
+
+    path = tmp_path / "mine.onnx"
+    trained = vdnet.export(result, model="mine", out=path, jobs=1)
+    window = 3 * torch.rand(50, 4, 20)
+    (exported,) = open_session(path.read_bytes()).run(None, {"window": window.numpy()})
+    gain, knee = torch.tensor([[2.8, 2, 2, 2.8], [4, 0.02, 0.02, 4]])[..., None]
+    for source in (trained, path):
+        module = Cycled(4, 20)
+        module.load_state_dict(vdnet.state_dict(source))
+        logits = module(gain * window / (window.abs() + knee) ** 0.75)
+        np.testing.assert_allclose(logits.sigmoid().detach(), exported, atol=1e-5)
+
+
+def test_state_dict_loads_into_a_shipped_network_and_explains_a_refusal():
+    model = build("unet", {"init": "shipped-unet"})
+    model.build_layers(10, model.settings).load_state_dict(vdnet.state_dict("shipped-unet"))
+    with pytest.raises(vdnet.VdnetError, match="state_dict: cannot open"):
+        vdnet.state_dict("nowhere.onnx")
+    with pytest.raises(vdnet.VdnetError, match="takes a detector file's path"):
+        vdnet.state_dict(vdnet.load_detector())

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import json
 import os
 import sys
+import threading
+import time
 import uuid
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, chdir, contextmanager, suppress
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, Literal
 
 import pandas as pd
 
-from vdnet.errors import warn
+from vdnet.errors import VdnetError, warn
 from vdnet.harness.cases.screening import ScreenedData
 from vdnet.harness.config import Config
 from vdnet.harness.folds import Split
@@ -20,11 +25,13 @@ from vdnet.harness.prediction import FoldResult
 from vdnet.harness.scoring.metrics import COUNTS, scores
 from vdnet.harness.summary import Summary
 from vdnet.harness.tables import patient_counts
-from vdnet.runtime.storage import without_paths
+from vdnet.models.networks import Point
+from vdnet.runtime.storage import without_paths, write_bytes
 from vdnet.runtime.workers import temporary_environment
 
 MODES = ("offline", "online")
 _TIMEOUT_S = 30
+_POLL_S = 0.5
 _CALLERS_VARIABLES = ("WANDB_RUN_ID", "WANDB_RESUME", "WANDB_SWEEP_ID", "WANDB_SWEEP_PARAM_PATH")
 """These would tie vdnet's runs to a run or a sweep of the program that calls it."""
 _PRIVATE_SETTINGS: dict[str, Any] = {
@@ -43,15 +50,21 @@ _PRIVATE_SETTINGS: dict[str, Any] = {
     "sweep_id": None,
     "sweep_param_path": None,
     "resume": None,
+    "launch": False,
+    "sagemaker_disable": True,
 }
 """By default the client also sends the command line, the console, the host and the git state."""
-_LOSSES = ["train_loss", "validation_loss"]
+_AVERAGED = ["train_loss", "validation_loss", "learning_rate"]
 
 
 class Tracker:
     """A context that logs a benchmark, with one W&B run for each model, all in one group.
 
     With no `mode` it does nothing. A failure warns once and ends the logging, never the benchmark.
+
+    Attributes:
+        on_point: What a fold calls with each point of its learning curve, in whichever process it
+            trains. The point is left in a folder, from which a thread here logs it at once.
     """
 
     def __init__(
@@ -62,36 +75,25 @@ class Tracker:
         data: ScreenedData,
     ) -> None:
         self._mode, self._folder, self._config, self._data = mode, folder, config, data
-        self._group = f"benchmark-{uuid.uuid4().hex[:8]}"
         self._runs: dict[str, Any] = {}
-        self._first_to_import = bool(mode) and "wandb" not in sys.modules
+        self._logged_points: set[tuple[str, int, float]] = set()
+        self._lock, self._stack = threading.Lock(), ExitStack()
+        self.on_point: Callable[[str, Split, Point], None] | None = None
 
     def __enter__(self) -> Tracker:
-        if self._mode == "online":
-            self._try(_log_in)
+        self._try(self._start)
         return self
 
     def __exit__(self, *_: object) -> None:
-        """Mark as failed every run that `log_results` has not finished."""
-        for run in self._runs.values():
-            with suppress(Exception):
-                run.finish(exit_code=1)
-        wandb = sys.modules.get("wandb")
-        if wandb and self._first_to_import:
-            with suppress(Exception):
-                wandb.teardown()  # It ends every run of the process.
+        with suppress(Exception):
+            self._stack.close()
 
     def _try(self, step: Callable[[], None]) -> None:
         """Run a step of logging. If it fails, warn and log no more."""
-        if self._mode is None:
-            return
-        variables: dict[str, str | None] = {"WANDB_ERROR_REPORTING": "false"}
-        if self._first_to_import:  # Otherwise the caller's session would keep these.
-            variables |= {"WANDB_MODE": self._mode, "WANDB_SILENT": "true"}
-            variables |= dict.fromkeys(_CALLERS_VARIABLES)
         try:
-            with temporary_environment(**variables):
-                step()
+            with self._lock:
+                if self._mode:
+                    step()
         except Exception as error:
             self._mode = None
             warn(
@@ -99,33 +101,80 @@ class Tracker:
                 f"{self._folder}."
             )
 
-    def _run(self, name: str) -> Any:
-        """Return the run of a model, and start it if need be."""
+    def _start(self) -> None:
+        """Start each model's run, and the thread that logs the points of learning curves."""
+        first_to_import = "wandb" not in sys.modules
+        variables: dict[str, str | None] = {"WANDB_ERROR_REPORTING": "false"}
+        if first_to_import:  # Otherwise the caller's session would keep these.
+            variables |= {"WANDB_MODE": self._mode, "WANDB_SILENT": "true"}
+            variables |= dict.fromkeys(_CALLERS_VARIABLES)
+        inbox = Path(self._stack.enter_context(TemporaryDirectory()))
+        with temporary_environment(**variables):
+            import wandb
+
+            if first_to_import:
+                self._stack.callback(wandb.teardown)  # It ends every run of the process.
+            self._stack.callback(self._fail_unfinished_runs)
+            if self._mode == "online" and not wandb.login(prompt=False):
+                raise RuntimeError("not logged in; run `wandb login` first")
+            self._start_runs(inbox)
+        stop = threading.Event()
+
+        def watch() -> None:
+            while not stop.wait(_POLL_S):
+                self._try(partial(self._empty, inbox))
+
+        thread = threading.Thread(target=watch, daemon=True)
+        thread.start()
+        self._stack.callback(thread.join)
+        self._stack.callback(stop.set)
+        self.on_point = partial(_leave_point, inbox)
+
+    def _start_runs(self, empty_folder: Path) -> None:
         import wandb
 
-        if name not in self._runs:
-            settings = self._config.model_dump(mode="json")
-            settings["model"] = settings.pop("models")[name]
-            settings["data"] = {
-                key: self._data.data[key] for key in ("patients", "ventilations", "simulated")
-            }
-            self._runs[name] = wandb.init(
-                project=os.environ.get("WANDB_PROJECT", "vdnet"),
-                id=uuid.uuid4().hex[:12],
-                group=self._group,
-                name=without_paths(name),
-                config=without_paths(settings),
-                dir=self._folder,
-                mode=self._mode,
-                settings=wandb.Settings(**_PRIVATE_SETTINGS),
-            )
-        return self._runs[name]
+        group, folder = f"benchmark-{uuid.uuid4().hex[:8]}", Path(self._folder or "").absolute()
+        settings = self._config.model_dump(mode="json")
+        entries = settings.pop("models")
+        settings["data"] = {
+            k: self._data.data[k] for k in ("patients", "ventilations", "simulated")
+        }
+        with _without_foreign_config(wandb.setup().settings, empty_folder):
+            for name, entry in entries.items():
+                self._runs[name] = run = wandb.init(
+                    project=os.environ.get("WANDB_PROJECT", "vdnet"),
+                    id=uuid.uuid4().hex[:12],
+                    group=group,
+                    name=without_paths(name),
+                    config=without_paths(settings | {"model": entry}),
+                    dir=folder,
+                    mode=self._mode,
+                    settings=wandb.Settings(**_PRIVATE_SETTINGS),
+                )
+                run.define_metric("curves/*", step_metric="step")
+
+    def _fail_unfinished_runs(self) -> None:
+        for run in self._runs.values():
+            run.finish(exit_code=1)
+
+    def _empty(self, inbox: Path) -> None:
+        for path in sorted(inbox.glob("*.json")):
+            self._log_point(*json.loads(path.read_bytes()))
+            path.unlink()
+
+    def _log_point(self, name: str, fold: int, point: Mapping[str, float]) -> None:
+        """Log a point of a fold's learning curve, unless it has come before."""
+        step = point.get("step", 0)
+        if (name, fold, step) not in self._logged_points:
+            self._logged_points.add((name, fold, step))
+            values = {f"curves/{key}-{fold}": point[key] for key in point if key != "step"}
+            self._runs[name].log({"step": step, **values})
 
     def log_fold(self, name: str, split: Split, fit: FoldResult) -> None:
-        """Log a fold's scores on its test patients, and its learning curve."""
+        """Log a fold's scores on its test patients, and what is missing of its learning curve."""
 
         def log() -> None:
-            run, cases = self._run(name), split.test_cases(self._data.cases, [])
+            run, cases = self._runs[name], split.test_cases(self._data.cases, [])
             rows = patient_counts(fit, cases)
             counts = pd.DataFrame(rows, columns=["patient", "family", *COUNTS])
             figures = {"repeat": split.repeat, "number": split.fold, "train_s": fit.train_s}
@@ -133,13 +182,8 @@ class Tracker:
             figures |= {f"chosen.{key}": without_paths(value) for key, value in fit.chosen.items()}
             section = f"fold-of-{split.size}-patients" if split.size else "fold"
             run.log({f"{section}/{key}": value for key, value in figures.items()})
-            if fit.history:
-                for metric in ("curves/*", *_LOSSES):
-                    run.define_metric(metric, step_metric="step")
-            if split.is_scored_live:
-                for point in fit.history:
-                    losses = {f"curves/{k}-{split.fold}": point[k] for k in _LOSSES if k in point}
-                    run.log({"step": point.get("step"), **losses})
+            for point in fit.history if split.is_scored_live else ():
+                self._log_point(name, split.fold, point)
 
         if split.test:
             self._try(log)
@@ -148,24 +192,43 @@ class Tracker:
         """Log each model's scores, and its learning curve averaged over folds."""
 
         def log() -> None:
-            for name in self._config.models:
-                run = self._run(name)
-                if name not in summary["models"]:
-                    continue
+            for name in summary["models"]:
+                run = self._runs.pop(name)
                 points = curves[curves["model"] == name]
                 position = points.groupby(["repeat", "fold"]).cumcount()
-                mean_curve = points[["step", *_LOSSES]].astype(float).groupby(position).mean()
+                values = points.filter(["step", *_AVERAGED]).astype(float)
+                mean_curve = values.groupby(position).mean().dropna(axis=1, how="all")
+                for metric in mean_curve.columns.drop("step", errors="ignore"):
+                    run.define_metric(metric, step_metric="step")
                 for _, point in mean_curve.iterrows():
                     run.log(point.dropna().to_dict())
                 figures = pd.json_normalize(summary["models"][name]).iloc[0].dropna()
                 run.summary.update(figures.to_dict())
-                self._runs.pop(name).finish()
+                run.finish()
 
         self._try(log)
 
 
-def _log_in() -> None:
-    import wandb
+def _leave_point(inbox: Path, name: str, split: Split, point: Point) -> None:
+    """Leave a point for the `Tracker`. A worker on another machine has no such folder."""
+    if split.test and split.is_scored_live and inbox.is_dir():
+        content = json.dumps([name, split.fold, point]).encode()
+        with suppress(VdnetError):  # The point then arrives with the fold's result.
+            write_bytes(inbox / f"{time.time_ns()}-{os.getpid()}.json", content)
 
-    if not wandb.login(prompt=False):
-        raise RuntimeError("not logged in; run `wandb login` first")
+
+@contextmanager
+def _without_foreign_config(session: Any, empty_folder: Path) -> Iterator[None]:
+    """Keep what the client would add to every config out of the runs that start in the block.
+
+    That is the working folder's `config-defaults.yaml`, and the files of the session's settings.
+    """
+    before = session.config_paths, session.sweep_param_path
+    no_sweep = empty_folder / "no-sweep.yaml"  # With no file, the client keeps the last it read.
+    no_sweep.write_text("{}", encoding="utf-8")
+    session.config_paths, session.sweep_param_path = None, str(no_sweep)
+    try:
+        with chdir(empty_folder):
+            yield
+    finally:
+        session.config_paths, session.sweep_param_path = before

@@ -189,8 +189,9 @@ class Network(Learner, Generic[S]):
 
     def weights(self) -> Arrays:
         """Return the trained layers' `state_dict`, as arrays."""
-        state = self._network.get_submodule("network").state_dict()
-        return {name: tensor.numpy() for name, tensor in state.items()}
+        from vdnet.models.networks import inference
+
+        return inference.weights_of(self._network.get_submodule("network"))
 
     def describe(self) -> dict[str, Any]:
         """Return the settings as plain data, except for those that may hold the user's objects."""

@@ -18,7 +18,13 @@ from vdnet.errors import VdnetError
 from vdnet.frontend.inputs import Arrays
 from vdnet.models.networks import Point, current_device, report_point
 from vdnet.models.networks.batches import Batch, Batches, split_rows
-from vdnet.models.networks.inference import evaluating, explain_errors, one_thread, quiet
+from vdnet.models.networks.inference import (
+    as_state_dict,
+    evaluating,
+    explain_errors,
+    one_thread,
+    quiet,
+)
 from vdnet.words import class_names
 
 Loss = Callable[[Tensor, Tensor], Tensor]
@@ -95,7 +101,7 @@ def check_loss(loss: Loss) -> None:
 def load_weights(network: nn.Module, weights: Arrays, where: str) -> None:
     """Put stored weights into a network. `where` names their origin in the error."""
     try:
-        network.load_state_dict({name: torch.from_numpy(v) for name, v in weights.items()})
+        network.load_state_dict(as_state_dict(weights))
     except RuntimeError as error:
         raise VdnetError(
             f"{where} holds the weights of another network than {type(network).__name__}. "
