@@ -56,6 +56,24 @@ def test_a_module_that_cannot_be_copied_is_refused():
         )
 
 
+SHARED = torch.nn.Linear(1, 1)
+
+
+class Sharer(Learner):
+    def __init__(self, step):
+        self.step = step
+
+    def fit(self, train, validation, seed):
+        SHARED.eval().bias.data += self.step
+
+
+def test_a_global_module_may_be_used_but_not_trained():
+    models = {name: {"class": Sharer, "step": step} for name, step in (("uses", 0), ("trains", 1))}
+    with pytest.warns(vdnet.VdnetWarning, match="'trains' failed.*it trains SHARED"):
+        result = vdnet.benchmark(DATA, models=models, settings={"rate_feedback": False}, **QUICK)
+    assert list(result.summary["models"]) == ["uses"]
+
+
 class Guesser(vdnet.Classifier):
     """Draws from the global generators when it is built and when it is fitted."""
 

@@ -17,6 +17,7 @@ from vdnet.harness.folds import Split, hold_out, make_splits
 from vdnet.harness.scoring.statistics import Contest
 from vdnet.harness.study import DataRef, Study
 from vdnet.harness.tables import tabulate
+from vdnet.models.calibration import choose_threshold
 from vdnet.models.lowpass import Lowpass
 from vdnet.models.protocol import Rule
 from vdnet.models.registry import BUILT_IN
@@ -161,6 +162,7 @@ class Shifted(vdnet.Classifier):
 
 
 EVERYONE = replace(SPLIT, train=PATIENTS, test=PATIENTS)
+VALIDATION = hold_out(PATIENTS, 0.5, SPLIT.seed)
 
 
 def shifted(cases, **entry):
@@ -171,14 +173,18 @@ def shifted(cases, **entry):
 def test_the_threshold_is_chosen_on_calibrated_scores_and_applied_to_them(cases):
     by_model = shifted(cases).predictions.groupby("model", observed=True)
     for _, rows in by_model:
-        assert rows["accepted"].equals(rows["probability"] >= 0.5)
         assert (rows["accepted"].values == by_model.get_group("0")["accepted"]).mean() > 0.9
+        held_out = rows[rows["patient"].isin(VALIDATION)]
+        labels, patients = held_out["label"].to_numpy(), held_out["patient"].cat.codes.to_numpy()
+        examples = vdnet.Examples.by_patient({}, labels, patients)
+        threshold = choose_threshold(held_out["probability"].to_numpy(), examples)
+        assert rows["accepted"].equals(rows["probability"] >= threshold)
 
 
 @pytest.mark.parametrize(("wish", "other"), [("se", "fn"), ("ppv", "fp")])
 def test_a_wish_is_met_on_the_validation_patients_whatever_the_calibration(cases, wish, other):
     tables = shifted(cases, threshold={wish: 0.93})
-    rows = tables.patients[tables.patients["patient"].isin(hold_out(PATIENTS, 0.5, SPLIT.seed))]
+    rows = tables.patients[tables.patients["patient"].isin(VALIDATION)]
     reached = (rows["tp"] / (rows["tp"] + rows[other])).groupby(rows["model"]).mean()
     assert len(reached) == 3 and reached.between(0.93, 0.999).all()
 

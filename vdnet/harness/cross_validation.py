@@ -21,7 +21,7 @@ from vdnet.harness.config import Config
 from vdnet.harness.fitting import FoldTask, RunData, run_fold
 from vdnet.harness.fold_cache import FoldCache
 from vdnet.harness.folds import Split
-from vdnet.harness.model_code import VDNET, Dependencies, ModelPlan, model_code
+from vdnet.harness.model_code import VDNET, Dependencies, ModelPlan, global_weights, model_code
 from vdnet.harness.prediction import FoldResult
 from vdnet.models.networks import (
     Point,
@@ -217,9 +217,17 @@ def _train_fold(
     if any(minutes):
         cases = cases_for_model(plan.name, split.test_cases(data.cases, data.external))
         test = [replace(case, minutes=each) for case, each in zip(cases, minutes, strict=True)]
+    weights = global_weights(plan)
     reporting = reporting_points(partial(on_point, plan.name, split) if on_point else None)
     with training_on(plan.device, worker_number()), reporting, ModelWarnings.catch() as caught:
         result = run_fold(data, FoldTask(plan.name, plan.entry, split, test))
+    if trained := [
+        name for name, now in global_weights(plan).items() if weights.get(name, now) != now
+    ]:
+        raise VdnetError(
+            f"it trains {trained[0]}, which all its fits share, so a fold would start from weights "
+            "that saw its test patients. Create that in the model, or copy.deepcopy it there."
+        )
     release_pages()
     return replace(result, warnings=caught), plan.code.as_it_ran()
 

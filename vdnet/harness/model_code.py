@@ -11,6 +11,7 @@ import json
 import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from inspect import isfunction
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from vdnet.harness.building import (
     class_of,
     harness_options,
     imports_code,
+    is_module,
     kind_key,
     with_objects,
 )
@@ -220,3 +222,15 @@ def model_code(name: str, entry: Mapping[str, Any]) -> ModelCode:
     known = Dependencies(sources, _versions(packages), files, paths, found.problem)
     has_user_code = bool(paths) or found.has_local_code
     return ModelCode(known, has_user_code, has_user_code and depends_on is None, start)
+
+
+def global_weights(plan: ModelPlan) -> dict[str, str]:
+    """Digest each torch module that a model's code keeps in a global or a class attribute."""
+    if not plan.code.has_user_code:
+        return {}
+    kind = class_of(plan.name, plan.entry)
+    spaces = [vars(base) for base in (kind if isinstance(kind, type) else type(kind)).__mro__]
+    spaces += [f.__globals__ for space in spaces for f in space.values() if isfunction(f)]
+    spaces += [vars(sys.modules[name]) for name in plan.code.known.paths if name in sys.modules]
+    found = {k: v for space in spaces for k, v in space.items() if is_module(type(v))}
+    return {name: ValueDigester().digest(module.state_dict()) for name, module in found.items()}
