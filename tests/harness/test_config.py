@@ -108,6 +108,12 @@ def test_a_model_may_be_given_by_another_name_a_class_path_or_a_detector_file():
         load_config(models={"mine": "forrest"})
 
 
+def test_settings_are_added_to_a_model_that_a_config_gives_by_name(save):
+    path = save("{format: 2, models: {mine: forest}}", "mine.yaml")
+    entry = load_config(path, {"models.mine.trees": 7}).models["mine"]
+    assert (entry["model"], entry["trees"]) == ("forest", 7)
+
+
 def test_only_the_papers_config_scores_the_median_rate():
     assert (load_config().rate, load_config("paper").rate) == ("count", "median")
 

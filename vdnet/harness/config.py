@@ -168,6 +168,8 @@ def _read(path: Path, files: list[Path]) -> dict[str, Any]:
         raise VdnetError(f"{path} has the newer config format {values['format']}. Upgrade vdnet.")
     if isinstance(values.get("models"), list):
         values["models"] = dict.fromkeys(map(str, values["models"]))
+    if isinstance(models := values.get("models"), dict):  # So that settings can be added to each.
+        models |= {name: as_entry(name, text) for name, text in models.items() if type(text) is str}
     if "extends" not in values:
         return values
     parent = _find_config(str(values.pop("extends")), path.parent)

@@ -189,10 +189,8 @@ def _train_folds(
     for plan, split in folds:
         test = split.test_cases(data.cases, data.external) if split.is_scored_live else []
         minutes = [case.minutes for case in cases_for_model(plan.name, test)]
-        portable = replace(
-            plan, entry=with_objects(plan.entry), code=replace(plan.code, start=None)
-        )
-        tasks.append(_Fold(portable, split, minutes))
+        entry, code = with_objects(plan.entry), replace(plan.code, start=None)
+        tasks.append(_Fold(replace(plan, entry=entry, code=code), split, minutes))
     if not scheduler:
         return run_tasks(partial(_train_fold, on_point), shared, tasks, jobs=jobs)
 
@@ -221,9 +219,8 @@ def _train_fold(
     reporting = reporting_points(partial(on_point, plan.name, split) if on_point else None)
     with training_on(plan.device, worker_number()), reporting, ModelWarnings.catch() as caught:
         result = run_fold(data, FoldTask(plan.name, plan.entry, split, test))
-    if trained := [
-        name for name, now in global_weights(plan).items() if weights.get(name, now) != now
-    ]:
+    trained = [name for name, now in global_weights(plan).items() if weights.get(name, now) != now]
+    if trained:
         raise VdnetError(
             f"it trains {trained[0]}, which all its fits share, so a fold would start from weights "
             "that saw its test patients. Create that in the model, or copy.deepcopy it there."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -74,9 +74,7 @@ def open_finished(given: Result | StrPath) -> FinishedRun:
     known = (*_latest, *_runs.values())
     for each in known:  # Placeholders that are equal as text stand for equal objects.
         if read_yaml(each.run.config.to_yaml())["models"] == run.config.models:
-            run = replace(
-                run, config=run.config.model_copy(update={"models": each.run.config.models})
-            )
+            run.config.models.update(each.run.config.models)
     if run.data.get("in_memory"):
         source = next((each.source for each in known if each.run.data == run.data), None)
     return FinishedRun(
@@ -189,31 +187,6 @@ def _data_source(finished: FinishedRun, data: Data | None) -> DataRef:
     return source
 
 
-def _choose_model(finished: FinishedRun, asked: str | None) -> str:
-    """Return the model that was asked for, or else the best that can be exported."""
-    known = list(finished.summary["models"])
-    if asked is not None and asked not in known:
-        raise VdnetError(
-            f"This run has no result for that: {unknown_name_message('model', asked, known)}"
-        )
-    _add_class_folders(finished)
-    return asked or _best_exportable(finished.summary, finished.run.config)
-
-
-def _config_for(name: str, config: Config, device: Device | None) -> Config:
-    """Return the run's config with only one model, and with another device if one is given."""
-    device = Config.parse({"device": device or config.device}, "export").device
-    return config.model_copy(update={"models": {name: config.models[name]}, "device": device})
-
-
-def _check_same_data(finished: FinishedRun, digest: str) -> None:
-    if digest != finished.run.data["digest"]:
-        raise VdnetError(
-            "The data has changed since the run, so its scores no longer describe it. "
-            "Benchmark it again, or use `vdnet train`."
-        )
-
-
 def export(
     run: Result | StrPath,
     out: StrPath | None = None,
@@ -242,15 +215,26 @@ def export(
         the run, or its starting weights were trained on the run's patients.
     """
     finished = open_finished(run)
-    name = _choose_model(finished, model)
-    config = _config_for(name, finished.run.config, device)
+    known, config = list(finished.summary["models"]), finished.run.config
+    if model is not None and model not in known:
+        raise VdnetError(
+            f"This run has no result for that: {unknown_name_message('model', model, known)}"
+        )
+    _add_class_folders(finished)
+    name = model or _best_exportable(finished.summary, config)
+    device = Config.parse({"device": device or config.device}, "export").device
+    config = config.model_copy(update={"models": {name: config.models[name]}, "device": device})
     code = model_code(name, config.models[name])
     checked_classifier(name, config, saving=out is not None)
     study = Study(config, _data_source(finished, data))
     inputs = [*study.files(), *code.inputs(), *run_folder.written_files(finished.folder)]
     with claim_file(out or None, overwrite, inputs):
         screened = study.prepare(jobs, progress)
-        _check_same_data(finished, screened.digest)
+        if screened.digest != finished.run.data["digest"]:
+            raise VdnetError(
+                "The data has changed since the run, so its scores no longer describe it. "
+                "Benchmark it again, or use `vdnet train`."
+            )
         score = _score_for_card(finished, name, code, asked=bool(model))
         detector = fit_detector(name, config, study.dataset, screened.cases, score, inputs)
         if out:

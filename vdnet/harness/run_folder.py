@@ -63,10 +63,8 @@ def versions() -> dict[str, str]:
     """Return the versions of vdnet, Python and the main libraries, for a run's record."""
     found = {"vdnet": __version__, "python": platform.python_version()}
     for library in _LIBRARIES:
-        try:
+        with suppress(PackageNotFoundError):
             found[library] = version(library)
-        except PackageNotFoundError:
-            continue
     return found
 
 

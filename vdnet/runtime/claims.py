@@ -16,11 +16,14 @@ from tempfile import TemporaryFile
 from vdnet.errors import VdnetError
 from vdnet.runtime.storage import explain_write_errors
 
-# Lock files, which keep two runs from writing to the same place.
-
 LOCK_SUFFIX = ".vdnet-lock"
 _locks_taken: set[tuple[int, Path]] = set()
 """The locks that this process has taken, each with the id of its thread."""
+_WFDB_ENDING = re.compile(r"(?i)\.(hea|dat|mat)(\.(gz|bz2|xz))?$")
+_NAME_IN_WFDB_HEADER = re.compile(r"(?m)^[ \t]*([^#\s/]+)\s")
+"""The first word of each line, which names a segment or a file of samples."""
+
+AnyPath = str | os.PathLike[str]
 
 
 class Busy(VdnetError):
@@ -95,15 +98,6 @@ def _try_to_lock(handle: int, lock: Path) -> bool:
         return False
     except OSError:  # Some network drives have no locks.
         return True
-
-
-# Claiming an output file or folder before a job does any work.
-
-_WFDB_ENDING = re.compile(r"(?i)\.(hea|dat|mat)(\.(gz|bz2|xz))?$")
-_NAME_IN_WFDB_HEADER = re.compile(r"(?m)^[ \t]*([^#\s/]+)\s")
-"""The first word of each line, which names a segment or a file of samples."""
-
-AnyPath = str | os.PathLike[str]
 
 
 @contextmanager

@@ -39,6 +39,8 @@ CORE_LIBRARIES = {
 """The libraries that vdnet fits with, by module. They are known by their versions."""
 _NOT_IN_FOLDS = {"cli", "tools", "report"}
 """The packages of vdnet that no fold runs, so that editing them leaves saved folds valid."""
+_WRITTEN_BY_TORCH = ("torch", "_remote_module_non_scriptable")
+"""Torch writes modules of these packages to temporary folders, and imports them from there."""
 _STANDARD_LIBRARY = Path(sysconfig.get_path("stdlib"))
 _VDNET = Path(sys.modules["vdnet"].__path__[0])
 _LARGE_BYTES = 2**22
@@ -101,6 +103,8 @@ def is_users_file(path: str) -> bool:
 
 def users_file_of(module: str) -> str | None:
     """Return an imported module's file if it is the user's and could be imported again."""
+    if module.partition(".")[0] in _WRITTEN_BY_TORCH:
+        return None
     names = getattr(sys.modules.get(module), "__dict__", {})
     file = names.get("__file__")
     importable = module != "__main__" and getattr(names.get("__spec__"), "name", None) == module

@@ -17,7 +17,11 @@ from typing import TYPE_CHECKING, Any
 
 from vdnet.errors import VdnetError
 
-# Writing a file or a folder's files whole or not at all.
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
+_ROWS_AT_ONCE = 100_000
 
 
 @contextmanager
@@ -61,15 +65,6 @@ def explain_write_errors(path: Path) -> Iterator[None]:
         raise VdnetError(
             f"Cannot write {path}: {cause}. Choose another place with --out."
         ) from error
-
-
-# Writing text, JSON and CSV files.
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-_FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
-_ROWS_AT_ONCE = 100_000
 
 
 def protect_text(text: str) -> str:

@@ -38,11 +38,14 @@ from vdnet.runtime.progress import track
 T = TypeVar("T")
 R = TypeVar("R")
 
-_ONE_THREAD = {
-    f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
+_ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
+_WORKER_ENVIRONMENT = _ONE_THREAD | {
+    "NUMBA_NUM_THREADS": "1",
+    "NUMEXPR_NUM_THREADS": "1",
+    # Stops glibc from giving back each batch's memory, which costs a sixth of the training time.
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_TRIM_THRESHOLD_": str(2**26),
 }
-_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
-"""Stops glibc from giving back each batch's memory, which costs a sixth of the training time."""
 _CONNECT_S = 15
 _MAX_TRIES_WITHOUT_RESULT = 3
 _ONE_TASK_AT_A_TIME = threading.Lock()
@@ -191,9 +194,8 @@ def one_core() -> Iterator[None]:
     usual = max((pool["num_threads"] for pool in pools.info()), default=os.cpu_count() or 1)
     torch = sys.modules.get("torch")
     torch_threads = torch.get_num_threads() if torch else usual
-    variables = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
     try:
-        with temporary_environment(**variables), pools.limit(limits=1):
+        with temporary_environment(**_ONE_THREAD), pools.limit(limits=1):
             if torch:  # Torch's thread count overrules OpenMP's.
                 torch.set_num_threads(1)
             yield
@@ -244,7 +246,7 @@ def _run_in_processes(
             while waiting and len(running) < 2 * jobs:
                 call = pickle_by_reference((function, tasks[waiting[0]]))
                 others = set(multiprocessing.active_children())
-                with temporary_environment(**_ONE_THREAD, **_KEEP_MEMORY):
+                with temporary_environment(**_WORKER_ENVIRONMENT):
                     future = pool.submit(_run_in_worker, call)  # This may start a worker.
                 running[future] = waiting.popleft()
                 workers |= set(multiprocessing.active_children()) - others
