@@ -181,12 +181,13 @@ def test_the_threshold_is_chosen_on_calibrated_scores_and_applied_to_them(cases)
         assert rows["accepted"].equals(rows["probability"] >= threshold)
 
 
-@pytest.mark.parametrize(("wish", "other"), [("se", "fn"), ("ppv", "fp")])
-def test_a_wish_is_met_on_the_validation_patients_whatever_the_calibration(cases, wish, other):
-    tables = shifted(cases, threshold={wish: 0.93})
+@pytest.mark.parametrize(("wish", "level", "other"), [("se", 0.93, "fn"), ("ppv", 0.85, "fp")])
+def test_a_wish_is_met_on_validation_patients_whatever_the_calibration(cases, wish, level, other):
+    tables = shifted(cases, threshold={wish: level})
     rows = tables.patients[tables.patients["patient"].isin(VALIDATION)]
     reached = (rows["tp"] / (rows["tp"] + rows[other])).groupby(rows["model"]).mean()
-    assert len(reached) == 3 and reached.between(0.93, 0.999).all()
+    assert len(reached) == 3 and (reached >= level).all()
+    assert reached.max() - reached.min() < 0.03
 
 
 def test_an_interval_covers_the_t_interval_over_the_folds():

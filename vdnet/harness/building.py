@@ -13,6 +13,7 @@ from typing import Any, Self
 
 from vdnet.errors import VdnetError, warn
 from vdnet.harness.fixed_detector import FixedDetector
+from vdnet.models.calibration import OperatingPoint
 from vdnet.models.protocol import Model
 from vdnet.models.registry import BUILT_IN
 from vdnet.models.user_code import import_class
@@ -113,6 +114,12 @@ def harness_options(name: str, entry: Mapping[str, Any]) -> dict[str, Any]:
     if not isinstance(entry.get("threshold"), Mapping):
         own.add("threshold")
     return {key: value for key, value in options.items() if key not in own}
+
+
+def wish_of(name: str, entry: Mapping[str, Any]) -> OperatingPoint | None:
+    """Return the operating point that an entry asks for, if any."""
+    given = harness_options(name, entry).get("threshold")
+    return None if given is None else OperatingPoint.parse(given, f"Model '{name}': threshold")
 
 
 def with_objects(entry: Mapping[str, Any]) -> dict[str, Any]:

@@ -23,9 +23,10 @@ from vdnet.harness.building import (
     harness_options,
     is_module,
     kind_key,
+    wish_of,
     with_values,
 )
-from vdnet.harness.search import possible_models
+from vdnet.harness.search import Search, possible_models
 from vdnet.models.networks.base import check_network
 from vdnet.models.protocol import Learner, Model
 from vdnet.models.starting_weights import StartingFile, starting_file_of
@@ -171,9 +172,10 @@ class Resolver:
     def _resolve(self, name: str, entry: Entry) -> Entry:
         """Spell out an entry: what it is, its files, its default settings and its front end."""
         entry = self._with_files_found(name, _with_kind(name, entry))
-        model = build(name, entry)
+        model, options = build(name, entry), harness_options(name, entry)
+        _check_wish(name, entry, model)
         if isinstance(model, Learner) and isinstance(class_of(name, entry), type):
-            entry |= as_data(model.describe())
+            entry |= as_data(model.describe()) | options
         if start := starting_file_of(model):
             _check_same_architecture(name, entry, start)
             if start.setting in entry and entry[start.setting] not in SHIPPED_DETECTORS:
@@ -268,6 +270,14 @@ def _check_same_architecture(name: str, entry: Entry, start: StartingFile) -> No
         in_file = start.provenance.get("settings", {}).get("model")
         if in_file not in (None, entry["model"]):
             raise VdnetError(f"Model '{name}': init holds a {in_file}, not a {entry['model']}.")
+
+
+def _check_wish(name: str, entry: Entry, model: Model) -> None:
+    if wish_of(name, entry) and not isinstance(model, Learner):
+        raise VdnetError(f"Model '{name}' is a rule, which gives no scores. Leave out threshold.")
+    search = Search.of(name, entry)
+    if search and any(key.startswith("threshold.") for key in search.ranges):
+        raise VdnetError(f"Model '{name}': a search cannot vary threshold. Use a grid.")
 
 
 def _check_uses_frontend(name: str, model: Model) -> None:

@@ -19,7 +19,7 @@ import pandas as pd
 
 from vdnet.errors import VdnetError, warn
 from vdnet.frontend.inputs import reads_whole_signal
-from vdnet.harness.building import build, harness_options, with_values
+from vdnet.harness.building import build, wish_of, with_values
 from vdnet.harness.cases.examples import examples, family_numbers, labelled_signals
 from vdnet.harness.cases.prepare import PreparedCase, cases_for_model
 from vdnet.harness.config import Config
@@ -110,12 +110,6 @@ def _threshold_facts(
     patients: int, wish: OperatingPoint | None, met: bool | None
 ) -> dict[str, Any]:
     return {"validation_patients": patients, "wish": str(wish or ""), "wish_met": met}
-
-
-def wish_of(name: str, entry: Entry) -> OperatingPoint | None:
-    """Return the operating point that an entry asks for, if any."""
-    given = harness_options(name, entry).get("threshold")
-    return None if given is None else OperatingPoint.parse(given, f"Model '{name}': threshold")
 
 
 def _wished_threshold(

@@ -99,7 +99,7 @@ class DataRef:
             return
         folder = path if path.is_dir() else path.parent
         names = (*MANIFEST_NAMES, CREDIT_FILE.lower())
-        yield from (path, *(file for file in folder.iterdir() if file.name.lower() in names))
+        yield from (path, *(file for file in folder.glob("*") if file.name.lower() in names))
         for source in dataset.sources:
             yield from source.files
 
