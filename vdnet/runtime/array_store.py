@@ -17,8 +17,7 @@ from typing import Any, Generic, TypeVar
 import cloudpickle
 import numpy as np
 
-from vdnet.errors import VdnetError
-from vdnet.runtime.temporary import TemporaryFolder
+from vdnet.runtime.temporary import TemporaryFolder, needing_room
 
 T = TypeVar("T")
 
@@ -107,17 +106,11 @@ class ArrayStore(Generic[T]):
         self._append(self._arrays, b"\0")  # An empty file cannot be mapped.
 
     def _append(self, path: Path, content: bytes | memoryview) -> slice:
-        try:
-            with path.open("ab") as file:
-                file.write(bytes(-file.tell() % _ALIGNMENT))
-                start = file.tell()
-                return slice(start, start + file.write(content))
-        except OSError as error:
-            raise VdnetError(
-                f"Cannot keep the prepared signals in {self._folder.path.parent}: "
-                f"{error.strerror}. They take about 4 MB for an hour of signal. Set the "
-                "environment variable TMPDIR to a folder with more room."
-            ) from error
+        purpose = "keep the prepared signals, which take about 4 MB an hour"
+        with needing_room(purpose), path.open("ab") as file:
+            file.write(bytes(-file.tell() % _ALIGNMENT))
+            start = file.tell()
+            return slice(start, start + file.write(content))
 
     def add(self, value: T) -> None:
         """Store an object, writing the arrays that it holds at any depth to the file."""
