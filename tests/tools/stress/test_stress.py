@@ -1,5 +1,6 @@
 import hashlib
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -42,9 +43,49 @@ def test_peaks_between_fast_breaths_are_not_hits():
 def test_a_breath_at_the_edge_of_a_minute_may_count_on_either_side():
     pairs = Reference(np.array([-0.3, 1.7, 20, 22, 40, 42]))
     minute = true_minute(pairs, 60)
-    assert minute["true_rate_per_min"] == pytest.approx(6)
-    assert minute["true_rate_high_per_min"] == pytest.approx(30)
+    assert [minute[f"true_rate{end}_per_min"] for end in ("_low", "", "_high")] == [5, 5, 6]
     assert true_minute(Reference(pairs.peak_s, None, np.array([[50.0, 51.0]])), 60) is None
+
+
+def test_a_verdict_needs_twenty_minutes_and_never_turns_on_one():
+    truth = true_minute(Reference(np.arange(3.0, 60, 6)), 60)
+    verdicts = {  # By the minutes, the wrong ones among them and the missed breaths.
+        (19, 0, 0): None,
+        (19, 19, 0): None,
+        (0, 0, 0): None,
+        (20, 0, 0): True,
+        (20, 1, 0): None,
+        (20, 2, 0): None,
+        (20, 3, 0): False,
+        (100, 4, 0): True,
+        (100, 5, 0): None,
+        (100, 6, 0): None,
+        (100, 7, 0): False,
+        (100, 5, 50): False,
+    }
+    counts, minutes = [], []
+    for severity, (total, wrong, missed) in enumerate(verdicts):
+        key = {"model": "m", "kind": "noise", "severity": float(severity), "patient": "p"}
+        counts.append(key | {"tp": 100, "fp": 0, "fn": missed})
+        minutes += [key | truth | {"rate_per_min": 20 if i < wrong else 10} for i in range(total)]
+    holds = tabulate_stress(counts, minutes).curves["holds"]
+    assert [None if pd.isna(each) else each for each in holds] == list(verdicts.values())
+
+
+def test_the_true_rate_under_30_2_is_the_count():
+    pairs_s = np.array([8, 10, 28, 30, 48, 50.0])
+    assert true_minute(Reference(pairs_s), 60)["true_rate_per_min"] == 6
+
+
+def test_apnoea_alone_is_scored_and_a_reference_on_another_clock_is_refused():
+    quiet = vdnet.Recording(90 + np.random.default_rng(0).normal(0, 0.01, 3000), 25, unit="ohm")
+    for later_s in ([], [115.0]):
+        case = Case("a", quiet, Reference(np.array(later_s)), end_s=100)
+        result = vdnet.stress([case], perturb="noise=0.1")
+        assert set(result.minutes["true_rate_per_min"]) == {0} and "apnoea alone" in repr(result)
+        assert result.patients.query("model == 'lowpass'")["fp"].all()
+    with pytest.raises(VdnetError, match="lie outside the recording"):
+        vdnet.stress([Case("a", quiet, Reference(np.array([5e3])))], perturb="noise=0.1")
 
 
 def test_minutes_are_judged_and_counted():
@@ -63,7 +104,7 @@ def test_minutes_are_judged_and_counted():
 
 
 def test_the_command_writes_curves_and_a_page(cli, data, tmp_path):
-    out, words = tmp_path / "out", ["stress", data(), "--fs", 25, "--perturb", "noise=0,20"]
+    out, words = tmp_path / "out", ["stress", data(1200), "--fs", 25, "--perturb", "noise=0,20"]
     words += ["--perturb", "lost-samples=0.9"]
     done = cli(*words, "--out", out)
     assert done.status == 0 and "Simulated" in done.out
@@ -73,7 +114,7 @@ def test_the_command_writes_curves_and_a_page(cli, data, tmp_path):
         assert curves.f1[model, "none", 0] == curves.f1[model, "noise", 0] > 0.95
         assert curves.holds[model, "noise", 0] and not curves.holds[model, "noise", 20]
         assert curves.cannot_tell_share[model, "lost-samples", 0.9] == 1
-    assert json.loads((out / "summary.json").read_text())["models"]["lowpass"]["minutes"] == 9
+    assert json.loads((out / "summary.json").read_text())["models"]["lowpass"]["minutes"] == 60
     page = (out / "report.html").read_text()
     assert page.count("<img") == 2 and "http" not in page.replace("http-equiv", "")
     assert "=ann" not in page and "'=ann" in (out / "patients.csv").read_text()
@@ -120,19 +161,21 @@ def test_cases_in_memory_and_a_detector_named_by_its_hash(make_signal):
     label = f"ventilations.onnx (SHA-256 {digest[:12]})"
     assert result.summary["detectors"] == {"shipped": label}
     assert label in repr(result) and label in result._repr_html_()
-    assert result.to_frame()["holds"].all() and "fails" not in repr(result)
+    assert result.to_frame()["holds"].isna().all() and "fails" not in repr(result)
+    assert re.search(r"noise .* 2 +withheld +withheld", repr(result))
 
 
 def test_no_range_is_given_for_a_detector_that_fails_undisturbed(make_signal):
     """Every other breath is missing from the reference, so half of the detections are false."""
-    recording = vdnet.Recording(make_signal(120, fs=25), 25)
-    case = Case("a", recording, Reference(np.arange(3.0, 120, 12)))
+    recording = vdnet.Recording(make_signal(1200, fs=25), 25)
+    case = Case("a", recording, Reference(np.arange(3.0, 1200, 12)))
     result = vdnet.stress([case], perturb="noise=0.1")
     for shown in (" ".join(repr(result).split()), result._repr_html_()):
         assert "fails undisturbed" in shown and "nowhere" not in shown
-        assert "F1 is 0.667 and it is wrong in 2 of 2 minutes" in shown
+        assert re.search(r"F1 is 0.6\d+ and it is wrong in 20 of 20 minutes", shown)
 
 
+@pytest.mark.filterwarnings("ignore:.*same samples")
 def test_a_case_with_no_scored_time_is_left_out_and_assisted_labels_are_named(make_signal):
     """With nothing to be wrong about, such a case would score an F1 of 1."""
     recording = vdnet.Recording(make_signal(120, fs=25), 25)

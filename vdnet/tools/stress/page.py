@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import groupby
 from typing import Any
 
 import pandas as pd
@@ -14,6 +13,7 @@ from vdnet.harness.report.rendering import template_environment
 from vdnet.harness.report.terminal import plain_text, text_table
 from vdnet.harness.report.wording import reference_sentences
 from vdnet.harness.summary import Row
+from vdnet.recording import runs
 from vdnet.tools.stress import tables as rules
 from vdnet.tools.stress.perturbations import PERTURBATIONS
 from vdnet.tools.stress.sweep import BASELINE, UNDISTURBED
@@ -36,7 +36,9 @@ DEFINITIONS = (
     f"False apnoea: of the minutes with {rules.BREATHING_BREATHS} or more true breaths, those "
     "that read as 0 or 1.",
     f"A detector holds where F1 is at least {rules.HOLDS_F1:g} and at most "
-    f"{rules.HOLDS_WRONG_SHARE:.0%} of the minutes are wrong with confidence.",
+    f"{rules.HOLDS_WRONG_SHARE:.0%} of the minutes are wrong with confidence. A verdict is "
+    f"withheld if it rests on under {rules.VERDICT_MINUTES} minutes, or if one minute could "
+    "reverse it.",
 )
 
 
@@ -54,11 +56,11 @@ def _scope(summary: Row) -> list[str]:
 def _overview(tables: StressTables) -> Grid:
     """Tabulate each detector's scores with and without disturbances."""
     clean = tables.curves[tables.curves["kind"] == UNDISTURBED]
-    grid = [["Detector", "Recordings", *MEASURES.values()]]
+    grid = [["Detector", "Recordings", "Minutes", *MEASURES.values()]]
     for label, table in (("disturbed", tables.totals), ("as they are", clean)):
         for row in table.to_dict("records"):
             shares = ("-" if pd.isna(row[n]) else f"{row[n]:.1%}" for n in list(MEASURES)[1:])
-            grid.append([row["model"], label, f"{row['f1']:.3f}", *shares])
+            grid.append([row["model"], label, str(row["minutes"]), f"{row['f1']:.3f}", *shares])
     return grid
 
 
@@ -66,21 +68,35 @@ def _span(low: float, high: float) -> str:
     return f"{low:g} to {high:g}" if high > low else f"{low:g}"
 
 
+def _severities(steps: pd.DataFrame, chosen: pd.Series) -> str:
+    """List the ranges of severity in which the steps are chosen."""
+    severity = steps["severity"].to_numpy()
+    return ", ".join(_span(severity[a], severity[b - 1]) for a, b in runs(chosen.to_numpy(bool)))
+
+
 def _where_it_holds(steps: pd.DataFrame) -> str:
-    """List the ranges of severity in which a detector holds."""
-    spans = []
-    for holds, run in groupby(steps.to_dict("records"), lambda step: step["holds"]):
-        severities = [step["severity"] for step in run]
-        if holds:
-            spans.append(_span(severities[0], severities[-1]))
-    return ", ".join(spans) or "nowhere"
+    holds = steps["holds"]
+    if holds.isna().all():
+        return "withheld"
+    held, withheld = _severities(steps, holds.fillna(False)), _severities(steps, holds.isna())
+    if not withheld:
+        return held or "nowhere"
+    return f"{held}; withheld at {withheld}" if held else f"withheld at {withheld}; else nowhere"
+
+
+def _minutes(steps: pd.DataFrame) -> str:
+    """Say how many minutes each verdict rests on. All detectors meet the same minutes."""
+    minutes = dict(zip(steps["severity"], steps["minutes"], strict=True))
+    if len(set(minutes.values())) == 1:
+        return str(steps["minutes"].iloc[0])
+    return ", ".join(f"{count} at {severity:g}" for severity, count in minutes.items())
 
 
 def _failing(tables: StressTables) -> dict[str, str]:
     """Say why, for each detector that does not hold even on the undisturbed recordings."""
     clean = tables.curves[tables.curves["kind"] == UNDISTURBED]
     sentences = {}
-    for row in clean[~clean["holds"]].to_dict("records"):
+    for row in clean[~clean["holds"].fillna(True)].to_dict("records"):
         reasons = []
         if not row["f1"] >= rules.HOLDS_F1:
             reasons.append(f"F1 is {row['f1']:.3f}")
@@ -96,7 +112,9 @@ def _failing(tables: StressTables) -> dict[str, str]:
 def _ranges(tables: StressTables) -> Grid:
     """Tabulate the severities of each kind at which each detector holds."""
     failing = _failing(tables)
-    grid = [["Disturbance", "Tried", *(f"{model} holds" for model in tables.totals["model"])]]
+    grid = [
+        ["Disturbance", "Tried", "Minutes", *(f"{model} holds" for model in tables.totals["model"])]
+    ]
     disturbed = tables.curves[tables.curves["kind"] != UNDISTURBED]
     for kind, steps in disturbed.groupby("kind", sort=False):
         tried = _span(steps["severity"].min(), steps["severity"].max())
@@ -104,7 +122,9 @@ def _ranges(tables: StressTables) -> Grid:
             "fails undisturbed" if model in failing else _where_it_holds(curve)
             for model, curve in steps.groupby("model", sort=False)
         ]
-        grid.append([str(kind), f"{tried} ({PERTURBATIONS[str(kind)].unit})", *cells])
+        grid.append(
+            [str(kind), f"{tried} ({PERTURBATIONS[str(kind)].unit})", _minutes(steps), *cells]
+        )
     return grid
 
 

@@ -6,7 +6,6 @@ import warnings
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,16 +16,16 @@ from vdnet.data.simulate.library import ArtefactLibrary
 from vdnet.data.simulate.retiming import MIN_SIGNAL_S
 from vdnet.dataset import Case, Dataset, Source
 from vdnet.detector.detector import Detector, as_detector
-from vdnet.detector.rates import MINUTE_S, Findings, RateReading, median_rate
+from vdnet.detector.rates import MINUTE_S, Findings, RateReading
 from vdnet.errors import VdnetError, VdnetWarning, warn
 from vdnet.frontend.faults import find_faults
 from vdnet.harness.cases.prepare import LEAST_SCORED_S
 from vdnet.harness.scoring.matching import PEAK_TOLERANCE_S, match_events
+from vdnet.harness.tables import true_rate
 from vdnet.models.lowpass import Lowpass
-from vdnet.recording import Floats, Recording, Reference, covered_s, inside, merge_spans, no_spans
+from vdnet.recording import Floats, Recording, Reference, covered_s, inside, merge_spans
 from vdnet.resources import DEFAULT_DETECTOR
-from vdnet.runtime.progress import track
-from vdnet.runtime.workers import Failure, run_tasks
+from vdnet.runtime.workers import run_all
 from vdnet.tools.stress.perturbations import PERTURBATIONS
 
 BASELINE = "lowpass"
@@ -115,28 +114,23 @@ def count_breaths(peak_s: Floats, reference: Reference, unscored_s: Floats) -> R
     return {"tp": hits, "fp": false, "fn": int(is_scored.sum()) - hits}
 
 
-def _between(peak_s: Floats, start_s: float, end_s: float) -> Floats:
-    return peak_s[slice(*np.searchsorted(peak_s, [start_s, end_s]))]
-
-
 def true_minute(reference: Reference, end_s: float) -> Row | None:
-    """Give the true breaths and rate of the minute before `end_s`; None if part is unscored.
+    """Count the true breaths of the minute before `end_s`; None if part of it is unscored.
 
-    The rate is a median of intervals, which one breath more or less can move far, as in 30:2. So
-    it comes with the range that the breaths at the minute's edges allow.
+    The count comes with the range that the breaths at the minute's edges allow.
     """
-    start_s = end_s - MINUTE_S
-    if covered_s(reference.unscored_s, start_s, end_s):
+    count = true_rate(reference, end_s)
+    if count is None:
         return None
-    rates = [
-        median_rate(_between(reference.peak_s, start_s + early, end_s + late), no_spans()) or 0.0
-        for early, late in product((0, -EDGE_S, EDGE_S), repeat=2)
-    ]
+    low, high = (
+        int(inside(reference.peak_s, np.array([end_s - MINUTE_S - wider_s, end_s + wider_s])).sum())
+        for wider_s in (-EDGE_S, EDGE_S)
+    )
     return {
-        "true_breaths": len(_between(reference.peak_s, start_s, end_s)),
-        "true_rate_per_min": rates[0],
-        "true_rate_low_per_min": min(rates),
-        "true_rate_high_per_min": max(rates),
+        "true_breaths": count,
+        "true_rate_per_min": count,
+        "true_rate_low_per_min": low,
+        "true_rate_high_per_min": high,
     }
 
 
@@ -235,21 +229,15 @@ def run_sweep(
 ) -> list[StressedCase]:
     """Score the models on every case of the dataset, and return the cases in its order."""
     tasks = list(enumerate(dataset.sources))
-    if any(isinstance(model, Detector) for model in models.values()):
+    is_open = any(isinstance(model, Detector) for model in models.values())
+    if is_open or (jobs is None and len(tasks) <= _MAX_SERIAL_RECORDINGS):
         jobs = 1  # An opened detector cannot be sent to a worker.
-    if jobs is None and len(tasks) <= _MAX_SERIAL_RECORDINGS:
-        jobs = 1
-    results = {}
-    done = run_tasks(_stress_recording, (models, sweep), tasks, jobs=jobs)
-    for index, result in track(done, "Stressing", len(tasks), show=progress):
-        if isinstance(result, Failure):
-            raise result.error()
-        results[index] = result
-    cases = [case for index in sorted(results) for case in results[index]]
-    undisturbed = [row for case in cases for row in case.counts if row["kind"] == UNDISTURBED]
-    if not any(row["tp"] + row["fn"] for row in undisturbed):
+    shared = models, sweep
+    results = run_all(_stress_recording, shared, tasks, "Stressing", jobs=jobs, progress=progress)
+    cases = [case for of_recording in results for case in of_recording]
+    if not any(case.counts for case in cases):
         raise VdnetError(
-            f"No reference breath of {dataset.description} lies in usable signal. Check that the "
-            "references are in seconds on their recording's clock; `vdnet info` shows both."
+            f"No interval of {dataset.description} has both usable signal and a reference. "
+            "`vdnet info` shows what each recording holds."
         )
     return cases

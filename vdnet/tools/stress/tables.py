@@ -26,6 +26,8 @@ APNOEA_BELOW_PER_MIN = 1.5
 HOLDS_F1 = 0.9
 HOLDS_WRONG_SHARE = 0.05
 """A detector holds at a severity if its F1 and its share of wrong minutes are within these."""
+VERDICT_MINUTES = round(1 / HOLDS_WRONG_SHARE)
+"""With fewer minutes, a single one outweighs the whole share that may be wrong."""
 
 _STEP = ["model", "kind", "severity"]
 _TRUTH = ["true_breaths", "true_rate_per_min", "true_rate_low_per_min", "true_rate_high_per_min"]
@@ -76,6 +78,20 @@ def _with_minutes(table: pd.DataFrame, minutes: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**shares).reset_index()
 
 
+def _verdicts(curves: pd.DataFrame) -> pd.Series:
+    """Tell at which steps a detector holds. A verdict that rests on too little is missing.
+
+    It needs `VERDICT_MINUTES`, and must stay the same if any one minute had gone the other way.
+    """
+    at_worst, at_best = (
+        (curves["f1"] >= HOLDS_F1)
+        & ((curves["wrong"] + one) / curves["minutes"] <= HOLDS_WRONG_SHARE)
+        for one in (1, -1)
+    )
+    is_firm = (at_worst == at_best) & (curves["minutes"] >= VERDICT_MINUTES)
+    return at_worst.astype("boolean").where(is_firm)
+
+
 def tabulate_stress(counts: Sequence[Row], minute_rows: Sequence[Row]) -> StressTables:
     """Build the tables from the rows that `run_sweep` gives.
 
@@ -92,7 +108,7 @@ def tabulate_stress(counts: Sequence[Row], minute_rows: Sequence[Row]) -> Stress
     totals = _with_minutes(
         disturbed[["se", "ppv", "f1"]].mean(), minutes[minutes["kind"] != UNDISTURBED]
     )
-    curves["holds"] = (curves["f1"] >= HOLDS_F1) & ~(curves["wrong_share"] > HOLDS_WRONG_SHARE)
+    curves["holds"] = _verdicts(curves)
     for table in (curves, patients):
         table["severity"] = table["severity"].mask(table["kind"] == UNDISTURBED)
     return StressTables(curves, totals, patients, minutes)
@@ -121,6 +137,11 @@ def _cautions(
         )
     if others := len(left_out) - unaligned:
         yield f"Left out, with no usable signal or reference: {counted(others, 'interval')}."
+    if not any(row["tp"] + row["fn"] for case in cases for row in case.counts):
+        yield (
+            "The references hold apnoea alone, so `breathing-rate` changes nothing, and only false "
+            "breaths are tested. A patient's F1 is 1 if there is none, and otherwise 0."
+        )
     if not any(case.minutes for case in cases):
         yield "No whole minute has both signal and reference, so no rate was scored."
 
