@@ -60,7 +60,7 @@ def test_no_fold_trains_on_its_test_patients(cli, manifest, tmp_path, monkeypatc
 
     monkeypatch.setattr(training, "examples", spy)
     cli("train-pauses", manifest, "--out", tmp_path / "mine.onnx", *QUICK)
-    train_1, test_1, train_2, test_2 = seen
+    _, train_1, test_1, train_2, test_2 = seen  # The first call is for the final model.
     assert not train_1 & test_1
     assert (train_1, train_2) == (test_2, test_1)
 

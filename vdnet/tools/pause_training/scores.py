@@ -18,7 +18,7 @@ from vdnet.recording import Bools, Floats, inside, merge_spans
 
 COMPRESSION_TOLERANCE_S = 0.25
 _HALF_CYCLE_S = 0.25
-_LEVELS = {
+LEVELS = {
     "windows": "1 s windows without compressions",
     "compressions": "Compressions, within 0.25 s",
     "pauses": "Pauses of 3 s or more",
@@ -223,7 +223,7 @@ def describe_scores(scores: dict[str, Any]) -> str:
         f"Data: {scores['data']}; {scores['patients']} patients{how}. Errors in s are medians.",
         f"\n{'':22}{'All':>8}  Median (quartiles) of patients",
     ]
-    for level, title in _LEVELS.items():
+    for level, title in LEVELS.items():
         lines.append(title)
         for name, value in scores[level].items():
             pooled, low, middle, high = (

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +21,10 @@ from vdnet.harness.run_folder import versions
 from vdnet.models.forest import ForestSettings, eliminate_features, fit_forest
 from vdnet.models.protocol import Examples
 from vdnet.recording import Bools, Floats
-from vdnet.runtime.progress import track
-from vdnet.runtime.workers import Failure, run_tasks
+from vdnet.runtime.workers import run_all
 from vdnet.settings import unknown_name_message
 from vdnet.tools.pause_training.scores import (
+    LEVELS,
     LabelledInterval,
     Tally,
     summarise,
@@ -66,18 +66,6 @@ def _label_recording(emd: bool, source: Source) -> list[LabelledInterval | None]
     return labelled
 
 
-def _run_all(
-    function: Callable[[Any, Any], Any], shared: Any, tasks: Any, what: str, jobs: int | None
-) -> list[Any]:
-    """Run the tasks and return their results in order. The first failure is raised."""
-    results = {}
-    for index, result in track(run_tasks(function, shared, tasks, jobs=jobs), what, len(tasks)):
-        if isinstance(result, Failure):
-            raise result.error()
-        results[index] = result
-    return [results[index] for index in sorted(results)]
-
-
 def label_windows(
     dataset: Dataset, name: str, jobs: int | None = None, emd: bool = False
 ) -> list[LabelledInterval]:
@@ -85,7 +73,7 @@ def label_windows(
 
     `name` is the dataset's, for messages. With `emd`, that detector is run on each as well.
     """
-    by_recording = _run_all(_label_recording, emd, dataset.sources, "Reading", jobs)
+    by_recording = run_all(_label_recording, emd, dataset.sources, "Reading", jobs=jobs)
     intervals = [case for cases in by_recording for case in cases]
     cases = [case for case in intervals if case and case.is_scored(case.windows.centre_s).any()]
     if not cases:
@@ -153,7 +141,7 @@ def cross_validate(
         (test_patients, fold_seed(seed, 0, fold))
         for fold, test_patients in enumerate(make_folds(sizes, folds, seed))
     ]
-    results = _run_all(_run_fold, (cases, settings, feature_count), tasks, "Folds", jobs)
+    results = run_all(_run_fold, (cases, settings, feature_count), tasks, "Folds", jobs=jobs)
     tallies, curves = zip(*results, strict=True)
 
     def over_folds(count: int, name: str) -> float:
@@ -223,10 +211,25 @@ def train_pauses(
     with threadpool_limits(1):
         forest = fit_forest(train, settings, seed)
     scores["kept_features"] = [FEATURES[column] for column in forest.columns]
+    rounded = {level: {k: round(v, 4) for k, v in scores[level].items()} for level in LEVELS}
+    provenance = {
+        "model": "forest",
+        "settings": settings.model_dump(mode="json"),
+        "data": {
+            "description": dataset.description,
+            "simulated": dataset.simulated,
+            "patients": scores["patients"],
+            "windows": len(train),
+        },
+        "cross_validation": {"folds": folds, **rounded},
+        "kept_features": scores["kept_features"],
+        "seed": seed,
+        "versions": versions(),
+    }
     metadata = {
         "features": FEATURES[:feature_count],
         "size_rule": feature_count == len(FEATURES),
-        "provenance": _provenance(dataset, settings, scores, len(train), seed),
+        "provenance": provenance,
     }
     write_model(
         out,
@@ -237,29 +240,3 @@ def train_pauses(
         sample={"features": train.inputs["features"][:_CHECKED_WINDOWS]},
     )
     return scores
-
-
-def _provenance(
-    dataset: Dataset, settings: ForestSettings, scores: Scores, windows: int, seed: int
-) -> dict[str, Any]:
-    """Describe how a model was made and how well it did, for its file."""
-    return {
-        "model": "forest",
-        "settings": settings.model_dump(mode="json"),
-        "data": {
-            "description": dataset.description,
-            "simulated": dataset.simulated,
-            "patients": scores["patients"],
-            "windows": windows,
-        },
-        "cross_validation": {
-            "folds": scores["folds"],
-            **{
-                level: {key: round(value, 4) for key, value in scores[level].items()}
-                for level in ("windows", "compressions", "pauses", "episodes")
-            },
-        },
-        "kept_features": scores["kept_features"],
-        "seed": seed,
-        "versions": versions(),
-    }
