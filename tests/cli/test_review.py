@@ -148,6 +148,29 @@ def test_a_manifest_leaves_out_what_it_does_not_list(cli, case, tmp_path, save):
     assert "line 2" in cli("review", manifest, "--out", tmp_path / "bad").err
 
 
+@pytest.mark.parametrize(
+    ("table", "meant"),
+    [
+        ("recording,excluded_s\ncase.csv,1010-1020", "exclude"),
+        ("recording,exclude,arway_s\ncase.csv,,1050", "airway_s"),
+        ("recording,exclude,refrence\ncase.csv,,capnogram", "reference"),
+    ],
+)
+def test_a_column_that_is_nearly_a_known_one_is_refused(cli, case, tmp_path, save, table, meant):
+    for data in (save(table, "in/dataset.csv"), case.parent):
+        result = cli("review", data, "--out", tmp_path / "out")
+        assert (result.status, f"'{meant}'" in result.err) == (2, True)
+
+
+def test_a_manifest_needs_only_recordings_and_its_offset_is_used(cli, case, tmp_path, save):
+    save("peak_s,annotator\n5,ann\n6,bo\n15,ann\n16,bo\n", "in/b.csv")
+    table = "recording,reference,offset_s,reference_group,site\ncase.csv,b.csv,1000,bo,north\n"
+    for text in ("recording\ncase.csv\n", table):
+        words = ("--out", tmp_path / "out", "--overwrite")
+        assert "Reviewed 1 of 1" in cli("review", save(text, "in/list.csv"), *words).out
+    assert pd.read_csv(tmp_path / "out/case/ventilations.csv").peak_s.tolist() == [1006, 1016]
+
+
 def test_a_recording_that_names_its_patient_is_no_manifest(cli, case, tmp_path):
     case.write_text("Patient,Recording\n" + case.read_text())
     assert "Compression rate" in cli("review", case, "--out", tmp_path / "out").out
@@ -164,6 +187,40 @@ def test_subfolders(cli, case, tmp_path):
     assert rows.recording.tolist() == ["7/case.csv", "8/case.csv"]
     assert all((tmp_path / "out" / path).is_file() for path in rows.report)
     assert {"idris_half_ventilated", "wang_hypoventilation_min"} <= set(rows)
+
+
+def test_overwrite_removes_the_reviews_of_cases_that_are_gone_and_nothing_else(cli, case, save):
+    out = case.parent.with_name("out")
+    for name in ("=ward/gone.csv", "noted.csv", "spoilt.csv"):
+        save(case.read_text(), f"in/{name}")
+    words = ("review", case.parent, "--out", out, "--jobs", 1, "--recursive", "--overwrite")
+    assert cli(*words, "--end", 1010).status == 0
+    mine = [save("", "out/noted/notes.txt"), save("", "out/mine/report.html")]
+    outside = save("", "outside/report.html")
+    with (out / "cases.csv").open("a") as table:
+        before = list(pd.read_csv(out / "cases.csv")).index("report")
+        table.write("," * before + "../outside/report.html\n")
+    shutil.rmtree(case.with_name("=ward"))
+    case.with_name("noted.csv").unlink()
+    save("time_s,impedance\n1,x\n", "in/spoilt.csv")
+    cli(*words, "--end", 1010)
+    assert sorted(path.name for path in out.iterdir()) == ["case", "cases.csv", "mine", "noted"]
+    assert [*out.glob("noted/*"), *out.glob("mine/*")] == mine and outside.exists()
+
+
+def test_the_airway_is_on_the_timeline(cli, case, tmp_path):
+    cli("review", case, "--out", tmp_path / "out", "--airway", "17:30")
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert timeline_of(page)["airway"] == 1050 and "airway was placed at 17:30" in page
+
+
+@pytest.mark.filterwarnings("ignore:.*unusable")
+@pytest.mark.parametrize("lost_s", [(47.7, 60), (20, 38.2)])
+def test_a_few_compressions_beside_a_gap_are_no_pause(lost_s):
+    time_s, ohm = (impedance() - [1000, 0]).to_numpy().T.copy()
+    ohm[(time_s >= lost_s[0]) & (time_s < lost_s[1])] = np.nan
+    pauses = vdnet.review(vdnet.Recording(ohm, 50)).pauses
+    assert len(pauses) == 1 and 39.5 < pauses.start_s[0] < pauses.end_s[0] < 46.5
 
 
 def test_an_input_is_never_replaced(cli, case, save):

@@ -92,7 +92,7 @@ def command(
 
 
 def _report_one(summary: dict[str, Any], out: Path) -> None:
-    from vdnet.tools.review.wording import headlines, sources, trial_headlines
+    from vdnet.tools.review.headlines import headlines, sources, trial_headlines
 
     for line in (*headlines(summary), *trial_headlines(summary)):
         detail = f" ({line.detail})" if line.detail else ""

@@ -22,8 +22,10 @@ def test_its_breaths_open_as_a_reference_and_it_is_replaced_only_when_asked(tmp_
 
     then = json.loads((OLD / "summary.json").read_bytes())
     assert list(now)[: len(then)] == list(then)
+    # The ends of a recording no longer count as time with no compressions, or as whole breaths.
+    at_the_ends = {"compression_fraction": 0.02, "ventilation_rate_per_min": 0.5}
     for key in then.keys() - {"breaths_from", "detector"}:
-        assert now[key] == pytest.approx(then[key], abs=1e-3), key
+        assert now[key] == pytest.approx(then[key], abs=at_the_ends.get(key, 1e-3)), key
     for table in OLD.glob("*.csv"):
         before, after = pd.read_csv(table), pd.read_csv(new / table.name)
         assert list(after) == list(before)

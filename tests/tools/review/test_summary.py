@@ -9,10 +9,12 @@ from vdnet import Recording, Reference, Ventilations
 from vdnet.detector.compressions.pauses import find_pauses
 from vdnet.detector.detection import Detection
 from vdnet.detector.rates import Findings, RateReading
-from vdnet.recording import no_spans, subtract_spans
+from vdnet.recording import inside, no_spans, subtract_spans
 from vdnet.tools.pause_training.scores import Tally, rate_scores
+from vdnet.tools.review.headlines import headlines
+from vdnet.tools.review.one_case import notes_on
+from vdnet.tools.review.page import render_page
 from vdnet.tools.review.result import Review
-from vdnet.tools.review.wording import headlines, notes_on
 
 STILL = Recording(np.zeros(3000), 10)
 
@@ -56,8 +58,8 @@ def test_compression_figures_leave_out_unusable_time():
     times_s = series((20, 100), (110, 150), (200, 280), (285, 290))
     summary = reviewed(times_s, [50, 105], [(150.2, 199.8)]).summary()
     assert summary["compression_rate_per_min"] == 120
-    assert summary["compression_fraction"] == pytest.approx(205 / 250.4, abs=1e-4)
-    assert summary["compression_fraction_first_to_last"] == pytest.approx(205 / 220.4, abs=1e-4)
+    assert summary["compression_fraction"] == pytest.approx(205 / 250, abs=1e-4)
+    assert summary["compression_fraction_first_to_last"] == pytest.approx(205 / 220, abs=1e-4)
     assert (summary["longest_pause_s"], summary["longest_pause_start_s"]) == (10, 100)
     assert summary["pauses_with_breath_fraction"] == 0.5
 
@@ -66,7 +68,7 @@ def test_hyperventilation_and_apnoea():
     summary = reviewed(breaths_s=np.r_[np.arange(1.5, 120, 3), np.arange(220, 300, 6)]).summary()
     assert summary["hyperventilation_s"] == pytest.approx(113, abs=3)
     assert summary["longest_without_breath_s"] == 101.5
-    assert summary["ventilation_rate_per_min"] == 54 / 5
+    assert summary["ventilation_rate_per_min"] == pytest.approx(54 / 5, abs=1 / 5)
 
 
 def test_two_quick_breaths_in_each_pause_are_not_hyperventilation():
@@ -147,13 +149,32 @@ def test_excluded_time_is_no_pause_and_no_apnoea():
     assert "--exclude 1:40-3:20" in notes_on(whole, no_spans())[-1]
     part = replace(whole, excluded_s=np.array([[100.0, 200]]))
     summary = part.summary()
-    assert (summary["pauses"], summary["compression_fraction"], summary["usable_s"]) == (
-        0,
-        0.995,
-        200,
-    )
+    assert (summary["pauses"], summary["compression_fraction"], summary["usable_s"]) == (0, 1, 200)
     assert (summary["longest_without_breath_at_most_s"], summary["wang_epochs"]) == (6, 20)
     assert not any("circulation" in note for note in notes_on(part, no_spans()))
+
+
+@pytest.mark.filterwarnings("ignore:.*samples a second")
+def test_missing_signal_is_no_return_of_circulation_and_no_time_before_cpr():
+    split = reviewed(series((0, 20), (280, 299)), unusable_s=[(60, 240)])
+    assert not any("circulation" in note for note in notes_on(split, no_spans()))
+    seen = reviewed(series((0, 20), (280, 299)), unusable_s=[(100, 240)])
+    assert "at 0:20 to 1:40. That may be" in notes_on(seen, no_spans())[-1]
+    late_s = series((200, 299))
+    assert "include 3 min 20 s with no compressions" in render_page(reviewed(late_s))
+    assert "These figures include" not in render_page(reviewed(late_s, unusable_s=[(5, 195)]))
+
+
+def test_short_gaps_in_unbroken_compressions_lower_no_fraction():
+    gaps_s = np.arange(5, 295, 5)[:, None] + np.array([0.3, 1.2])
+    times_s = series((0, 299.5))
+    summary = reviewed(times_s[~inside(times_s, gaps_s)], unusable_s=gaps_s).summary()
+    assert summary["compression_fraction"] == summary["compression_fraction_first_to_last"] == 1
+
+
+def test_no_compressions_are_claimed_only_if_all_time_was_seen():
+    assert headlines(reviewed().summary())[0].value == "no compressions"
+    assert headlines(reviewed(unusable_s=[(10, 300)]).summary())[0].value == "none seen"
 
 
 def test_a_rhythm_that_may_be_compressions_is_not_called_no_cpr():

@@ -93,7 +93,7 @@ def test_wang(case):
 
 
 def test_no_epoch_no_figure():
-    found = wang_figures(np.empty(0), (0, 25), np.array([[9.0, 11]]), no_spans())
+    found = wang_figures(np.empty(0), 0, (0, 25), np.array([[9.0, 11]]), no_spans())
     assert (found["wang_unknown_epochs"], found["wang_hypoventilation_min"]) == (2, None)
 
 

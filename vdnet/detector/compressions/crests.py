@@ -121,16 +121,14 @@ def _find_crests(smooth: Floats, period: Floats, core: slice, start_s: float) ->
     peaks = find_peaks(level)[0]
     reach = _REACH_S * FS_HZ
     peaks = peaks[(peaks >= core.start - reach) & (peaks < core.stop + reach)]
-    if not len(peaks):
+    inner = (peaks >= core.start) & (peaks < core.stop)
+    if not inner.any():
         return _Crests(np.empty(0), np.empty(0))
     # How far each peak stands above the lowest point of about half a cycle, on its lesser side.
     steps = np.round(np.linspace(0, 0.55, 8) * period[peaks, None]).astype(int)
     sides = np.clip([peaks[:, None] - steps, peaks[:, None] + steps], 0, len(smooth) - 1)
     height = (smooth[peaks] - smooth[sides].min(axis=2)).min(axis=0)
     swing = (level[peaks] - level[sides].min(axis=2)).min(axis=0)
-    inner = (peaks >= core.start) & (peaks < core.stop)
-    if not inner.any():
-        return _Crests(np.empty(0), np.empty(0))
     usual = np.interp(peaks, peaks[inner], median_filter(swing[inner], 11, mode="mirror"))
     usual = np.maximum(usual, np.finfo(float).tiny)
     sure = (height > _MIN_HEIGHT * usual) & (swing > _MIN_SWING * usual)

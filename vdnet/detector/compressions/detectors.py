@@ -13,7 +13,7 @@ from scipy.ndimage import median_filter
 from vdnet.detector.compressions.crests import place_compressions
 from vdnet.detector.compressions.features import FEATURES
 from vdnet.detector.compressions.pauses import series_spans
-from vdnet.detector.compressions.pulse_or_cpr import apply_size_rule
+from vdnet.detector.compressions.pulse_or_cpr import apply_size_rule, cut_short
 from vdnet.detector.compressions.windows import Windows, cut_windows
 from vdnet.detector.file import open_model
 from vdnet.errors import VdnetError
@@ -25,7 +25,7 @@ from vdnet.frontend.emd import (
     pass_dynamic_threshold,
 )
 from vdnet.frontend.faults import Faults
-from vdnet.recording import Bools, Floats, merge_spans, no_spans, subtract_spans
+from vdnet.recording import Bools, Floats, inside, merge_spans, no_spans, subtract_spans
 from vdnet.resources import shipped_folder
 from vdnet.settings import unknown_name_message
 
@@ -46,12 +46,14 @@ class Compressions(NamedTuple):
         times_s: The time of full depth of each compression.
         uncertain_s: Spans with a rhythm that may be a pulse or compressions. None are listed there.
         presumed_s: Spans whose compressions are listed, though no pause or scale confirms them.
+        cut_short_s: Spans beside unusable time that may hold the start or the end of a series.
         pause_model: The model that found them, by its file and a hash.
     """
 
     times_s: Floats
     uncertain_s: Floats = no_spans()
     presumed_s: Floats = no_spans()
+    cut_short_s: Floats = no_spans()
     pause_model: str | None = None
 
 
@@ -90,14 +92,19 @@ class PauseModel:
         """Find the compressions in a recording's usable stretches."""
         windows = cut_windows(faults)
         found = from_windows(windows, self.predict(windows.features), self.size_rule)
-        return found._replace(pause_model=self.label)
+        series_s = series_spans(found.times_s)
+        cut = cut_short(windows, inside(windows.centre_s, series_s))
+        cut_s = _as_spans(windows, cut, np.r_[series_s, found.uncertain_s], shortest_s=0.9)
+        return found._replace(cut_short_s=cut_s, pause_model=self.label)
 
 
-def _as_spans(windows: Windows, chosen: Bools, less_s: Floats) -> Floats:
+def _as_spans(
+    windows: Windows, chosen: Bools, less_s: Floats, shortest_s: float = _SHORTEST_SPAN_S
+) -> Floats:
     """Join the chosen windows into spans, without `less_s` and unusable time."""
     spans_s = merge_spans(windows.centre_s[chosen, None] + np.array([-0.501, 0.501]))
     spans_s = subtract_spans(spans_s, merge_spans(np.r_[less_s, windows.unusable_s]))
-    return spans_s[spans_s[:, 1] - spans_s[:, 0] >= _SHORTEST_SPAN_S]
+    return spans_s[spans_s[:, 1] - spans_s[:, 0] >= shortest_s]
 
 
 def from_windows(windows: Windows, pause_probability: Floats, size_rule: bool) -> Compressions:

@@ -132,3 +132,22 @@ def apply_size_rule(windows: Windows, pause_probability: Floats) -> Verdict:
         else:
             presumed[run] = not in_ohms
     return Verdict(probability, presumed, suspect)
+
+
+def cut_short(windows: Windows, compressing: Bools) -> Bools:
+    """Select the windows at an edge of the usable signal that may hold part of a series.
+
+    A rhythm is known only once it lasts, so a few compressions beside a gap go unseen. Such windows
+    are as large as those that are `compressing`, the patient's own compressions.
+    """
+    chosen = np.zeros(len(compressing), bool)
+    if not compressing.any():
+        return chosen
+    least_size = _PULSE_TO_COMPRESSION * np.percentile(windows.size[compressing], 25)
+    for rows in (stretch.rows for stretch in windows.stretches):
+        # The window beside a series holds its first or last compression.
+        unexplained = (windows.size[rows] >= least_size) & ~maximum_filter1d(compressing[rows], 3)
+        for first, last in runs(unexplained):
+            at_edge = first == 0 or last == len(unexplained)
+            chosen[rows][first:last] = at_edge and last - first < _LASTING_WINDOWS
+    return chosen

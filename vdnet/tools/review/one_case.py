@@ -1,9 +1,9 @@
-"""`vdnet.review`: from one recording to its review."""
+"""`vdnet.review`: from one recording to its review, with the notes that a reader needs."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,11 +18,13 @@ from vdnet.detector.compressions.detectors import compression_detector
 from vdnet.detector.detector import Detector, as_detector
 from vdnet.errors import VdnetError, warn
 from vdnet.frontend.faults import MIN_SEGMENT_S, find_faults
+from vdnet.frontend.polarity import looks_inverted
 from vdnet.recording import (
     Floats,
     Recording,
     Reference,
     covered_s,
+    inside,
     merge_spans,
     subtract_spans,
 )
@@ -30,7 +32,14 @@ from vdnet.runtime.claims import claim_folder
 from vdnet.tools.review.page import FILES, write_review
 from vdnet.tools.review.rates import VENTILATION_GUIDELINE_PER_MIN
 from vdnet.tools.review.result import Review
-from vdnet.tools.review.wording import notes_on
+from vdnet.tools.timeline.clock import format_time
+
+_LEAST_FS_HZ = 20.0
+_CIRCULATION_S = 60.0
+"""A rhythm check, a shock or an intubation seldom stops compressions for longer."""
+_UNLABELLED_S, _UNLABELLED_BREATHS = 60.0, 6
+"""A gap in the reference this long, with this many detected breaths, may be unlabelled."""
+_MOST_LISTED = 3
 
 
 def check_options(
@@ -149,7 +158,6 @@ def review(
             warn(f"{recording.name}: --airway lies after the review's end, {span_s[1]:.0f} s.")
         breaths = _open_reference(reference, recording)
         found = find_compressions(find_faults(recording))
-        uncertain_s = merge_spans(np.clip(found.uncertain_s, *span_s))
         result = Review(
             *span_s,
             compressions_s=found.times_s,
@@ -157,7 +165,8 @@ def review(
             compression_detector=compressions,
             hyperventilation_above_per_min=float(hyperventilation_above_per_min),
             excluded_s=excluded_s,
-            uncertain_s=subtract_spans(uncertain_s, excluded_s),
+            uncertain_s=subtract_spans(np.clip(found.uncertain_s, *span_s), excluded_s),
+            cut_short_s=subtract_spans(np.clip(found.cut_short_s, *span_s), excluded_s),
             reference=breaths,
             airway_s=None if airway_s is None else float(airway_s),
             detector=detector._label,
@@ -168,3 +177,63 @@ def review(
         if out is not None:
             write_review(Path(out), result)
     return result
+
+
+def _listed(spans_s: Floats) -> str:
+    more = len(spans_s) - _MOST_LISTED
+    text = ", ".join(f"{format_time(a)} to {format_time(b)}" for a, b in spans_s[:_MOST_LISTED])
+    return f"{text} and {more} more" if more > 0 else text
+
+
+def _warnings(review: Review) -> Iterator[str]:
+    """Yield the notes that are also given as warnings."""
+    recording = review.detection.recording
+    if recording.fs < _LEAST_FS_HZ:
+        yield (
+            f"At {recording.fs:g} samples a second, compressions may be missed. "
+            f"Export it at {_LEAST_FS_HZ:g} Hz or more."
+        )
+    if len(review.uncertain_s):
+        yield (
+            f"Cannot tell a pulse from compressions at {_listed(review.uncertain_s)}; near 60 a "
+            "minute, it may be breathing too. That time counts neither as CPR nor as a pause."
+        )
+    gaps_s = review.breathless_s
+    detected = np.diff(np.searchsorted(review.detection.peak_s, gaps_s))[:, 0]
+    gaps_s = gaps_s[(detected >= _UNLABELLED_BREATHS) & (np.diff(gaps_s)[:, 0] >= _UNLABELLED_S)]
+    if review.reference is not None and len(gaps_s):
+        yield (
+            f"The reference has no breath at {_listed(gaps_s)}, where the detector finds many. "
+            "That time counts as apnoea: if it was never labelled, mark it as unscored."
+        )
+
+
+def _circulation(review: Review) -> Iterator[str]:
+    """Point out pauses that were seen to last so long that they may be a return of circulation."""
+    pauses = review.pauses
+    long_s = np.c_[pauses.start_s, pauses.end_s][pauses.duration_s > _CIRCULATION_S]
+    if len(long_s):
+        flags = (
+            f"--exclude {format_time(math.ceil(a))}-{format_time(math.floor(b))}" for a, b in long_s
+        )
+        yield (
+            f"There are no compressions at {_listed(long_s)}. That may be a return of "
+            f"circulation, which the figures count as a pause. If so, add {' '.join(flags)}."
+        )
+
+
+def notes_on(review: Review, presumed_s: Floats) -> tuple[str, ...]:
+    """Collect the notes of a review. `presumed_s` is that of the detector's `Compressions`."""
+    recording = review.detection.recording
+    notes = list(_warnings(review))
+    for note in notes:
+        warn(f"{recording.name}: {note}")
+    if looks_inverted(recording):  # The detector warns of this itself.
+        notes.append("The signal looks upside down. If breaths go downward, use --invert.")
+    presumed = int(inside(review.compressions_s, presumed_s).sum())
+    if presumed:
+        notes.append(
+            f"{presumed} compressions have no pause nearby, and the file has no scale in ohms. "
+            "They are large and even, but a very strong pulse could look the same."
+        )
+    return (*notes, *_circulation(review))

@@ -11,9 +11,9 @@ import numpy as np
 from vdnet.data.references.capnogram import MAX_DELAY_S, unambiguous_delay_s
 from vdnet.recording import Floats, covered_s
 from vdnet.runtime.storage import write_csv, write_json, write_text
+from vdnet.tools.review.headlines import headlines, sources, trial_headlines
 from vdnet.tools.review.rates import COMPRESSION_GUIDELINE_PER_MIN, VENTILATION_GUIDELINE_PER_MIN
 from vdnet.tools.review.result import Review
-from vdnet.tools.review.wording import headlines, sources, trial_headlines
 from vdnet.tools.timeline.clock import format_duration, format_time
 from vdnet.tools.timeline.traces import as_base64, co2_trace, impedance_traces, render_template
 
@@ -69,8 +69,9 @@ def _timeline(review: Review) -> dict[str, Any]:
         ),
         "unusable": review.unusable_s.round(2),
         "cannotTell": review.cannot_tell_s.round(2),
-        "uncertain": review.uncertain_s.round(2),
+        "uncertain": np.r_[review.uncertain_s, review.cut_short_s].round(2),
         "excluded": review.excluded_s.round(2),
+        "airway": review.airway_s,
     }
 
 
@@ -80,11 +81,11 @@ def _idle_note(review: Review) -> list[str]:
         return []
     first_s, last_s = math.floor(review.compressions_s[0]), math.ceil(review.compressions_s[-1])
     ends_s = (review.start_s, first_s), (last_s, review.end_s)
-    idle_s = sum(b - a - covered_s(review.excluded_s, a, b) for a, b in ends_s if a < b)
+    idle_s = sum(covered_s(review.idle_s, a, b) for a, b in ends_s if a < b)
     note = (
-        f"These figures include {format_duration(idle_s)} before the first compression or after "
-        f"the last. To leave that out, review with --start {format_time(first_s)} "
-        f"--end {format_time(last_s)}."
+        f"These figures include {format_duration(idle_s)} with no compressions, before the first "
+        f"or after the last that was seen. To leave that out, review with "
+        f"--start {format_time(first_s)} --end {format_time(last_s)}."
     )
     return [note] if idle_s > _IDLE_S else []
 
@@ -109,21 +110,6 @@ def render_page(review: Review) -> str:
     )
 
 
-def _unknown_rows(review: Review) -> list[tuple[float, float, str]]:
-    """List in order of time the spans in which breaths or compressions are unknown, and why."""
-    spans_by_kind = {
-        "unusable": review.unusable_s,
-        "cannot tell": review.cannot_tell_s,
-        "pulse or compressions": review.uncertain_s,
-        "excluded": review.excluded_s,
-    }
-    return sorted(
-        (start_s, end_s, kind)
-        for kind, spans_s in spans_by_kind.items()
-        for start_s, end_s in spans_s.round(3)
-    )
-
-
 def write_review(folder: Path, review: Review) -> None:
     """Write each of `FILES` into `folder`."""
     page, pauses, breaths = render_page(review), review.pauses, review.ventilations.columns()
@@ -144,6 +130,14 @@ def write_review(folder: Path, review: Review) -> None:
     }
     for name, columns in tables.items():
         write_csv(folder / f"{name}.csv", list(columns), zip(*columns.values(), strict=True))
-    write_csv(folder / "unknown.csv", ("start_s", "end_s", "kind"), _unknown_rows(review))
+    unknown_s = {
+        "unusable": review.unusable_s,
+        "cannot tell": review.cannot_tell_s,
+        "pulse or compressions": review.uncertain_s,
+        "cut short": review.cut_short_s,
+        "excluded": review.excluded_s,
+    }
+    rows = [(*span_s, kind) for kind, spans_s in unknown_s.items() for span_s in spans_s.round(3)]
+    write_csv(folder / "unknown.csv", ("start_s", "end_s", "kind"), sorted(rows))
     write_json(folder / "summary.json", review.summary())
     write_text(folder / "report.html", page)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from vdnet.detector.compressions.pauses import MIN_PAUSE_S
-from vdnet.detector.rates import MIN_USABLE_SHARE, MINUTE_S
-from vdnet.recording import Floats, unbroken
+from vdnet.detector.rates import MIN_USABLE_SHARE, MINUTE_S, counted_rate
+from vdnet.recording import Floats, covered_s, unbroken
 
 COMPRESSION_GUIDELINE_PER_MIN = (100.0, 120.0)
 VENTILATION_GUIDELINE_PER_MIN = (8.0, 12.0)
@@ -16,7 +16,8 @@ COMPRESSION_WINDOW_S = 10.0
 _LEAST_INTERVALS = 3
 _NEAR_S = 0.75
 """A time has a compression rate only if the middle of an interval lies this near."""
-_TAPER_S = 7
+ABOVE_LIMIT_PER_MIN = 0.5 - 1e-6
+"""A rate is above a limit from this far above it: 12.5 a minute counts as 13, and 12.4 as 12."""
 
 
 def share(part: float, whole: float) -> float | None:
@@ -54,18 +55,24 @@ def known_seconds(edges_s: Floats, unknown_s: Floats) -> Floats:
     return np.maximum(np.diff(edges_s - np.interp(edges_s, unknown_s.reshape(-1), lost_s)), 0)
 
 
-def ventilation_rate(peak_s: Floats, edges_s: Floats, unknown_s: Floats) -> Floats:
-    """For each second between `edges_s`, breaths per known minute in the minute around it.
+def minute_rates(peak_s: Floats, unknown_s: Floats, times_s: Floats) -> Floats:
+    """Give the counted rate of the minute around each time; NaN if too little of it is known."""
+    rate = np.full(len(times_s), np.nan)
+    for i, start_s in enumerate(times_s - MINUTE_S / 2):
+        span_s = start_s, start_s + MINUTE_S
+        if covered_s(unknown_s, *span_s) <= (1 - MIN_USABLE_SHARE) * MINUTE_S:
+            rate[i] = counted_rate(peak_s, unknown_s, span_s)
+    return rate
 
-    A count suits 30:2 as well as a steady rhythm, which a median interval does not. The minute has
-    soft ends, so that the rate does not jump as each breath enters it.
+
+def within_reviewed_minutes(rate: Floats, times_s: Floats, left_out_s: Floats) -> Floats:
+    """Keep the breathing in `left_out_s` out of the `minute_rates` of successive seconds.
+
+    Near an edge, the minute around a second reaches into time that is left out. So each rate is
+    held within the range of the wholly reviewed minutes that contain its second; NaN if none does.
     """
-
-    def around(values: Floats) -> Floats:
-        minute = uniform_filter1d(values, int(MINUTE_S) + 1, mode="constant")
-        return uniform_filter1d(minute, _TAPER_S, mode="nearest")
-
-    known_s = known_seconds(edges_s, unknown_s)
-    count, seconds = around(np.histogram(peak_s, edges_s)[0].astype(float)), around(known_s)
-    enough = (known_s > 1e-3) & (seconds >= MIN_USABLE_SHARE * around(np.diff(edges_s)))
-    return np.where(enough, 60 * np.maximum(count, 0) / np.maximum(seconds, 1e-9), np.nan)
+    whole = [covered_s(left_out_s, t - MINUTE_S / 2, t + MINUTE_S / 2) < 1e-3 for t in times_s]
+    whole_and_known, width = whole & np.isfinite(rate), int(MINUTE_S) + 3
+    low = minimum_filter1d(np.where(whole_and_known, rate, np.inf), width)
+    high = maximum_filter1d(np.where(whole_and_known, rate, -np.inf), width)
+    return np.where(low <= high, np.clip(rate, low, high), np.nan)

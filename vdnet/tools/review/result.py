@@ -10,8 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from vdnet.detector.compressions.pauses import VENTILATION_PAUSE_S, Pauses, find_pauses
+from vdnet.detector.compressions.pauses import (
+    MIN_PAUSE_S,
+    VENTILATION_PAUSE_S,
+    Pauses,
+    find_pauses,
+    series_spans,
+)
 from vdnet.detector.detection import Detection, cannot_tell_spans
+from vdnet.detector.rates import counted_rate
 from vdnet.recording import (
     Bools,
     Floats,
@@ -24,15 +31,16 @@ from vdnet.recording import (
     subtract_spans,
 )
 from vdnet.tools.review import rates, trials
+from vdnet.tools.review.headlines import headlines, sources, trial_headlines
 from vdnet.tools.review.rates import COMPRESSION_GUIDELINE_PER_MIN, share
-from vdnet.tools.review.wording import headlines, sources, trial_headlines
 from vdnet.tools.timeline.clock import format_time
 
 SUMMARY_FORMAT = 1
+_ALL_TIME_S = np.array([[-np.inf, np.inf]])
 
 
-def _time_outside_s(spans_s: Floats, start_s: float, end_s: float) -> float:
-    return max(end_s - start_s - covered_s(spans_s, start_s, end_s), 0.0)
+def _total_s(spans_s: Floats) -> float:
+    return float(np.diff(spans_s).sum())
 
 
 def _longest(spans_s: Floats) -> tuple[float | None, float | None]:
@@ -59,6 +67,7 @@ class Review:
         notes: What a reader must know before trusting the figures.
         excluded_s: The spans that were left out on request.
         uncertain_s: The spans in which a pulse cannot be told from compressions.
+        cut_short_s: The spans beside unusable time that may hold a few compressions.
         reference: The breaths that were used in place of the detector's, if any.
         airway_s: When an advanced airway was placed, if known.
         detector: The ventilation detector's file name and hash.
@@ -75,6 +84,7 @@ class Review:
     _: KW_ONLY
     excluded_s: Floats = field(default_factory=no_spans)
     uncertain_s: Floats = field(default_factory=no_spans)
+    cut_short_s: Floats = field(default_factory=no_spans)
     reference: Reference | None = None
     airway_s: float | None = None
     detector: str = ""
@@ -100,9 +110,13 @@ class Review:
     def _clip_to_review(self, spans_s: Floats) -> Floats:
         return subtract_spans(np.clip(spans_s, self.start_s, self.end_s), self.excluded_s)
 
+    @cached_property
+    def _reviewed_s(self) -> Floats:
+        return self._clip_to_review(_ALL_TIME_S)
+
     def covers(self, times_s: Floats) -> Bools:
         """Tell which of `times_s` lie in the review, and are not excluded."""
-        return inside(times_s, self._clip_to_review(np.array([[-np.inf, np.inf]])))
+        return inside(times_s, self._reviewed_s)
 
     @cached_property
     def unusable_s(self) -> Floats:
@@ -112,25 +126,44 @@ class Review:
     @cached_property
     def cannot_tell_s(self) -> Floats:
         """Usable time in which breaths could be neither found nor ruled out."""
-        found = self.detection
-        spans_s = cannot_tell_spans(found) if self.reference is None else self.reference.unscored_s
-        return subtract_spans(self._clip_to_review(spans_s), found.unusable_s)
+        return subtract_spans(self._clip_to_review(self._unseen_s), self.unusable_s)
+
+    @cached_property
+    def _unseen_s(self) -> Floats:
+        """All time, in the review or not, in which a breath would not have been seen."""
+        found, given = self.detection, self.reference
+        unclear_s = cannot_tell_spans(found) if given is None else given.unscored_s
+        outside_s = [(-np.inf, found.recording.start_s), (found.recording.end_s, np.inf)]
+        return merge_spans(np.vstack([found.unusable_s, unclear_s, outside_s]))
+
+    @cached_property
+    def _all_breaths(self) -> Ventilations:
+        if self.reference is None:
+            return self.detection
+        given = self.reference.select(~inside(self.reference.peak_s, self.reference.unscored_s))
+        none = np.full(len(given), np.nan)
+        start_s = none if given.inspiration_s is None else given.inspiration_s
+        return Ventilations(start_s, given.peak_s, none, none, none)
 
     @cached_property
     def ventilations(self) -> Ventilations:
         """The reviewed breaths. A reference gives only times, so its other columns are NaN."""
-        breaths: Ventilations = self.detection
-        if self.reference is not None:
-            given = self.reference.select(~inside(self.reference.peak_s, self.reference.unscored_s))
-            none = np.full(len(given), np.nan)
-            start_s = none if given.inspiration_s is None else given.inspiration_s
-            breaths = Ventilations(start_s, given.peak_s, none, none, none)
-        return breaths.select(self.covers(breaths.peak_s))
+        return self._all_breaths.select(self.covers(self._all_breaths.peak_s))
 
     @cached_property
     def pauses(self) -> Pauses:
         """The pauses between the reviewed compressions."""
         return find_pauses(self.compressions_s, self._compressions_unknown_s)
+
+    @cached_property
+    def idle_s(self) -> Floats:
+        """The stretches in which compressions are known to be absent, the pauses among them.
+
+        A moment between a compression and unknown time is none, for the series may have gone on.
+        """
+        busy_s = merge_spans(np.r_[series_spans(self.compressions_s), self._compressions_unknown_s])
+        spans_s = subtract_spans(self._reviewed_s, busy_s)
+        return spans_s[np.diff(spans_s)[:, 0] >= MIN_PAUSE_S]
 
     @cached_property
     def breaths_in_pauses(self) -> Floats:
@@ -164,15 +197,27 @@ class Review:
     @cached_property
     def ventilation_rate_per_min(self) -> Floats:
         """The ventilation rate at each of `times_s`; NaN where too little is known."""
-        return rates.ventilation_rate(
-            self._counted_breaths_s, self._edges_s, self._breaths_unknown_s
-        )
+        left_out_s = subtract_spans(subtract_spans(_ALL_TIME_S, self._reviewed_s), self._unseen_s)
+        rate = rates.within_reviewed_minutes(self._minute_rates, self.times_s, left_out_s)
+        return np.where(self._breaths_known_s > 1e-3, rate, np.nan)
+
+    @cached_property
+    def _minute_rates(self) -> Floats:
+        """The rate around each of `times_s` in the whole recording, whatever is left out."""
+        return rates.minute_rates(self._all_breaths.peak_s, self._unseen_s, self.times_s)
 
     @cached_property
     def _edges_s(self) -> Floats:
-        """The edges of the review's seconds. The last second may be shorter."""
-        seconds = np.arange(math.ceil(self.end_s - self.start_s - 1e-6))
-        return np.r_[self.start_s + seconds, self.end_s]
+        """The edges of those seconds of the recording that the review has a part of."""
+        zero_s = self.detection.recording.start_s
+        first, last = math.floor(self.start_s - zero_s), math.ceil(self.end_s - zero_s - 1e-6)
+        return zero_s + np.arange(first, last + 1)
+
+    @cached_property
+    def _breaths_known_s(self) -> Floats:
+        """How much of each of those seconds is reviewed, and would have shown a breath."""
+        edges_s = self._edges_s.clip(self.start_s, self.end_s)
+        return rates.known_seconds(edges_s, self._breaths_unknown_s)
 
     @cached_property
     def _unusable_or_excluded_s(self) -> Floats:
@@ -180,17 +225,11 @@ class Review:
 
     @cached_property
     def _compressions_unknown_s(self) -> Floats:
-        return merge_spans(np.r_[self._unusable_or_excluded_s, self.uncertain_s])
+        return merge_spans(np.r_[self._unusable_or_excluded_s, self.uncertain_s, self.cut_short_s])
 
     @cached_property
     def _breaths_unknown_s(self) -> Floats:
         return merge_spans(np.r_[self._unusable_or_excluded_s, self.cannot_tell_s])
-
-    @cached_property
-    def _counted_breaths_s(self) -> Floats:
-        """The breaths that rates count. Those in unknown time are left out, as that time is."""
-        peak_s = self.ventilations.peak_s
-        return peak_s[~inside(peak_s, self._breaths_unknown_s)]
 
     def _compression_figures(self) -> dict[str, Any]:
         times_s, unknown_s = self.compressions_s, self._compressions_unknown_s
@@ -198,7 +237,8 @@ class Review:
         first_s, last_s = (times_s[0], times_s[-1]) if len(times_s) else (None, None)
         rate = self.compression_rate_per_min.round()
         low, high = COMPRESSION_GUIDELINE_PER_MIN
-        known_s = _time_outside_s(unknown_s, self.start_s, self.end_s)
+        series_s = intervals_s.sum()
+        known_s = series_s + _total_s(self.idle_s)
         if not len(times_s) and len(self.uncertain_s):
             known_s = 0.0  # The uncertain rhythm may be compressions, so give no fraction of 0.
         return {
@@ -209,9 +249,9 @@ class Review:
             "compression_rate_in_range_fraction": share(
                 ((rate >= low) & (rate <= high)).sum(), np.isfinite(rate).sum()
             ),
-            "compression_fraction": share(intervals_s.sum(), known_s),
+            "compression_fraction": share(series_s, known_s),
             "compression_fraction_first_to_last": share(
-                intervals_s.sum(), _time_outside_s(unknown_s, first_s or 0.0, last_s or 0.0)
+                series_s, series_s + self.pauses.duration_s.sum()
             ),
         }
 
@@ -238,15 +278,18 @@ class Review:
         }
 
     def _ventilation_figures(self) -> dict[str, Any]:
-        known_s = rates.known_seconds(self._edges_s, self._breaths_unknown_s)
-        rate = self.ventilation_rate_per_min
+        known_s, rate = self._breaths_known_s, self.ventilation_rate_per_min
         with_rate_s = known_s[np.isfinite(rate)].sum()
-        fast_s = known_s[rate.round() > self.hyperventilation_above_per_min].sum()
+        # A second must be fast in the whole recording too, so leaving time out never adds any.
+        excess = np.minimum(rate, self._minute_rates) - self.hyperventilation_above_per_min
+        fast_s = known_s[excess >= rates.ABOVE_LIMIT_PER_MIN].sum()
+        span_s = self.start_s, self.end_s
+        overall = counted_rate(self.ventilations.peak_s, self._breaths_unknown_s, span_s)
         longest_s, at_s = _longest(self.breathless_s)
         at_most_s, _ = _longest(self._between_breaths_s(self._unusable_or_excluded_s))
         return {
             "ventilations": len(self.ventilations),
-            "ventilation_rate_per_min": share(60 * len(self._counted_breaths_s), known_s.sum()),
+            "ventilation_rate_per_min": overall if known_s.sum() > 1e-3 else None,
             "hyperventilation_above_per_min": self.hyperventilation_above_per_min,
             "hyperventilation_s": fast_s if with_rate_s else None,
             "hyperventilation_fraction": share(fast_s, with_rate_s),
@@ -257,20 +300,19 @@ class Review:
 
     def _trial_figures(self) -> dict[str, Any]:
         peak_s, unknown_s = self.ventilations.peak_s, self._breaths_unknown_s
-        if self.airway_s is None:  # Then the figures of both trials cover the whole review.
-            idris_end_s, wang_start_s = math.inf, self.start_s
-        else:
-            idris_end_s, wang_start_s = self.airway_s, max(self.airway_s, self.start_s)
         recording = self.detection.recording
+        # With no airway, the figures of both trials cover the whole review.
+        idris_end_s = math.inf if self.airway_s is None else self.airway_s
+        wang_start_s = recording.start_s if self.airway_s is None else self.airway_s
         idris = trials.idris_figures(
             recording, self.compressions_s, self.pauses, peak_s, unknown_s, idris_end_s
         )
-        wang = trials.wang_figures(peak_s, (wang_start_s, self.end_s), unknown_s, self.excluded_s)
-        return idris | wang
+        all_s, span_s = self._all_breaths.peak_s, (self.start_s, self.end_s)
+        return idris | trials.wang_figures(all_s, wang_start_s, span_s, unknown_s, self.excluded_s)
 
     def summary(self) -> dict[str, Any]:
         """Return the content of `summary.json`. A figure that the signal cannot give is None."""
-        span_s, given = (self.start_s, self.end_s), self.reference
+        given = self.reference
         source = "detector" if given is None else f"reference ({given.origin or 'origin unknown'})"
         figures = {
             "format": SUMMARY_FORMAT,
@@ -278,15 +320,15 @@ class Review:
             "compression_detector": self.compression_detector,
             "start_s": self.start_s,
             "end_s": self.end_s,
-            "usable_s": _time_outside_s(self._unusable_or_excluded_s, *span_s),
-            "unusable_s": covered_s(self.unusable_s, *span_s),
-            "cannot_tell_s": covered_s(self.cannot_tell_s, *span_s),
+            "usable_s": _total_s(subtract_spans(self._reviewed_s, self.unusable_s)),
+            "unusable_s": _total_s(self.unusable_s),
+            "cannot_tell_s": _total_s(self.cannot_tell_s),
             **self._compression_figures(),
             **self._pause_figures(),
             **self._ventilation_figures(),
             "notes": " ".join(self.notes),
-            "excluded_s": covered_s(self.excluded_s, *span_s),
-            "compressions_uncertain_s": covered_s(self.uncertain_s, *span_s),
+            "excluded_s": _total_s(self.excluded_s),
+            "compressions_uncertain_s": _total_s(self.uncertain_s) + _total_s(self.cut_short_s),
             "breaths_from": source,
             "airway_s": self.airway_s,
             **self._trial_figures(),

@@ -6,6 +6,7 @@ Wang et al. 2022 (PMID 35597311): ventilation rates in epochs of 10 s, after one
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ SERIES_OF_30 = (20, 45)
 WANG_EPOCH_S = 10.0
 WANG_PER_MIN = (6.0, 12.0)
 """Below the first is hypoventilation, and above the second hyperventilation."""
+_TIMING_S = 0.3
+"""Detected peaks are too inexact to tell a time between breaths from one that differs by less."""
 WANG_LEAST_S, WANG_LEAST_SHARE = 180.0, 0.5
 """A case is eligible if its known epochs last this long, and are this share of all."""
 _SETTLING_S = 0.3
@@ -139,18 +142,32 @@ def idris_figures(
 
 
 def wang_figures(
-    peak_s: Floats, span_s: tuple[float, float], unknown_s: Floats, excluded_s: Floats
+    peak_s: Floats,
+    zero_s: float,
+    span_s: tuple[float, float],
+    unknown_s: Floats,
+    excluded_s: Floats,
 ) -> dict[str, Any]:
     """Measure the time with too slow and too fast ventilation, in epochs of 10 s.
 
-    An epoch's rate is six times its count of breaths. Only wholly known epochs count.
+    An epoch's rate is six times its count of breaths. Only wholly known epochs count. They follow
+    each other from `zero_s`, wherever `span_s` starts, so that leaving time out moves none.
     """
-    count = max(int((span_s[1] - span_s[0] + 1e-6) // WANG_EPOCH_S), 0)
-    edges_s = span_s[0] + WANG_EPOCH_S * np.arange(count + 1)
+    first = max(math.ceil((span_s[0] - zero_s - 1e-6) / WANG_EPOCH_S), 0)
+    last = math.floor((span_s[1] - zero_s + 1e-6) / WANG_EPOCH_S)
+    edges_s = zero_s + WANG_EPOCH_S * np.arange(first, max(first, last) + 1)
     known, included = (
         known_seconds(edges_s, spans_s) > WANG_EPOCH_S - 1e-3 for spans_s in (unknown_s, excluded_s)
     )
-    rate_per_min = np.diff(np.searchsorted(peak_s, edges_s))[known] * 60 / WANG_EPOCH_S
+    before = np.searchsorted(peak_s, edges_s)
+    count, at = np.diff(before)[known], before[:-1][known]
+    rate_per_min = count * 60 / WANG_EPOCH_S
+    # At a steady 6 or 12 a minute, breaths on both edges of an epoch can fall to either side.
+    padded_s = np.r_[-np.inf, peak_s, np.inf, np.inf, np.inf]
+    previous_s, first_s, third_s = padded_s[at], padded_s[at + 1], padded_s[at + 3]
+    slow = (rate_per_min < WANG_PER_MIN[0]) & (first_s >= previous_s + WANG_EPOCH_S + _TIMING_S)
+    on_both_edges = (count == 3) & (third_s > first_s + WANG_EPOCH_S - _TIMING_S + 1e-6)
+    fast = (rate_per_min > WANG_PER_MIN[1]) & ~on_both_edges
     epochs = len(rate_per_min)
     figures: dict[str, Any] = {
         "wang_epochs": epochs,
@@ -160,10 +177,7 @@ def wang_figures(
         ),
         "wang_rate_per_min": share(rate_per_min.sum(), epochs),
     }
-    for name, found in (
-        ("hypoventilation", rate_per_min < WANG_PER_MIN[0]),
-        ("hyperventilation", rate_per_min > WANG_PER_MIN[1]),
-    ):
+    for name, found in (("hypoventilation", slow), ("hyperventilation", fast)):
         figures[f"wang_{name}_min"] = found.sum() * WANG_EPOCH_S / 60 if epochs else None
         figures[f"wang_{name}_fraction"] = share(found.sum(), epochs)
     return figures

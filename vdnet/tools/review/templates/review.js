@@ -6,6 +6,9 @@ const shade = (uncertain) => (sheet, top, height) => {
   sheet.spans(uncertain, "uncertain", top, height);
   sheet.spans(data.unusable, "unusable", top, height);
 };
+const airway = (sheet, top, height) => {
+  if (data.airway !== null) sheet.marks([data.airway], "airway", top, height);
+};
 const rateLane = (source, rest) => lane(source, { height: 78, width: 1.8, ...rest });
 const compressionRate = rateLane(data.compressionRate, {
   title: "Compressions a minute", ink: "compression", covers: [80, 140], under: shade(data.uncertain),
@@ -37,6 +40,20 @@ const signals = [
   }),
 ].filter(Boolean);
 
+// The airway is a line through every lane, with its name on the side that has more room.
+for (const each of [...signals, compressionRate, ventilationRate]) {
+  const { over } = each;
+  each.over = (sheet, top, height) => {
+    over?.(sheet, top, height);
+    airway(sheet, top, height);
+    if (each !== signals[0] || data.airway === null || data.airway < sheet.from || data.airway > sheet.to) return;
+    const words = `Airway ${clock(data.airway)}`, width = sheet.pen.measureText(words).width + 10;
+    const left = sheet.x(data.airway) - (data.airway > (sheet.from + sheet.to) / 2 ? width : 0);
+    sheet.box("airway", left, top + height - 16, width, 16);
+    sheet.text(words, left + 5, top + height - 8, "left", "paper");
+  };
+}
+
 const page = {
   lanes: [...signals, compressionRate, ventilationRate],
   overview(sheet, top, height) {
@@ -44,13 +61,14 @@ const page = {
     sheet.spans(data.pauses, null, top, 8);
     sheet.marks(data.compressions, "compression", top + 10, 8);
     sheet.marks(data.breaths, "breath", top + 20, 8);
+    airway(sheet, top, height);
   },
   facts(time) {
     const rate = ({ trace }, what) => (trace.at(time) >= 0 ? `${trace.at(time).toFixed(0)} ${what}/min` : "");
     if (within(data.excluded, time)) return ["left out"];
     if (within(data.unusable, time)) return ["unusable"];
     return [
-      within(data.uncertain, time) && "a pulse or compressions",
+      within(data.uncertain, time) && "cannot tell compressions",
       within(data.pauses, time) ? "pause" : rate(compressionRate, "compressions"),
       within(data.cannotTell, time) ? "cannot tell breaths" : rate(ventilationRate, "breaths"),
     ];

@@ -1,32 +1,16 @@
-"""A review in words: its figures, and the notes that a reader needs before trusting them."""
+"""A review's summary in words, the same in the terminal, in a notebook and on the page."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-
-from vdnet.errors import warn
-from vdnet.frontend.polarity import looks_inverted
-from vdnet.recording import Floats, covered_s, inside
 from vdnet.tools.review import trials
 from vdnet.tools.review.rates import COMPRESSION_GUIDELINE_PER_MIN
 from vdnet.tools.timeline.clock import format_duration, format_time
 from vdnet.words import counted
 
-if TYPE_CHECKING:
-    from vdnet.tools.review.result import Review
-
 UNKNOWN = "cannot tell"
-_LEAST_FS_HZ = 20.0
-_CIRCULATION_S = 60.0
-"""A rhythm check, a shock or an intubation seldom stops compressions for longer."""
-_UNLABELLED_S, _UNLABELLED_BREATHS = 60.0, 6
-"""A gap in the reference this long, with this many detected breaths, may be unlabelled."""
-_MOST_LISTED = 3
 
 Summary = dict[str, Any]
 """The result of `Review.summary`."""
@@ -50,16 +34,19 @@ def _longest(label: str, summary: Summary, key: str, caveat: str) -> Headline:
     return Headline(label, format_duration(seconds), detail, (start_s, start_s + seconds))
 
 
-def _compressions_seen(summary: Summary) -> bool:
-    """Whether finding no compressions, or no pause in them, means that there were none."""
-    return bool(summary["usable_s"]) and not summary["compressions_uncertain_s"]
+def _none(summary: Summary, words: str) -> str:
+    """Word the absence of compressions, or of a kind of pause. Unknown time may have held some."""
+    if summary["compression_fraction"] is None:
+        return UNKNOWN
+    return "none seen" if summary["unusable_s"] or summary["compressions_uncertain_s"] else words
 
 
 def _compressions(summary: Summary) -> list[Headline]:
     rate, fraction, pause = "Compression rate", "Compression fraction", "Longest pause"
     if summary["compression_rate_per_min"] is None:
-        value = "no compressions" if _compressions_seen(summary) else UNKNOWN
-        return [Headline(label, value) for label in (rate, fraction, pause)]
+        return [
+            Headline(label, _none(summary, "no compressions")) for label in (rate, fraction, pause)
+        ]
     low, high = COMPRESSION_GUIDELINE_PER_MIN
     in_range = summary["compression_rate_in_range_fraction"] or 0
     count, cut = summary["compressions"], summary["cut_pauses"]
@@ -85,10 +72,8 @@ def _pauses_with_breath(summary: Summary) -> Headline:
     has_pauses = summary["ventilation_pauses"] or summary["long_pauses"] or summary["cut_pauses"]
     if share is not None:
         value = f"{share:.0%}"
-    elif has_pauses or not _compressions_seen(summary):
-        value = UNKNOWN
     else:
-        value = "no such pause"
+        value = UNKNOWN if has_pauses else _none(summary, "no such pause")
     return Headline("Pauses that held a breath", value, "of pauses of 3 s or more")
 
 
@@ -140,7 +125,7 @@ def headlines(summary: Summary) -> list[Headline]:
 def _time_in_30_2(summary: Summary) -> Headline:
     label = "Time in 30:2"
     if not summary["idris_pauses"]:
-        return Headline(label, "none" if _compressions_seen(summary) else "none seen")
+        return Headline(label, _none(summary, "none"))
     if not summary["idris_eligible"]:
         detail = f"under the {trials.IDRIS_LEAST_S / 60:g} min that the trial asks for"
     elif summary["idris_half_ventilated"] is None:
@@ -154,8 +139,8 @@ def _time_in_30_2(summary: Summary) -> Headline:
 
 def _ventilated_30_2_pauses(summary: Summary) -> Headline:
     label = "30:2 pauses with a ventilation"
-    if not summary["idris_pauses"] and _compressions_seen(summary):
-        return Headline(label, "no such pause")
+    if not summary["idris_pauses"]:
+        return Headline(label, _none(summary, "no such pause"))
     if summary["idris_ventilated_fraction"] is None:
         return Headline(label, UNKNOWN)
     ohm = summary["idris_threshold_ohm"]
@@ -203,65 +188,3 @@ def sources(summary: Summary) -> str:
     breaths = summary["detector"] if from_detector else f"the {summary['breaths_from']}"
     compressions = summary["pause_model"] or f"the {summary['compression_detector']} detector"
     return f"Breaths from {breaths}; compressions from {compressions}."
-
-
-def _listed(spans_s: Floats) -> str:
-    more = len(spans_s) - _MOST_LISTED
-    text = ", ".join(f"{format_time(a)} to {format_time(b)}" for a, b in spans_s[:_MOST_LISTED])
-    return f"{text} and {more} more" if more > 0 else text
-
-
-def _warnings(review: Review) -> Iterator[str]:
-    """Yield the notes that are also given as warnings."""
-    recording = review.detection.recording
-    if recording.fs < _LEAST_FS_HZ:
-        yield (
-            f"At {recording.fs:g} samples a second, compressions may be missed. "
-            f"Export it at {_LEAST_FS_HZ:g} Hz or more."
-        )
-    if len(review.uncertain_s):
-        yield (
-            f"Cannot tell a pulse from compressions at {_listed(review.uncertain_s)}; near 60 a "
-            "minute, it may be breathing too. That time counts neither as CPR nor as a pause."
-        )
-    gaps_s = review.breathless_s
-    detected = np.diff(np.searchsorted(review.detection.peak_s, gaps_s))[:, 0]
-    gaps_s = gaps_s[(detected >= _UNLABELLED_BREATHS) & (np.diff(gaps_s)[:, 0] >= _UNLABELLED_S)]
-    if review.reference is not None and len(gaps_s):
-        yield (
-            f"The reference has no breath at {_listed(gaps_s)}, where the detector finds many. "
-            "That time counts as apnoea: if it was never labelled, mark it as unscored."
-        )
-
-
-def _circulation(review: Review) -> Iterator[str]:
-    """Point out pauses so long that they may be a return of circulation."""
-    times_s = review.compressions_s
-    gaps_s = np.c_[times_s[:-1], times_s[1:]][np.diff(times_s) > _CIRCULATION_S]
-    paused_s = np.c_[review.pauses.start_s, review.pauses.end_s]
-    long_s = [(a, b) for a, b in gaps_s if covered_s(paused_s, a, b) > _CIRCULATION_S]
-    if long_s:
-        flags = (
-            f"--exclude {format_time(math.ceil(a))}-{format_time(math.floor(b))}" for a, b in long_s
-        )
-        yield (
-            f"There are no compressions at {_listed(np.array(long_s))}. That may be a return of "
-            f"circulation, which the figures count as a pause. If so, add {' '.join(flags)}."
-        )
-
-
-def notes_on(review: Review, presumed_s: Floats) -> tuple[str, ...]:
-    """Collect the notes of a review. `presumed_s` is that of the detector's `Compressions`."""
-    recording = review.detection.recording
-    notes = list(_warnings(review))
-    for note in notes:
-        warn(f"{recording.name}: {note}")
-    if looks_inverted(recording):  # The detector warns of this itself.
-        notes.append("The signal looks upside down. If breaths go downward, use --invert.")
-    presumed = int(inside(review.compressions_s, presumed_s).sum())
-    if presumed:
-        notes.append(
-            f"{presumed} compressions have no pause nearby, and the file has no scale in ohms. "
-            "They are large and even, but a very strong pulse could look the same."
-        )
-    return (*notes, *_circulation(review))
