@@ -92,6 +92,7 @@ def test_quick_breaths_with_no_inspiratory_time(save):
         ("end_time_s,vt_ml\n10,500\n16,500\n", "not clear which of its columns"),
         ("time_s,TI (Ohm)\n10,80\n16,81\n", "not clear which of its columns"),
         ("time_s,vt_ml\n10,500\nNa,500\n22,500\n", "line 3 has a breath with no time"),
+        ("inspiration_s,peak_s,vt_ml\n10,11,500\n16,2592017,500\n", "line 3 lasts over an hour"),
     ],
 )
 def test_a_log_that_does_not_say_when_its_breaths_start(save, text, cause):

@@ -23,6 +23,7 @@ from vdnet.dataset import ORIGIN_COLUMN
 from vdnet.errors import VdnetError, warn
 from vdnet.recording import MAX_FS_HZ, MIN_FS_HZ, Floats
 from vdnet.runtime.storage import unprotect_text
+from vdnet.words import join_first_few
 
 FORMAT = 1
 CAPNOGRAM = "capnogram"
@@ -46,7 +47,6 @@ COLUMNS = {
 _TIMES = ("start", "end", "delay", "offset", "airway", "exclude")
 _REQUIRED = ("patient", "recording", "reference")
 _FILE_NAME = re.compile(r"\.[A-Za-z]\w{1,3}$|[/\\].*\.")
-_MAX_LISTED = 5
 
 
 def is_manifest(path: Path) -> bool:
@@ -267,13 +267,11 @@ class FileFinder:
     def report_problems(self) -> None:
         """Raise for the files that were not found, and warn of those found somewhere else."""
         if self._missing:
-            names = [f"'{name}' (line {line})" for name, line in self._missing.items()]
-            more = f" and {len(names) - _MAX_LISTED} more" if len(names) > _MAX_LISTED else ""
+            names = join_first_few(f"'{name}' (line {at})" for name, at in self._missing.items())
             is_ascii = "".join(self._missing).isascii()
             hint = "" if is_ascii else "; if letters look wrong, save it as UTF-8"
             raise Unreadable(
-                f"cannot find {', '.join(names[:_MAX_LISTED])}{more}. Paths are relative to the "
-                f"manifest's folder{hint}."
+                f"cannot find {names}. Paths are relative to the manifest's folder{hint}."
             )
         if self._moved:
             (written, found), *others = self._moved

@@ -16,8 +16,8 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import IO, Any
 
-from vdnet.data.io.files import Unreadable, check_size, chunks, reading, seekable
-from vdnet.data.io.identify import ARCHIVE, identify, is_tar, may_be_archive
+from vdnet.data.io.files import Unreadable, check_size, chunks, head, reading, seekable
+from vdnet.data.io.identify import ARCHIVE, ZIP_STARTS, identify, is_tar
 from vdnet.errors import PATH_ALIASES, VdnetError, warn
 from vdnet.runtime.temporary import TemporaryFolder, needing_room
 
@@ -154,7 +154,7 @@ def _version(path: Path) -> _Version:
 @lru_cache
 def _is_archive(path: Path, *_version: int) -> bool:
     """The answer is kept, since for a zip file it takes the list of all its members."""
-    return may_be_archive(path) and identify(path) is ARCHIVE
+    return (head(path, 4) in ZIP_STARTS or is_tar(path)) and identify(path) is ARCHIVE
 
 
 def _zip_name(entry: zipfile.ZipInfo) -> str:

@@ -26,7 +26,7 @@ _REFUSED = {
     rb"ARROW1|FEA1": "this is an Arrow or Feather file. Save the table as Parquet or CSV.",
     rb"%PDF-": "this is a PDF, which holds no samples. Export the waveforms as data.",
 }
-_ZIP_STARTS = (b"PK\x03\x04", b"PK\x05\x06")
+ZIP_STARTS = (b"PK\x03\x04", b"PK\x05\x06")
 _REFUSED_ZIPS = {
     r"META-INF/manifest\.xml$|mimetype$": (
         "this is an OpenDocument file (.ods), which vdnet does not read. Save it as .xlsx or CSV."
@@ -76,11 +76,6 @@ def is_tar(path: Path) -> bool:
     return head(path, 263)[257:] in (b"ustar ", b"ustar\0")
 
 
-def may_be_archive(path: Path) -> bool:
-    """Whether the file starts as a zip or tar file does. This is quicker than `identify`."""
-    return head(path, 4).startswith(_ZIP_STARTS) or is_tar(path)
-
-
 def format_by_signature(start: AnyStr) -> Format | None:
     """The format whose signature a file starts with: a binary one for bytes, else one of text."""
     for candidate in FORMATS:
@@ -98,7 +93,7 @@ def identify(path: Path) -> Format:
     suffix = plain_name(path).suffix.lower()
     if suffix == ".hea":
         return WFDB
-    if start.startswith(_ZIP_STARTS):
+    if start.startswith(ZIP_STARTS):
         return _zip_format(path)
     if is_tar(path):
         return ARCHIVE

@@ -98,6 +98,9 @@ def parse_breaths(table: TextTable, recording: Recording, mark_filter: MarkFilte
         peak_s = times["onset"] + _inspiratory_times(table, times["onset"])
     elif onset_s is not None:
         check_order(table, onset_s, peak_s, "inspiration", "expiration")
+        if (endless := peak_s - onset_s > _LONGEST_CYCLE_S).any():
+            line = table.lines[np.argmax(endless)]
+            raise Unreadable(f"the inspiration in line {line} lasts over an hour. Correct it.")
     elif is_log and table.find(*_INSPIRATORY_TIME) is not None:
         onset_s = peak_s - _inspiratory_times(table, peak_s)
     reference = Reference(

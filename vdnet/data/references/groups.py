@@ -19,6 +19,7 @@ from vdnet.data.io.files import Unreadable
 from vdnet.data.io.names import Label
 from vdnet.data.io.tables.cells import is_value
 from vdnet.recording import Bools, Floats
+from vdnet.words import join_first_few
 
 Texts = NDArray[np.str_]
 
@@ -44,7 +45,6 @@ _OTHER_PHASE = re.compile(r"onset|start|end|trough|valley|insp[a-z]*|inhal[a-z]*
 _REMARK_SHARE = 0.2
 """Notes on fewer of the marks than this are remarks, and make no group."""
 _MAX_CODES = 3
-_MAX_QUOTED = 6
 
 
 @dataclass(frozen=True)
@@ -124,8 +124,7 @@ def is_breath_name(text: str) -> bool:
 
 def quote_first_few(texts: Sequence[str]) -> str:
     """Quote the first few texts for a message, and count the rest."""
-    shown = ", ".join(repr(str(text)[:30]) for text in texts[:_MAX_QUOTED])
-    return f"{shown} and {len(texts) - _MAX_QUOTED} more" if len(texts) > _MAX_QUOTED else shown
+    return join_first_few(repr(str(text)[:30]) for text in texts)
 
 
 def _unify_case(texts: Sequence[str]) -> Texts:

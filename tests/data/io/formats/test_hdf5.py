@@ -98,6 +98,7 @@ def test_hdf5_takes_no_rate_of_another_dataset_and_no_other_file(tmp_path):
         (np.r_[-999.9, OHM[1:]], {"_FillValue": np.float32(-999.9)}, LOST_FIRST),
         (np.r_[-999.9, OHM[1:]], {"missing_value": "-999.9"}, LOST_FIRST),
         (np.rec.fromarrays([TIME_S, MILLIOHM], names="t,z"), {"scale_factor": 1e-3}, {}),
+        (OHM, {"missing_value": np.bytes_("NA")}, {}),
         (COUNTS, {"gain": 1000}, {"unit": "", "ohm": COUNTS}),
         (np.rec.fromarrays([TIME_S + 2, OHM], names="t,z"), {}, {"start_s": 2}),
         (np.rec.fromarrays([TIME_S * 1000, MILLIOHM], names="t,z"), {"units": ["ms", "mΩ"]}, {}),

@@ -21,13 +21,13 @@ from vdnet.data.io.encoding import decode
 from vdnet.data.io.files import Unreadable, check_size, is_compressed, seekable
 from vdnet.data.io.named_arrays import array_channels
 from vdnet.data.io.names import Label
+from vdnet.data.io.tables.cells import parse_numbers
 from vdnet.data.io.variables import UNIT_NAMES, Deferred, Variable, walk, with_rates
 from vdnet.units import Unit
 
 _RATE_WITH_UNIT = re.compile(r"(\d+(?:\.\d*)?) ?(k?Hz)?", re.IGNORECASE)
-_OFFSETS = {"scalefactor": "addoffset", "conversion": "offset"}
-"""What stored values are multiplied by and what is then added, in netCDF and in Neurodata Without
-Borders (NWB)."""
+_FACTORS = {"scalefactor", "conversion"}
+"""What stored values are multiplied by, in netCDF and in Neurodata Without Borders (NWB)."""
 _MISSING = ("fillvalue", "missingvalue")
 _UNCLEAR_FACTORS = {"gain", "adcgain", "scale", "scaling", "lsb"}
 """No convention says whether these multiply or divide, so whole numbers with one stay counts."""
@@ -107,7 +107,7 @@ def _variables(
             coding = _coding(dataset, inherit=bool(is_signal))
             read = partial(_values, variable, coding)
             value = Deferred(value.shape, cache(read)) if value.ndim else np.asarray(read())
-            is_unclear = _UNCLEAR_FACTORS & coding.keys() and not _OFFSETS.keys() & coding.keys()
+            is_unclear = _UNCLEAR_FACTORS & coding.keys() and not _FACTORS & coding.keys()
             unit = "counts" if is_unclear and dataset.dtype.kind in "iu" else unit
         yield replace(variable, value=value, unit=unit, attributes=attributes, start_s=start_s)
 
@@ -168,8 +168,8 @@ def _coding(dataset: h5py.Dataset, inherit: bool) -> Attributes:
         stated = {Label.of(name).key: value for name, value in owner.attrs.items()}
         if "frequencydivider" in stated and "scale" in stated:  # bioread's scale multiplies.
             stated["conversion"] = stated["scale"]
-        is_scaled = coding.keys() & {*_OFFSETS, *_UNCLEAR_FACTORS}
-        scales = owner is not dataset and stated.keys() & {*_OFFSETS, *_OFFSETS.values()}
+        is_scaled = coding.keys() & (_FACTORS | _UNCLEAR_FACTORS)
+        scales = owner is not dataset and stated.keys() & {*_FACTORS, "offset", "addoffset"}
         if scales and (is_scaled or _lies_beside_counts(dataset)):
             stated = {key: stated[key] for key in _MISSING if key in stated}
         coding = stated | coding
@@ -188,12 +188,12 @@ def _values(stored: Variable, coding: Attributes) -> Any:
     """A variable's values, scaled, and with NaN for those that are marked as missing."""
     values = stored.value.read() if isinstance(stored.value, Deferred) else stored.value
     for key in coding.keys() & _MISSING:
-        code = np.asarray(coding[key])
-        code = code if code.dtype.kind in "iuf" else code.astype(float)
+        code = _decoded(coding[key])
+        code = parse_numbers([code], ".") if isinstance(code, str) else np.asarray(code)
         # A code such as -999.9 is another number in single precision than in double.
         precision = np.float32 if np.float32 in (values.dtype, code.dtype) else np.float64
         values = np.where(np.isin(values.astype(precision), code.astype(precision)), np.nan, values)
-    for factor in coding.keys() & _OFFSETS:
+    for factor in coding.keys() & _FACTORS:
         values = values * np.float64(coding[factor])
-    offset = coding.get(_OFFSETS["conversion" if "conversion" in coding else "scalefactor"])
+    offset = coding.get("offset" if "conversion" in coding else "addoffset")
     return values if offset is None else values + np.float64(offset)

@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 
 from vdnet.data.io.channels import choose_impedance, no_rate_error
-from vdnet.data.io.encoding import decoder, is_text, plain_lines
+from vdnet.data.io.encoding import decode_pieces, is_text
 from vdnet.data.io.files import Unreadable, reading
 from vdnet.data.io.tables.layout import SAMPLE_LINES, find_layout
 from vdnet.data.io.tables.roles import ColumnRoles
@@ -118,20 +118,15 @@ def _whole_lines(stream: IO[bytes]) -> Iterator[str]:
         arrived += more
     if arrived and not is_text(arrived):
         raise Unreadable("this is no text table. Unpack it first, or give the file's name.")
-    decode = decoder(arrived).decode
     rest = ""
-    while arrived:
-        text = rest + decode(arrived)
-        # A carriage return at the very end may be half of a line end.
-        end = max(text.rfind("\n"), text.rstrip("\r").rfind("\r")) + 1
-        rest = text[end:]
+    for piece in decode_pieces(chain([arrived], iter(lambda: read(_READ_BYTES), b""))):
+        lines, line_end, rest = (rest + piece).rpartition("\n")
         if len(rest) > LONGEST_LINE:
             raise Unreadable("a line is over 1 MB long. Send a line for each sample.")
-        if end:
-            yield plain_lines(text[:end])
-        arrived = read(_READ_BYTES)
-    if rest := rest.strip("\x00\x1a"):
-        yield plain_lines(rest)
+        if line_end:
+            yield lines + line_end
+    if rest:
+        yield rest
 
 
 def _first_block(texts: Iterator[str]) -> Iterator[str]:
