@@ -22,6 +22,7 @@ extra_css:
 
 markdown_extensions:
   - pymdownx.highlight
+  - pymdownx.snippets: {base_path: !relative $docs_dir, check_paths: true}
   - pymdownx.superfences
   - toc:
       permalink: true

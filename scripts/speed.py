@@ -3,8 +3,9 @@
     .venv/bin/python -m pip install neurokit2
     .venv/bin/python scripts/speed.py [CHECK ...]
 
-Run it on an idle machine. `detect` and `busy` use the ZOLL recording if VDNET_DATA has it, and all
-other signals are simulated. The exit status is 1 if a limit is missed.
+Run it on an idle machine. `detect`, `live`, `live_memory` and `busy` use the ZOLL recording if
+VDNET_DATA has it, and all other signals are simulated.
+The exit status is 1 if a limit is missed.
 """
 
 from __future__ import annotations
@@ -20,6 +21,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -36,7 +38,7 @@ from vdnet.harness.cases.examples import examples
 from vdnet.harness.cases.prepare import prepare
 from vdnet.harness.config import load_config
 from vdnet.models.cnn import Cnn
-from vdnet.resources import SHIPPED_DETECTORS
+from vdnet.resources import DEFAULT_DETECTOR, SHIPPED_DETECTORS
 
 FS = 125
 VDNET = [sys.executable, "-m", "vdnet"]
@@ -107,7 +109,35 @@ def detect() -> Iterator[Figure]:
         rounds=21,
     )
     for name, taken in zip(SHIPPED_DETECTORS, ours, strict=True):
-        yield ratio(f"{what}, warm: {name} / NeuroKit2", [taken, peer], "<=", 1)
+        limit = 0.6 if name == DEFAULT_DETECTOR else 1
+        yield ratio(f"{what}, warm: {name} / NeuroKit2", [taken, peer], "<=", limit)
+
+
+def live() -> Iterator[Figure]:
+    """Both monitors, fed a fifth of a second at a time, by the CPU time that they take."""
+    what, hour = real_hour()
+    for name, kind in product(SHIPPED_DETECTORS, (vdnet.BreathMonitor, vdnet.RateMonitor)):
+        monitor = kind(FS, name)
+        monitor.push(hour[: 320 * FS])  # It is slowest once it has its whole past.
+        began = time.process_time()
+        for chunk in hour[320 * FS : 920 * FS].reshape(-1, FS // 5):
+            monitor.push(chunk)
+        speed = 600 / (time.process_time() - began)
+        yield f"times real time on {what}: {kind.__name__}, {name}", speed, ">=", 100
+
+
+def live_memory() -> Iterator[Figure]:
+    """The whole process's memory, which includes onnxruntime's, while both monitors run."""
+    import psutil
+
+    _, hour = real_hour()
+    monitors, held_mb = (vdnet.BreathMonitor(FS), vdnet.RateMonitor(FS)), []
+    for _ in range(12):
+        for chunk, monitor in product(hour.reshape(-1, FS), monitors):
+            monitor.push(chunk)
+        held_mb.append(psutil.Process().memory_info().rss / 1e6)
+    what = f"memory after 12 h live / after 1 h ({held_mb[-1]:.0f} MB / {held_mb[0]:.0f} MB)"
+    yield what, held_mb[-1] / held_mb[0], "<=", 1.02
 
 
 def busy() -> Iterator[Figure]:
@@ -288,7 +318,20 @@ def day() -> Iterator[Figure]:
 
 CHECKS = {
     check.__name__: check
-    for check in (detect, busy, scaling, lightning, start, jobs, memory, dates, workbook, day)
+    for check in (
+        detect,
+        live,
+        live_memory,
+        busy,
+        scaling,
+        lightning,
+        start,
+        jobs,
+        memory,
+        dates,
+        workbook,
+        day,
+    )
 }
 
 

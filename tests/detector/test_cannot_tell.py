@@ -100,6 +100,24 @@ def test_a_monitor_remembers_the_size_of_a_breath():
     assert reader.read(120, silent).rate_per_min == 0
 
 
+@pytest.mark.parametrize(
+    ("hidden", "expected"),
+    [("nothing", [3, 63, 123]), ("by a shock", [3, None, None]), ("by noise", [3, None, None])],
+)
+def test_the_time_since_a_breath_is_known_only_while_none_could_be_missed(hidden, expected):
+    waveform = bumps(FIRST_MINUTE_S) + HISS * (1 + 50 * (hidden == "by noise") * (abs(T - 90) < 28))
+    unusable_s = [[80, 83]] if hidden == "by a shock" else None
+    found, reader = findings(waveform, FIRST_MINUTE_S, unusable_s=unusable_s), LiveReader()
+    live = [reader.read(end_s, found) for end_s in range(60, 181, 15)]
+    for readings in (found.read_minutes((0, 180)), live[::4]):
+        assert [reading.since_breath_s for reading in readings] == expected
+        assert readings[-1].rate_per_min == 0
+
+
+def test_there_is_no_time_since_a_breath_before_the_first():
+    assert findings(HISS, unit="ohm").read_minute(60, None).since_breath_s is None
+
+
 @pytest.mark.parametrize(("unit", "rate"), [("ohm", 0), ("", None)])
 def test_compressions_alone_in_hindsight_and_live(make_signal, unit, rate):
     signal = make_signal(120, breaths=0, compressions=3)

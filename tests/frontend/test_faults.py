@@ -44,6 +44,57 @@ def test_a_fault_is_cut_out_and_the_breaths_around_it_stay(make_signal, cause, e
     assert not inside(found, faults.unusable_s).any()
 
 
+def stuck_at(level, seconds):
+    return level + np.random.default_rng(1).normal(0, 0.003, seconds * 125)
+
+
+@pytest.mark.parametrize("level", [78.5, 81.05, 83])
+@pytest.mark.parametrize("start_s", [0, 60, 120])
+def test_a_lead_that_sticks_at_either_limit_is_unusable(make_signal, level, start_s):
+    signal = np.insert(make_signal(120), start_s * 125, stuck_at(level, 90))
+    faults = find_faults(Recording(signal, 125))
+    np.testing.assert_allclose(faults.unusable_s, [[start_s, start_s + 90]], atol=1)
+    assert len(faults.causes["stuck"]) == 1
+
+
+@pytest.mark.parametrize("compressions", [0, 3, -3])
+@pytest.mark.parametrize("breaths", [0, 1])
+def test_a_chest_at_rest_is_not_stuck_however_still(make_signal, breaths, compressions):
+    signal = np.r_[make_signal(120, breaths, compressions, noise=0.003), stuck_at(80, 90)]
+    assert not len(find_faults(Recording(signal, 125)).unusable_s)
+
+
+@pytest.mark.parametrize("compressions", [0, 3])
+@pytest.mark.parametrize("level", [-5000, 5000])
+def test_breathing_is_not_stuck_beside_a_far_larger_disturbance(make_signal, level, compressions):
+    pads_off = level + 500 * (make_signal(60) - 80)
+    signal = np.r_[pads_off, make_signal(120, compressions=compressions), pads_off[:1000]]
+    assert not len(find_faults(Recording(signal, 125)).causes["stuck"])
+
+
+@pytest.mark.parametrize("level", [77, 83])
+def test_a_stuck_lead_never_reads_as_apnoea_even_after_a_monitor_forgot_its_start(
+    make_signal, level
+):
+    signal = np.r_[make_signal(90), stuck_at(level, 420), make_signal(90)]
+    live = vdnet.RateMonitor(125, unit="ohm", every_s=30).push(signal)
+    for readings in (live, vdnet.detect(Recording(signal, 125, unit="ohm")).rates(30)):
+        assert {r.rate_per_min for r in readings if 150 <= r.time_s <= 510} == {None}
+        assert readings[-1].rate_per_min == pytest.approx(10, abs=0.2)
+
+
+@pytest.mark.parametrize("model", ["shipped", "shipped-unet"])
+def test_finding_a_stuck_lead_moves_no_breath_beside_it(make_signal, monkeypatch, model):
+    signal = np.r_[make_signal(90), stuck_at(82, 90), make_signal(60)]
+    found = vdnet.detect(signal, model, fs=125)
+    monkeypatch.setattr("vdnet.frontend.faults._STILL_SHARE", 0)
+    unaware = vdnet.detect(signal, model, fs=125)
+    assert len(found.unusable_s) and not len(unaware.unusable_s)
+    assert (
+        found.peak_s.tolist() == unaware.peak_s[~inside(unaware.peak_s, found.unusable_s)].tolist()
+    )
+
+
 def test_clipping_is_reported_and_stays_usable(make_signal):
     faults = find_faults(Recording(np.minimum(make_signal(60), 80.7), 125))
     assert 0.05 < faults.clipped_fraction < 0.2

@@ -114,7 +114,8 @@ class LiveReader:
             self._breath_size = findings.breath_size
         reading = findings.read_minute(time_s, self._breath_size, self._last_breath_s)
         peak_s = findings.breaths.peak_s
-        settled_s = peak_s[peak_s < time_s - EVERY_S]  # A newer peak may yet be withdrawn.
+        # The newest peaks may yet be withdrawn, and the next minute holds them too.
+        settled_s = peak_s[(peak_s >= time_s - MINUTE_S) & (peak_s < time_s - EVERY_S)]
         if len(settled_s):
             self._last_breath_s = float(settled_s[-1])
         blind_s = findings.blind_s((time_s - MINUTE_S, time_s), self._breath_size)

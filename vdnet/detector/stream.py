@@ -41,7 +41,7 @@ class Past:
 
     def whole_signal(self) -> Recording:
         """Return all of it, as a whole-signal model reads it."""
-        return downsample(find_faults(self.recording))
+        return downsample(find_faults(self.recording), to_the_end=True)
 
 
 class StreamBuffer:

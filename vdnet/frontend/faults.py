@@ -45,8 +45,10 @@ _MEANS_PER_S = 4
 """A stuck lead is sought in the signal's means, which leave little of an amplifier's noise."""
 _STILL_SHARE = 0.03
 """A stuck signal stays within this share of the swing that it had while the lead worked."""
-_WORKING_WINDOWS = 12
-"""That swing is the median of this many windows beside it, each `FLAT_AT_LIMIT_S` long."""
+_MIN_WINDOWS, _WORKING_WINDOWS = 3, 12
+"""That swing is the median of up to this many windows beside it, each `FLAT_AT_LIMIT_S` long."""
+_MAX_CORRELATION = 0.5
+"""Noise correlates less with itself over a second than breaths, a pulse or compressions do."""
 _MAX_LIMITS = 4
 
 
@@ -189,8 +191,8 @@ class StuckLead:
     """Finds where an amplifier is stuck at a limit, with too much noise left to be flat.
 
     An apnoea can be as still, but a chest at rest lies at the foot of its breaths. So a limit is a
-    level at which the signal is still, and at which no chest would rest. Limits are remembered from
-    call to call, because a lead can stay stuck for longer than a monitor keeps its past.
+    level at which no chest would rest, and at which only a trace of noise is left. Limits are kept
+    from call to call, because a lead can stay stuck for longer than a monitor keeps its past.
     """
 
     def __init__(self) -> None:
@@ -223,15 +225,21 @@ class StuckLead:
         return _mask(np.maximum(runs(is_stuck) + np.array([-1, 1]), 0) * width, len(samples))
 
 
+def _is_noise(means: Floats) -> bool:
+    change = means - means.mean()
+    products = np.correlate(change, change, "full")[len(means) - 1 :]
+    return bool(np.abs(products[1 : _MEANS_PER_S + 1]).max() <= _MAX_CORRELATION * products[0])
+
+
 def _find_limits(windows: Floats) -> Iterator[tuple[int, tuple[float, float]]]:
     """Yield each window of means that is at a limit, judged by the windows before it."""
     low, high = windows.min(axis=1), windows.max(axis=1)
     ranges = high - low
     largest = maximum_filter1d(ranges, 2 * _WORKING_WINDOWS + 1)
-    for at in np.flatnonzero(ranges[1:] < _STILL_SHARE * largest[1:]) + 1:
+    for at in np.flatnonzero((ranges < _STILL_SHARE * largest)[_MIN_WINDOWS:]) + _MIN_WINDOWS:
         before = slice(max(0, at - _WORKING_WINDOWS), at)
-        swing, level = np.median(ranges[before]), windows[at].mean()
-        if ranges[at] >= _STILL_SHARE * swing:
+        swing, level = np.median(ranges[before]), (low[at] + high[at]) / 2
+        if ranges[at] >= _STILL_SHARE * swing or not _is_noise(windows[at]):
             continue
         # Compressions can swing to either side of the resting level, and breaths only upward.
         seconds = windows[before].reshape(at - before.start, -1, _MEANS_PER_S).mean(axis=2)
@@ -239,7 +247,7 @@ def _find_limits(windows: Floats) -> Iterator[tuple[int, tuple[float, float]]]:
         lowest_rest = np.median(low[before]) - swing / 2
         highest_rest = np.median(high[before]) + swing / 2 - 0.75 * breaths
         if not lowest_rest <= level <= highest_rest:
-            yield at, (level, _STILL_SHARE * swing)
+            yield at, (level, 2 * ranges[at])
 
 
 def find_faults(recording: Recording) -> Faults:

@@ -49,13 +49,14 @@ def _area_means(samples: Floats, usable: Ints, step: float, count: int) -> Float
     return np.where(weights > MIN_COVERAGE * step, totals / np.maximum(weights, 1e-9), np.nan)
 
 
-def downsample(faults: Faults) -> Recording:
+def downsample(faults: Faults, *, to_the_end: bool = False) -> Recording:
     """Return the recording at `FS_HZ`, with NaN where it is unusable.
 
-    A graph would resample it in the same way, but take several times the memory to do so.
+    A graph would resample it in the same way, but take several times the memory to do so. It
+    would also make one more value of the last few samples, which `to_the_end` asks for.
     """
     recording = faults.recording
-    count = math.ceil(recording.duration_s * FS_HZ - 1e-6)
+    count = math.ceil(recording.duration_s * FS_HZ - 1e-6) + to_the_end
     means = _area_means(faults.samples, faults.usable, recording.fs / FS_HZ, count)
     return replace(recording, impedance=means, fs=FS_HZ, capnogram=None)
 
