@@ -14,13 +14,14 @@ from vdnet.harness.cases.screening import ScreenedData
 from vdnet.harness.entries import grid_of
 from vdnet.harness.prediction import CLASSIFIER
 from vdnet.harness.scoring.metrics import SCORES, by_phase, by_volume, scores, spread
-from vdnet.harness.scoring.statistics import Comparison, Contest, least_patients
+from vdnet.harness.scoring.statistics import Comparison, Contest, least_patients, mean_interval
 from vdnet.harness.tables import Tables, by_family
 from vdnet.runtime.storage import as_json_types
 
 FORMAT = 1
 F1_LEVELS = (0.95, 0.98)
 _MAX_SUBGROUPS = 20
+_RANGED_FACTS = ("threshold", "validation_patients")
 Row = dict[str, Any]
 """A small group of figures by name, such as one row of a table."""
 
@@ -32,6 +33,7 @@ class ModelSummary(TypedDict):
     ppv: float
     f1: float
     kind: str
+    interval_95: dict[str, Row]
     over_repeats: dict[str, Row]
     over_patients: dict[str, Row]
     share_of_patients_above_f1: Row
@@ -44,8 +46,12 @@ class ModelSummary(TypedDict):
     detect_s_per_hour: float | None
     size_bytes: float | None
     diagnostics: dict[str, float]
+    training: Row
+    wish: Row | None
+    delay_s: Row | None
     saw_the_data: bool
     against_baseline: NotRequired[Row]
+    against_best: NotRequired[Row]
     candidates: NotRequired[Row]
 
 
@@ -61,6 +67,8 @@ class Summary(TypedDict):
     simulated: bool
     data: Row
     references: Row
+    matched_by: list[str]
+    rate: str
     left_out: list[str]
     unlabelled: list[str]
     unaligned: list[Row]
@@ -91,6 +99,7 @@ class Summary(TypedDict):
     detector: NotRequired[str]
     seen_in_training: NotRequired[list[str] | None]
     may_have_seen: NotRequired[bool]
+    live: NotRequired[bool]
 
 
 def patient_f1(tables: Tables) -> pd.DataFrame:
@@ -99,9 +108,10 @@ def patient_f1(tables: Tables) -> pd.DataFrame:
     return f1.groupby(["patient", "model"]).mean().unstack()
 
 
-def has_classifier(summary: Summary) -> bool:
-    """Whether any model judged a front end's candidates."""
-    return any(model["kind"] == CLASSIFIER for model in summary["models"].values())
+def has_shared_candidates(summary: Summary) -> bool:
+    """Whether any model judged the candidates that the summary's `candidates` scores."""
+    models = [model for model in summary["models"].values() if "candidates" not in model]
+    return any(model.get("kind", CLASSIFIER) == CLASSIFIER for model in models)
 
 
 def grid_winners(summary: Summary) -> dict[str, int]:
@@ -113,12 +123,15 @@ def grid_winners(summary: Summary) -> dict[str, int]:
     return {names[0]: len(names) for names in grids.values() if len(names) > 1}
 
 
-def _accuracy(counts: pd.DataFrame) -> Row:
-    """Summarise Se, PPV and F1: their means, and their spread over repeats and over patients."""
+def _accuracy(counts: pd.DataFrame, family: pd.Series, seed: int) -> Row:
+    """Summarise Se, PPV and F1: their means and intervals, and their spreads."""
     each = scores(counts, ["repeat", "patient"])
     repeats, patients = each.groupby("repeat").mean(), each.groupby("patient").median()
+    means = each.groupby("patient").mean()
+    limits = {name: mean_interval(means[name], family, seed) for name in SCORES}
     return {
         **repeats.mean().to_dict(),
+        "interval_95": {name: {"low": low, "high": high} for name, (low, high) in limits.items()},
         "over_repeats": {name: spread(repeats[name], 10, 90) for name in SCORES},
         "over_patients": {name: spread(patients[name], 25, 75) for name in SCORES},
         "share_of_patients_above_f1": {
@@ -133,9 +146,11 @@ def _rate_feedback(rates: pd.DataFrame) -> Row | None:
         return None
     truth = rates["reference_per_min"]
     error = rates["rate_per_min"].astype(float) - truth
-    limits = spread(error, 5, 95)
+    limits, rated = spread(error, 5, 95), error.notna()
     return {
         "windows": len(rates),
+        "rated": {"breathing": (truth[rated] > 0).sum(), "apnoea": (truth[rated] == 0).sum()},
+        "withheld": {"breathing": (truth[~rated] > 0).sum(), "apnoea": (truth[~rated] == 0).sum()},
         "withheld_share": error.isna().mean(),
         "error_per_min": spread(error, 10, 90),
         "relative_error": spread(error[truth > 0] / truth[truth > 0], 10, 90),
@@ -169,7 +184,34 @@ def _errors_in_better_half(minutes: pd.DataFrame) -> float | None:
     return errors[better].sum() / minutes["errors"].sum()
 
 
-def _summarise_model(tables: Tables, name: str, minutes: float) -> Row:
+def _training(fits: pd.DataFrame) -> Row:
+    """Say how a model was fitted. Where its fits differ, as in a search, name each way."""
+    words = fits.drop(columns=["model", "kind", "wish"]).dropna(axis=1, how="all")
+    ways = {fact: sorted(set(column.dropna())) for fact, column in words.items()}
+    return {
+        **{str(fact): " or ".join(way) for fact, way in ways.items() if isinstance(way[0], str)},
+        "calibrated_share": fits["calibrated"].mean(),
+        "refitted": True in ways.get("refitted", ()),
+        **{key: {"low": ways[key][0], "high": ways[key][-1]} for key in _RANGED_FACTS},
+    }
+
+
+def _wish(fits: pd.DataFrame) -> Row | None:
+    """Give a model's wished operating point, and in how many fits validation met it."""
+    if not (wish := fits["wish"].iloc[0]):
+        return None
+    score, least = wish.split()
+    return {"score": score, "least": float(least), "fits": len(fits), "met": fits["wish_met"].sum()}
+
+
+def _delay(events: pd.DataFrame) -> Row | None:
+    """Summarise how long after their peaks the breaths were reported, if they were found live."""
+    if "delay_s" not in events or events["delay_s"].isna().all():
+        return None
+    return {"median": events["delay_s"].median(), "p95": events["delay_s"].quantile(0.95)}
+
+
+def _summarise_model(tables: Tables, name: str, minutes: float, seed: int) -> Row:
     """Return one model's entry. `minutes` is the scored time of the whole dataset."""
 
     def rows_of(table: pd.DataFrame) -> pd.DataFrame:
@@ -177,9 +219,10 @@ def _summarise_model(tables: Tables, name: str, minutes: float) -> Row:
 
     false_breaths = rows_of(tables.intervals).groupby("repeat")["fp"].sum().mean()
     costs = rows_of(tables.fits)[["train_s", "detect_s_per_hour", "size_bytes"]].median()
+    family = tables.tested.groupby("patient")["family"].first()
     diagnostics = rows_of(tables.diagnostics).groupby("name", sort=False)["value"].mean()
     return {
-        **_accuracy(rows_of(tables.patients)),
+        **_accuracy(rows_of(tables.patients), family, seed),
         "kind": rows_of(tables.fits)["kind"].iloc[0],
         "false_breaths": false_breaths,
         "false_per_min": false_breaths / minutes if minutes else None,
@@ -188,6 +231,9 @@ def _summarise_model(tables: Tables, name: str, minutes: float) -> Row:
         "rate_feedback": _rate_feedback(rows_of(tables.rates)),
         "errors_in_better_half": _errors_in_better_half(rows_of(tables.minutes)),
         "diagnostics": diagnostics.to_dict(),
+        "training": _training(rows_of(tables.fits)),
+        "wish": _wish(rows_of(tables.fits)),
+        "delay_s": _delay(rows_of(tables.events)),
     }
 
 
@@ -239,8 +285,8 @@ def _searches(choices: pd.DataFrame) -> dict[str, list[Row]]:
 
 def _verdicts(
     tables: Tables, ranked: list[str], baseline: str, seed: int, other_fits: pd.DataFrame | None
-) -> tuple[Row, dict[str, Comparison]]:
-    """Return the verdicts among the `ranked` models, and each one's comparison with the baseline.
+) -> tuple[Row, dict[str, dict[str, Comparison]]]:
+    """Return the verdicts among the `ranked` models, and the comparisons that they rest on.
 
     The baseline was named beforehand, so its comparisons need a milder correction than those with
     the best model. Where a pair of models has both, the comparison with the baseline decides.
@@ -271,7 +317,8 @@ def _verdicts(
         "too_few_patients": bool(rest) and len(f1) < least_patients(len(rest)),
         "baseline": baseline,
     }
-    return entries, comparisons
+    with_best = {name: against_best[name] for name in rest if baseline not in (name, best)}
+    return entries, {"against_baseline": comparisons, "against_best": with_best}
 
 
 def summarise(
@@ -299,13 +346,15 @@ def summarise(
     ranked = sorted(f1.index, key=lambda name: (name in saw_the_data, -f1[name], name))
     fair = [name for name in ranked if name not in saw_the_data]
     verdicts, comparisons = _verdicts(tables, fair, baseline, seed, other_fits)
-    models = {name: _summarise_model(tables, name, data["minutes"]) for name in ranked}
-    for name, found in comparisons.items():
-        models[name]["against_baseline"] = {**asdict(found), "verdict": found.verdict}
+    models = {name: _summarise_model(tables, name, data["minutes"], seed) for name in ranked}
+    for key, by_model in comparisons.items():
+        for name, found in by_model.items():
+            models[name][key] = {**asdict(found), "verdict": found.verdict}
     for name in ranked:
         models[name]["saw_the_data"] = name in saw_the_data
     for name, counts in tables.own_candidates.groupby("model"):
         models[name]["candidates"] = scores(counts, ["patient"]).mean().to_dict()
+    onsets = [case.reference.inspiration_s for case in screened.cases if len(case.reference)]
     return as_json_types(
         {
             "format": FORMAT,
@@ -314,6 +363,7 @@ def summarise(
             "simulated": data["simulated"],
             **verdicts,
             "data": dict(data),
+            "matched_by": sorted({"peaks" if times is None else "onsets" for times in onsets}),
             "candidates": scores(tables.candidates, ["patient"]).mean().to_dict(),
             "models": models,
             "by_phase": by_phase(tables.phases, ranked),

@@ -61,7 +61,7 @@ def test_a_volume_on_an_edge_is_in_the_range_above():
 
 
 def test_evaluate_splits_its_scores_and_can_be_cited(logged, tmp_path):
-    result = vdnet.evaluate([logged], out=tmp_path, **QUIET)
+    result = vdnet.evaluate([logged], "shipped", out=tmp_path, **QUIET)
     assert result.patients[["tp", "fp", "fn"]].values.tolist() == [[24, 1, 2]]
     counts = pd.read_csv(tmp_path / "tables/phases.csv").set_index("phase")[["tp", "fp", "fn"]]
     # The pauses hold the breaths at 3, 33, 75, 81, 87 and 147 s, and the leak at 84 s.

@@ -3,7 +3,13 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from vdnet.harness.scoring.statistics import Contest, holm, least_patients, signed_rank_p
+from vdnet.harness.scoring.statistics import (
+    Contest,
+    holm,
+    least_patients,
+    mean_interval,
+    signed_rank_p,
+)
 
 
 def test_holm_worked_out_on_paper():
@@ -79,3 +85,30 @@ def test_a_model_chosen_as_the_best_pays_for_the_choice():
     f1[2], fits[2] = f1[1], fits[1]
     planned, chosen = (Contest(f1, fits).compare(1, 0, 20, chosen=c) for c in (False, True))
     assert min(c.p_holm for c in chosen.values()) > 2 * min(c.p_holm for c in planned.values())
+
+
+def interval_of(scores, family=None):
+    family = range(len(scores)) if family is None else family
+    return mean_interval(pd.Series(scores, dtype=float), pd.Series(family), seed=0)
+
+
+def test_the_interval_of_a_mean_of_zeros_and_ones_is_that_of_the_beta_distribution():
+    expected = stats.beta.ppf(0.025, 17, 3.5), stats.beta.ppf(0.975, 17.5, 3)
+    assert interval_of([1] * 17 + [0] * 3) == pytest.approx(expected, abs=0.01)
+    assert interval_of([1] * 20) == pytest.approx((stats.beta.ppf(0.025, 20, 0.5), 1), abs=0.01)
+
+
+@pytest.mark.parametrize("failing_share", [0, 0.05])
+def test_the_interval_of_a_mean_covers_it_even_if_a_few_patients_fail(failing_share):
+    rng = np.random.default_rng(0)
+    cohorts = rng.beta(8, 1, (150, 12)) * (rng.random((150, 12)) >= failing_share)
+    low, high = np.transpose([interval_of(cohort) for cohort in cohorts])
+    truth = 8 / 9 * (1 - failing_share)
+    assert np.mean((low < truth) & (truth < high)) >= 0.94 and np.mean(high - low) < 0.3
+
+
+def test_twins_and_patients_without_a_score_do_not_narrow_the_interval():
+    scores = [0.5, 0.9, 0.7, 0.95, 0.8]
+    assert interval_of(scores * 2, [*"abcde"] * 2) == pytest.approx(interval_of(scores))
+    assert interval_of([*scores, np.nan]) == interval_of(scores)
+    assert np.isnan(interval_of([0.9, 0.9], ["a", "a"])).all()

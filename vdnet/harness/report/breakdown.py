@@ -1,11 +1,87 @@
-"""Tables and words for scores by phase of CPR, by tidal volume, by training size and by search."""
+"""The tables beside the main one, and the words that go with them."""
 
 from __future__ import annotations
 
-from vdnet.harness.report.wording import SCORE_TITLES, Table, number, short_name, with_interval
+from collections.abc import Mapping
+from typing import Any
+
+from vdnet.harness.report.wording import (
+    COMPARISON_TITLES,
+    SCORE_TITLES,
+    Table,
+    comparison_cells,
+    number,
+    short_name,
+    with_interval,
+)
 from vdnet.harness.scoring.metrics import COMPRESSIONS, NOT_MEASURED, PAUSES, UNCLEAR
 from vdnet.harness.summary import Row, Summary
 from vdnet.words import counted
+
+
+def against_best_table(summary: Summary) -> Table | None:
+    """Tabulate the verdict's comparisons that the main table lacks: those with the best model."""
+    rows = [
+        [name, *comparison_cells(model["against_best"])]
+        for name, model in summary["models"].items()
+        if "against_best" in model
+    ]
+    return ([f"Against {summary['best']}", *COMPARISON_TITLES], rows) if rows else None
+
+
+def against_best_note(summary: Summary) -> str:
+    """Explain the table of comparisons with the best model."""
+    return (
+        f"The main table compares {summary['best']} with {summary['baseline']}. As the best model "
+        "was picked in hindsight, these p values are corrected for all pairs of models, unless it "
+        "beats every other."
+    )
+
+
+def _with_limits(value: float | None, limits: Row) -> str:
+    """Format as journals do, with a true minus sign, which no spreadsheet takes for a formula."""
+    text = number(value)
+    if limits["low"] is not None:
+        text += f" ({number(limits['low'])} to {number(limits['high'])})"
+    return text.replace("-", "−")
+
+
+def interval_table(summary: Summary) -> Table | None:
+    """Tabulate Se, PPV and F1 with their intervals; None if there are none, as for one patient."""
+    models = summary["models"]
+    if next(iter(models.values())).get("interval_95", {}).get("f1", {}).get("low") is None:
+        return None
+    header = ["Model", *(f"{title} (95% CI)" for title in SCORE_TITLES.values())]
+    return header, [_score_cells(summary, name) for name in models]
+
+
+def _score_cells(summary: Summary, name: str) -> list[str]:
+    model: Mapping[str, Any] = summary["models"][name]
+    cells = [_with_limits(model[score], model["interval_95"][score]) for score in SCORE_TITLES]
+    return [marked_name(summary, name), *cells]
+
+
+def paper_table(summary: Summary) -> Table:
+    """Tabulate the scores and comparisons of every dataset, in one table for a paper."""
+    header = ["Data", "Model"]
+    header += [f"{title} (95% CI)" for title in (*SCORE_TITLES.values(), "ΔF1")] + ["p"]
+    parts = {"Cross-validation" if "folds" in summary else "Test": summary}
+    if "external" in summary:
+        parts["External test"] = summary["external"]
+    rows = []
+    for title, part in parts.items():
+        patients = counted(
+            part["patients"], "simulated patient" if part["simulated"] else "patient"
+        )
+        data = f"{title}: {patients}, {counted(part['ventilations'], 'breath')}"
+        for name, model in part["models"].items():
+            compared = ["Baseline" if name == part["baseline"] else "–", "–"]
+            if test := model.get("against_baseline"):
+                p = "<0.001" if test["p_holm"] < 0.001 else f"{test['p_holm']:.3f}"
+                compared = [_with_limits(test["difference"], test), p]
+            rows.append([data, *_score_cells(part, name), *compared])
+    columns = len(header) if len(summary["models"]) > 1 else -2
+    return header[:columns], [row[:columns] for row in rows]
 
 
 def _by_model_and(rows: list[Row], column: str) -> dict[tuple[str, str], Row]:
@@ -19,7 +95,7 @@ def _breath_counts(rows: list[Row], column: str) -> dict[str, int]:
 
 def phase_table(summary: Summary) -> Table | None:
     """Tabulate each model's scores in both phases; None if a phase has no breath or detection."""
-    rows = _by_model_and(summary["by_phase"], "phase")
+    rows = _by_model_and(summary.get("by_phase", []), "phase")
     if not {COMPRESSIONS, PAUSES} <= {phase for _, phase in rows}:
         return None
     header = ["Model", "Compressions: Se", "PPV", "F1", "Pauses: Se", "PPV", "F1"]
@@ -64,8 +140,8 @@ def phase_note(summary: Summary) -> str:
 
 def volume_table(summary: Summary) -> Table | None:
     """Tabulate each model's sensitivity in each range of volume; None if no volume is known."""
-    rows = _by_model_and(summary["by_volume"], "volume_ml")
-    breaths = _breath_counts(summary["by_volume"], "volume_ml")
+    rows = _by_model_and(summary.get("by_volume", []), "volume_ml")
+    breaths = _breath_counts(summary.get("by_volume", []), "volume_ml")
     if not set(breaths) - {NOT_MEASURED}:
         return None
     sensitivities = [
@@ -90,9 +166,10 @@ def mean_training_patients(summary: Summary) -> float:
     return distinct * (1 - 1 / summary["folds"])
 
 
-def curve_name(summary: Summary, name: str) -> str:
-    """Name a model's curve, and mark a detector that was trained on these patients."""
-    return f"{name} (saw the data)" if summary["models"][name]["saw_the_data"] else name
+def marked_name(summary: Summary, name: str) -> str:
+    """Name a model, and mark a detector that was trained on these patients."""
+    seen = summary["models"][name]["saw_the_data"] or summary.get("seen_in_training")
+    return short_name(summary, name) + (" (saw the data)" if seen else "")
 
 
 def size_table(summary: Summary) -> Table:
@@ -104,7 +181,7 @@ def size_table(summary: Summary) -> Table:
     header = ["Training patients", *counts, everyone, f"From {counts[-1]} to all (95% interval)"]
     return header, [
         [
-            curve_name(summary, name),
+            marked_name(summary, name),
             *(number(row["f1"]) for row in rows),
             with_interval(rows[-1]["gain"], rows[-1]["gain_low"], rows[-1]["gain_high"], "+.3f"),
         ]

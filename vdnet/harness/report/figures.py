@@ -9,15 +9,15 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from vdnet.harness.elimination import FeatureSelection
-from vdnet.harness.report.breakdown import curve_name, mean_training_patients, size_curves
+from vdnet.harness.prediction import RULE
+from vdnet.harness.report.breakdown import marked_name, mean_training_patients, size_curves
 from vdnet.harness.report.drawing import COLOURS, as_svg, colours, panels, single_panel, style
 from vdnet.harness.report.wording import short_name
+from vdnet.harness.scoring.metrics import scores
 from vdnet.harness.summary import Summary, patient_f1
 from vdnet.harness.tables import Tables
-from vdnet.recording import Floats
 from vdnet.runtime.storage import write_text
 
-_THRESHOLDS = np.r_[0, np.linspace(0.01, 0.99, 50)]
 _CALIBRATION_BINS = 10
 _MIN_CANDIDATES_PER_BIN = 10
 
@@ -30,13 +30,6 @@ def _models_in(table: pd.DataFrame, summary: Summary) -> list[str]:
     """List the models that have rows in `table`, from best to worst."""
     present = set(table["model"])
     return [name for name in summary["models"] if name in present]
-
-
-def _first_predictions(tables: Tables, summary: Summary) -> dict[str, pd.DataFrame]:
-    """Give the first repeat's predictions of each model that has probabilities, unlike a rule."""
-    rows = tables.predictions[tables.predictions["repeat"] == 0]
-    parts = {name: rows[rows["model"] == name] for name in summary["models"]}
-    return {name: part for name, part in parts.items() if part["probability"].nunique() > 1}
 
 
 def patients(tables: Tables, summary: Summary) -> Figure:
@@ -79,48 +72,50 @@ def differences(tables: Tables, summary: Summary) -> Figure | None:
     return figure
 
 
-def _sensitivity_and_ppv(predictions: pd.DataFrame, breaths: int) -> tuple[Floats, Floats]:
-    """Give both scores at each of `_THRESHOLDS` that accepts any candidate."""
-    accepted = predictions["probability"].to_numpy()[:, None] >= _THRESHOLDS
-    accepted = accepted[:, accepted.any(axis=0)]
-    hits = accepted[predictions["label"].to_numpy()].sum(axis=0)
-    return hits / breaths, hits / accepted.sum(axis=0)
-
-
 def precision_recall(tables: Tables, summary: Summary) -> Figure | None:
-    """Draw PPV against sensitivity as the threshold varies, with a dot at the threshold used."""
+    """Draw PPV against Se as the threshold varies, with each model's operating point and wish."""
     if not summary["ventilations"]:
         return None
-    figure, axes = single_panel()
-    curves, breaths = _first_predictions(tables, summary), summary["ventilations"]
-    first = tables.intervals[tables.intervals["repeat"] == 0].groupby("model")
-    totals = first[["tp", "fp"]].sum()
-    totals = totals.assign(se=totals["tp"] / breaths, ppv=totals["tp"] / totals.sum(axis=1))
+    figure, axes = single_panel(4.0)
+    first = tables.patients[tables.patients["repeat"] == 0]
+    points = scores(first, ["model", "patient"]).groupby("model")[["se", "ppv"]].mean()
     for name, colour in colours(summary["models"]).items():
-        if name in curves:
-            axes.plot(*_sensitivity_and_ppv(curves[name], breaths), color=colour)
-        label = short_name(summary, name)
-        axes.plot(totals["se"][name], totals["ppv"][name], "o", color=colour, label=label)
-    worst = totals[["se", "ppv"]].fillna(0).min().min()
-    low = max(0.0, 1 - 2 * (1 - worst) - 0.02)  # The worst dot lies about midway along its axis.
+        curve = tables.tradeoff[tables.tradeoff["model"] == name]
+        if summary["models"][name]["kind"] != RULE and len(curve):
+            # At higher thresholds, patients with no detection left make the mean PPV fall again.
+            curve = curve.loc[: curve["ppv"].idxmax()]
+            axes.plot(curve["se"], curve["ppv"], color=colour)
+        label = marked_name(summary, name)
+        axes.plot(
+            *points.loc[name], "o", color=colour, markeredgecolor="white", label=label, zorder=3
+        )
+        if wish := summary["models"][name]["wish"]:
+            line = axes.axvline if wish["score"] == "se" else axes.axhline
+            line(wish["least"], color=colour, linewidth=0.8, linestyle="--")
+    # The worst dot lies about midway along its axis.
+    low = max(0.0, 1 - 2 * (1 - points.min().min()) - 0.05)
+    wished = [model["wish"]["least"] for model in summary["models"].values() if model["wish"]]
+    low = min([low, *(least - 0.02 for least in wished)])
     axes.set(
         xlabel="Sensitivity",
         ylabel="Positive predictive value",
         xlim=(low, 1.002),
         ylim=(low, 1.002),
     )
-    axes.legend(loc="lower left")
+    figure.legend(loc="outside lower center", ncols=3, handletextpad=0.2)
     return figure
 
 
 def calibration(tables: Tables, summary: Summary) -> Figure | None:
     """Draw the share of candidates that were breaths against their predicted probability."""
-    curves = _first_predictions(tables, summary)
-    if not curves:
+    names = [name for name, model in summary["models"].items() if model["kind"] != RULE]
+    if not names or summary.get("live"):  # A monitor reports only the peaks that it accepts.
         return None
     figure, axes = single_panel()
     axes.plot([0, 1], [0, 1], color="0.7", linewidth=0.8)
-    for name, rows in curves.items():
+    first = tables.predictions[tables.predictions["repeat"] == 0]
+    for name in names:
+        rows = first[first["model"] == name]
         bins = rows.groupby((rows["probability"] * _CALIBRATION_BINS * 0.9999).astype(int))
         means = bins[["probability", "label"]].mean()[bins.size() >= _MIN_CANDIDATES_PER_BIN]
         colour, label = colours(summary["models"])[name], short_name(summary, name)
@@ -181,7 +176,7 @@ def training_patients(tables: Tables, summary: Summary) -> Figure | None:
             [row["f1"] for row in rows],
             ".:" if summary["models"][name]["saw_the_data"] else ".-",
             color=colours(summary["models"])[name],
-            label=curve_name(summary, name),
+            label=marked_name(summary, name),
         )
     axes.set(xscale="log", xlabel="Training patients", ylabel="Mean F1")
     axes.set_xticks(counts, [*map(str, counts[:-1]), "all"])
@@ -192,13 +187,13 @@ def training_patients(tables: Tables, summary: Summary) -> Figure | None:
 
 def _scores(selection: FeatureSelection) -> Figure:
     """Draw the scores against the number of features, with their 10th to 90th percentile."""
-    scores = selection.scores
+    table = selection.scores
     figure, axes = single_panel()
     for key, label, colour in zip(("f1", "se", "ppv"), ("F1", "Se", "PPV"), COLOURS, strict=False):
-        band = scores[f"{key}_p10"], scores[f"{key}_p90"]
-        axes.fill_between(scores["features"], *band, color=colour, alpha=0.2, linewidth=0)
-        axes.plot(scores["features"], scores[f"{key}_median"], ".-", color=colour, label=label)
-    axes.set(xlabel="Number of features", ylabel="Score", xticks=scores["features"])
+        band = table[f"{key}_p10"], table[f"{key}_p90"]
+        axes.fill_between(table["features"], *band, color=colour, alpha=0.2, linewidth=0)
+        axes.plot(table["features"], table[f"{key}_median"], ".-", color=colour, label=label)
+    axes.set(xlabel="Number of features", ylabel="Score", xticks=table["features"])
     axes.legend()
     return figure
 

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from pathlib import Path
 
+import pandas as pd
 from matplotlib.figure import Figure
 
 from vdnet.frontend.settings import FrontEnd
 from vdnet.harness.config import Config
 from vdnet.harness.report import breakdown, figures, wording
 from vdnet.harness.report.drawing import as_data_url, as_svg, style
-from vdnet.harness.report.methods import methods, model_glossary
+from vdnet.harness.report.methods import methods, model_glossary, trained_models
 from vdnet.harness.report.rendering import template_environment
 from vdnet.harness.report.worst import Excerpt
 from vdnet.harness.summary import Summary
 from vdnet.harness.tables import Tables
-from vdnet.runtime.storage import write_text
+from vdnet.runtime.storage import write_frame, write_text
 
 FIGURES = {
     "patients": figures.patients,
@@ -48,7 +49,7 @@ def write_report(
     frontend: FrontEnd,
     excerpts: list[Excerpt],
 ) -> None:
-    """Write the page, and each of its figures as SVG under `figures/`.
+    """Write the page, its figures under `figures/`, and its table for a paper under `tables/`.
 
     Args:
         folder: The run folder.
@@ -67,6 +68,8 @@ def write_report(
         write_text(folder / "figures" / f"{name}.svg", svg)
         return as_data_url(svg)
 
+    header, rows = breakdown.paper_table(summary)
+    write_frame(folder / "tables" / "paper.csv", pd.DataFrame(rows, columns=header))
     with style():
         images = {name: save(name, draw(tables, summary)) for name, draw in FIGURES.items()}
         errors = [
@@ -79,6 +82,7 @@ def write_report(
         images=images,
         errors=errors,
         models=model_glossary(summary, config),
+        trained=trained_models(summary, config),
         methods=methods(summary, config, frontend),
     )
     write_text(folder / "report.html", page)

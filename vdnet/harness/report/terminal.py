@@ -20,13 +20,6 @@ if TYPE_CHECKING:
 _WIDTH = 120
 
 
-def _console() -> Console:
-    console = Console(markup=False, highlight=False, emoji=False)
-    if not console.is_terminal:
-        console.width = _WIDTH
-    return console
-
-
 def text_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
     """Make a table in the style of all vdnet's terminal output."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
@@ -61,6 +54,11 @@ def _print_comparison(console: Console, summary: Summary) -> None:
         console.print(line, style="yellow")
     for line in wording.remarks(summary):
         console.print(line)
+    if table := breakdown.against_best_table(summary):
+        console.print("", text_table(*table), "", breakdown.against_best_note(summary), sep="\n")
+    if table := breakdown.interval_table(summary):
+        console.print("\nThe scores with their 95% confidence intervals over patients.\n")
+        console.print(text_table(*table))
     if table := breakdown.phase_table(summary):
         console.print("", text_table(*table), "", breakdown.phase_note(summary), sep="\n")
     if table := breakdown.volume_table(summary):
@@ -70,14 +68,17 @@ def _print_comparison(console: Console, summary: Summary) -> None:
 
 def show(summary: Summary, console: Console | None = None) -> None:
     """Print the tables and the verdict of a benchmark or an evaluation."""
-    console = console or _console()
+    if console is None:
+        console = Console(markup=False, highlight=False, emoji=False)
+        if not console.is_terminal:
+            console.width = _WIDTH
     _print_comparison(console, summary)
     if summary.get("by_training_patients"):
         console.print("\nF1 by the number of training patients, on the same test folds.\n")
         console.print(text_table(*breakdown.size_table(summary)))
         console.print(f"\n{breakdown.worth_labelling(summary)}\n", style="bold")
     if summary.get("repeats") == 1:  # With more, these tables are too long for a terminal.
-        for name in summary["searches"]:
+        for name in summary.get("searches", ()):
             console.print(
                 f"\nWhat the search of {name} chose among each fold's training patients.\n"
             )

@@ -8,15 +8,16 @@ from typing import Any
 from vdnet.harness.cases.screening import data_warnings
 from vdnet.harness.prediction import WHOLE_SIGNAL
 from vdnet.harness.scoring.statistics import ALPHA, least_patients
-from vdnet.harness.summary import ModelSummary, Summary, grid_winners, has_classifier
+from vdnet.harness.summary import ModelSummary, Row, Summary, grid_winners, has_shared_candidates
 from vdnet.recording import FLOW_LOG, MARK_SOURCES
+from vdnet.version import __version__
 from vdnet.words import counted, join_with_and
 
 Table = tuple[list[str], list[list[str]]]
 """A header and its rows."""
 
 SCORE_TITLES = {"se": "Se", "ppv": "PPV", "f1": "F1"}
-_COMPARISON_TITLES = ("ΔF1 (95% interval)", "p", "Verdict")
+COMPARISON_TITLES = ("ΔF1 (95% interval)", "p", "Verdict")
 COST_TITLES = ("Train", "Detect", "Size")
 TERMS = {
     "Se": "sensitivity, the share of true breaths that were found",
@@ -34,6 +35,13 @@ TERMS = {
     "Size": "of the trained model",
     "candidates": "every peak that was offered for classification, taken as a breath",
 }
+RATES = {
+    "count": "The detected rate was the breaths counted per usable minute, and the true rate the "
+    "plain number of reference breaths per minute.",
+    "median": "The detected and the true rate were both 60 over the median seconds between "
+    "breaths, as in Jaureguibeitia et al. (2020). Under 30:2 that is not the number of breaths.",
+}
+"""Which rate was scored, for each value of the config's `rate`."""
 _ORIGIN_STEPS = {
     "capnogram": "found automatically in the capnogram",
     FLOW_LOG: "taken from a flow monitor's log",
@@ -48,16 +56,11 @@ _ORIGIN_STEPS = {
 
 def terms(summary: Summary) -> dict[str, str]:
     """Give the meaning of each of `TERMS` that this summary's table uses."""
-    unused: list[str] = []
-    if len(summary["models"]) == 1:
-        unused += ["ΔF1", "p", "cannot tell"]
-    if not any(part.get("seen_by") for part in (summary, summary.get("external", summary))):
-        unused.append("saw the data")
-    if not has_classifier(summary):
-        unused.append("candidates")
-    header, _ = comparison_table(summary)
-    unused += [title for title in COST_TITLES if title not in header]
-    return {term: meaning for term, meaning in TERMS.items() if term not in unused}
+    tables = [comparison_table(part) for part in (summary, summary.get("external", summary))]
+    used = {cell for header, rows in tables for row in (header, *rows) for cell in row}
+    if "p" in used:
+        used |= {"ΔF1", "cannot tell"}
+    return {term: meaning for term, meaning in TERMS.items() if term in used}
 
 
 def short_name(summary: Summary, name: str) -> str:
@@ -90,17 +93,20 @@ def _size(size_bytes: float | None) -> str:
     return f"{size_bytes / 1e3:.0f} kB" if size_bytes < 1e6 else f"{size_bytes / 1e6:.1f} MB"
 
 
-def _comparison(summary: Summary, name: str) -> list[str]:
-    """Give a model's cells under `_COMPARISON_TITLES`."""
-    model = summary["models"][name]
-    if model.get("saw_the_data"):
-        return ["", "", "saw the data"]
-    test = model.get("against_baseline")
-    if not test:
-        return ["", "", "baseline" if len(summary["models"]) > 1 else ""]
+def comparison_cells(test: Row) -> list[str]:
+    """Give a comparison's cells under `COMPARISON_TITLES`."""
     p = "<.001" if test["p_holm"] < 0.001 else f"{test['p_holm']:.3f}"
     difference = with_interval(test["difference"], test["low"], test["high"], "+.3f")
     return [difference, p, test["verdict"]]
+
+
+def _against_baseline(summary: Summary, name: str) -> list[str]:
+    model = summary["models"][name]
+    if model.get("saw_the_data"):
+        return ["", "", "saw the data"]
+    if "against_baseline" in model:
+        return comparison_cells(model["against_baseline"])
+    return ["", "", "baseline" if len(summary["models"]) > 1 else ""]
 
 
 def comparison_table(summary: Summary) -> Table:
@@ -109,20 +115,20 @@ def comparison_table(summary: Summary) -> Table:
     def accuracy(scores: Mapping[str, Any]) -> list[str]:
         return [number(scores[key]) for key in SCORE_TITLES]
 
-    header = ["Model", *SCORE_TITLES.values(), *_COMPARISON_TITLES, *COST_TITLES]
+    header = ["Model", *SCORE_TITLES.values(), *COMPARISON_TITLES, *COST_TITLES]
     rows = [
         [
             short_name(summary, name),
             *accuracy(model),
-            *_comparison(summary, name),
+            *_against_baseline(summary, name),
             duration(model["train_s"]),
             duration(model["detect_s_per_hour"]),
             _size(model["size_bytes"]),
         ]
         for name, model in summary["models"].items()
     ]
-    if has_classifier(summary):
-        blank = [""] * (len(_COMPARISON_TITLES) + len(COST_TITLES))
+    if has_shared_candidates(summary) and not summary.get("live"):
+        blank = [""] * (len(COMPARISON_TITLES) + len(COST_TITLES))
         rows.append(["candidates", *accuracy(summary["candidates"]), *blank])
     kept = [
         column
@@ -144,16 +150,21 @@ def scope(summary: Summary) -> str:
         text += f"; {summary['folds']}-fold cross-validation"
         if summary["repeats"] > 1:
             text += f", repeated {summary['repeats']} times"
-    if data["unscored_ventilations"]:
-        text += f"; breaths in unusable time, not scored: {data['unscored_ventilations']:,}"
-    if small := summary["small_ventilations"]:
+    if summary.get("live"):
+        text += "; breaths as reported live"
+    unlabelled = data.get("unlabelled_ventilations", 0)
+    if unusable := data["unscored_ventilations"] - unlabelled:
+        text += f"; breaths in unusable time, not scored: {unusable:,}"
+    if unlabelled:
+        text += f"; breaths in time not looked at or marked as unscored: {unlabelled:,}"
+    if small := summary.get("small_ventilations"):
         text += f"; breaths under {summary['min_volume_ml']:g} mL, not scored: {small:,}"
     return text
 
 
 def agreement(summary: Mapping[str, Any]) -> str:
     """Say how well the annotators agree, or "" where no recording was labelled twice."""
-    found = summary["references"]["agreement"]
+    found = summary.get("references", {}).get("agreement")
     if not found:
         return ""
     text = (
@@ -190,6 +201,36 @@ def reference_sentences(summary: Mapping[str, Any]) -> Iterator[str]:
         yield f"The reference breaths{whose} were {_origin(origin, summary['data']['simulated'])}."
     if agreed := agreement(summary):
         yield agreed
+
+
+def data_sentences(summary: Summary) -> Iterator[str]:
+    """Describe a dataset and its references for a methods section, with all that was left out."""
+    data = summary["data"]
+    signal = "simulated thoracic impedance" if data["simulated"] else "thoracic impedance"
+    yield (
+        f"We analysed {data['minutes']:,.0f} min of {signal} from "
+        f"{counted(data['patients'], 'patient')} with "
+        f"{counted(data['ventilations'], 'reference breath')}, using vdnet {__version__}."
+    )
+    excluded = "Time without a usable signal or a reference was excluded for every model"
+    if data["unscored_ventilations"]:
+        excluded += f", and with it {counted(data['unscored_ventilations'], 'breath')}"
+    if left_out := len(summary["left_out"]) + len(summary["unlabelled"]):
+        excluded += f"; this left out {counted(left_out, 'further patient')}"
+    yield f"{excluded}."
+    if summary["twins"]:
+        yield "Patients who shared a recording were treated as one in splits and comparisons."
+    yield from reference_sentences(summary)
+    if unaligned := summary["unaligned"]:
+        yield (
+            f"We left out {counted(len(unaligned), 'recording')} for which the clock of the flow "
+            "log could not be set against that of the impedance; these may have been the hardest."
+        )
+    if small := summary["small_ventilations"]:
+        yield (
+            f"Breaths with a tidal volume under {summary['min_volume_ml']:g} mL ({small:,} in all) "
+            "were not scored, nor were detections of them."
+        )
 
 
 def _false_breaths(summary: Summary, name: str) -> str:
@@ -245,10 +286,25 @@ def verdict(summary: Summary) -> str:
     return text
 
 
+def _unmet_wish(name: str, model: Mapping[str, Any]) -> Iterator[str]:
+    """Say where a wished operating point was missed: in validation, or on the scored patients."""
+    if not (wish := model.get("wish")):
+        return
+    wished, reached = f"{SCORE_TITLES[wish['score']]} of {wish['least']:g}", model[wish["score"]]
+    if missed := wish["fits"] - wish["met"]:
+        yield (
+            f"{name}: in {missed} of {counted(wish['fits'], 'fit')}, no threshold gave the wished "
+            f"{wished} on the validation patients, so the one that came nearest was used."
+        )
+    if reached is not None and reached < wish["least"]:
+        yield f"{name} falls short of the wished {wished} on the test patients, with {reached:.3f}."
+
+
 def warnings(summary: Summary) -> list[str]:
     """Say what limits the scores, and which models failed."""
     failed = [f"{name} failed: {why}" for name, why in summary.get("failed", {}).items()]
-    return data_warnings(summary, summary["data"]) + failed
+    unmet = [line for item in summary["models"].items() for line in _unmet_wish(*item)]
+    return data_warnings(summary, summary["data"]) + unmet + failed
 
 
 def _needing_repeats(summary: Summary) -> list[str]:
@@ -256,8 +312,8 @@ def _needing_repeats(summary: Summary) -> list[str]:
     comparisons = len(summary["models"]) - 1
     names = []
     for name, model in summary["models"].items():
-        test = model.get("against_baseline")
-        if not test or test["verdict"] != "cannot tell":
+        test = model.get("against_baseline", {})
+        if "p_patients" not in test or test["verdict"] != "cannot tell":
             continue
         if test["p_patients"] * comparisons < ALPHA and test["p_fits"] > test["p_patients"]:
             names.append(name)
@@ -275,12 +331,27 @@ def _cross_validation_remarks(summary: Summary) -> Iterator[str]:
             f"{name} is the best of {count} variants on these very folds, so its score is "
             "optimistic. A `search` is scored without that bias."
         )
+    if reused := summary.get("reused_folds"):
+        yield (
+            "Reused from an earlier run with the same data, settings and code: "
+            f"{counted(reused, 'fold')}."
+        )
 
 
 def _model_remarks(name: str, model: ModelSummary) -> Iterator[str]:
+    if delay := model.get("delay_s"):
+        yield (
+            f"{name} reported its breaths a median of {delay['median']:.2f} s after their peaks, "
+            f"and 95% of them within {delay['p95']:.2f} s."
+        )
+    if wish := model.get("wish"):
+        wished = f"{SCORE_TITLES[wish['score']]} of at least {wish['least']:g}"
+        yield f"The threshold of {name} was chosen for a mean {wished}, not for the best F1."
+    if part := model.get("training", {}).get("without_weights"):
+        yield f"{name}: {part} took no patient weights, so long recordings weighed more."
     if found := model.get("candidates"):
         scores = f"Se {number(found['se'])} and PPV {number(found['ppv'])}"
-        if model["kind"] == WHOLE_SIGNAL:
+        if model.get("kind") == WHOLE_SIGNAL:
             yield f"{name} reads the whole signal. All peaks of its output would give {scores}."
         else:
             yield f"{name} has candidates of its own, with {scores}."
@@ -292,12 +363,7 @@ def _model_remarks(name: str, model: ModelSummary) -> Iterator[str]:
 
 def remarks(summary: Summary) -> list[str]:
     """Give the notes under the table: on open verdicts, on single models, and on reused folds."""
-    lines = list(_cross_validation_remarks(summary)) if "folds" in summary else []
+    lines: list[str] = []
     for name, model in summary["models"].items():
         lines += _model_remarks(short_name(summary, name), model)
-    if reused := summary.get("reused_folds"):
-        lines.append(
-            "Reused from an earlier run with the same data, settings and code: "
-            f"{counted(reused, 'fold')}."
-        )
-    return lines
+    return [*lines, *_cross_validation_remarks(summary)] if "folds" in summary else lines

@@ -1,4 +1,4 @@
-"""Whether one model is better than another, beyond the luck of patients and of training."""
+"""How sure a score is, and whether one model beats another beyond luck."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from vdnet.recording import Floats
 
 ALPHA = 0.05
 RESAMPLES = 10_000
+_BATCH = 1000
 _TIE_DECIMALS = 12
 _MAX_PATIENTS_FOR_EXACT_TEST = 200
 
@@ -166,19 +167,27 @@ def least_patients(comparisons: int) -> int:
     return math.floor(math.log2(2 * comparisons / ALPHA)) + 1
 
 
-def _bootstrap_interval(differences: Floats, seed: int, resamples: int) -> tuple[float, float]:
-    if len(differences) < 2:
+def mean_interval(scores: pd.Series, family: pd.Series, seed: int) -> tuple[float, float]:
+    """Return the 95% interval of a mean over patients, whose scores lie between 0 and 1.
+
+    This is a Bayesian bootstrap (Rubin 1981), with half a patient added who scores 0 for the lower
+    limit and 1 for the upper, as in Jeffreys's interval for a proportion. Detectors fail on a few
+    patients, and a plain bootstrap of a cohort that happens to have none of them is far too narrow.
+
+    Args:
+        scores: Each patient's score, or NaN where it is undefined.
+        family: Each patient's family. Its patients are resampled together.
+        seed: The seed of the resampling.
+    """
+    families = scores.dropna().groupby(family).agg(["sum", "count"]).to_numpy(float)
+    if len(families) < 2:
         return np.nan, np.nan
-    found = stats.bootstrap(
-        (differences,),
-        np.mean,
-        n_resamples=resamples,
-        batch=1000,
-        confidence_level=1 - ALPHA,
-        method="percentile",
-        rng=np.random.default_rng(seed),
-    ).confidence_interval
-    return float(found.low), float(found.high)
+    rng = np.random.default_rng(seed)
+    batches = (rng.exponential(size=(_BATCH, len(families))) for _ in range(RESAMPLES // _BATCH))
+    total, weight = np.concatenate([weights @ families for weights in batches]).T
+    added = rng.gamma(0.5, size=len(total)) * families[:, 1].mean()
+    low = np.quantile(total / (weight + added), ALPHA / 2)
+    return float(low), float(np.quantile((total + added) / (weight + added), 1 - ALPHA / 2))
 
 
 class _PairedTest(NamedTuple):
@@ -196,9 +205,19 @@ class _PairedTest(NamedTuple):
     def interval(self, seed: int, resamples: int) -> tuple[float, float]:
         """Return the interval that covers both the bootstrap's and the t test's."""
         mean = float(self.differences.mean())
-        low, high = _bootstrap_interval(self.differences, seed, resamples)
+        if len(self.differences) < 2:
+            return np.nan, np.nan
+        low, high = stats.bootstrap(
+            (self.differences,),
+            np.mean,
+            n_resamples=resamples,
+            batch=_BATCH,
+            confidence_level=1 - ALPHA,
+            method="percentile",
+            rng=np.random.default_rng(seed),
+        ).confidence_interval
         t_low, t_high = max(mean - self.half_width, -1.0), min(mean + self.half_width, 1.0)
-        return min(low, t_low), max(high, t_high)
+        return float(min(low, t_low)), float(max(high, t_high))
 
 
 class Contest:
