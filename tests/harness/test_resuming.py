@@ -192,6 +192,14 @@ def test_a_notebooks_classes(save):
         del sys.modules["__main__"].Mine
 
 
+def test_a_notebooks_cache_does_not_keep_the_old_content_of_a_declared_file(save):
+    top = f"import functools, yaml\n@functools.cache\ndef get(): return {READ}"
+    exec(source("self.p = get()", top), names := {"__name__": "__main__"})
+    for value in (0.9, 0.2):
+        save(f"a: {value}", "side.yaml")
+        assert run({"mine": {"class": names["Mine"], "depends_on": "side.yaml"}}) == (value, 0)
+
+
 def test_a_module_edited_after_a_notebook_imported_it(save):
     file = save(source("self.p = 0.9"), "mine.py")
     kind = importlib.import_module("mine").Mine

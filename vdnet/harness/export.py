@@ -133,8 +133,7 @@ def _score_for_card(
 ) -> dict[str, Any]:
     """Return the card's `cross_validation`. Warn if changed code puts the score in question."""
     summary, config, then = finished.summary, finished.run.config, finished.code.get(name)
-    changed = [*code.changed_since(then), *then.edited_files()] if then else []
-    if changed:
+    if then and (changed := code.changed_since(then)):
         warn(
             f"The code of '{name}' has changed since the run ({join_first_few(changed)}), so the "
             "run's score is left off the card. Benchmark it again to get one."

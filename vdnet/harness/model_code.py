@@ -41,8 +41,7 @@ from vdnet.runtime.digests import (
 
 VDNET, DEFINITION, START = "vdnet", "its definition", "its detector file"
 """The keys of `Dependencies.sources` that are no modules. Messages show them as they are."""
-_INCOMPLETE_KEY = "doubt"
-"""The name of `Dependencies.incomplete_because` in a run folder."""
+_PARTS = ("sources", "libraries", "files", "paths")
 
 
 @dataclass(frozen=True)
@@ -66,24 +65,19 @@ class Dependencies:
 
     def record(self) -> dict[str, Any]:
         """Return the plain data that run folders keep."""
-        parts = {name: dict(sorted(part.items())) for name, part in self._parts().items()}
-        return parts | {_INCOMPLETE_KEY: self.incomplete_because}
+        parts = {name: dict(sorted(getattr(self, name).items())) for name in _PARTS}
+        return parts | {"doubt": self.incomplete_because}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> Dependencies:
         """Undo `record`."""
-        parts = (dict(record.get(name, {})) for name in ("sources", "libraries", "files", "paths"))
-        sources, libraries, files, paths = parts
-        return cls(sources, libraries, files, paths, record[_INCOMPLETE_KEY])
-
-    def _parts(self) -> dict[str, dict[str, str]]:
-        return {name: part for name, part in vars(self).items() if isinstance(part, dict)}
+        parts = {name: dict(record.get(name, {})) for name in _PARTS}
+        return cls(**parts, incomplete_because=record["doubt"])
 
     def __or__(self, other: Dependencies) -> Dependencies:
-        parts = {name: part | getattr(other, name) for name, part in self._parts().items()}
-        return Dependencies(
-            **parts, incomplete_because=self.incomplete_because or other.incomplete_because
-        )
+        parts = {name: getattr(self, name) | getattr(other, name) for name in _PARTS}
+        why = self.incomplete_because or other.incomplete_because
+        return Dependencies(**parts, incomplete_because=why)
 
     def edited_files(self) -> list[str]:
         """List the user's modules and files that are different now, on this machine."""
@@ -131,13 +125,14 @@ class ModelCode:
         return {name: self.known.sources.get(name, "") for name in (VDNET, DEFINITION, START)}
 
     def changed_since(self, then: Dependencies) -> list[str]:
-        """List the parts of `key` that were different in `then`.
+        """List the parts of `key`, and the user's modules and files, that differed in `then`.
 
         Digests of code cannot be compared across releases, so only the detector file is then.
         """
         same_release = then.libraries.get(VDNET) == self.known.libraries[VDNET]
         compared = self.key() if same_release else {START: self.key()[START]}
-        return [name for name, now in compared.items() if then.sources.get(name, "") != now]
+        changed = [name for name, now in compared.items() if then.sources.get(name, "") != now]
+        return changed + then.edited_files()
 
     def inputs(self) -> list[Path]:
         """List the model's files, which no result may replace."""
@@ -210,6 +205,9 @@ def model_code(name: str, entry: Mapping[str, Any]) -> ModelCode:
             f"Model '{name}' holds {found.outdated[0]} as it was before its module was edited. "
             "Import it again, and then make the model again."
         )
+    for function in found.wrappers:  # A notebook's cache may hold what a file had before.
+        if files and hasattr(function, "cache_clear"):
+            function.cache_clear()
     modules = with_imports(found.modules)
     paths = {module: str(spec.origin) for module in modules if (spec := users_spec(module))}
     sources = {module: file_digest(path) for module, path in paths.items()}

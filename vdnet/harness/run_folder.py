@@ -110,9 +110,7 @@ class Run:
 
 def _is_same_model(then: Entry, now: Entry) -> bool:
     """Whether two entries agree, once the older has the defaults of settings that came after it."""
-    then, now = dict(then), dict(now)
-    then.pop("depends_on", None)
-    now.pop("depends_on", None)
+    then, now = ({k: v for k, v in entry.items() if k != "depends_on"} for entry in (then, now))
     if then.items() < now.items():
         with suppress(VdnetError):
             model = build("earlier", then)
@@ -360,13 +358,11 @@ class RunOutput:
     def _announce_changes(self, folder: Path) -> None:
         """Tell the user whose code has changed since the last run in this folder."""
         for name, then in read_code(folder).items():
-            if name not in self._plans:
-                continue
-            redefined = self._plans[name].code.changed_since(then)
-            changes = dict.fromkeys([*redefined, *then.edited_files(), *then.changed_libraries()])
-            if changes:
-                message = f"The code of '{name}' has changed: {join_first_few(changes)}."
-                print(message, file=sys.stderr)
+            if plan := self._plans.get(name):
+                changed = dict.fromkeys(plan.code.changed_since(then) + then.changed_libraries())
+                if changed:
+                    message = f"The code of '{name}' has changed: {join_first_few(changed)}."
+                    print(message, file=sys.stderr)
 
 
 def _is_copy_in_run(config: Path) -> bool:

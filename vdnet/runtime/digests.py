@@ -191,6 +191,7 @@ class ValueDigester:
         modules: The modules that the values come from or refer to.
         has_local_code: Whether they hold code that no module has, such as a notebook's class.
         outdated: The classes and functions among them that their module now defines differently.
+        wrappers: The decorated functions among them, which may hold a cache.
         problem: Why a value could not be digested, if one could not.
     """
 
@@ -198,6 +199,7 @@ class ValueDigester:
         self.modules: set[str] = set()
         self.has_local_code = False
         self.outdated: list[str] = []
+        self.wrappers: list[Any] = []
         self.problem: str | None = None
         self._inside = inside
         self._visited: dict[int, tuple[int, Any]] = {}
@@ -254,6 +256,7 @@ class ValueDigester:
         if isinstance(value, staticmethod | classmethod):
             return [value.__func__]
         if wrapped := getattr(value, "__dict__", {}).get("__wrapped__"):  # As by cache or numba.
+            self.wrappers.append(value)
             return [wrapped]
         if type(value).__module__ == "torch" and hasattr(value, "detach"):
             return [value.detach().cpu().numpy()]

@@ -115,13 +115,17 @@ def run_tasks(
     """
     if jobs is not None and jobs < 1:
         raise VdnetError(f"jobs must be at least 1, not {jobs}.")
+    if jobs is None and len(tasks) > 1:
+        from joblib import cpu_count  # Slow to import, and a single task needs none of it.
+
+        jobs = cpu_count()
     numbered = dict(enumerate(tasks))
     if scheduler:
         attempts = _run_on_cluster(function, shared, numbered, scheduler, large)
-    elif len(tasks) < 2 or (jobs or _count_cores()) == 1:
+    elif len(tasks) < 2 or jobs == 1:
         attempts = _run_in_this_process(function, shared, tasks)
     else:
-        attempts = _run_in_processes(function, shared, numbered, jobs or _count_cores())
+        attempts = _run_in_processes(function, shared, numbered, jobs or 1)
     with closing(attempts):
         for index, (result, messages) in attempts:
             for message in messages:
@@ -206,12 +210,6 @@ def one_core() -> Iterator[None]:
         pools_now.select(filepath=list(loaded_since)).limit(limits=usual)
         if torch := sys.modules.get("torch"):
             torch.set_num_threads(torch_threads)
-
-
-def _count_cores() -> int:
-    from joblib import cpu_count  # Slow to import, and a single task needs none of it.
-
-    return int(cpu_count())
 
 
 def _run_in_this_process(
