@@ -26,7 +26,7 @@ SERIES_OF_30 = (20, 45)
 WANG_EPOCH_S = 10.0
 WANG_PER_MIN = (6.0, 12.0)
 """Below the first is hypoventilation, and above the second hyperventilation."""
-_TIMING_S = 0.3
+_TIMING_S = 0.4
 """Detected peaks are too inexact to tell a time between breaths from one that differs by less."""
 WANG_LEAST_S, WANG_LEAST_SHARE = 180.0, 0.5
 """A case is eligible if its known epochs last this long, and are this share of all."""
