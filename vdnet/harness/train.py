@@ -31,6 +31,7 @@ from vdnet.harness.search import Choice, Search
 from vdnet.harness.study import Data, DataRef, StrPath, Study
 from vdnet.models.calibration import TrainedModel
 from vdnet.models.networks import Device, require_device, training_on, uses_device
+from vdnet.models.networks.base import TorchModel
 from vdnet.models.protocol import Learner, Rule
 from vdnet.models.starting_weights import StartingFile, starting_file_of
 from vdnet.runtime.claims import claim_file
@@ -81,8 +82,8 @@ def state_dict(detector: TrainedDetector | StrPath) -> dict[str, Tensor]:
         raise VdnetError(
             "state_dict takes a detector file's path, or what train or export returns."
         )
-    model: Any = detector._trained.model
-    if not uses_device(model):
+    model = detector._trained.model
+    if not isinstance(model, TorchModel):
         raise VdnetError("state_dict: only a network has such weights, and this detector is none.")
     return as_state_dict(model.weights())
 

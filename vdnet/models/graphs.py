@@ -120,8 +120,7 @@ def estimator_to_onnx(
     from skl2onnx import convert_sklearn
     from skl2onnx.common.data_types import DoubleTensorType, FloatTensorType
 
-    in_double = precision is np.float64
-    tensor = DoubleTensorType if in_double else FloatTensorType
+    tensor = DoubleTensorType if precision is np.float64 else FloatTensorType
     kind = type(estimator).__name__
     last = estimator = _convertible(estimator)
     while hasattr(last, "steps"):
@@ -139,16 +138,14 @@ def estimator_to_onnx(
         raise VdnetError(f"skl2onnx cannot write this {kind} as ONNX: {cause}") from error
     graph = model.graph
     graph.initializer.append(numpy_helper.from_array(np.array(columns, np.int64), "columns"))
-    chosen = "single" if in_double else "chosen"
-    if in_double:
-        graph.node.insert(0, helper.make_node("Cast", [chosen], ["chosen"], to=TensorProto.DOUBLE))
-    graph.node.insert(0, helper.make_node("Gather", [name, "columns"], [chosen], axis=1))
+    computes_in = graph.input[0].type.tensor_type.elem_type
+    graph.node.insert(0, helper.make_node("Cast", ["gathered"], ["chosen"], to=computes_in))
+    graph.node.insert(0, helper.make_node("Gather", [name, "columns"], ["gathered"], axis=1))
     graph.input[0].CopyFrom(helper.make_tensor_value_info(name, TensorProto.FLOAT, ["rows", width]))
     steps = [Step("Gather", [np.int64(1)], {"axis": 1})]  # The positive class.
     if not hasattr(estimator, "predict_proba"):  # A support vector machine's margin comes first.
         steps = [Step("Gather", [np.int64(0)], {"axis": 1}), Step("Sigmoid")]
-    if in_double:
-        steps.append(Step("Cast", attributes={"to": TensorProto.FLOAT}))
+    steps.append(Step("Cast", attributes={"to": TensorProto.FLOAT}))
     return append_steps(model, graph.output[1].name, steps, "score")
 
 

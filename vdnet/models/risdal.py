@@ -3,21 +3,15 @@
 Its layers and their training are in `networks/risdal.py`.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pydantic import Field
 
-from vdnet.frontend.inputs import Arrays, Features, Polynomials
+from vdnet.frontend.inputs import Features, Polynomials
 from vdnet.frontend.polynomials import WINDOW_S, Origin
-from vdnet.models.protocol import Classifier, Examples
-from vdnet.models.starting_weights import store_weights
-from vdnet.recording import Floats
+from vdnet.models.networks.base import TorchClassifier
+from vdnet.models.protocol import Examples
 from vdnet.settings import Settings
-
-if TYPE_CHECKING:
-    import onnx
 
 
 class RisdalSettings(Settings):
@@ -32,11 +26,8 @@ class RisdalSettings(Settings):
     """Rprop takes all windows in each step, so more than this are sampled down."""
 
 
-class RisdalMlp(Classifier):
+class RisdalMlp(TorchClassifier):
     """The model `risdal-mlp`: a breath is an inspiration onset paired with an expiration onset."""
-
-    uses_validation = True
-    _uses_device = True
 
     def __init__(self, **settings: Any) -> None:
         self.settings = parsed = RisdalSettings.parse(settings, "settings")
@@ -50,22 +41,6 @@ class RisdalMlp(Classifier):
         with inference.one_thread(seed):
             self._network, fit = risdal.fit(train, validation, **settings)
         self.history, self.training_facts = fit
-
-    def predict(self, inputs: Arrays) -> Floats:
-        from vdnet.models.networks import inference
-
-        return inference.predict(self._network, self.inputs, inputs)
-
-    def to_onnx(self) -> onnx.ModelProto:
-        from vdnet.models.networks import inference
-
-        return store_weights(inference.to_onnx(self._network, self.inputs), self.weights())
-
-    def weights(self) -> Arrays:
-        """Return the trained layers' `state_dict`, as arrays."""
-        from vdnet.models.networks import inference
-
-        return inference.weights_of(self._network)
 
     def describe(self) -> dict[str, Any]:
         return self.settings.model_dump(mode="json")

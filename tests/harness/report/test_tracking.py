@@ -73,6 +73,7 @@ def test_each_model_gets_a_run_with_live_curves_and_nothing_private(cohort, tmp_
 def test_the_callers_run_and_sweep_stay_apart_from_vdnets(tmp_path, monkeypatch):
     (tmp_path / "trial.yaml").write_text("swept:\n  value: 3\n")
     monkeypatch.setenv("WANDB_RUN_ID", "callers")
+    monkeypatch.setenv("WANDB_SWEEP_ID", "trials")
     monkeypatch.setenv("WANDB_SWEEP_PARAM_PATH", "trial.yaml")
     data = ScreenedData([], "", {"patients": 1, "ventilations": 1, "simulated": True}, [], [])
     curves = pd.DataFrame(columns=["model", "repeat", "fold", "step"])
@@ -82,10 +83,10 @@ def test_the_callers_run_and_sweep_stay_apart_from_vdnets(tmp_path, monkeypatch)
         own.log({"later": 2})
         assert wandb.run is own and dict(own.config) == {"swept": 3}
         assert own.summary["later"] == 2 and "overall" not in dict(own.summary)
-    with wandb.init(id="next") as later:
-        assert dict(later.config) == {"swept": 3}
+    with wandb.init() as later:
+        assert (later.sweep_id, dict(later.config)) == ("trials", {"swept": 3})
     (log,) = read_logs(tmp_path / "run")
-    assert b"overall" in log and b"callers" not in log and b"swept" not in log
+    assert b"overall" in log and not any(word in log for word in (b"callers", b"trials", b"swept"))
 
 
 def test_a_failure_loses_no_result(tmp_path, monkeypatch):

@@ -124,6 +124,10 @@ def test_manual_optimisation_with_two_optimisers():
 def test_early_stopping_and_a_checkpoint_follow_what_the_module_logs():
     """The validation patients contradict the others, so the first epoch is the best."""
 
+    def training_step(self, batch, batch_idx):
+        self.log("loss", loss := weighted_loss(self, batch, batch_idx), on_epoch=True)
+        return loss
+
     def validation_step(self, batch, batch_idx):
         self.log("mine", weighted_loss(self, batch, batch_idx))
 
@@ -134,7 +138,8 @@ def test_early_stopping_and_a_checkpoint_follow_what_the_module_logs():
         ]
 
     contrary = examples(flip=True)
-    kind = with_hooks(validation_step=validation_step, configure_callbacks=configure_callbacks)
+    steps = {"training_step": training_step, "validation_step": validation_step}
+    kind = with_hooks(**steps, configure_callbacks=configure_callbacks)
     model = fit(kind, contrary, learning_rate=0.05)
     by_step = {point["step"]: point["validation_loss"] for point in model.history}
     assert max(by_step) == 12 and model.history[-1]["logged_mine"] == pytest.approx(by_step[12])
@@ -180,6 +185,7 @@ SHARED_FILES = callbacks.ModelCheckpoint("checkpoints", monitor="val_loss")
         ),
         (with_hooks(**SGD), {"learning_rate": 0.1}, "learning_rate has no effect"),
         (with_hooks(training_step=weighted_loss), {"loss": "a.b"}, "loss has no effect"),
+        (with_hooks(configure_optimizers=lambda _: None), {}, "returns no optimiser"),
         (with_hooks(training_step=unpack_two), {}, r"A batch is \(inputs, targets, weights\)"),
         (with_hooks(configure_callbacks=lambda _: SHARED_FILES), {}, "no dirpath"),
         (with_hooks(type("LightningModule", (Plain,), {})), {}, "from pytorch_lightning"),
@@ -293,3 +299,8 @@ def test_state_dict_loads_into_a_shipped_network_and_explains_a_refusal():
         vdnet.state_dict("nowhere.onnx")
     with pytest.raises(vdnet.VdnetError, match="takes a detector file's path"):
         vdnet.state_dict(vdnet.load_detector())
+
+
+def test_fine_tunings_own_defaults_are_not_taken_for_the_users():
+    model = build("mine", {"network": with_hooks(**SGD), "init": "shipped"})
+    assert "learning_rate" not in model.describe() and model.describe()["min_steps"] == 200

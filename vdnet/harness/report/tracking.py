@@ -32,7 +32,7 @@ from vdnet.runtime.workers import temporary_environment
 MODES = ("offline", "online")
 _TIMEOUT_S = 30
 _POLL_S = 0.5
-_CALLERS_VARIABLES = ("WANDB_RUN_ID", "WANDB_RESUME", "WANDB_SWEEP_ID", "WANDB_SWEEP_PARAM_PATH")
+_CALLERS_SETTINGS = ("run_id", "resume", "sweep_id", "sweep_param_path", "config_paths")
 """These would tie vdnet's runs to a run or a sweep of the program that calls it."""
 _PRIVATE_SETTINGS: dict[str, Any] = {
     "silent": True,
@@ -47,9 +47,6 @@ _PRIVATE_SETTINGS: dict[str, Any] = {
     "x_save_requirements": False,
     "init_timeout": _TIMEOUT_S,
     "reinit": "create_new",
-    "sweep_id": None,
-    "sweep_param_path": None,
-    "resume": None,
     "launch": False,
     "sagemaker_disable": True,
 }
@@ -107,14 +104,12 @@ class Tracker:
         variables: dict[str, str | None] = {"WANDB_ERROR_REPORTING": "false"}
         if first_to_import:  # Otherwise the caller's session would keep these.
             variables |= {"WANDB_MODE": self._mode, "WANDB_SILENT": "true"}
-            variables |= dict.fromkeys(_CALLERS_VARIABLES)
         inbox = Path(self._stack.enter_context(TemporaryDirectory()))
         with temporary_environment(**variables):
             import wandb
 
             if first_to_import:
                 self._stack.callback(wandb.teardown)  # It ends every run of the process.
-            self._stack.callback(self._fail_unfinished_runs)
             if self._mode == "online" and not wandb.login(prompt=False):
                 raise RuntimeError("not logged in; run `wandb login` first")
             self._start_runs(inbox)
@@ -122,7 +117,9 @@ class Tracker:
 
         def watch() -> None:
             while not stop.wait(_POLL_S):
-                self._try(partial(self._empty, inbox))
+                for path in sorted(inbox.glob("*.json")):
+                    self._try(partial(self._log_point, *json.loads(path.read_bytes())))
+                    path.unlink()
 
         thread = threading.Thread(target=watch, daemon=True)
         thread.start()
@@ -139,7 +136,7 @@ class Tracker:
         settings["data"] = {
             k: self._data.data[k] for k in ("patients", "ventilations", "simulated")
         }
-        with _without_foreign_config(wandb.setup().settings, empty_folder):
+        with _apart_from_caller(wandb.setup().settings, empty_folder):
             for name, entry in entries.items():
                 self._runs[name] = run = wandb.init(
                     project=os.environ.get("WANDB_PROJECT", "vdnet"),
@@ -151,16 +148,8 @@ class Tracker:
                     mode=self._mode,
                     settings=wandb.Settings(**_PRIVATE_SETTINGS),
                 )
+                self._stack.callback(run.finish, exit_code=1)  # Unless it has finished by then.
                 run.define_metric("curves/*", step_metric="step")
-
-    def _fail_unfinished_runs(self) -> None:
-        for run in self._runs.values():
-            run.finish(exit_code=1)
-
-    def _empty(self, inbox: Path) -> None:
-        for path in sorted(inbox.glob("*.json")):
-            self._log_point(*json.loads(path.read_bytes()))
-            path.unlink()
 
     def _log_point(self, name: str, fold: int, point: Mapping[str, float]) -> None:
         """Log a point of a fold's learning curve, unless it has come before."""
@@ -193,7 +182,7 @@ class Tracker:
 
         def log() -> None:
             for name in summary["models"]:
-                run = self._runs.pop(name)
+                run = self._runs[name]
                 points = curves[curves["model"] == name]
                 position = points.groupby(["repeat", "fold"]).cumcount()
                 values = points.filter(["step", *_AVERAGED]).astype(float)
@@ -218,17 +207,16 @@ def _leave_point(inbox: Path, name: str, split: Split, point: Point) -> None:
 
 
 @contextmanager
-def _without_foreign_config(session: Any, empty_folder: Path) -> Iterator[None]:
-    """Keep what the client would add to every config out of the runs that start in the block.
-
-    That is the working folder's `config-defaults.yaml`, and the files of the session's settings.
-    """
-    before = session.config_paths, session.sweep_param_path
+def _apart_from_caller(session: Any, empty_folder: Path) -> Iterator[None]:
+    """Start runs in this block without the session's sweep, or any `config-defaults.yaml`."""
+    before = {name: getattr(session, name) for name in _CALLERS_SETTINGS}
     no_sweep = empty_folder / "no-sweep.yaml"  # With no file, the client keeps the last it read.
     no_sweep.write_text("{}", encoding="utf-8")
-    session.config_paths, session.sweep_param_path = None, str(no_sweep)
     try:
+        for name in before:
+            setattr(session, name, str(no_sweep) if name == "sweep_param_path" else None)
         with chdir(empty_folder):
             yield
     finally:
-        session.config_paths, session.sweep_param_path = before
+        for name, value in before.items():
+            setattr(session, name, value)

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 _SMALL_COHORT = 30
 """Up to this many training patients, the default regularisation is at its strongest."""
-_FINE_TUNING = {"learning_rate": 0.0003, "min_steps": 200, "blanking": 0.0}
+FINE_TUNING = {"learning_rate": 0.0003, "min_steps": 200, "blanking": 0.0}
 """The defaults that differ with `init`. docs/models.md says how they were chosen."""
 
 
@@ -96,14 +96,39 @@ def check_network(model: object) -> None:
         model._check()
 
 
-class Network(Learner, Generic[S]):
+class TorchModel(Learner):
+    """A model whose `fit` leaves a trained torch module."""
+
+    uses_validation = True
+    _uses_device = True
+    _network: Any
+
+    def weights(self) -> Arrays:
+        """Return the `state_dict` of the trained layers, without any scaling around them."""
+        layers = getattr(self._network, "network", self._network)
+        return {name: tensor.numpy() for name, tensor in layers.state_dict().items()}
+
+
+class TorchClassifier(TorchModel, Classifier):
+    """A `TorchModel` whose module takes `inputs` in their order, and gives a logit a row."""
+
+    def predict(self, inputs: Arrays) -> Floats:
+        from vdnet.models.networks import inference
+
+        return inference.predict(self._network, self.inputs, inputs)
+
+    def to_onnx(self) -> onnx.ModelProto:
+        from vdnet.models.networks import inference
+
+        return store_weights(inference.to_onnx(self._network, self.inputs), self.weights())
+
+
+class Network(TorchModel, Generic[S]):
     """A model that trains a torch module in the Lightning loop.
 
     A subclass names its settings and its inputs, and builds its module.
     """
 
-    uses_validation = True
-    _uses_device = True
     settings_type: type[S]
     architecture_settings: ClassVar[tuple[str, ...]] = ()
     """The settings that give the weights their shape and meaning. `init` brings its own."""
@@ -119,7 +144,7 @@ class Network(Learner, Generic[S]):
         stored = start.provenance.get("settings", {})
         shape = {key: stored[key] for key in self.architecture_settings if key in stored}
         known = self.settings_type.model_fields
-        defaults = {key: value for key, value in _FINE_TUNING.items() if key in known}
+        defaults = {key: value for key, value in FINE_TUNING.items() if key in known}
         settings = self.settings_type.parse(defaults | shape | given, "settings")
         for key, value in settings.model_dump(mode="json", include=set(shape)).items():
             if value != shape[key]:
@@ -187,12 +212,6 @@ class Network(Learner, Generic[S]):
 
         return training.run(task, batches, validation)
 
-    def weights(self) -> Arrays:
-        """Return the trained layers' `state_dict`, as arrays."""
-        from vdnet.models.networks import inference
-
-        return inference.weights_of(self._network.get_submodule("network"))
-
     def describe(self) -> dict[str, Any]:
         """Return the settings as plain data, except for those that may hold the user's objects."""
         objects = {key: value for key, value in self.settings if key in ("loss", "arguments")}
@@ -200,7 +219,7 @@ class Network(Learner, Generic[S]):
         return self.settings.model_dump(mode="json", exclude=set(objects)) | given
 
 
-class CandidateNetwork(Network[S], Classifier):
+class CandidateNetwork(Network[S], TorchClassifier):
     """A network that judges the front end's candidates."""
 
     def _batches(
@@ -214,16 +233,6 @@ class CandidateNetwork(Network[S], Classifier):
 
         batches = Batches(data(train), settings.batch_size, settings.steps(len(train)))
         return batches, data(validation) if validation else None
-
-    def predict(self, inputs: Arrays) -> Floats:
-        from vdnet.models.networks import inference
-
-        return inference.predict(self._network, self.inputs, inputs)
-
-    def to_onnx(self) -> onnx.ModelProto:
-        from vdnet.models.networks import inference
-
-        return store_weights(inference.to_onnx(self._network, self.inputs), self.weights())
 
 
 class WindowNetwork(CandidateNetwork[W]):

@@ -182,13 +182,8 @@ def find_peaks(network: nn.Module, inputs: Arrays) -> Floats:
     return signal_graph.peaks_of(logits, channels)
 
 
-def weights_of(layers: nn.Module) -> Arrays:
-    """Return the `state_dict` of some layers as arrays."""
-    return {name: tensor.numpy() for name, tensor in layers.state_dict().items()}
-
-
 def as_state_dict(weights: Arrays) -> dict[str, Tensor]:
-    """Undo `weights_of`, with copies."""
+    """Return copies of stored weights, as tensors."""
     return {name: torch.tensor(values) for name, values in weights.items()}
 
 

@@ -7,7 +7,7 @@ vdnet supplies the batches, and those of `training_step`, `validation_step` and
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from itertools import chain, islice, repeat
 from tempfile import TemporaryDirectory
@@ -46,10 +46,10 @@ def _defines(kind: type, hook: str) -> bool:
     return getattr(kind, hook) is not getattr(pl.LightningModule, hook)
 
 
-def check_hooks(kind: type, settings: TrainingSettings) -> list[str]:
+def check_hooks(kind: type, given: Mapping[str, Any], defaults: Mapping[str, Any]) -> list[str]:
     """Refuse a hook that cannot be honoured. Return the settings that its hooks replace.
 
-    Such a setting must not be given.
+    Such a setting must not be among those `given`.
     """
     name = kind.__name__
     if not issubclass(kind, pl.LightningModule):
@@ -60,9 +60,9 @@ def check_hooks(kind: type, settings: TrainingSettings) -> list[str]:
                 raise VdnetError(f"{name}.{hook} cannot be honoured: {reason}. Remove it.")
     replaced = [setting for setting, hook in _REPLACED_BY_HOOK.items() if _defines(kind, hook)]
     for setting in replaced:
-        if setting in settings.model_fields_set:
+        if given.get(setting) is not None:
             problem = f"{setting} has no effect, since {name} has a {_REPLACED_BY_HOOK[setting]}."
-            if getattr(settings, setting) != type(settings).model_fields[setting].default:
+            if given[setting] != defaults[setting]:
                 raise VdnetError(f"{problem} Leave it out, or pass it under `arguments`.")
             warn(problem)  # The configs in earlier releases' run folders spell out every default.
     return replaced
@@ -70,6 +70,9 @@ def check_hooks(kind: type, settings: TrainingSettings) -> list[str]:
 
 class _Weights(Tensor):
     """Weights whose use can be seen, since torch gives this class to all that is made from them."""
+
+    def __deepcopy__(self, _: Any) -> Tensor:
+        return self.detach().as_subclass(Tensor).clone()  # Callbacks copy the logged losses.
 
 
 class _Epoch:
@@ -116,7 +119,9 @@ class _Host(Progress):
         # Other callbacks, or another loss, may well have a different idea of the best weights.
         self.keeps_best &= trainer.callbacks == [self]  # type: ignore[attr-defined]
 
-    def on_fit_start(self, _: pl.Trainer, module: pl.LightningModule) -> None:
+    def on_fit_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        if not trainer.optimizers[0].param_groups:
+            raise VdnetError("configure_optimizers returns no optimiser, so nothing would train.")
         self.task.to(module.device)
 
     def on_before_backward(self, _: Any, __: Any, loss: Tensor) -> None:
@@ -183,7 +188,7 @@ def run(task: Task, batches: Batches, validation: Batch | None, settings: Traini
         warn(f"{name}.training_step leaves the batch's weights out of its loss. Multiply by them.")
         if isinstance(task.network, Scaled):  # Crops are drawn evenly from the patients anyway.
             facts |= {"patient_weights": "no", "without_weights": "its training_step"}
-    return Fit(history, facts)
+    return history, facts
 
 
 def _fit(module: pl.LightningModule, data: list[_Epoch], epochs: int, host: _Host) -> pl.Trainer:

@@ -6,7 +6,7 @@ import copy
 import math
 import pkgutil
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import pytorch_lightning as pl
 import torch
@@ -29,6 +29,8 @@ from vdnet.words import class_names
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 """A function of logits and targets of one shape, which gives each one's loss in that shape."""
+Fit = tuple[list[Point], dict[str, str]]
+"""What training leaves beside the weights: its learning curve and its `training_facts`."""
 _CURVE_POINTS = 15
 """How often in a fit the learning curve gets a point and the best weights are kept."""
 _EARLIEST_BEST = 2 / 3
@@ -36,13 +38,6 @@ _EARLIEST_BEST = 2 / 3
 _WARM_UP_SHARE = 0.1
 """The learning rate rises over this share of the steps, and then falls along a cosine."""
 _NOT_THE_USERS_CONCERN = (PossibleUserWarning, DeprecationWarning, FutureWarning)
-
-
-class Fit(NamedTuple):
-    """What a finished training leaves beside the weights: its curve, and what it was done with."""
-
-    history: list[Point]
-    facts: dict[str, str]
 
 
 def cross_entropy(logits: Tensor, targets: Tensor) -> Tensor:
@@ -227,7 +222,7 @@ class Progress(pl.Callback):
             facts["schedule"] = (
                 "a warm-up and a cosine decay" if is_ours else class_names(schedules)
             )
-        return Fit(self.history, facts)
+        return self.history, facts
 
     def _is_point_due(self) -> bool:
         return self._step > 0 and self._step % max(1, self._steps // _CURVE_POINTS) == 0

@@ -18,6 +18,7 @@ from torch import Tensor, nn
 from vdnet.errors import VdnetError
 from vdnet.frontend.analysis import ENVELOPES
 from vdnet.models.networks.base import (
+    FINE_TUNING,
     Network,
     SignalNetwork,
     UserNetworkSettings,
@@ -61,7 +62,8 @@ class _UserModule(Network[Any]):
         if self._is_lightning:
             from vdnet.models.networks.lightning import check_hooks
 
-            self._replaced = check_hooks(module_class, self.settings)
+            defaults = dict(self.settings_type()) | (FINE_TUNING if self.start else {})
+            self._replaced = check_hooks(module_class, settings, defaults)
         try:
             inspect.signature(module_class).bind(*self.size_names, **self._arguments)
         except TypeError as error:
