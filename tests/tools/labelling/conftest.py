@@ -65,6 +65,12 @@ class Browser:
     def drag(self, from_s, to_s):
         self.at(to_s, self.at(from_s).click_and_hold()).release().perform()
 
+    def says(self):
+        return self.element("message").text
+
+    def wait_until_saved(self):
+        self.wait(lambda: self.element("saving").text == "Saved")
+
     def save(self, path):
         self.element("save").click()
         (saved,) = self.wait(lambda: list(self.downloads.glob("*.csv")))
@@ -136,7 +142,7 @@ class Client:
 
     def save(self, number=1, data=None, headers=(), **changes):
         data = data or self.data(number)
-        labels = data["start"] | {"span": data["span"]} | changes
+        labels = data["start"] | {"span": data["span"], "signal": data["signal"]} | changes
         body = json.dumps({"revision": data["revision"], "labels": labels})
         return self.ask(f"{number}/labels", body, **dict(headers))[0]
 

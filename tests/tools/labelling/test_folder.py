@@ -1,5 +1,6 @@
 """What a label folder scores, and what it keeps."""
 
+import json
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -84,8 +85,7 @@ def test_two_annotators_before_and_after_settling(cli, serve, exports, labels):
 
     settling = serve(exports, settling=True)
     assert settling.data(2)["comparison"]["disagreements"] == [[[None, 30], 0], [[None, 40], 1]]
-    decided = [[29.1, 30.9], [39.1, 40.9]]
-    settling.save(2, breaths=peaks(10.1, 20.2, 30, 50, 70), checked=decided)
+    settling.save(2, verdicts=[{"mark": [None, 30], "breath": [None, 30]}, {"mark": [None, 40]}])
     settled = references(labels)["b"]
     assert settled.peak_s.tolist() == [10.1, 20.2, 30, 50, 70]
     assert (settled.origin, settled.unscored_s.tolist()) == (
@@ -150,6 +150,91 @@ def test_a_forgotten_name_is_pointed_out(serve, exports):
         serve(exports)
 
 
+@pytest.mark.parametrize("stray", ["", "Anne"])
+def test_a_stray_key_takes_no_annotators_place(serve, exports, labels, stray):
+    serve(exports, stray).save(2, breaths=peaks(50), checked=[] if stray else [[0, 60]])
+    for name in ("Ann", "Bo"):
+        assert serve(exports, name).save(2, breaths=peaks(10), checked=[[0, 90]]) == 200
+    joint = references(labels)["b"]
+    assert (joint.annotator, joint.peak_s.tolist()) == ("Ann and Bo", [10])
+    assert not len(joint.unscored_s)
+    assert "takes two annotators" in serve(exports, stray).ask("2")[1]
+
+
+def test_nobody_becomes_a_second_annotator_by_forgetting_their_name(serve, exports):
+    nameless = serve(exports)
+    opened = nameless.data(2)
+    serve(exports, "Ann").save(2, checked=[[0, 90]])
+    assert "Say who you are" in nameless.ask("2")[1]
+    assert nameless.save(2, opened, checked=[[0, 60]]) == 400
+
+
+def test_copied_labels_find_their_recordings_under_other_names(serve, exports, labels, tmp_path):
+    there = tmp_path / "there"
+    (there / "7").mkdir(parents=True)
+    pd.read_csv(exports / "b.csv").add([0, 1]).to_csv(exports / "b.csv", index=False)
+    for here, name in [("a.csv", "7/x.csv"), ("b.csv", "c.csv"), ("c.csv", "b.csv")]:
+        shutil.copy(exports / here, there / name)
+    other = serve(there, "Bo", out=tmp_path / "theirs", recursive=True)
+    for number, peak_s in [(1, 30), (2, 20), (3, 10)]:
+        other.save(number, breaths=peaks(peak_s), unscored=[], checked=[[0, 90]])
+    serve(exports)
+    shutil.copytree(tmp_path / "theirs" / "annotators", labels / "annotators")
+    with pytest.warns(VdnetWarning, match="7-x.json is of the recording called a"):
+        serve(labels)
+    found = {name: each.peak_s.tolist() for name, each in references(labels).items()}
+    assert found == {"a": [10], "b": [20], "c": [30]}
+
+    shutil.copy(FIXTURES / "labels-0.3.0/labels/annotators/first/a.json", labels / "annotators")
+    shutil.copy(labels / "annotators" / "a.json", labels / "annotators" / "bo" / "old.json")
+    with pytest.warns(VdnetWarning, match=r"are not used: .*a\.json.*old\.json"):
+        serve(labels)
+
+
+def test_a_file_that_is_added_alone_joins_the_patient_of_its_folder(serve, exports, labels):
+    top = exports.parent / "arrests"
+    for name in ("1/x.csv", "2/x.csv", "1/later.csv", "1/more/y.csv", "3/x.csv", "3/y.csv"):
+        (top / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(exports / "b.csv", top / name)
+        if name == "2/x.csv":
+            serve(top, recursive=True)
+            manifest = labels / "dataset.csv"
+            manifest.write_text(manifest.read_text().replace("\n1,", "\nSmith,"))
+    for source in ("1/later.csv", "1/more/y.csv", "3"):
+        serve(top / source)
+    with pytest.warns(VdnetWarning, match="c.csv as 'c'"):
+        serve(exports / "c.csv")
+    assert pd.read_csv(manifest).patient.tolist() == ["Smith", "2", "Smith", "Smith", "3", "3", "c"]
+
+
+@pytest.mark.parametrize(
+    "damaged",
+    [
+        "annotators/bo/b.json",
+        "settled/b.json",
+        "flow-logs/b.json",
+        "b-breaths.csv",
+        "agreement.csv",
+        ".written/b",
+        "../exports/b.csv",
+    ],
+)
+def test_a_damaged_file_stops_one_recording_at_most(serve, exports, labels, damaged):
+    for name in ("Ann", "Bo"):
+        serve(exports, name).save(2, breaths=peaks(10), checked=[[0, 90]])
+    (labels / damaged).parent.mkdir(exist_ok=True)
+    (labels / damaged).write_bytes(b"\xff\x00{\x81")
+    client = serve(labels, "Ann")
+    assert client.ask()[0] == 200
+    assert client.save(3, breaths=peaks(20), checked=[[0, 90]]) == 200
+    assert (labels / "c-breaths.csv").read_text().splitlines()[1:] == ["20"]
+    assert "b-breaths.csv,1,0" in (labels / "agreement.csv").read_text()
+    if damaged.endswith(".json"):
+        with pytest.warns(VdnetWarning, match="b.json.* reference stays as it is"):
+            serve(labels, "Ann")
+        assert references(labels)["b"].peak_s.tolist() == [10]
+
+
 def test_a_source_manifest_gives_its_patients_but_not_its_breaths(serve, exports, labels):
     (exports / "truth.csv").write_text("peak_s\n10\n20\n")
     (exports / "dataset.csv").write_text(
@@ -168,7 +253,8 @@ def test_a_source_manifest_gives_its_patients_but_not_its_breaths(serve, exports
 def test_a_reference_that_was_changed_outside_is_not_lost(serve, exports, labels):
     serve(exports).save(2, breaths=peaks(10), checked=[[0, 90]])
     (labels / "b-breaths.csv").write_text("peak_s\n33\n")
-    client = serve(exports)
+    with pytest.warns(VdnetWarning, match="not made from its annotators' labels"):
+        client = serve(exports)
     assert references(labels)["b"].peak_s.tolist() == [33]
     assert "changed outside" in client.ask("2")[1]
     client.save(2, breaths=peaks(11))
@@ -250,3 +336,44 @@ def test_a_label_folder_of_release_0_3_0_opens_whole(serve, tmp_path):
     assert joint.peak_s.tolist() == [3.1, 8.1, 13, 18.1]
     assert joint.unscored_s.tolist() == [[5, 6], [20, 30]]
     assert joint.origin == "capnogram + blind + settled"
+    first.save(breaths=peaks(3, 8, 18))
+    assert references(labels)["a"].peak_s.tolist() == [3.1, 8.1, 18.1]
+
+
+def test_every_kind_of_decision_of_release_0_3_0_keeps_its_meaning(serve, exports, labels):
+    first, second = serve(exports, "Ann"), serve(exports, "Bo")
+    whole = {"checked": [[0, 90]]}
+    first.save(2, breaths=peaks(5, 10, 20, 30, 40, 50, 60, 70), unscored=[[80, 85]], **whole)
+    second.save(2, breaths=peaks(5, 10, 70), **whole)
+    # 5 was deleted and 10 moved; 20 is a breath, 30 a moved one, 40 none, 50 unsure and 60 open.
+    old = json.loads((FIXTURES / "labels-0.3.0/labels/settled/a.json").read_text()) | {
+        "span": [0, 90],
+        "breaths": peaks(10.5, 20, 30.4, 70, 75, 82),
+        "unscored": [[49, 51]],
+        "checked": [[t - 1, t + 1] for t in (5, 10, 20, 30, 40, 50, 75)] + [[80, 85]],
+    }
+    (labels / "settled").mkdir()
+    (labels / "settled" / "b.json").write_text(json.dumps(old))
+    for _ in range(2):
+        assert serve(labels, settling=True).save(2) == 200
+        joint = references(labels)["b"]
+        assert joint.peak_s.tolist() == [10.5, 20, 30.4, 70, 75, 82]
+        assert joint.unscored_s.tolist() == [[49, 51], [59, 61]]
+
+    first.save(2, breaths=peaks(5, 10, 20, 40.5, 60, 70))
+    joint = references(labels)["b"]
+    assert joint.peak_s.tolist() == [10.5, 20, 70, 75, 82]
+    assert joint.unscored_s.tolist() == [[39.5, 41.5], [59, 61]]
+
+
+def test_a_label_folder_of_format_2_opens_whole(serve, tmp_path):
+    """Its editor made it from the folder of 0.3.0, with marks by hand and each kind of decision."""
+    shutil.copytree(FIXTURES / "labels-0.3.0" / "exports", tmp_path / "exports")
+    labels = shutil.copytree(FIXTURES / "labels-format-2", tmp_path / "labels")
+    stored = {path: path.read_bytes() for path in labels.rglob("*.*") if path.is_file()}
+    for name, number in [("first", 1), ("first", 3), ("second", 1)]:
+        client = serve(labels, name)
+        saved = json.loads(stored[labels / "annotators" / name / f"{'abc'[number - 1]}.json"])
+        assert client.data(number)["start"].items() <= saved.items()
+    assert "lapsed" not in serve(labels, settling=True).ask("1")[1]
+    assert stored == {path: path.read_bytes() for path in stored}

@@ -10,7 +10,6 @@ from vdnet.data.io.files import plain_name
 from vdnet.data.io.reader import NoCapnogram, Reading, SignalFile
 from vdnet.data.references.files import (
     align_reference,
-    read_origin,
     read_reference,
     unscored_path,
     write_reference,
@@ -21,7 +20,7 @@ from vdnet.recording import FLOW_LOG, LABELLING_STEPS, MARK_SOURCES, Capnogram, 
 from vdnet.runtime.claims import claim_file, claim_folder, refuse_inputs
 from vdnet.runtime.storage import write_text
 from vdnet.tools.labelling.editor import AnnotationOptions, make_draft, render_offline_editor
-from vdnet.tools.labelling.folder import REFERENCE_SUFFIX, LabelFolder
+from vdnet.tools.labelling.folder import REFERENCE_SUFFIX, LabelFolder, origin_if_readable
 from vdnet.tools.labelling.manifest import (
     MANIFEST,
     Entry,
@@ -101,10 +100,7 @@ def annotate_file(
 
 def _must_keep(out: Path | None, reference_file: Path | None) -> bool:
     """Whether `out` holds a person's edits, which are then shown and not replaced."""
-    try:
-        if out is None or set(read_origin(out).split(" + ")).isdisjoint(LABELLING_STEPS):
-            return False
-    except VdnetError:
+    if out is None or set(origin_if_readable(out).split(" + ")).isdisjoint(LABELLING_STEPS):
         return False
     if reference_file is not None:
         raise VdnetError(f"{out} was saved by the editor. Delete it, or choose another --out.")

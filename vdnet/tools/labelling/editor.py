@@ -23,6 +23,7 @@ from vdnet.tools.timeline import traces
 
 _UNSURE_BETWEEN = (0.2, 0.8)
 """With no CO2 to disagree with, candidates of these probabilities are the places to look at."""
+_EDITED_FIELDS = {"breaths", "unscored", "checked", "delay", "origin", "verdicts"}
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Draft:
         source: The recording, or its CO2 where it has no impedance.
         reference: The labels to start from.
         delay_s: How late the CO2 is.
-        co2_breaths: The capnogram's breaths, on its own late clock.
+        co2_breaths: The capnogram's breaths, on its own late clock. Empty without CO2.
         flow_log: A flow monitor's breaths, on the recording's clock.
         detection: What a detector found. It is None in blind labelling.
     """
@@ -63,7 +64,7 @@ class Draft:
     source: Recording | Capnogram
     reference: Reference
     delay_s: float
-    co2_breaths: Reference | None
+    co2_breaths: Reference
     flow_log: Reference | None
     detection: Detection | None
 
@@ -97,15 +98,16 @@ def make_draft(
     """
     detection = detector.detect(source) if detector and isinstance(source, Recording) else None
     delay = options.delay if delay_s is None else delay_s
-    co2_breaths, delay_s = None, 0.0
-    if isinstance(source, Capnogram) or source.capnogram is not None:
+    has_co2 = isinstance(source, Capnogram) or source.capnogram is not None
+    co2_breaths, delay_s = Reference(np.empty(0)), 0.0
+    if has_co2:
         co2_breaths = capnogram.find_breaths(source, options.rule)
         delay_s = capnogram.choose_delay(source, co2_breaths, delay)
     if earlier is not None:
         reference = earlier
     elif flow_log is not None:
         reference = flow_log
-    elif co2_breaths is not None and (len(co2_breaths) or detection is None):
+    elif has_co2 and (len(co2_breaths) or detection is None):
         reference = capnogram.remove_delay(co2_breaths, delay_s, source)
     elif detection is not None:
         warn(
@@ -129,15 +131,20 @@ def timeline_data(draft: Draft, labels: Labels) -> dict[str, Any]:
     """Return the data for the page's script. With no detection, none of it is a detector's."""
     source, detection, span_s = draft.source, draft.detection, draft.span
     co2 = source.capnogram if isinstance(source, Recording) else source
-    log, reach_s = draft.flow_log, capnogram.MAX_DELAY_S
+    log, co2_breaths, reach_s = draft.flow_log, draft.co2_breaths, capnogram.MAX_DELAY_S
     timeline: dict[str, Any] = {
         "span": span_s,
         "co2": traces.co2_trace(co2, (span_s[0] - reach_s, span_s[1] + reach_s)),
-        "co2Breaths": [] if draft.co2_breaths is None else draft.co2_breaths.peak_s.round(3),
+        "co2Breaths": co2_breaths.peak_s.round(3),
+        "co2Onsets": np.round(co2_breaths.columns().get("inspiration_s", []), 3),
+        # They reach so far beyond the recording that no delay brings an endless one's end into it.
+        "co2Gaps": co2_breaths.unscored_s.clip(*np.add(span_s, [-2 * reach_s, 2 * reach_s])),
         "flowLog": None if log is None else traces.flow_log_trace(log, span_s),
+        "flowLogGaps": [] if log is None else log.unscored_s.clip(*span_s),
         "late": LATE_S,
         "maxDelay": reach_s,
-        "start": labels.model_dump(include={"breaths", "unscored", "checked", "delay", "origin"}),
+        "start": labels.model_dump(include=_EDITED_FIELDS | ({"co2"} if labels.co2 else set())),
+        "signal": signal_id(source),
         "unusable": [],
     }
     if detection is not None:
@@ -151,8 +158,8 @@ def timeline_data(draft: Draft, labels: Labels) -> dict[str, Any]:
     return timeline
 
 
-def _signal_id(source: Recording | Capnogram) -> str:
-    """Return a short hash by which a saved CSV names its recording, inverted or not."""
+def signal_id(source: Recording | Capnogram) -> str:
+    """Return a short hash by which saved labels name their recording, inverted or not."""
     samples = source.impedance if isinstance(source, Recording) else source.co2
     sizes = np.nan_to_num(np.abs(samples)).astype("<f4")
     return "s" + hashlib.sha256(sizes.tobytes()).hexdigest()[:12]
@@ -167,7 +174,6 @@ def render_offline_editor(draft: Draft, title: str, saves_as: str) -> str:
         as_json_types([timeline.get(key) for key in ("impedance", "co2", "start")])
     )
     timeline |= {"key": hashlib.sha256(identity.encode()).hexdigest(), "savesAs": saves_as}
-    timeline["signal"] = _signal_id(draft.source)
     return render_page("editor.html", timeline, title=title, role=None)
 
 

@@ -7,7 +7,7 @@ annotators/WHO/NAME.json       one annotator's labels
 settled/NAME.json              the decisions on two annotators' disagreements
 flow-logs/NAME.json            a flow monitor's breaths, on the recording's clock
 replaced/                      copies of references that came from elsewhere and were replaced
-.written/NAME                  the digest of the reference that was last made here
+.written/NAME                  the digest of the reference last made here, and its signal's id
 .assisted/WHO/NAME             WHO has seen a detector's opinion of this recording
 """
 
@@ -17,24 +17,25 @@ import hashlib
 import json
 import os
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from urllib.parse import quote
 
 import numpy as np
 
-from vdnet.data.datasets.agreement import read_counts, write_counts
+from vdnet.data.datasets.agreement import AgreementCounts, read_counts, write_counts
 from vdnet.data.io.files import reading
 from vdnet.data.references.files import read_origin, unscored_path, write_reference
-from vdnet.errors import VdnetError
+from vdnet.errors import VdnetError, warn
 from vdnet.harness.scoring.matching import match
 from vdnet.recording import MARK_SOURCES, Recording, Reference
 from vdnet.runtime.claims import Busy, claim_folder
 from vdnet.runtime.storage import atomic, write_bytes, write_json, write_text
-from vdnet.tools.labelling.comparison import Comparison, compare
+from vdnet.tools.labelling.comparison import Comparison, Decisions, compare
 from vdnet.tools.labelling.labels import UNNAMED, Labels, join_origins
+from vdnet.words import join_first_few
 
 REFERENCE_SUFFIX = "-breaths.csv"
 _LOCK_WAIT_S = 5.0
@@ -57,6 +58,10 @@ class Role:
     annotator: str = ""
     assisted: bool = False
     settling: bool = False
+
+    @property
+    def labels_class(self) -> type[Labels]:
+        return Decisions if self.settling else Labels
 
 
 @dataclass(frozen=True)
@@ -82,42 +87,55 @@ class LabelFolder:
     def is_in_use(self) -> bool:
         """Whether `vdnet label` or `vdnet annotate` has made this folder."""
         paths = self.path.glob(f"*{REFERENCE_SUFFIX}")
-        return (self.path / "annotators").is_dir() or any(map(read_origin, paths))
+        return (self.path / "annotators").is_dir() or any(map(origin_if_readable, paths))
 
     def labels(self, name: str, role: Role) -> Labels | None:
         """Read what was last saved in this role, if anything."""
         path = self.labels_path(name, role)
-        return _read_labels(path) if path.is_file() else None
+        return _read_labels(path, role.labels_class) if path.is_file() else None
 
     def annotators(self, name: str) -> list[Labels]:
-        """Read the labels of everyone who has labelled a recording: none, one or two."""
-        paths = self._annotator_paths(name)
-        if len(paths) > 2:
-            raise VdnetError(
-                f"{name} has the labels of {len(paths)} annotators, and vdnet compares two. Move "
-                f"one of these out of the folder: {', '.join(map(str, paths))}."
-            )
-        return [_read_labels(path) for path in paths]
+        """Read the labels that a recording's reference is made from: none, one or two.
 
-    def comparison(self, name: str, annotators: list[Labels]) -> Comparison:
-        """Compare a recording's two annotators, and apply the decisions so far."""
-        return compare(annotators[0], annotators[1], self.labels(name, Role(settling=True)))
+        Of more than two, those give way that have no name, or in which nothing was looked at.
+        """
+        everyone = self.all_annotators(name)
+        if sum(map(_holds_place, everyone)) > 2:
+            raise VdnetError(
+                f"{name} has the labels of {len(everyone)} annotators, and vdnet compares two. "
+                "Move one of these out of the folder: "
+                f"{', '.join(map(str, self._annotator_paths(name)))}."
+            )
+        ranked = sorted(everyone, key=lambda labels: (not labels.checked, not labels.annotator))
+        return [labels for labels in everyone if any(labels is kept for kept in ranked[:2])]
+
+    def all_annotators(self, name: str) -> list[Labels]:
+        """Read the labels of everyone who has saved any for a recording."""
+        return [_read_labels(path, Labels) for path in self._annotator_paths(name)]
+
+    def comparison(self, name: str) -> Comparison:
+        """Compare a recording's two annotators, and apply the decisions that still stand."""
+        if len(annotators := self.annotators(name)) < 2:
+            raise VdnetError(
+                "This recording needs the labels of two annotators before it can be settled. "
+                "Each runs vdnet label with their own --annotator NAME."
+            )
+        comparison, stored = compare(*annotators), self.labels(name, Role(settling=True))
+        return comparison.with_decisions(stored) if isinstance(stored, Decisions) else comparison
 
     def has_reference(self, name: str) -> bool:
         """Whether there is a reference, other than the blank one of `write_unlabelled`."""
         path = self.reference_path(name)
         if not path.is_file():
             return False
-        return read_origin(path) != "blind" or len(path.read_bytes().splitlines()) > 1
+        return origin_if_readable(path) != "blind" or len(path.read_bytes().splitlines()) > 1
 
     def has_external_reference(self, name: str) -> bool:
         """Whether the reference on disk was not made from the annotators' labels that are here."""
         if not self.has_reference(name):
             return False
-        written = self.path / ".written" / name
-        if not (written.is_file() and self._annotator_paths(name)):
-            return True
-        return written.read_text("ascii") != _digest(self.reference_path(name))
+        is_made_here = _digest(self.reference_path(name)) in self._last_written(name)
+        return not (is_made_here and self._annotator_paths(name))
 
     def has_finished_external_labels(self, name: str) -> bool:
         """Whether a person made an external reference, and no annotator here has edited it."""
@@ -140,20 +158,32 @@ class LabelFolder:
     def revision(self, name: str, role: Role) -> str:
         """Return a text that changes whenever the labels that this role starts from do."""
         path = self.labels_path(name, role)
+        if role.settling:
+            paths = [path, *self._annotator_paths(name)]
+            return " ".join(_digest(each) for each in paths if each.is_file())
         if path.is_file():
             return _digest(path)
         if self.has_finished_external_labels(name):
             return _digest(self.reference_path(name))
         return "new"
 
-    def refuse_third_annotator(self, name: str, role: Role) -> None:
-        if role.settling or self.labels_path(name, role).is_file():
+    def check_annotator(self, name: str, role: Role) -> None:
+        """Refuse a third annotator, and one who may have forgotten to give their name."""
+        if role.settling:
             return
-        names = [labels.display_name for labels in self.annotators(name)]
-        if len(names) == 2:
+        own = self.labels_path(name, role)
+        others = [_read_labels(path, Labels) for path in self._annotator_paths(name) if path != own]
+        names = [labels.annotator for labels in others if _holds_place(labels)]
+        if len(names) >= 2:
             raise VdnetError(
                 f"{' and '.join(names)} have labelled this recording, and it takes two annotators. "
-                "Give one of their names with --annotator, or settle them with --compare."
+                "Give one of their names with --annotator, or settle them with --compare. If one "
+                f"is a slip, move its {own.name} out of {own.parents[1]}."
+            )
+        if names and not role.annotator and not own.is_file():
+            raise VdnetError(
+                f"{names[0]} has labelled this recording. Say who you are with --annotator: "
+                f"{names[0]} to go on with those labels, or another name to be a second annotator."
             )
 
     # Writing
@@ -178,7 +208,7 @@ class LabelFolder:
         with self.locked():
             if revision != self.revision(name, role):
                 raise OutdatedEdit("another tab or process has saved newer labels")
-            self.refuse_third_annotator(name, role)
+            self.check_annotator(name, role)
             earlier = self.labels(name, role)
             assisted = role.assisted or self._assisted_path(name, role).exists()
             origin = join_origins(
@@ -187,39 +217,84 @@ class LabelFolder:
                 "assisted" if assisted else "blind",
             )
             labels = labels.model_copy(update={"origin": origin, "annotator": role.annotator})
+            if isinstance(labels, Decisions):
+                labels = self.comparison(name).to_store(labels)
             if self.has_external_reference(name):
                 self.back_up_reference(name)
                 self._record_digest(name)
-            with atomic(self.labels_path(name, role)) as scratch, scratch.open("wb") as file:
-                file.write(labels.model_dump_json().encode())
-                file.flush()
-                os.fsync(file.fileno())
-            self.publish([name])
+            _write_labels(self.labels_path(name, role), labels)
+            if failures := self.publish([name]):
+                raise VdnetError(failures[name])
             return self.revision(name, role)
 
-    def publish(self, names: Iterable[str]) -> None:
+    def publish(self, names: Iterable[str]) -> dict[str, str]:
         """Make references and the table of agreement from the annotators' labels. Needs the lock.
 
-        An external reference stays until the next save.
+        An external reference stays until the next save. So does that of a recording with a damaged
+        file; these are returned, each with what is wrong.
         """
-        counts = read_counts(self.path)
+        failures = {}
+        try:
+            counts = read_counts(self.path)
+        except VdnetError:  # All that the table held can be worked out again.
+            counts, names = {}, {*names, *(path.stem for path in self._label_files())}
         for name in names:
-            annotators, file_name = self.annotators(name), self.reference_path(name).name
-            counts.pop(file_name, None)
-            if not annotators:
-                continue
-            if len(annotators) == 1:
-                reference = annotators[0].to_reference()
-            else:
-                comparison = self.comparison(name, annotators)
-                reference = comparison.to_reference()
-                if comparison.counts.marked_by_both or comparison.counts.marked_by_one:
-                    counts[file_name] = comparison.counts
-            if not self.has_external_reference(name):
-                reference = _with_volumes(reference, self.flow_log(name))
-                write_reference(self.reference_path(name), reference, list_unscored=False)
-                self._record_digest(name)
+            try:
+                self._publish_one(name, counts)
+            except VdnetError as error:
+                failures[name] = str(error)
         write_counts(self.path, counts)
+        return failures
+
+    def _publish_one(self, name: str, counts: dict[str, AgreementCounts]) -> None:
+        annotators, path = self.annotators(name), self.reference_path(name)
+        comparison = self.comparison(name) if len(annotators) == 2 else None
+        # Old decisions are tied to the labels now, before an annotator can change those.
+        if comparison and (old := self.labels(name, Role(settling=True))) and old.format == 1:
+            _write_labels(self.labels_path(name, Role(settling=True)), comparison.upgrade(old))
+        counts.pop(path.name, None)
+        if comparison and (comparison.errors_s or comparison.disagreements):
+            counts[path.name] = comparison.counts
+        if annotators and self.has_external_reference(name):
+            warn(f"{path} is not made from its annotators' labels, and stays until the next edit.")
+        elif annotators:
+            reference, log = (comparison or annotators[0]).to_reference(), self.flow_log(name)
+            write_reference(path, _with_volumes(reference, log), list_unscored=False)
+            self._record_digest(name, max(labels.signal for labels in annotators))
+
+    def place_copied_labels(self, names: Collection[str], signal_of: Callable[[str], str]) -> None:
+        """Give copied labels the names that their recordings have here. Needs the lock.
+
+        A NAME depends on how the recordings were laid out, so in another folder a recording can
+        have another one, or its NAME can be another recording's. `signal_of` gives the `signal_id`
+        of each of the `names` here, or "" if its recording cannot be read.
+        """
+        strays = {}
+        for path in self._label_files():
+            name, signal = path.stem, ""
+            with suppress(VdnetError):
+                signal = _read_labels(path, Decisions).signal
+            is_new_here = signal and signal not in self._last_written(name)
+            if name not in names:
+                strays[path] = signal
+            elif is_new_here and signal_of(name) not in ("", signal):
+                strays[path.replace(path.with_stem(f"{name}.{signal}"))] = signal
+        unused = sorted(set(self.path.glob("annotators/**/*.json")) - {*self._label_files()})
+        for path, signal in strays.items():
+            owner = next((name for name in names if signal and signal_of(name) == signal), None)
+            if owner is None:
+                unused.append(path)
+            elif (place := path.with_stem(owner)).exists():
+                warn(f"{path} is not used. It is of the same recording as {place}: keep one there.")
+            else:
+                warn(f"{path} is of the recording called {owner} here, and is now {place.name}.")
+                path.rename(place)
+        if unused:
+            warn(
+                "These labels belong to no recording here, and are not used: "
+                f"{join_first_few(map(str, unused))}. Add their recordings, or store each as "
+                f"annotators/WHO/NAME.json, with the NAME of its NAME{REFERENCE_SUFFIX}."
+            )
 
     def write_unlabelled(self, name: str, recording: Recording) -> None:
         """Write the reference of a recording that nobody has looked at: all of it is unscored."""
@@ -247,8 +322,15 @@ class LabelFolder:
         paths = [folder / f"{name}.json" for folder in sorted(self.path.glob("annotators/*"))]
         return [path for path in paths if path.is_file()]
 
-    def _record_digest(self, name: str) -> None:
-        write_text(self.path / ".written" / name, _digest(self.reference_path(name)))
+    def _label_files(self) -> list[Path]:
+        return sorted([*self.path.glob("annotators/*/*.json"), *self.path.glob("settled/*.json")])
+
+    def _record_digest(self, name: str, signal: str = "") -> None:
+        write_text(self.path / ".written" / name, f"{_digest(self.reference_path(name))} {signal}")
+
+    def _last_written(self, name: str) -> list[str]:
+        path = self.path / ".written" / name
+        return path.read_text("ascii", "replace").split() if path.is_file() else []
 
     def _flow_log_path(self, name: str) -> Path:
         return self.path / "flow-logs" / f"{name}.json"
@@ -267,9 +349,29 @@ def _digest(path: Path) -> str:
         return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
-def _read_labels(path: Path) -> Labels:
+def _holds_place(labels: Labels) -> bool:
+    """Whether labels keep one of a recording's two places. A stray key press does not."""
+    return bool(labels.annotator and labels.checked)
+
+
+def origin_if_readable(path: Path) -> str:
+    """Return the origin that a reference states, or "" if it is missing or damaged."""
+    try:
+        return read_origin(path)
+    except VdnetError:
+        return ""
+
+
+def _read_labels(path: Path, kind: type[Labels]) -> Labels:
     with reading(path, "it as labels"):
-        return Labels.parse(json.loads(path.read_bytes()), f"{path} is damaged")
+        return kind.parse(json.loads(path.read_bytes()), f"{path} is damaged")
+
+
+def _write_labels(path: Path, labels: Labels) -> None:
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        file.write(labels.model_dump_json().encode())
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def _with_volumes(reference: Reference, log: Reference | None) -> Reference:

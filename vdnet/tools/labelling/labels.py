@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from vdnet.recording import Floats, Reference, merge_spans, subtract_spans
 from vdnet.settings import Settings
@@ -14,6 +15,9 @@ from vdnet.settings import Settings
 Span = tuple[float, float]
 Breath = tuple[float | None, float]
 """The inspiration onset, if it is marked, and the peak."""
+Reason = Literal["no CO2", "no flow log", "detector unsure", "cannot tell", "not recorded"]
+Stretch = Span | tuple[float, float, Reason]
+"""Unscored time, and why. Where no reason is given, the editor works it out from the signals."""
 
 UNNAMED = "unnamed"
 _STEP_ORDER = ("detector", "flow log", "capnogram", "editor", "assisted", "blind", "settled")
@@ -27,38 +31,58 @@ def join_origins(*origins: str) -> str:
     return " + ".join(step for step in _STEP_ORDER if step in steps)
 
 
-def as_spans(spans: list[Span]) -> Floats:
+def as_spans(spans: Sequence[Stretch]) -> Floats:
     """Return a list of spans as a sorted and merged (n, 2) array."""
-    return merge_spans(np.array(spans, float).reshape(-1, 2))
+    return merge_spans(np.array([span[:2] for span in spans], float).reshape(-1, 2))
+
+
+class Co2Marks(Settings):
+    """The marks that came from the CO2 and that no hand has moved. Only they follow its delay.
+
+    Args:
+        breaths: Each one's onset and peak on the CO2's clock, and its peak among the labels. That
+            is None while the delay puts it outside the recording, or on another breath.
+        edges: Each edge of a stretch with no CO2, on the CO2's clock and among the labels.
+    """
+
+    breaths: list[tuple[float | None, float, float | None]]
+    edges: list[tuple[float, float]]
 
 
 class Labels(Settings):
     """The editor's state. All times are seconds on the recording's clock.
 
     Args:
+        format: Format 1 has no reasons, `co2`, `no_signal` or `signal`.
         span: The start and the end of the recording.
         breaths: The breaths, in order of time.
-        unscored: Where the person cannot tell.
-        checked: What the person has looked at, or has decided on while settling.
+        unscored: Where nothing is known about breaths. Stretches of two reasons may overlap.
+        checked: What the person has looked at. The editor takes out time that becomes scored.
         delay: How late the CO2 is.
         origin: How the labels came about, as in `Reference.origin`.
         annotator: The person's name, if one was given.
+        co2: What came from the CO2. If None, the editor takes what lies where the CO2 puts it.
+        no_signal: Where the impedance is unusable, so that there is nothing to look at.
+        signal: The `signal_id` of the recording, by which copied labels find it.
     """
 
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 2
     span: Span
     breaths: list[Breath]
-    unscored: list[Span]
+    unscored: list[Stretch]
     checked: list[Span]
     delay: float
     origin: str
     annotator: str = ""
+    co2: Co2Marks | None = None
+    no_signal: list[Span] = Field(default_factory=list)
+    signal: str = Field("", pattern=r"^\w*$")
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
         if self.span[0] >= self.span[1]:
             raise ValueError("the recording has no length")
-        if any(start > end for start, end in [*self.unscored, *self.checked]):
+        if any(start > end for start, end, *_ in [*self.unscored, *self.checked]):
             raise ValueError("a stretch ends before it starts")
         if any(onset is not None and onset > peak for onset, peak in self.breaths):
             raise ValueError("a breath peaks before it starts")
@@ -103,8 +127,10 @@ class Labels(Settings):
 
     @property
     def checked_share(self) -> float:
-        """The share of the recording that has been looked at, from 0 to 1."""
-        return 1 - float(np.diff(self.unchecked_s).sum()) / (self.span[1] - self.span[0])
+        """The share of the time with a signal that has been looked at, from 0 to 1."""
+        with_signal_s = subtract_spans(as_spans([self.span]), as_spans(self.no_signal))
+        left_s = float(np.diff(subtract_spans(with_signal_s, as_spans(self.checked))).sum())
+        return 1 - left_s / float(np.diff(with_signal_s).sum()) if left_s else 1.0
 
     def to_reference(self) -> Reference:
         """Return these labels as a reference. What was not looked at is unscored."""

@@ -36,6 +36,7 @@ from vdnet.runtime.storage import protect_text, write_bytes, write_csv, write_te
 from vdnet.runtime.workers import run_tasks
 from vdnet.tools.labelling.editor import AnnotationOptions
 from vdnet.tools.labelling.folder import REFERENCE_SUFFIX, LabelFolder
+from vdnet.words import join_first_few
 
 MANIFEST = MANIFEST_NAMES[0]
 
@@ -132,7 +133,7 @@ def plan_entries(
         for canonical, rows in listed.items()
         if (name := _listed_name(rows, out))
     ]
-    top = source if source.is_dir() else source.parent
+    top, guesses = source if source.is_dir() else source.parent, []
     for canonical, name, patient in _name_new_recordings(found, listed, top):
         if LabelFolder(out).has_reference(name):
             warn(
@@ -142,6 +143,10 @@ def plan_entries(
         row = Interval(patient, found[canonical], None, options.reading)
         rows, log = from_source.get(canonical, [row]), new_flow_log(canonical, name)
         entries.append(Entry(name, rows, is_new=True, flow_log_row=log, credit=credit))
+        if listed and canonical not in from_source:
+            guesses.append(f"{found[canonical].name} as '{patient}'")
+    if guesses:
+        warn(f"Check the patients of what is new in {manifest}: {join_first_few(guesses)}.")
     return entries
 
 
@@ -149,27 +154,38 @@ def _name_new_recordings(
     found: dict[Path, Path], listed: dict[Path, list[Interval]], top: Path
 ) -> Iterator[tuple[Path, str, str]]:
     """Yield each recording that is not listed yet, with the names of its labels and patient."""
-    relative_by_canonical = dict(zip(found, relative_paths(list(found.values()), top), strict=True))
-    # A file joins the patient of its subfolder, whatever the manifest has come to call that one.
-    subfolder_patients = {
-        relative.parts[0]: listed[canonical][0].patient
-        for canonical, relative in relative_by_canonical.items()
-        if canonical in listed and len(relative.parts) > 1
-    }
+    relative = dict(zip(found, relative_paths(list(found.values()), top), strict=True))
+    bases = dict.fromkeys(found, top.resolve())
+    # A file in a folder of patients that was added before counts as found by adding that again.
+    roots = {_folder_of_patients(path, rows[0]) for path, rows in listed.items()}
+    for path in [*found, *listed]:
+        if root := next((parent for parent in path.parents if parent in roots), None):
+            bases[path], relative[path] = root, PurePosixPath(path.relative_to(root).as_posix())
+    subfolder_patients = defaultdict(set)
+    for path in listed.keys() & relative.keys():
+        subfolder_patients[bases[path] / relative[path].parts[0]].add(listed[path][0].patient)
+
     taken = {row.reference.name for rows in listed.values() for row in rows if row.reference}
-    new = {
-        canonical: relative
-        for canonical, relative in relative_by_canonical.items()
-        if canonical not in listed
-    }
-    names = _free_names(list(new.values()), taken)
-    for (canonical, relative), name in zip(new.items(), names, strict=True):
-        if len(relative.parts) > 1:
-            patient = subfolder_patients.get(relative.parts[0], relative.parts[0])
+    new = [path for path in found if path not in listed]
+    for path, name in zip(new, _free_names([relative[path] for path in new], taken), strict=True):
+        subfolder, *rest = relative[path].parts
+        # A file joins the patient of its subfolder, whatever the manifest has come to call them.
+        patients = subfolder_patients.get(bases[path] / subfolder, {subfolder})
+        if rest and len(patients) == 1:
+            yield path, name, min(patients)
         else:
-            stem = plain_name(Path(relative)).stem
-            patient = name if stem + REFERENCE_SUFFIX in taken else stem
-        yield canonical, name, patient
+            stem = plain_name(Path(relative[path])).stem
+            yield path, name, name if stem + REFERENCE_SUFFIX in taken else stem
+
+
+def _folder_of_patients(path: Path, row: Interval) -> Path | None:
+    """Return the folder in whose subfolders a listed recording was found, as its name shows."""
+    name, start = row.reference.name if row.reference else "", plain_name(path).stem
+    for folder in path.parents:
+        start = f"{folder.name}-{start}"
+        if name.startswith(start):
+            return folder.parent
+    return None
 
 
 def _canonical_path(path: Path) -> Path:

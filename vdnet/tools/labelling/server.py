@@ -17,7 +17,6 @@ from werkzeug.serving import BaseWSGIServer, WSGIRequestHandler, make_server
 from vdnet.errors import VdnetError, VdnetWarning
 from vdnet.tools.labelling.editor import render_page, timeline_data
 from vdnet.tools.labelling.folder import OutdatedEdit
-from vdnet.tools.labelling.labels import Labels
 from vdnet.tools.labelling.worklist import Worklist
 
 LOOPBACK = "127.0.0.1"
@@ -137,7 +136,7 @@ def _application(worklist: Worklist, token: str) -> Flask:
         name, sent = name_of(number), request.get_json()
         if not isinstance(sent, dict):
             raise VdnetError("the request needs labels and their revision")
-        labels = Labels.parse(sent.get("labels"), "the labels are not valid")
+        labels = role.labels_class.parse(sent.get("labels"), "the labels are not valid")
         return {"revision": folder.save(name, role, labels, str(sent.get("revision")))}
 
     @app.errorhandler(VdnetError)

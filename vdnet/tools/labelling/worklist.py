@@ -6,6 +6,7 @@ import unicodedata
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +18,17 @@ from vdnet.data.references.files import read_reference
 from vdnet.detector.detector import Detector, as_detector
 from vdnet.errors import VdnetError, warn
 from vdnet.recording import Reference, subtract_spans
-from vdnet.tools.labelling.editor import AnnotationOptions, Draft, make_draft, render_offline_editor
+from vdnet.tools.labelling.editor import (
+    AnnotationOptions,
+    Draft,
+    make_draft,
+    render_offline_editor,
+    signal_id,
+)
 from vdnet.tools.labelling.folder import LabelFolder, Role
-from vdnet.tools.labelling.labels import Labels, join_origins
+from vdnet.tools.labelling.labels import Labels, as_spans, join_origins
 from vdnet.tools.labelling.manifest import Entry, add_to_manifest, for_each_entry, plan_entries
+from vdnet.words import counted
 
 _MAX_NAME_BYTES = 80
 
@@ -87,7 +95,7 @@ class Worklist:
         others = _describe_progress(annotators)
         if len(annotators) < 2:
             return Progress(0, "Needs two annotators", others)
-        counts = self.folder.comparison(name, annotators).counts
+        counts = self.folder.comparison(name).counts
         if counts.unsettled:
             share = 1 - counts.unsettled / counts.marked_by_one
             return Progress(share, f"{counts.unsettled} of {counts.marked_by_one} open", others)
@@ -117,13 +125,13 @@ class Worklist:
 
     def open(self, name: str) -> tuple[Draft, Labels, dict[str, Any]]:
         """Return a recording's signals, the labels to edit, and more data for the page's script."""
-        self.folder.refuse_third_annotator(name, self.role)
+        self.folder.check_annotator(name, self.role)
         # Taken first, so that a save in the meantime makes this page outdated, not the save.
         extra: dict[str, Any] = {"revision": self.folder.revision(name, self.role)}
         annotators = self.folder.annotators(name)
         draft = self.draft(name)
         if self.role.settling:
-            labels, extra["comparison"] = self._to_settle(name, annotators)
+            labels, extra["comparison"] = self._to_settle(name)
         else:
             labels = self.folder.labels(name, self.role) or self._first_labels(name, draft)
         if not np.allclose(labels.span, draft.span, atol=1, rtol=0):
@@ -138,6 +146,8 @@ class Worklist:
                 "These labels started as a detector's breaths, so blind labelling cannot show "
                 "them. Add --assisted to go on with them, or label afresh with another --out."
             )
+        if not self.role.settling:
+            self._warn_of_displacing(name)
         if annotators and self.folder.has_external_reference(name):
             warn(
                 f"{self.folder.reference_path(name).name} was changed outside vdnet label, and "
@@ -156,19 +166,31 @@ class Worklist:
             reference = Reference(np.empty(0))
         return Labels.from_reference(reference, span, draft.delay_s)
 
-    def _to_settle(self, name: str, annotators: list[Labels]) -> tuple[Labels, dict[str, Any]]:
-        if len(annotators) < 2:
-            raise VdnetError(
-                "This recording needs the labels of two annotators before it can be settled. "
-                "Each runs vdnet label with their own --annotator NAME."
+    def _warn_of_displacing(self, name: str) -> None:
+        own = self.folder.labels(name, self.role)
+        others = [labels for labels in self.folder.all_annotators(name) if labels != own]
+        unnamed = [labels for labels in others if labels.checked and not labels.annotator]
+        if unnamed and sum(bool(labels.checked) for labels in others) >= 2:
+            warn(
+                "A recording takes two annotators, so your labels replace those that were made "
+                f"without --annotator ({_describe_progress(unnamed)}). Their file is kept."
             )
-        comparison = self.folder.comparison(name, annotators)
-        whole_s = np.array([comparison.joint.span])
+
+    def _to_settle(self, name: str) -> tuple[Labels, dict[str, Any]]:
+        comparison = self.folder.comparison(name)
+        annotators = comparison.annotators
+        if comparison.lapsed:
+            warn(
+                f"{counted(comparison.lapsed, 'earlier decision')} lapsed, because an annotator "
+                "has since changed the labels there."
+            )
+        scored_s = as_spans([span for labels in annotators for span in labels.scored_s.tolist()])
         return comparison.joint, {
             "names": [labels.display_name for labels in annotators],
             "marks": [labels.to_reference().peak_s for labels in annotators],
             "disagreements": comparison.disagreements,
-            "unchecked": subtract_spans(whole_s, comparison.checked_by_either_s),
+            "unchecked": comparison.agreed.unchecked_s,
+            "unlabelled": subtract_spans(as_spans(comparison.agreed.checked), scored_s),
         }
 
 
@@ -208,17 +230,22 @@ def open_worklist(
     detector = as_detector(options.model) if role.assisted else None
     folder = LabelFolder(out)
     with folder.locked():
-        entries = plan_entries(source, out, options, recursive, flow_log)
-        entries = _import_recordings(entries, folder, jobs)
+        planned = plan_entries(source, out, options, recursive, flow_log)
+        entries = _import_recordings(planned, folder, jobs)
         add_to_manifest(entries, out)
-        folder.publish(entry.name for entry in entries)
+        listed = {entry.name: entry.row for entry in planned}
+        folder.place_copied_labels(listed, cache(lambda name: _signal_of(listed[name])))
+        damaged = folder.publish(entry.name for entry in entries)
+    for problem in damaged.values():
+        warn(f"{problem.rstrip('.')}. Until that is mended, its reference stays as it is.")
+    annotators = [folder.annotators(each.name) for each in entries if each.name not in damaged]
     if flow_log:
         logs = [folder.flow_log(entry.name) for entry in entries if entry.flow_log_row]
         if all(log is None for log in logs):
             raise VdnetError(f"Cannot use {flow_log} as the flow log of {source}.")
     if not role.settling:
-        _warn_if_new_annotator(role, folder, entries)
-    elif not any(len(folder.annotators(entry.name)) == 2 for entry in entries):
+        _warn_if_new_annotator(role, folder, annotators)
+    elif not any(len(pair) == 2 for pair in annotators):
         raise VdnetError(
             f"No recording in {out} has the labels of two annotators. Each runs vdnet label with "
             "their own --annotator NAME first."
@@ -234,16 +261,23 @@ def _checked_name(annotator: str) -> str:
     return name
 
 
-def _warn_if_new_annotator(role: Role, folder: LabelFolder, entries: list[Entry]) -> None:
+def _warn_if_new_annotator(role: Role, folder: LabelFolder, annotators: list[list[Labels]]) -> None:
     """Warn a new annotator, since a mistyped or forgotten name would turn one person into two."""
     if folder.labels_path("", role).parent.is_dir():
         return
-    others = {labels.display_name for entry in entries for labels in folder.annotators(entry.name)}
+    others = {labels.display_name for pair in annotators for labels in pair}
     if others:
         warn(
             "You are a new annotator here, and start afresh. To go on with the labels of "
             f"{' or '.join(sorted(others))}, give that name with --annotator."
         )
+
+
+def _signal_of(row: Interval) -> str:
+    with warnings.catch_warnings(), suppress(VdnetError):
+        warnings.simplefilter("ignore")  # The recording's page shows them.
+        return signal_id(read(row.recording, **vars(row.reading)))
+    return ""
 
 
 def _import_recordings(entries: list[Entry], folder: LabelFolder, jobs: int | None) -> list[Entry]:

@@ -2,9 +2,9 @@
 const KEPT_STEPS = 30, KEY = `vdnet-${data.key}`, SAVES_KEY = `vdnet-saves-${data.savesAs}`;
 
 // The reference CSV, as vdnet/data/references/files.py writes and reads it.
-function toCsv({ breaths, unscored, origin }) {
+function toCsv({ breaths, unscored, checked, origin }) {
   const steps = origin.split(" + ").filter((step) => !["", "blind", "editor"].includes(step));
-  const stretches = merged(unscored.map((span) => span.map(clamped)));
+  const stretches = without([data.span], without(checked, unscored));
   const peaksOnly = breaths.some(([onset]) => onset === null);
   const header = [
     peaksOnly ? "peak_s" : "inspiration_s,expiration_s",
@@ -61,10 +61,10 @@ function fromCsv(texts, state) {
   const noted = header.match(/origin \(([a-z +]+)\)/)?.[1];
   const listed = texts.filter((other) => other !== text).map((other) => columns(other, "start_s", "end_s")).find(Boolean);
   const inHeader = stretchesInHeader(header), edited = /editor|blind|assisted/.test(noted ?? "");
-  const unscored = (edited ? inHeader ?? listed : listed ?? inHeader) ?? state.unscored;
+  const unscored = edited ? inHeader ?? listed : listed ?? inHeader;
   const detected = new Set(data.detected), copied = breaths.filter(([, peak]) => detected.has(ms(peak)));
   const origin = noted ?? (2 * copied.length > breaths.length ? "detector" : "");
-  const opened = withInferredDelay(tidy({ ...state, breaths, unscored, origin }));
+  const opened = withSources({ ...state, ...(unscored && { unscored, checked: [data.span] }), breaths, origin, co2: null });
   return { opened, suspicion: whyAnotherRecording(header) };
 }
 
@@ -76,6 +76,9 @@ function whyAnotherRecording(header) {
   return signal === data.signal ? "" : "it was saved from another recording";
 }
 
+// A state that has no sources yet is a new page's, or was kept by the page of an earlier release.
+const asOpened = (state) => (state.co2 ? state : withSources({ ...state, checked: [data.span] }));
+
 class BrowserLabels extends Labels {
   constructor(first) {
     super(first);
@@ -84,15 +87,21 @@ class BrowserLabels extends Labels {
     // The same page in another tab must not put its older labels over these.
     window.addEventListener("storage", (event) => {
       if (event.key !== KEY || !event.newValue) return;
-      this.past.push(this.state);
-      Object.assign(this, JSON.parse(event.newValue), { future: [] });
+      this.past.push({ state: this.state, what: "Took over the edits from another tab", at: null });
+      this.future = [];
+      this.take(event.newValue);
       refresh();
     });
   }
 
+  take(kept) {
+    const { state, saved } = JSON.parse(kept) ?? this;
+    Object.assign(this, { state: asOpened(state), saved: asOpened(saved) });
+  }
+
   restore() {
     try {
-      Object.assign(this, JSON.parse(localStorage.getItem(KEY)));
+      this.take(localStorage.getItem(KEY));
       const steps = JSON.parse(sessionStorage.getItem(KEY));
       if (same(steps?.at, this.state)) Object.assign(this, { past: steps.past, future: steps.future });
     } catch {
@@ -124,7 +133,7 @@ class BrowserLabels extends Labels {
   }
 }
 
-const labels = new BrowserLabels(tidy(withInferredDelay(data.start)));
+const labels = new BrowserLabels(asOpened(data.start));
 let saves = 0, suspect = null;
 
 // A browser renames a download whose name is taken, and does not tell the page. So every save
@@ -146,12 +155,13 @@ function save() {
   Object.assign(document.createElement("a"), { href, download: name }).click();
   labels.markSaved();
   const renaming = name === data.savesAs ? "" : ` It is newer than your earlier saves: rename it to ${data.savesAs}.`;
-  say(`Saved to your downloads as ${name}.${renaming}`);
+  const unseen = mode.unchecked().length ? " The time that you have yet to look at is saved as unscored." : "";
+  say(`Saved to your downloads as ${name}.${renaming}${unseen}`);
 }
 
 function adopt(state, names) {
   suspect = null;
-  labels.set(state);
+  labels.set(state, `Opened ${names}`);
   labels.markSaved();
   say(`Opened ${names}. Undo brings back what was here.`);
 }
@@ -175,7 +185,7 @@ addCommands({
   open: () => byId("file").click(),
   anyway: () => adopt(...suspect),
   restart() {
-    labels.set(labels.first);
+    labels.set(labels.first, "Started again");
     say("These are the labels that the page started with. Undo brings yours back.");
   },
 });
@@ -188,13 +198,11 @@ window.addEventListener("beforeunload", (event) => {
   if (labels.unsaved && !labels.stored) event.preventDefault();
 });
 
-begin({
-  status: () => [labels.unsaved && "edits not yet saved"],
-  refresh() {
-    byId("forgetful").hidden = labels.stored;
-    byId("anyway").hidden = !suspect;
-  },
-});
+mode.refresh = () => {
+  byId("forgetful").hidden = labels.stored;
+  byId("anyway").hidden = !suspect;
+  byId("check").hidden = !mode.unchecked().length;
+};
 show(labels.state.breaths[0]?.[1] ?? data.span[0], 0.1, FIRST_VIEW_S);
 const showing = same(labels.state, labels.first) ? "the labels from when this page was written" : "your earlier edits in this browser";
 say(`These are ${showing}. If ${data.savesAs} has changed since, choose it with Open CSV.`);

@@ -18,14 +18,6 @@ class ServerLabels extends Labels {
     return true;
   }
 
-  set(state) {
-    if (!this.refuses()) super.set(state);
-  }
-
-  step(from, to) {
-    if (!this.refuses()) super.step(from, to);
-  }
-
   store() {
     refresh();
     this.exchange();
@@ -45,10 +37,11 @@ class ServerLabels extends Labels {
 
   // What went wrong, or "".
   async request(state) {
+    const recording = { span: data.span, no_signal: data.unusable, signal: data.signal };
     const sending = state && {
       method: "PUT",
       headers: { "Content-Type": "application/json" },
-      body: JSON.stringify({ revision: this.revision, labels: { ...state, span: data.span } }),
+      body: JSON.stringify({ revision: this.revision, labels: { ...state, ...recording } }),
     };
     try {
       const response = await fetch(data.address, { ...sending, signal: AbortSignal.timeout(TIMEOUT_MS) });
@@ -65,6 +58,8 @@ class ServerLabels extends Labels {
   }
 }
 
+const labels = new ServerLabels(data.comparison ? tidy(data.start) : withSources(data.start));
+
 function showSaving() {
   const { problem, unsaved } = labels;
   const progress = unsaved ? "Saving…" : "Saved";
@@ -74,6 +69,7 @@ function showSaving() {
   byId("problem").textContent = `Cannot save: ${problem}. ${unsaved ? "Your last edit is not saved." : "All that you did here is saved."}`;
 }
 
+mode.refresh = showSaving;
 keys["Ctrl+s"] = () => say("Every edit is saved as you make it.");
 window.addEventListener("beforeunload", (event) => {
   if (labels.unsaved && !labels.problem) event.preventDefault();
