@@ -110,7 +110,7 @@ def test_a_row_that_saw_the_data_is_marked_and_never_best(start, cohort, tmp_pat
         alone = vdnet.evaluate(seen, start, jobs=1)
     f1 = result.to_frame()["f1"]
     assert result.best == "forest" and f1["forest"] < f1.drop("forest").min()
-    assert repr(result).count("saw the data") == 3 and f1["fixed"] == alone.to_frame()["f1"].item()
+    assert repr(result).count("saw the data") == 5 and f1["fixed"] == alone.to_frame()["f1"].item()
     assert nobody.best is None and "No model is best" in repr(nobody)
     assert vdnet.export(result.out, jobs=1).provenance["model"] == "forest"
     assert "f1" not in vdnet.export(result.out, model="tuned").provenance["cross_validation"]

@@ -299,25 +299,21 @@ def _verdicts(
     f1 = fits[sorted(ranked)].groupby("patient").mean()
     contest = Contest(f1, fits) if other_fits is None else Contest(f1, other_fits, one_fit=True)
     against_best = contest.compare(best, seed, chosen=True)
-    beaten = {name for name in rest if against_best[name].verdict == "worse"}
     if baseline in ranked:
         comparisons = contest.compare(baseline, seed)
-        verdicts = {name: found.verdict for name, found in comparisons.items()}
-        if baseline == best:
-            beaten = {name for name in rest if verdicts[name] == "worse"}
-        elif verdicts[best] == "better":
-            beaten.add(baseline)
-        else:
-            beaten.discard(baseline)
     else:
         baseline, comparisons = best, against_best
+    with_best = {name: against_best[name] for name in rest if baseline not in (name, best)}
+    deciding = comparisons if baseline == best else with_best
+    beaten = {name for name, found in deciding.items() if found.verdict == "worse"}
+    if baseline != best and comparisons[best].verdict == "better":
+        beaten.add(baseline)
     entries = {
         "best": best,
         "level_with_best": [name for name in rest if name not in beaten],
         "too_few_patients": bool(rest) and len(f1) < least_patients(len(rest)),
         "baseline": baseline,
     }
-    with_best = {name: against_best[name] for name in rest if baseline not in (name, best)}
     return entries, {"against_baseline": comparisons, "against_best": with_best}
 
 

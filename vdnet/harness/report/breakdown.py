@@ -51,14 +51,9 @@ def interval_table(summary: Summary) -> Table | None:
     models = summary["models"]
     if next(iter(models.values())).get("interval_95", {}).get("f1", {}).get("low") is None:
         return None
-    header = ["Model", *(f"{title} (95% CI)" for title in SCORE_TITLES.values())]
-    return header, [_score_cells(summary, name) for name in models]
-
-
-def _score_cells(summary: Summary, name: str) -> list[str]:
-    model: Mapping[str, Any] = summary["models"][name]
-    cells = [_with_limits(model[score], model["interval_95"][score]) for score in SCORE_TITLES]
-    return [marked_name(summary, name), *cells]
+    header, rows = paper_table(summary)
+    shown = slice(1, 2 + len(SCORE_TITLES))
+    return header[shown], [row[shown] for row in rows[: len(models)]]
 
 
 def paper_table(summary: Summary) -> Table:
@@ -79,7 +74,9 @@ def paper_table(summary: Summary) -> Table:
             if test := model.get("against_baseline"):
                 p = "<0.001" if test["p_holm"] < 0.001 else f"{test['p_holm']:.3f}"
                 compared = [_with_limits(test["difference"], test), p]
-            rows.append([data, *_score_cells(part, name), *compared])
+            scores: Mapping[str, Any] = model
+            cells = [_with_limits(scores[key], model["interval_95"][key]) for key in SCORE_TITLES]
+            rows.append([data, marked_name(part, name), *cells, *compared])
     columns = len(header) if len(summary["models"]) > 1 else -2
     return header[:columns], [row[:columns] for row in rows]
 

@@ -127,12 +127,14 @@ def volume_counts(peak_s: Floats, reference: Reference) -> Iterator[tuple[str, i
 
 
 def _pooled_scores(
-    counts: pd.DataFrame, column: str, models: Sequence[str], order: Sequence[str]
-) -> pd.DataFrame:
+    counts: pd.DataFrame, column: str, models: Sequence[str], order: Sequence[str], kept: list[str]
+) -> list[dict[str, Any]]:
     """Score each model at each value of `column`, over all its breaths and repeats together.
 
     Means over patients would be dominated by those who have only a breath or two there.
     """
+    if counts.empty:
+        return []
     keys = ["model", column]
     counts = counts.astype(dict.fromkeys(COUNTS, int))
     with_breaths = counts[counts["tp"] + counts["fn"] > 0]
@@ -144,19 +146,14 @@ def _pooled_scores(
     sizes = ["patients", "breaths"]
     table[sizes] = table[sizes].fillna(0).astype(int)
     ordered = [(model, part) for model in models for part in order if (model, part) in table.index]
-    return table.loc[ordered, [*sizes, "se", "ppv", "f1"]].reset_index()
+    return table.loc[ordered, [*sizes, *kept]].reset_index().to_dict("records")
 
 
 def by_phase(counts: pd.DataFrame, models: Sequence[str]) -> list[dict[str, Any]]:
     """Return the rows of the summary's `by_phase`, from the table `phases`."""
-    if counts.empty:
-        return []
-    return _pooled_scores(counts, "phase", models, PHASES).to_dict("records")
+    return _pooled_scores(counts, "phase", models, PHASES, SCORES)
 
 
 def by_volume(counts: pd.DataFrame, models: Sequence[str]) -> list[dict[str, Any]]:
     """Return the rows of the summary's `by_volume`: no PPV, as false detections have no volume."""
-    if counts.empty:
-        return []
-    table = _pooled_scores(counts.assign(fp=0), "volume_ml", models, RANGES)
-    return table.drop(columns=["ppv", "f1"]).to_dict("records")
+    return _pooled_scores(counts.assign(fp=0), "volume_ml", models, RANGES, ["se"])
