@@ -111,9 +111,10 @@ def select_features(
 def _forest_settings(config: Config, config_name: StrPath) -> ForestSettings:
     (name, entry), *other_variants = config.models.items()
     forest = build(name, entry)
-    if other_variants or not isinstance(forest, Forest) or "search" in entry:
+    if other_variants or not isinstance(forest, Forest) or entry.keys() & {"search", "threshold"}:
         raise VdnetError(
-            f"In the config {config_name}, 'forest' must be one forest, with no grid or search."
+            f"In the config {config_name}, 'forest' must be one forest, with no grid, search "
+            "or threshold."
         )
     return forest.settings
 

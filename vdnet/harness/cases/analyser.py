@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
@@ -19,7 +18,7 @@ from vdnet.frontend.faults import find_faults
 from vdnet.frontend.inputs import Input, Rows, WholeSignal
 from vdnet.frontend.settings import FrontEnd
 from vdnet.frontend.whole_signal import downsample
-from vdnet.harness.cases.signal_cache import ArrayRows, SignalCache
+from vdnet.harness.cases.signal_cache import SignalCache
 from vdnet.models.protocol import Learner, Model, Rule
 from vdnet.recording import Floats, Recording, Ventilations
 from vdnet.runtime.workers import Failure
@@ -115,13 +114,6 @@ def _analysed_span(analysis: Analysis, span_s: Span, impedance: Recording | None
     )
 
 
-def _whole_signal(recording: Recording, required: Requirements) -> Recording | None:
-    """Return what a whole-signal model reads, or None if there is no such model."""
-    if WholeSignal() not in required.inputs:
-        return None
-    return downsample(find_faults(recording))
-
-
 def rule_peaks(rule: Rule, recording: Recording) -> RulePeaks:
     """Run a rule on the usable segments of a recording, which are the front end's too."""
     try:
@@ -141,8 +133,7 @@ class Analyser:
 
     def __init__(self, recording: Recording, required: Requirements, cache: SignalCache) -> None:
         self._recording, self._required, self._cache = recording, required, cache
-        samples = hashlib.sha256(recording.impedance.data).hexdigest() if cache.code else ""
-        self._key = samples, recording.fs, recording.start_s, recording.unit
+        self._key = cache.key_of(recording)
         self.whole = self._analyse_whole()
 
     def _analyse_whole(self) -> AnalysedSpan:
@@ -152,7 +143,8 @@ class Analyser:
             None, lambda: [analyse(recording, required.frontend)]
         )
         span_s = recording.start_s, recording.end_s
-        whole = _analysed_span(analysis, span_s, _whole_signal(recording, required))
+        impedance = downsample(find_faults(recording)) if WholeSignal() in required.inputs else None
+        whole = _analysed_span(analysis, span_s, impedance)
         for kind in required.inputs:
             began = time.process_time()
             whole.inputs[kind] = kind.extract(analysis)
@@ -199,32 +191,16 @@ class Analyser:
         """
         frontend = self._required.frontend
         key = self._key, span_s, frontend.model_dump()
-        if saved := self._cache.load(key):
-            (seconds,), *rows = saved
-            return [_analysis_from_arrays(frontend, row) for row in rows], float(seconds)
-        began = time.process_time()
-        analyses = compute()
-        taken = time.process_time() - began
-        self._cache.save(key, [[np.array(taken)], *map(_analysis_as_arrays, analyses)])
-        return analyses, taken
+        rows, seconds = self._cache.cached(key, lambda: list(map(_analysis_as_arrays, compute())))
+        return [_analysis_from_arrays(frontend, row) for row in rows], seconds
 
     def _cached_rule_peaks(
         self, name: str, span_s: Span | None, recordings: Iterable[Recording]
     ) -> tuple[Sequence[RulePeaks], float]:
         """Do the same for a rule's peaks in each of `recordings`. A failure is never cached."""
-        rule_digest = self._cache.rules.get(name)
-        key = self._key, span_s, rule_digest
-        saved = self._cache.load(key) if rule_digest else None
-        if saved:
-            (seconds,), *rows = saved
-            return rows, float(seconds)
-        began = time.process_time()
-        found = [rule_peaks(self._required.rules[name], recording) for recording in recordings]
-        taken = time.process_time() - began
-        successes: ArrayRows = [peaks for peaks in found if not isinstance(peaks, Failure)]
-        if rule_digest and len(successes) == len(found):
-            self._cache.save(key, [[np.array(taken)], *successes])
-        return found, taken
+        rule, digest = self._required.rules[name], self._cache.rules.get(name)
+        key = (self._key, span_s, digest) if digest else None
+        return self._cache.cached(key, lambda: [rule_peaks(rule, each) for each in recordings])
 
 
 def _analysis_as_arrays(analysis: Analysis) -> list[NDArray[Any]]:

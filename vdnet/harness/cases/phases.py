@@ -7,13 +7,14 @@ from collections.abc import Sequence
 from functools import cache
 
 from vdnet.dataset import Case
-from vdnet.detector.compressions import detectors
-from vdnet.detector.compressions.detectors import pause_model_path
+from vdnet.detector.compressions.detectors import compression_detector, pause_model_path
 from vdnet.detector.compressions.pauses import series_spans
 from vdnet.frontend.faults import find_faults
 from vdnet.harness.cases.signal_cache import SignalCache
 from vdnet.harness.scoring.metrics import Phases
-from vdnet.recording import Recording, no_spans
+from vdnet.recording import Floats, Recording, no_spans
+
+_detector = cache(compression_detector)
 
 
 def find_phases(cases: Sequence[Case], signals: SignalCache) -> list[Phases]:
@@ -31,27 +32,15 @@ def find_phases(cases: Sequence[Case], signals: SignalCache) -> list[Phases]:
 
 def _detect(recording: Recording, signals: SignalCache) -> Phases:
     """Detect the compressions. That is slower than the front end, so the result is cached."""
-    key = _key(recording) if signals.code else None
-    rows = signals.load(key) if key else None
-    if rows:
-        compressing_s, unclear_s = rows[0]
-    else:
-        found = _detector()(find_faults(recording))
-        compressing_s, unclear_s = series_spans(found.times_s), found.uncertain_s
-        signals.save(key, [[compressing_s, unclear_s]])
+
+    def find() -> list[list[Floats]]:
+        found = _detector("forest")(find_faults(recording))
+        return [[series_spans(found.times_s), found.uncertain_s]]
+
+    ((compressing_s, unclear_s),), _ = signals.cached((_digest(), signals.key_of(recording)), find)
     return Phases(compressing_s, unclear_s, labelled=False)
 
 
-def _key(recording: Recording) -> tuple[object, ...]:
-    samples = hashlib.sha256(recording.impedance.data).hexdigest()
-    return _detector_digest(), samples, recording.fs, recording.start_s, recording.unit
-
-
 @cache
-def _detector() -> detectors.CompressionDetector:
-    return detectors.compression_detector("forest")
-
-
-@cache
-def _detector_digest() -> str:
+def _digest() -> str:
     return hashlib.sha256(pause_model_path().read_bytes()).hexdigest()

@@ -6,7 +6,8 @@ import hashlib
 import json
 import math
 import shutil
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vdnet.errors import VdnetError
+from vdnet.recording import Recording
 from vdnet.runtime.storage import atomic
 
 ArrayRows = list[list[NDArray[Any]]]
@@ -40,10 +42,30 @@ class SignalCache:
     code: str = ""
     rules: Mapping[str, str] = field(default_factory=dict)
 
+    def key_of(self, recording: Recording) -> tuple[object, ...]:
+        """Return the part of a key that stands for a recording."""
+        samples = hashlib.sha256(recording.impedance.data).hexdigest() if self.code else ""
+        return samples, recording.fs, recording.start_s, recording.unit
+
+    def cached(self, key: object, compute: Callable[[], list[Any]]) -> tuple[list[Any], float]:
+        """Load or compute rows of arrays, with the CPU seconds that computing them took.
+
+        Nothing is kept under the key None, or if a row is no list, such as a failure.
+        """
+        if key and (saved := self._load(key)):
+            (seconds,), *rows = saved
+            return rows, float(seconds)
+        began = time.process_time()
+        computed = compute()
+        taken = time.process_time() - began
+        if key and all(isinstance(row, list) for row in computed):
+            self._save(key, [[np.array(taken)], *computed])
+        return computed, taken
+
     def _name(self, key: object) -> str:
         return f"{self.code}-{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.npz"
 
-    def load(self, key: object) -> ArrayRows | None:
+    def _load(self, key: object) -> ArrayRows | None:
         """Return the arrays under a key, or None if there are none or they are damaged."""
         for folder in self.folders:
             # Damage can raise the errors of zipfile, zlib, NumPy's header parser or JSON.
@@ -54,7 +76,7 @@ class SignalCache:
                 return _unpack(json.loads(saved["layout"].tobytes()), saved["content"])
         return None
 
-    def save(self, key: object, rows: ArrayRows) -> None:
+    def _save(self, key: object, rows: ArrayRows) -> None:
         """Save arrays under a key. A failure is ignored: it only makes the next run slower."""
         if not self.scratch or not self.scratch.is_dir():  # It is gone if the run was killed.
             return
