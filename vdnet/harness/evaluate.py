@@ -31,6 +31,7 @@ from vdnet.recording import Floats
 from vdnet.runtime.claims import claim_folder
 from vdnet.runtime.workers import one_core, run_all
 
+Model = Detector | StrPath | None
 _ALL_TESTED = Split(repeat=0, fold=0, seed=0, train=(), test=None)
 
 
@@ -75,23 +76,20 @@ def _prior_exposure(detector: Detector, data: ScreenedData) -> dict[str, Any]:
     return findings
 
 
-def _monitor_source(detector: Detector, source: Source) -> list[Floats]:
+def _monitor_source(model: Model, source: Source) -> list[Floats]:
     """Play each of a source's recordings to a monitor, and return its breaths for each case."""
     recordings = [case.recording for case in source.load()]
-    by_recording = {each: live_breaths(detector, each) for each in dict.fromkeys(recordings)}
+    by_recording = {each: live_breaths(model, each) for each in dict.fromkeys(recordings)}
     return [by_recording[each] for each in recordings]
 
 
 def _reported_breaths(
-    detector: Detector,
-    dataset: Dataset,
-    cases: list[PreparedCase],
-    jobs: int | None,
-    progress: bool,
+    model: Model, dataset: Dataset, cases: list[PreparedCase], jobs: int | None, progress: bool
 ) -> Floats:
     """Return the scored live breaths, as rows of case number, peak_s, reported_s, probability."""
+    jobs = 1 if isinstance(model, Detector) else jobs  # An opened one cannot go to a worker.
     by_source = run_all(
-        _monitor_source, detector, dataset.sources, "Monitoring", jobs=jobs, progress=progress
+        _monitor_source, model, dataset.sources, "Monitoring", jobs=jobs, progress=progress
     )
     parts = []
     for case in cases:
@@ -182,7 +180,7 @@ def evaluate(
     with claim_folder(folder, overwrite, inputs, WRITES):
         screened = _prepare(dataset, detector, min_volume_ml, jobs, progress)
         cases = screened.cases
-        reported = _reported_breaths(detector, dataset, cases, jobs, progress) if live else None
+        reported = _reported_breaths(model, dataset, cases, jobs, progress) if live else None
         tables, summary = _score(detector, screened, reported)
         if folder:
             if (folder / "summary.json").is_file():
