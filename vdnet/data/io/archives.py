@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
@@ -52,7 +53,7 @@ class TemporaryCopy:
         self.archive = archive
         PATH_ALIASES[str(self.folder)] = str(archive)
         weakref.finalize(self, PATH_ALIASES.pop, str(self.folder))
-        self._bytes = self._members = 0
+        self._bytes, self._members, self._packed_bytes = 0, 0, archive.stat().st_size
         try:
             with reading(archive, "it as an archive"), needing_room(f"unpack {archive}"):
                 self._unpack(archive, self.folder, depth=1)
@@ -78,7 +79,7 @@ class TemporaryCopy:
         """Write a member below `folder` and give its path, or None if it is left out."""
         self._bytes += member.size
         self._members += 1
-        check_size(self._bytes, self.archive.stat().st_size)
+        check_size(self._bytes, self._packed_bytes)
         if self._members > _MAX_MEMBERS:
             raise Unreadable(f"it has more than the limit of {_MAX_MEMBERS:,} files. Unpack it.")
         parts = re.split(r"[/\\]", member.name)
@@ -140,9 +141,7 @@ def path_in_archive(path: Path) -> Path:
 
 def enclosing_archive(path: Path) -> Path | None:
     """The archive that a path such as `a.zip/b.csv` names or leads into, if any."""
-    existing = path
-    while not existing.exists() and existing != existing.parent:
-        existing = existing.parent
+    existing = next((place for place in chain([path], path.parents) if place.exists()), path)
     return existing if is_archive(existing) else None
 
 

@@ -9,6 +9,7 @@ can also be listed in a second file, `NAME.unscored.csv`.
 from __future__ import annotations
 
 import math
+import os
 import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -333,14 +334,16 @@ def _list_of_original(path: Path, peak_s: Floats) -> Path | None:
 
     A copy shares most of its breaths with the original, to the millisecond.
     """
-    for list_path in sorted(path.parent.glob(f"*{_LIST_SUFFIX}")):
-        original = list_path.with_name(list_path.name.removesuffix(_LIST_SUFFIX) + ".csv")
+    # This runs for each reference of a folder, so it makes no Path of the other files.
+    names = [name for name in os.listdir(path.parent) if name.endswith(_LIST_SUFFIX)]  # noqa: PTH208
+    for name in sorted(names):
+        original = path.parent / f"{name.removesuffix(_LIST_SUFFIX)}.csv"
         with suppress(VdnetError, OSError):
             shared_s = np.intersect1d(_cached_peaks(original, original.stat().st_mtime_ns), peak_s)
             # Marks on round times can agree between patients by chance, so they prove nothing.
             distinctive = len(np.unique((shared_s % 1).round(3))) >= _MIN_SHARED_BREATHS
             if distinctive and len(shared_s) > len(peak_s) / 2:
-                return list_path
+                return path.parent / name
     return None
 
 
