@@ -76,7 +76,7 @@ class Labels(Settings):
     annotator: str = ""
     co2: Co2Marks | None = None
     no_signal: list[Span] = Field(default_factory=list)
-    signal: str = Field("", pattern=r"^\w*$")
+    signal: str = Field(default="", pattern=r"^\w*$")
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
