@@ -146,6 +146,27 @@ def test_each_repeat_tests_every_patient_once_in_folds_and_with_seeds_of_its_own
     assert [split.test for split in reseeded] != [split.test for split in splits]
 
 
+class Suspicious(vdnet.Classifier):
+    """Fails if it is asked about a candidate that it has learnt from."""
+
+    def __init__(self, level=1):
+        self.inputs, self.level = {"features": vdnet.Features()}, level
+
+    def fit(self, train, validation, seed):
+        self.seen = {row.tobytes() for row in train.inputs["features"]}
+
+    def predict(self, inputs):
+        assert self.seen.isdisjoint(row.tobytes() for row in inputs["features"])
+        return expit(inputs["features"][:, 2] - self.level)
+
+
+def test_no_search_calibration_or_wish_scores_a_fit_on_what_it_learnt_from(cases):
+    search = {"folds": 2, "level": [1, 2]}
+    entry = {"class": Suspicious, "search": search, "threshold": {"se": 0.5}}
+    prepared, config = prepare(cases[:6], {"a": entry}, validation_share=0.5)
+    assert not cross_validate(prepared, [], [SPLIT], config, jobs=1).failures
+
+
 class Shifted(vdnet.Classifier):
     """A logistic regression whose logits lie within 2 of `shift`, and so need calibrating."""
 
