@@ -51,9 +51,7 @@ def command(
     from vdnet.detector.live import BreathMonitor
 
     if live and plot:
-        raise VdnetError(
-            "--plot draws the whole recording's breaths, not live ones. Give only one."
-        )
+        raise VdnetError("--plot draws no live breaths. Give either --plot or --live.")
     if STANDARD_INPUT in paths:
         if not live or len(paths) > 1:
             raise VdnetError("Standard input is read alone, and live: vdnet detect - --live.")

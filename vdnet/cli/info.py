@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -19,7 +19,7 @@ from vdnet.words import counted
 if TYPE_CHECKING:
     from vdnet.data.io.channels import Channel
     from vdnet.data.io.reader import Reading, SignalFile
-    from vdnet.dataset import Agreement, Case, Dataset
+    from vdnet.dataset import Agreement, Dataset
     from vdnet.recording import Recording
 
 EXAMPLE = "vdnet info case.csv --fs 250"
@@ -55,7 +55,7 @@ def command(
         from vdnet.data.datasets.opening import open_dataset
 
         dataset = open_dataset(path, Reading(**reading), recursive, offset)
-        lines = _dataset_lines(dataset)
+        lines: Iterable[str] = [dataset.description, "", *_aligned(list(_dataset_rows(dataset)))]
     else:
         lines = _file_lines(path, Reading(**reading))
     for line in lines:
@@ -127,79 +127,50 @@ def _signal_rows(recording: Recording) -> Iterator[tuple[str, str]]:
         yield "Polarity", "looks upside down; if breaths go downward, change --invert"
 
 
-@dataclass
-class _Totals:
-    """Running totals over the cases of a dataset.
+def _dataset_rows(dataset: Dataset) -> Iterator[tuple[str, str]]:
+    from vdnet.recording import covered_s, inside
+    from vdnet.runtime.progress import track
 
-    Attributes:
-        origins: How many labelled intervals have each origin of reference.
-        left_out: For each reason why an interval cannot be scored, the patients concerned.
-        groups: For each subgroup column and each value in it, its patients.
-    """
-
-    intervals: int = 0
-    breaths: int = 0
-    duration_s: float = 0.0
-    unscored_s: float = 0.0
-    rates_hz: set[float] = field(default_factory=set)
-    origins: Counter[str] = field(default_factory=Counter)
-    left_out: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
-    groups: dict[str, dict[str, set[str]]] = field(default_factory=lambda: defaultdict(dict))
-
-    def add(self, case: Case) -> None:
-        from vdnet.recording import covered_s, inside
-
+    intervals, breaths, minutes, unscored_minutes = 0, 0, 0.0, 0.0
+    rates_hz: set[float] = set()
+    origins: Counter[str] = Counter()
+    left_out: dict[str, list[str]] = defaultdict(list)  # The patients, by reason.
+    groups: dict[str, dict[str, set[str]]] = defaultdict(dict)  # The patients, by column and value.
+    sources = track(dataset.sources, "Reading recordings", len(dataset.sources))
+    for case in (case for source in sources for case in source.load()):
         recording, reference = case.recording, case.reference
-        start_s, end_s = recording.start_s, recording.end_s
-        if case.start_s is not None:
-            start_s = max(start_s, case.start_s)
-        if case.end_s is not None:
-            end_s = min(end_s, case.end_s)
+        start_s = max(recording.start_s, -inf if case.start_s is None else case.start_s)
+        end_s = min(recording.end_s, inf if case.end_s is None else case.end_s)
         peak_s = reference.peak_s[~inside(reference.peak_s, reference.unscored_s)]
         unscored_s = covered_s(reference.unscored_s, start_s, end_s)
 
-        self.intervals += 1
-        self.breaths += int(((peak_s >= start_s) & (peak_s <= end_s)).sum())
-        self.duration_s += end_s - start_s
-        self.unscored_s += unscored_s
-        self.rates_hz.add(recording.fs)
+        intervals += 1
+        breaths += int(((peak_s >= start_s) & (peak_s <= end_s)).sum())
+        minutes += (end_s - start_s) / 60
+        unscored_minutes += unscored_s / 60
+        rates_hz.add(recording.fs)
         if reference.unaligned_because:
-            self.left_out["Clock not set"].append(case.patient)
+            left_out["Clock not set"].append(case.patient)
         elif unscored_s > end_s - start_s - _ROUNDING_S:
-            self.left_out["Not labelled"].append(case.patient)
+            left_out["Not labelled"].append(case.patient)
         else:
-            self.origins[reference.origin or "not recorded"] += 1
+            origins[reference.origin or "not recorded"] += 1
         for name, value in case.groups.items():
-            self.groups[name].setdefault(value or "(empty)", set()).add(case.patient)
+            groups[name].setdefault(value or "(empty)", set()).add(case.patient)
 
-
-def _dataset_lines(dataset: Dataset) -> Iterator[str]:
-    from vdnet.runtime.progress import track
-
-    totals = _Totals()
-    for source in track(dataset.sources, "Reading recordings", len(dataset.sources)):
-        for case in source.load():
-            totals.add(case)
-    yield dataset.description
-    yield ""
-    yield from _aligned(list(_dataset_rows(dataset, totals)))
-
-
-def _dataset_rows(dataset: Dataset, totals: _Totals) -> Iterator[tuple[str, str]]:
-    minutes, unscored_minutes = totals.duration_s / 60, totals.unscored_s / 60
     yield "Patients", f"{len(dataset.patients):,} ({_first_few(dataset.patients)})"
     yield "Recordings", f"{len(dataset.sources):,}"
-    yield "Intervals", f"{totals.intervals:,}"
-    yield "Breaths", f"{totals.breaths:,}"
+    yield "Intervals", f"{intervals:,}"
+    yield "Breaths", f"{breaths:,}"
     yield "Duration", f"{minutes:,.1f} min, {unscored_minutes:,.1f} of them with no reference"
-    yield "Sampling", _first_few([f"{rate:.6g} Hz" for rate in sorted(totals.rates_hz)])
-    if set(totals.origins) - {"not recorded"}:
-        yield "References", _first_few([f"{origin} ({n})" for origin, n in totals.origins.items()])
-    for reason, names in totals.left_out.items():
+    yield "Sampling", _first_few([f"{rate:.6g} Hz" for rate in sorted(rates_hz)])
+    if set(origins) - {"not recorded"}:
+        yield "References", _first_few([f"{origin} ({n})" for origin, n in origins.items()])
+    for reason, names in left_out.items():
         yield reason, f"{len(names)} ({_first_few(names)})"
     if dataset.agreement is not None:
-        yield from _agreement_rows(dataset.agreement, totals.origins)
-    for name, values in totals.groups.items():
+        yield from _agreement_rows(dataset.agreement, origins)
+    for name, values in groups.items():
         counts = [f"{value} ({len(patients)})" for value, patients in sorted(values.items())]
         yield f"By {name}", _first_few(counts)
     if dataset.credit:

@@ -15,16 +15,11 @@ from vdnet.frontend import whole_signal
 from vdnet.frontend.analysis import Analysis, analyse
 from vdnet.frontend.faults import STUCK, Faults, find_faults
 from vdnet.frontend.inputs import Arrays, Input, reads_whole_signal
-from vdnet.frontend.settings import TRACE_FS_HZ, FrontEnd
+from vdnet.frontend.settings import FrontEnd
 from vdnet.recording import Floats, Recording, inside
 from vdnet.settings import Settings
 
 _BATCH_CANDIDATES = 256
-
-
-def coarse_waveform_of(analysis: Analysis) -> Recording:
-    """Return only the samples that the rule for silence reads, which take far less memory."""
-    return Recording(analysis.traces[0], TRACE_FS_HZ, start_s=analysis.start_s, unit=analysis.unit)
 
 
 class Header(Settings):

@@ -236,7 +236,8 @@ def _find_limits(windows: Floats) -> Iterator[tuple[int, tuple[float, float]]]:
     low, high = windows.min(axis=1), windows.max(axis=1)
     ranges = high - low
     largest = maximum_filter1d(ranges, 2 * _WORKING_WINDOWS + 1)
-    for at in np.flatnonzero((ranges < _STILL_SHARE * largest)[_MIN_WINDOWS:]) + _MIN_WINDOWS:
+    maybe_still = np.flatnonzero(ranges < _STILL_SHARE * largest)
+    for at in maybe_still[maybe_still >= _MIN_WINDOWS].tolist():
         before = slice(max(0, at - _WORKING_WINDOWS), at)
         swing, level = np.median(ranges[before]), (low[at] + high[at]) / 2
         if ranges[at] >= _STILL_SHARE * swing or not _is_noise(windows[at]):

@@ -74,30 +74,10 @@ class Windows:
         return _cut_windows(self.traces, self.rows, self.centres, self.scale, self.length)
 
 
-def windows_around_peaks(analysis: Analysis, rows: list[int], length: int) -> Windows:
+def windows_around_peaks(analysis: Analysis, rows: Ints, length: int) -> Windows:
     """Return `length` samples of the traces in `rows`, with each peak at `length // 2`."""
     centres = analysis.points[:, 1] / (analysis.settings.fs_hz // TRACE_FS_HZ)
-    return Windows(analysis.traces, np.array(rows), centres, analysis.scale, length)
-
-
-def summary_features(analysis: Analysis) -> Floats:
-    """Return the mean, standard deviation, minimum and maximum of each trace in each span."""
-    windows = windows_around_peaks(analysis, list(range(len(TRACES))), int(np.ptp(_SPAN_EDGES)))
-    starts, sizes = _SPAN_EDGES[:-1] - _SPAN_EDGES[0], np.diff(_SPAN_EDGES)
-    result = np.empty((len(windows), N_SUMMARIES), np.float32)
-    for first in range(0, len(windows), _BATCH_ROWS):
-        rows = slice(first, first + _BATCH_ROWS)
-        batch = np.asarray(windows[rows]).astype(float)
-        mean = np.add.reduceat(batch, starts, axis=2) / sizes
-        mean_square = np.add.reduceat(batch**2, starts, axis=2) / sizes
-        statistics = [
-            mean,
-            np.sqrt(np.maximum(mean_square - mean**2, 0)),
-            np.minimum.reduceat(batch, starts, axis=2),
-            np.maximum.reduceat(batch, starts, axis=2),
-        ]
-        result[rows] = np.stack(statistics, axis=1).reshape(len(batch), -1)
-    return result
+    return Windows(analysis.traces, rows, centres, analysis.scale, length)
 
 
 Rows = Floats | Windows
@@ -165,7 +145,7 @@ class Window(Settings):
         return len(self.channels), 2 * round(self.context_s * TRACE_FS_HZ)
 
     def extract(self, analysis: Analysis) -> Rows:
-        trace_rows = [TRACES.index(channel) for channel in self.channels]
+        trace_rows = np.array([TRACES.index(channel) for channel in self.channels])
         return windows_around_peaks(analysis, trace_rows, self.shape[1])
 
 
@@ -212,8 +192,23 @@ class Summaries(Settings):
         return (len(FEATURE_NAMES) + N_SUMMARIES,)
 
     def extract(self, analysis: Analysis) -> Rows:
-        parts = waveform_features(analysis), summary_features(analysis)
-        return np.hstack(parts, dtype=np.float32)
+        """Add the mean, standard deviation, minimum and maximum of each trace in each span."""
+        windows = windows_around_peaks(analysis, np.arange(len(TRACES)), np.ptp(_SPAN_EDGES))
+        starts, sizes = _SPAN_EDGES[:-1] - _SPAN_EDGES[0], np.diff(_SPAN_EDGES)
+        result = np.empty((len(windows), N_SUMMARIES), np.float32)
+        for first in range(0, len(windows), _BATCH_ROWS):
+            rows = slice(first, first + _BATCH_ROWS)
+            batch = np.asarray(windows[rows]).astype(float)
+            mean = np.add.reduceat(batch, starts, axis=2) / sizes
+            mean_square = np.add.reduceat(batch**2, starts, axis=2) / sizes
+            statistics = [
+                mean,
+                np.sqrt(np.maximum(mean_square - mean**2, 0)),
+                np.minimum.reduceat(batch, starts, axis=2),
+                np.maximum.reduceat(batch, starts, axis=2),
+            ]
+            result[rows] = np.stack(statistics, axis=1).reshape(len(batch), -1)
+        return np.hstack([waveform_features(analysis), result], dtype=np.float32)
 
 
 class WholeSignal(Settings):

@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from vdnet.detector.pipeline import coarse_waveform_of
 from vdnet.detector.rates import MINUTE_S
 from vdnet.detector.stream import LiveFrontEnd, Past, StreamBuffer
 from vdnet.frontend.analysis import Analysis, analyse
 from vdnet.frontend.faults import find_faults
 from vdnet.frontend.inputs import Input, Rows, WholeSignal
-from vdnet.frontend.settings import FrontEnd
+from vdnet.frontend.settings import TRACE_FS_HZ, FrontEnd
 from vdnet.frontend.whole_signal import downsample
 from vdnet.harness.cases.signal_cache import SignalCache
 from vdnet.models.protocol import Learner, Model, Rule
@@ -109,7 +108,10 @@ def _analysed_span(analysis: Analysis, span_s: Span, impedance: Recording | None
         analysis.candidates(),
         inputs={},
         rules={},
-        signal=coarse_waveform_of(analysis),
+        # Only the samples that the rule for silence reads, which take far less memory.
+        signal=Recording(
+            analysis.traces[0], TRACE_FS_HZ, start_s=analysis.start_s, unit=analysis.unit
+        ),
         impedance=impedance,
     )
 
