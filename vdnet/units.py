@@ -115,26 +115,24 @@ class Unit:
     @property
     def seconds(self) -> float | None:
         """Its size in seconds, or None if it is no unit of time."""
-        return self._scale_as(Quantity.TIME)
+        return self.scale if self.quantity is Quantity.TIME else None
 
     @property
     def ohms(self) -> float | None:
         """Its size in ohms, or None if it is no unit of impedance."""
-        return self._scale_as(Quantity.IMPEDANCE)
+        return self.scale if self.quantity is Quantity.IMPEDANCE else None
 
     @property
     def hertz(self) -> float | None:
         """Its size in Hz, or None if it is no unit of frequency."""
-        return self._scale_as(Quantity.FREQUENCY)
+        return self.scale if self.quantity is Quantity.FREQUENCY else None
 
     @property
     def mmhg(self) -> float | None:
         """Its size in mmHg, or None. A fraction of the gas is one of a standard atmosphere."""
-        fraction = self._scale_as(Quantity.FRACTION)
-        return fraction * _MMHG_IN_ATMOSPHERE if fraction else self._scale_as(Quantity.PRESSURE)
-
-    def _scale_as(self, quantity: Quantity) -> float | None:
-        return self.scale if self.quantity is quantity else None
+        if self.quantity is Quantity.FRACTION:
+            return self.scale * _MMHG_IN_ATMOSPHERE
+        return self.scale if self.quantity is Quantity.PRESSURE else None
 
 
 def normalise_text(text: str) -> str:

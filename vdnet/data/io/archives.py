@@ -11,11 +11,10 @@ import weakref
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import chain
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from vdnet.data.io.files import Unreadable, check_size, chunks, head, reading, seekable
 from vdnet.data.io.identify import ARCHIVE, ZIP_STARTS, identify, is_tar
@@ -32,8 +31,7 @@ _Version = tuple[Path, int, int, int]
 _open_copies: dict[_Version, TemporaryCopy] = {}
 
 
-@dataclass(frozen=True)
-class _Member:
+class _Member(NamedTuple):
     """A file in an archive. `open` is None for a link or a device."""
 
     name: str
@@ -112,8 +110,8 @@ def unpacked(path: Path) -> Path:
     The archive is unpacked once, and lasts until this process ends, so its workers can read it
     too. An archive that holds nothing but one folder stands for that folder.
     """
-    archive = enclosing_archive(path)
-    if archive is None:
+    archive = next((place for place in chain([path], path.parents) if place.exists()), path)
+    if not is_archive(archive):
         return path
     version = _version(archive)
     if version not in _open_copies:
@@ -137,12 +135,6 @@ def path_in_archive(path: Path) -> Path:
         if path.is_relative_to(copy.folder):
             return copy.archive / path.relative_to(copy.folder)
     return path
-
-
-def enclosing_archive(path: Path) -> Path | None:
-    """The archive that a path such as `a.zip/b.csv` names or leads into, if any."""
-    existing = next((place for place in chain([path], path.parents) if place.exists()), path)
-    return existing if is_archive(existing) else None
 
 
 def _version(path: Path) -> _Version:

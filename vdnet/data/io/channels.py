@@ -50,6 +50,11 @@ class Channel:
         return Label.of(self.name, self.unit)
 
 
+def refuse(cause: str) -> Signal:
+    """The `load` of a channel that is listed, but cannot be read."""
+    raise Unreadable(cause)
+
+
 def no_rate_error() -> Unreadable:
     """The error for a file that does not say how fast it is sampled."""
     return Unreadable("it has neither a time column nor a sampling rate. Give the rate with --fs.")
@@ -63,10 +68,8 @@ def choose_impedance(channels: Sequence[Channel], wanted: str | None) -> Channel
     # Beside `x` and `y`, a `z` with no unit is the third axis of an accelerometer.
     axes = {"x", "y", "z"} if {"x", "y"} <= keys else set()
     signals = [c for c in channels if c.label.key not in axes or c.label.unit.ohms]
-    best = _highest_ranked(
-        signals, [c.label.impedance_rank for c in signals], "impedance", "--channel"
-    )
-    if best is not None:
+    ranks = [c.label.impedance_rank for c in signals]
+    if best := _highest_ranked(signals, ranks, "impedance", "--channel"):
         return best
     if len(channels) == 1:
         only = channels[0].label

@@ -1,4 +1,4 @@
-"""Bytes to text or to whole numbers, and lines to cells, whatever saved them."""
+"""Bytes to text or to numbers, and lines to cells, whatever saved them."""
 
 from __future__ import annotations
 
@@ -106,6 +106,11 @@ def split_rows(text: str, delimiter: str, first_line: int = 1) -> Iterator[tuple
         raise Unreadable(
             f"line {number} is no row of a table ({error}). Look for a quote that is not closed."
         ) from error
+
+
+def parse_float(text: str) -> float:
+    """A number with a decimal point or a decimal comma."""
+    return float(text.replace(",", "."))
 
 
 def little_endian(rows: NDArray[np.uint8]) -> Ints:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import io
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -14,6 +15,7 @@ from typing import IO
 import numpy as np
 
 from vdnet.errors import VdnetError, VdnetWarning
+from vdnet.recording import MAX_DURATION_S
 
 MAX_BYTES = 2 * 1024**3
 MAX_SAMPLES = MAX_BYTES // 8
@@ -130,12 +132,22 @@ def check_samples(count: float) -> None:
         raise Unreadable(f"it has more than the limit of {MAX_SAMPLES:,} samples. Split it.")
 
 
-def check_zip(archive: bytes) -> None:
-    """Refuse a zip file past the size limit. Its members never unpack past their stated size."""
-    import zipfile
+def check_duration(duration_s: float) -> None:
+    """Refuse a recording that is longer than the limit."""
+    if not duration_s <= MAX_DURATION_S:
+        hours, limit_h = duration_s / 3600, MAX_DURATION_S / 3600
+        digits = next((n for n in range(1, 6) if round(hours, n) > limit_h), 6)
+        raise Unreadable(
+            f"its times span {hours:,.{digits}f} h, and the limit is {limit_h:.0f} h. "
+            "Look for a wrong time stamp or unit, or split it."
+        )
 
-    with zipfile.ZipFile(io.BytesIO(archive)) as members:
-        check_size(sum(member.file_size for member in members.infolist()), len(archive))
+
+def open_zip(raw: bytes) -> zipfile.ZipFile:
+    """Open a zip file, unless it is past the size limit. No member unpacks past its stated size."""
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    check_size(sum(member.file_size for member in archive.infolist()), len(raw))
+    return archive
 
 
 def is_compressed(path: Path) -> bool:

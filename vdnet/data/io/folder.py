@@ -14,7 +14,7 @@ from vdnet.data.io.archives import TemporaryCopy, is_archive, unpacked, unpacked
 from vdnet.data.io.files import Unreadable, plain_name, reading
 from vdnet.data.io.formats import FORMATS, TEXT_TABLE
 from vdnet.data.io.formats.wfdb_record import Header
-from vdnet.data.io.identify import ARCHIVE, identify, is_signal_table, is_wfdb_header, table_starts
+from vdnet.data.io.identify import ARCHIVE, identify, is_signal_table, is_wfdb_header
 from vdnet.errors import VdnetError, warn
 from vdnet.runtime.temporary import NoTemporaryRoom
 
@@ -144,12 +144,9 @@ def _is_recording(path: Path) -> bool:
                 return False
             if hasattr(found.module, "table_texts"):
                 may_be_prose = suffix in _TEXT_SUFFIXES
-                return any(
-                    is_signal_table(t, may_be_prose=may_be_prose) for t in table_starts(path)
-                )
-            if hasattr(found.module, "is_recording"):
-                return found.module.is_recording(path)
-            return True
+                starts = found.module.table_texts(path, whole=False)
+                return any(is_signal_table(text, may_be_prose=may_be_prose) for text in starts)
+            return not hasattr(found.module, "is_recording") or found.module.is_recording(path)
     except VdnetError:
         return suffix in _DATA_SUFFIXES
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import zipfile
-from collections.abc import Sequence
 from pathlib import Path
 from typing import AnyStr
 
@@ -156,7 +155,9 @@ def is_signal_table(text: str, *, may_be_prose: bool) -> bool:
     if all(label.is_time for label in labels):
         return False
     names_waveform = any(label.impedance_rank or label.co2_rank for label in labels)
-    if not names_waveform and _is_list(labels):
+    keys = {label.key for label in labels}
+    lists_patients = keys & _PATIENT_KEYS and not any(label.is_time for label in labels)
+    if not names_waveform and (lists_patients or keys & (_EVENT_KEYS | _FLOW_LOG_KEYS)):
         return False
     if not may_be_prose:
         return True
@@ -172,11 +173,3 @@ def _header_labels(text: str) -> list[Label]:
     except VdnetError:
         labels = [Label.of(name) for name in re.split(r"[,;\t]", text.partition("\n")[0][:1000])]
         return labels if any(label.is_known for label in labels) else []
-
-
-def _is_list(labels: Sequence[Label]) -> bool:
-    """Whether these are the columns of a list of breaths, events or patients."""
-    keys = {label.key for label in labels}
-    has_time = any(label.is_time for label in labels)
-    lists_patients = bool(keys & _PATIENT_KEYS) and not has_time
-    return lists_patients or bool(keys & (_EVENT_KEYS | _FLOW_LOG_KEYS))

@@ -12,10 +12,9 @@ from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache, partial
 
-from vdnet.data.io.channels import Channel, Signal
-from vdnet.data.io.files import Unreadable, check_samples
+from vdnet.data.io.channels import Channel, Signal, refuse
+from vdnet.data.io.files import Unreadable, check_duration, check_samples
 from vdnet.data.io.names import RATE, TIME, Label
-from vdnet.data.io.time_grid import check_duration
 from vdnet.data.io.timebase import (
     Stamps,
     counts_rows,
@@ -53,12 +52,16 @@ def array_channels(variables: Iterable[Variable], fs: float | None, where: str) 
     for variable in (v for v in found if isinstance(v.value, Opaque)):
         kind = variable.value.kind
         may_hold_signal = kind in _CONTAINERS or (kind != "string" and variable.label.is_known)
+        cause = (
+            f"'{variable.name}' is a MATLAB {kind} object, which cannot be read. "
+            "Save plain arrays, or use writetable."
+        )
         if variable.label.is_time:
-            warn(f"{where}: {_unreadable_message(variable)} Without it, gaps in time go unseen.")
+            warn(f"{where}: {cause} Without it, gaps in time go unseen.")
         elif may_hold_signal and not arrays.signals:
-            _refuse(variable)
+            raise Unreadable(cause)
         elif may_hold_signal:
-            channels.append(Channel(variable.name, "", partial(_refuse, variable)))
+            channels.append(Channel(variable.name, "", partial(refuse, cause)))
     return channels
 
 
@@ -75,9 +78,7 @@ class _Arrays:
         self.signals = [v for v in vectors if v not in self._times and not v.label.is_rate]
         rates = [v for v in numbers if v.value.ndim == 0 and _subject(v, RATE) is not None]
         units = [v for v in found if isinstance(v.value, str) and _subject(v, _UNIT) is not None]
-        self._rate = cache(
-            lambda signal: _attached_rate(signal) or self._nearest(signal, rates, RATE)
-        )
+        self._rate = cache(lambda signal: signal.own_rate or self._nearest(signal, rates, RATE))
         self._unit = cache(lambda signal: self._nearest(signal, units, _UNIT))
 
     def unit(self, signal: Variable) -> str:
@@ -213,10 +214,9 @@ class _Arrays:
             return not (in_sibling_struct and self._belongs_to_another_signal(candidate, signal))
         if subject and (kind is not TIME or self._is_about_a_signal(subject)):
             return False
-        struct_name = Label.of(" ".join(candidate.scope[shared:]))
-        return not _names_a_signal(struct_name) and not self._belongs_to_another_signal(
-            candidate, signal
-        )
+        if _names_a_signal(Label.of(" ".join(candidate.scope[shared:]))):
+            return False
+        return not self._belongs_to_another_signal(candidate, signal)
 
     def _belongs_to_another_signal(self, candidate: Variable, signal: Variable) -> bool:
         """Whether it lies in a struct apart from `signal` that holds a waveform of its own."""
@@ -232,10 +232,6 @@ class _Arrays:
 
     def _is_about_a_signal(self, subject: str) -> bool:
         return _names_a_signal(Label.of(subject)) or any(_match(subject, v) for v in self.signals)
-
-
-def _attached_rate(signal: Variable) -> Variable | None:
-    return next((v for v in signal.attributes if v.label.is_rate and v.is_numbers), None)
 
 
 def _shared_scope(one: Variable, other: Variable) -> int:
@@ -291,14 +287,3 @@ def _hertz(stated: Variable) -> float:
     if not value > 0:
         raise Unreadable(f"'{stated.name}' is {value:g}, which is no sampling rate. Correct it.")
     return value * (stated.label.unit.hertz or 1.0)
-
-
-def _unreadable_message(variable: Variable) -> str:
-    return (
-        f"'{variable.name}' is a MATLAB {variable.value.kind} object, which cannot be read. "
-        "Save plain arrays, or use writetable."
-    )
-
-
-def _refuse(variable: Variable) -> Signal:
-    raise Unreadable(_unreadable_message(variable))

@@ -10,10 +10,9 @@ import numpy as np
 
 from vdnet.data.io.archives import TemporaryCopy
 from vdnet.data.io.channels import Channel, Signal, choose_co2, choose_impedance, list_names
-from vdnet.data.io.files import Unreadable, reading
+from vdnet.data.io.files import Unreadable, check_duration, reading
 from vdnet.data.io.folder import out_of_archive
 from vdnet.data.io.identify import Format, identify, locate
-from vdnet.data.io.time_grid import check_duration
 from vdnet.data.io.timebase import check_rate
 from vdnet.errors import VdnetError, warn
 from vdnet.recording import MIN_FS_HZ, Capnogram, Floats, Recording, checked_fs

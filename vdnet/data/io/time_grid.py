@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from vdnet.data.io.channels import Signal
-from vdnet.data.io.files import Unreadable, check_samples
-from vdnet.recording import MAX_DURATION_S, Bools, Floats, Ints
+from vdnet.data.io.files import Unreadable, check_duration, check_samples
+from vdnet.recording import Bools, Floats, Ints
 
 _JITTER_S = 0.03
 """How far a stamp may lie from its place on the grid and still be taken as noise."""
@@ -27,17 +27,6 @@ _LONG_ROWS = 2**20
 _LOST_PER_RECORDED = 100
 _ANY_LOST_S, _ANY_LOST_SAMPLES = 6 * 3600.0, 2**23
 """Gaps that add up to less than both of these are read, however few the samples around them."""
-
-
-def check_duration(duration_s: float) -> None:
-    """Refuse a recording that is longer than the limit."""
-    if not duration_s <= MAX_DURATION_S:
-        hours, limit_h = duration_s / 3600, MAX_DURATION_S / 3600
-        digits = next((n for n in range(1, 6) if round(hours, n) > limit_h), 6)
-        raise Unreadable(
-            f"its times span {hours:,.{digits}f} h, and the limit is {limit_h:.0f} h. "
-            "Look for a wrong time stamp or unit, or split it."
-        )
 
 
 def check_gaps(recorded_s: Floats, fs: float) -> None:

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vdnet.data.io.channels import Signal, no_rate_error
-from vdnet.data.io.files import Unreadable, check_samples
+from vdnet.data.io.files import Unreadable, check_duration, check_samples
 from vdnet.data.io.names import Label
-from vdnet.data.io.time_grid import check_duration, check_gaps, fit_timing, typical_step
+from vdnet.data.io.time_grid import check_gaps, fit_timing, typical_step
 from vdnet.errors import warn
 from vdnet.recording import MIN_FS_HZ, Floats
 from vdnet.units import Unit
@@ -247,17 +247,13 @@ def join_blocks(blocks: Sequence[Signal], jitter_s: float = 0.0) -> Signal:
             places = np.arange(round(len(values) * fs / block.fs)) * block.fs / fs
             values = np.interp(places, np.arange(len(values)), values)
         end = first + len(values)
-        if length - first > _OVERLAP_S * fs:
-            _check_repeat(samples[first:end], values, fs, block.start_s)
+        # A block may overlap what is placed already only if it repeats that.
+        overlaps = length - first > _OVERLAP_S * fs
+        if overlaps and np.sum(np.abs(samples[first:end] - values) > 0) > _OVERLAP_S * fs:
+            raise Unreadable(
+                f"it has two different signals for the time from {block.start_s:.10g} s. If it "
+                "holds several recordings, export them one by one."
+            )
         np.copyto(samples[first:end], values, where=~np.isnan(values))
         length = max(length, end)
     return Signal(samples[:length], fs, start_s)
-
-
-def _check_repeat(placed: Floats, values: Floats, fs: float, start_s: float) -> None:
-    """Refuse a block that overlaps what is `placed` already, unless it only repeats that."""
-    if np.sum(np.abs(placed - values) > 0) > _OVERLAP_S * fs:
-        raise Unreadable(
-            f"it has two different signals for the time from {start_s:.10g} s. If it holds "
-            "several recordings, export them one by one."
-        )

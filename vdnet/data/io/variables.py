@@ -95,6 +95,10 @@ class Variable:
     def is_numbers(self) -> bool:
         return isinstance(self.value, np.ndarray | Deferred)
 
+    @property
+    def own_rate(self) -> Variable | None:
+        return next((v for v in self.attributes if v.label.is_rate and v.is_numbers), None)
+
     def samples(self) -> Floats:
         """The numbers, decoded."""
         return _decoded(self.value).astype(float)

@@ -15,9 +15,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vdnet.data.io.channels import Channel, Signal
-from vdnet.data.io.encoding import decode, little_endian
-from vdnet.data.io.files import Unreadable, check_samples, content, head, is_compressed
-from vdnet.data.io.time_grid import check_duration
+from vdnet.data.io.encoding import decode, little_endian, parse_float
+from vdnet.data.io.files import (
+    Unreadable,
+    check_duration,
+    check_samples,
+    content,
+    head,
+    is_compressed,
+)
 from vdnet.data.io.timebase import join_blocks
 from vdnet.errors import warn
 from vdnet.recording import Floats
@@ -64,7 +70,7 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
     return [
         Channel(s["label"], s["unit"] if _calibration(s) else "counts", partial(file.signal, at))
         for at, s in enumerate(file.signals)
-        if not _ANNOTATIONS.fullmatch(s["label"])
+        if at not in file.annotation_signals
     ]
 
 
@@ -79,14 +85,18 @@ class Edf:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._width = 3 if head(path, 1) == b"\xff" else 2
-        self._header, self._header_bytes = _header(path)
-        count = len(self._header) // _BLOCK - 1
+        header, self._header_bytes = _header(path)
+        self._text = partial(_field, header)
+        count = len(header) // _BLOCK - 1
         self.signals: list[Fields] = [{} for _ in range(count)]
         at = _BLOCK
         for name, size in _SIGNAL_FIELDS.items():
             for signal in self.signals:
                 signal[name] = self._text(at, size)
                 at += size
+        self.annotation_signals = [
+            at for at, s in enumerate(self.signals) if _ANNOTATIONS.fullmatch(s["label"])
+        ]
         sizes = [_number(s["number of samples"], "number of samples") for s in self.signals]
         self._edges = np.r_[0, np.cumsum(sizes)].astype(np.int64) * self._width
         if min(sizes) < 0 or not self._edges[-1]:
@@ -123,7 +133,7 @@ class Edf:
 
     def annotations(self) -> Iterator[Annotation]:
         """Each annotation, with its onset in seconds since `start_time`."""
-        rows = [row.tobytes() for place in self._annotation_signals for row in self._bytes(place)]
+        rows = [row.tobytes() for place in self.annotation_signals for row in self._bytes(place)]
         unclosed = any(map(_UNCLOSED_LIST.search, rows))
         for row in rows:
             for onset, duration, texts in _LIST.findall(row):
@@ -159,15 +169,10 @@ class Edf:
         """How long after `start_time` the first data record begins."""
         return 0.0 if self._onsets_s is None else float(self._onsets_s[0])
 
-    @property
-    def _annotation_signals(self) -> list[int]:
-        return [at for at, s in enumerate(self.signals) if _ANNOTATIONS.fullmatch(s["label"])]
-
     @cached_property
     def _onsets_s(self) -> Floats | None:
         """When each data record starts: the first entry of the first annotation signal."""
-        places = self._annotation_signals
-        rows = self._bytes(places[0]) if places else ()
+        rows = self._bytes(self.annotation_signals[0]) if self.annotation_signals else ()
         found = [_TIMEKEEPING.match(row.tobytes()) for row in rows]
         onsets_s = np.array([float(f[1].replace(b",", b".")) if f else np.nan for f in found])
         advance = np.diff(onsets_s) >= 0.5 * self._record_s
@@ -208,9 +213,6 @@ class Edf:
 
     def _bytes(self, place: int) -> NDArray[np.uint8]:
         return self._records[:, self._edges[place] : self._edges[place + 1]]
-
-    def _text(self, at: int, size: int) -> str:
-        return _field(self._header, at, size)
 
 
 def _header(path: Path) -> tuple[bytes | str, int]:
@@ -273,7 +275,7 @@ def _annotations_in_list(
 
 def _number(text: str, what: str) -> float:
     with suppress(ValueError):
-        if np.isfinite(value := float(text.replace(",", "."))):
+        if np.isfinite(value := parse_float(text)):
             return value
     raise Unreadable(f"its header gives '{text}' as the {what}. Export it again.")
 

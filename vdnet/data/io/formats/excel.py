@@ -10,7 +10,7 @@ import csv
 import io
 import re
 import warnings
-import zipfile
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any
 
 from vdnet.data.io.channels import Channel
-from vdnet.data.io.files import Unreadable, check_size, check_zip, content
+from vdnet.data.io.files import Unreadable, check_size, content, open_zip
 from vdnet.data.io.formats.text_table import table_channels
 from vdnet.data.io.names import Label
 from vdnet.data.io.tables.cells import UNSAVED_CAUSE, UNSAVED_FORMULA
@@ -58,10 +58,9 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
         raise Unreadable(max(faults, key=faults.__getitem__, default=empty))
     for cause in (cause for cause, rows in faults.items() if rows > _MAX_ROWS_OF_NOTES):
         warn(f"{path}: left out {cause}")
+    uses = Counter(name for sheet in found.values() for name in {c.name for c in sheet})
     return [
-        replace(channel, name=f"{title}.{channel.name}")
-        if _is_in_several_sheets(channel, found)
-        else channel
+        replace(channel, name=f"{title}.{channel.name}") if uses[channel.name] > 1 else channel
         for title, sheet in found.items()
         for channel in sheet
     ]
@@ -72,15 +71,11 @@ def table_texts(path: Path, whole: bool) -> list[str]:
     return list(sheets(path, max_rows=None if whole else _FIRST_ROWS).values())
 
 
-def _is_in_several_sheets(channel: Channel, found: dict[str, list[Channel]]) -> bool:
-    return sum(any(c.name == channel.name for c in sheet) for sheet in found.values()) > 1
-
-
 def sheets(path: Path, max_rows: int | None = None) -> dict[str, str]:
     """Each sheet that has something in it, as text with semicolons."""
     raw = content(path)
     parts = _xml_parts(raw)
-    unsaved = _unsaved_values(parts.values())
+    unsaved = _unsaved_values(parts)
     # Calamine would read a whole sheet to give its first rows.
     fast = max_rows is None and not unsaved and _has_plain_cells(parts)
     del parts
@@ -168,8 +163,7 @@ def _open(raw: bytes, *, values: bool) -> Any:
 
 def _xml_parts(raw: bytes) -> dict[str, bytes]:
     """The XML of the workbook itself, of its styles and of each sheet."""
-    check_zip(raw)
-    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+    with open_zip(raw) as archive:
         names = archive.namelist()
         if "xl/workbook.bin" in names:
             raise Unreadable("this is a binary workbook (.xlsb). Save it as .xlsx or CSV.")
@@ -183,11 +177,9 @@ def _has_plain_cells(parts: dict[str, bytes]) -> bool:
     """Whether Calamine gives the same cells as openpyxl, and in no more memory than they need."""
     styles = re.sub(rb"(?s)<cellStyleXfs.*</cellStyleXfs>", b"", parts.get("xl/styles.xml", b""))
     sheets_xml = [xml for name, xml in parts.items() if name.startswith("xl/worksheets/")]
-    return (
-        bool(sheets_xml)
-        and not _MEANINGFUL_FORMAT.search(styles)
-        and all(map(_is_plain, sheets_xml))
-    )
+    if not sheets_xml or _MEANINGFUL_FORMAT.search(styles):
+        return False
+    return all(map(_is_plain, sheets_xml))
 
 
 def _is_plain(sheet_xml: bytes) -> bool:
@@ -204,12 +196,11 @@ def _column_number(letters: bytes) -> int:
     return sum((letter - ord("A") + 1) * 26**at for at, letter in enumerate(reversed(letters)))
 
 
-def _unsaved_values(xml: Iterable[bytes]) -> tuple[int | None, ...]:
+def _unsaved_values(parts: dict[str, bytes]) -> tuple[int | None, ...]:
     """What this workbook holds in place of results, if a program saved it without calculating."""
-    parts = list(xml)
 
     def holds(pattern: bytes) -> bool:
-        return any(re.search(pattern, part) for part in parts)
+        return any(re.search(pattern, part) for part in parts.values())
 
     if not holds(rb"f(?<=[</:]f)[ />]"):  # No formula: this search is fast, for its plain start.
         return ()

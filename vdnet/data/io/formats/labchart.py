@@ -8,7 +8,7 @@ for each block.
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from functools import partial
@@ -18,11 +18,10 @@ from typing import Any
 import numpy as np
 
 from vdnet.data.io.channels import Channel, Signal
-from vdnet.data.io.encoding import decode
-from vdnet.data.io.files import Unreadable, content
+from vdnet.data.io.encoding import decode, parse_float
+from vdnet.data.io.files import Unreadable, check_duration, content
 from vdnet.data.io.formats.text_table import table_channels
 from vdnet.data.io.tables.vendor_headers import fields
-from vdnet.data.io.time_grid import check_duration
 from vdnet.data.io.timebase import join_in_one_unit
 from vdnet.recording import Floats
 
@@ -57,8 +56,8 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
     parts: dict[tuple[str, int], list[_Part]] = {}
     for block in blocks:
         header = fields(block.split("\n", _HEADER_LINES)[:_HEADER_LINES])
-        day = "".join(header.get("ExcelDateTime", [])[:1]).replace(",", ".")
-        dated_s = float(day) * _DAY_S if day else None
+        day = "".join(header.get("ExcelDateTime", [])[:1])
+        dated_s = parse_float(day) * _DAY_S if day else None
         restarts = header.get("TimeFormat", [])[:1] == ["StartOfBlock"]
         names: list[str] = []
         for channel in table_channels(block + "\n", fs, str(path)):
@@ -102,13 +101,9 @@ def _join_parts(first: _Part, parts: list[_Part]) -> Signal:
     return replace(join_in_one_unit(pieces), zero_time=opening.zero_time)
 
 
-def matlab_channels(variables: Mapping[str, Any]) -> list[Channel]:
+class MatlabExport:
     """The channels among the variables of a MATLAB export."""
-    export = _MatlabExport(variables)
-    return [export.channel(row) for row in range(len(export.titles))]
 
-
-class _MatlabExport:
     def __init__(self, variables: Mapping[str, Any]) -> None:
         self._variables = variables
         self._dates = np.ravel(variables.get("blocktimes", ())).astype(float)
@@ -116,9 +111,10 @@ class _MatlabExport:
         if not self.titles:
             raise Unreadable("this LabChart export lacks its channels' titles. Export it again.")
 
-    def channel(self, row: int) -> Channel:
-        unit = self.unit(row, min(self.blocks(row), default=0))
-        return Channel(self.titles[row], unit, partial(self.signal, row))
+    def channels(self) -> Iterator[Channel]:
+        for row, title in enumerate(self.titles):
+            unit = self.unit(row, min(self.blocks(row), default=0))
+            yield Channel(title, unit, partial(self.signal, row))
 
     def blocks(self, row: int) -> list[int]:
         """The blocks in which a channel has samples. Its start in the others is -1."""

@@ -14,10 +14,9 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
 
 from vdnet.data.io.channels import Channel, Signal
-from vdnet.data.io.encoding import decode
-from vdnet.data.io.files import Unreadable, check_samples, content, head
+from vdnet.data.io.encoding import decode, parse_float
+from vdnet.data.io.files import Unreadable, check_duration, check_samples, content, head
 from vdnet.data.io.tables.cells import is_missing
-from vdnet.data.io.time_grid import check_duration
 from vdnet.data.io.timebase import join_in_one_unit
 from vdnet.errors import warn
 from vdnet.recording import Floats
@@ -106,7 +105,7 @@ def _block(block: Block, where: str) -> Signal:
     data = block["Data"]
     count = data.count(",") + 1
     check_samples(count)
-    stated = _number(block.get("NumberOfSamples") or str(count))
+    stated = parse_float(block.get("NumberOfSamples") or str(count))
     if count == stated + 1 and data.endswith(","):
         data = data[:-1]
     elif count != stated:
@@ -114,7 +113,7 @@ def _block(block: Block, where: str) -> Signal:
     hertz = Unit.of(block["SampleRate unit"] or "Hz").hertz
     if not hertz:
         raise Unreadable(f"{name} gives its rate in '{block['SampleRate unit']}'. Export it again.")
-    fs = _number(block["SampleRate"]) * hertz
+    fs = parse_float(block["SampleRate"]) * hertz
     if fs > 0:
         check_duration(count / fs)
     samples, garbled = _samples(data)
@@ -123,7 +122,7 @@ def _block(block: Block, where: str) -> Signal:
     if garbled:
         warn(f"{where}: {len(garbled)} samples of {name} are no numbers, and count as lost.")
     for field, used_s, other_s in (
-        ("StartSample", start_s, _number(block.get("StartSample") or "0") / fs),
+        ("StartSample", start_s, parse_float(block.get("StartSample") or "0") / fs),
         ("Duration", len(samples) / fs, _seconds(block.get("Duration", ""))),
     ):
         if other_s and abs(used_s - other_s) > _CLOCKS_AGREE_S + 1e-3 * abs(used_s):
@@ -131,19 +130,15 @@ def _block(block: Block, where: str) -> Signal:
                 f"{where}: the {field} of {name} gives {other_s:.0f} s, and not {used_s:.0f} s. "
                 "Going by its XOffset and SampleRate."
             )
-    return Signal(samples * _number(block.get("Scale") or "1"), fs, start_s)
+    return Signal(samples * parse_float(block.get("Scale") or "1"), fs, start_s)
 
 
 def _seconds(text: str) -> float | None:
     """A time such as `1.02:03:04.5`, with its days first, in seconds."""
     if not (found := _OFFSET.fullmatch(text)):
         return None
-    parts = [_number(part or "0") for part in found.groups()[1:]]
+    parts = [parse_float(part or "0") for part in found.groups()[1:]]
     return float(np.dot(parts, [86400, 3600, 60, 1])) * (-1 if found[1] else 1)
-
-
-def _number(text: str) -> float:
-    return float(text.replace(",", "."))
 
 
 def _samples(data: str) -> tuple[Floats, list[str]]:

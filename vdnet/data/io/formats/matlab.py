@@ -44,7 +44,7 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
         variables = {k: v for k, v in read_mat(source).items() if not k.startswith(("__", "#"))}
     variables = _tidy(variables, "", objects, hdf5)
     if variables.keys() >= labchart.MATLAB_VARIABLES:
-        return labchart.matlab_channels(variables)
+        return list(labchart.MatlabExport(variables).channels())
     found = array_channels(walk(variables), fs, str(path))
     if not found:
         raise Unreadable(

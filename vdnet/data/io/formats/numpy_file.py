@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import zipfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import IO, Any
 from numpy.lib import format as npy
 
 from vdnet.data.io.channels import Channel
-from vdnet.data.io.files import Unreadable, check_zip, content
+from vdnet.data.io.files import Unreadable, content, open_zip
 from vdnet.data.io.named_arrays import array_channels
 from vdnet.data.io.variables import Deferred, walk
 
@@ -21,8 +20,7 @@ def channels(path: Path, fs: float | None) -> list[Channel]:
     """The signals among the arrays of a NumPy file."""
     raw = content(path)
     if raw.startswith(b"PK"):
-        check_zip(raw)
-        archive = zipfile.ZipFile(io.BytesIO(raw))
+        archive = open_zip(raw)
         arrays = {
             name.removesuffix(".npy"): _array(partial(archive.open, name))
             for name in archive.namelist()

@@ -16,10 +16,9 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from vdnet.data.io.channels import Channel
-from vdnet.data.io.files import Unreadable, check_samples, check_size, seekable
+from vdnet.data.io.files import Unreadable, check_duration, check_samples, check_size, seekable
 from vdnet.data.io.formats.text_table import text_channels
 from vdnet.data.io.names import Label
-from vdnet.data.io.time_grid import check_duration
 from vdnet.units import Unit
 
 _BATCH_ROWS = 2**16

@@ -18,7 +18,7 @@ from vdnet.data.io.encoding import decode, decode_pieces, split_line
 from vdnet.data.io.files import Unreadable, check_samples, chunks, content, head
 from vdnet.data.io.tables.cells import clean, is_comment, is_missing, is_value
 from vdnet.data.io.tables.layout import Layout, find_layout, table_start, transposed_if_wide
-from vdnet.data.io.tables.roles import ColumnRoles, column_labels, long_table_channels
+from vdnet.data.io.tables.roles import ColumnRoles, long_table_channels
 from vdnet.data.io.tables.rows import RowParser, blocks
 from vdnet.errors import warn
 from vdnet.recording import Floats
@@ -90,7 +90,7 @@ def _collect(
     """
     layout = parser.layout
     needed = {*layout.clocks, *parser.words}
-    for at, label in enumerate(column_labels(layout)):
+    for at, label in enumerate(layout.labels):
         if label.is_time or label.impedance_rank or layout.name_column is not None:
             needed.add(at)
     width, rows = len(layout.names), 0
@@ -140,9 +140,8 @@ def _without_footer(layout: Layout, where: str | None, text: str) -> str:
         first_row = split_line(text[:1000].lstrip("\n"), layout.delimiter)
         if not cells or not begin or not first_row or line.count('"') % 2:
             break
-        is_remark = is_value(clean(first_row[0])) and not (
-            is_value(cells[0]) or is_missing(cells[0])
-        )
+        starts_with_word = not (is_value(cells[0]) or is_missing(cells[0]))
+        is_remark = starts_with_word and is_value(clean(first_row[0]))
         is_cut_short = stop == len(text) and len(cells) < len(split_line(above, layout.delimiter))
         if not (is_remark or is_cut_short):
             break

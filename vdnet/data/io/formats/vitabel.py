@@ -15,8 +15,7 @@ import numpy as np
 
 from vdnet.data.io.channels import Channel, Signal
 from vdnet.data.io.encoding import decode
-from vdnet.data.io.files import Unreadable, check_samples, check_zip, content
-from vdnet.data.io.time_grid import check_duration
+from vdnet.data.io.files import Unreadable, check_duration, check_samples, content, open_zip
 from vdnet.data.io.timebase import Stamps, evenly_sampled
 from vdnet.data.io.variables import UNIT_NAMES
 from vdnet.recording import Floats
@@ -76,8 +75,7 @@ def _decode_array(saved: str | list[float | None]) -> Floats:
     if not isinstance(saved, str):
         return np.array(saved, dtype=float)
     packed = base64.b64decode(saved)
-    check_zip(packed)
-    with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
+    with open_zip(packed), np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
         values = arrays[arrays.files[0]]
     check_samples(values.size)
     if values.dtype.kind not in "iuf" or values.ndim != 1:

@@ -18,10 +18,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vdnet.data.io.channels import Channel, Signal
-from vdnet.data.io.encoding import decode, little_endian
-from vdnet.data.io.files import Unreadable, check_samples, content, stored
+from vdnet.data.io.encoding import decode, little_endian, parse_float
+from vdnet.data.io.files import Unreadable, check_duration, check_samples, content, stored
 from vdnet.data.io.names import Label
-from vdnet.data.io.time_grid import check_duration
 from vdnet.data.io.timebase import join_in_one_unit, same_rate
 from vdnet.errors import warn
 from vdnet.recording import MIN_FS_HZ, Ints
@@ -50,24 +49,10 @@ _FLAC = (508, 516, 524)
 _FLAC_BLOCK = 2**20
 
 
-@dataclass(frozen=True)
 class _SignalLine:
     """A signal's line in a header. A `gain` of 0 means that it is not calibrated."""
 
-    file: str
-    form: int
-    per_frame: int
-    skew: int
-    offset: int
-    gain: float
-    baseline: int
-    unit: str
-    initial: int
-    checksum: int
-    name: str
-
-    @classmethod
-    def parse(cls, line: str, place: int) -> _SignalLine:
+    def __init__(self, line: str, place: int) -> None:
         found = _SIGNAL.fullmatch(line)
         numbers = [int(number) for number in (found["numbers"] or "").split()] if found else []
         # Numbers where the name should start are fields that did not parse.
@@ -76,20 +61,18 @@ class _SignalLine:
         if int(found["form"]) not in (*_BITS, _NULL):
             raise Unreadable(f"WFDB has no sample format {found['form']}. Correct the header.")
         field = dict(zip(("bits", "zero", "initial", "checksum"), numbers, strict=False))
-        gain, zero = _parse_float(found["gain"]), field.get("zero", 0)
-        return cls(
-            found["file"],
-            int(found["form"]),
-            int(found["per_frame"] or 1) or 1,
-            int(found["skew"] or 0),
-            int(found["offset"] or 0),
-            gain,
-            int(found["baseline"] or zero),
-            (found["unit"] or "") if gain else "adu",
-            field.get("initial", zero),
-            field.get("checksum", 0),
-            (found["name"] or "").strip(", ") or f"signal {place}",
-        )
+        zero = field.get("zero", 0)
+        self.file = found["file"]
+        self.form = int(found["form"])
+        self.per_frame = int(found["per_frame"] or 1) or 1
+        self.skew = int(found["skew"] or 0)
+        self.offset = int(found["offset"] or 0)
+        self.gain = parse_float(found["gain"] or "0")
+        self.baseline = int(found["baseline"] or zero)
+        self.unit = (found["unit"] or "") if self.gain else "adu"
+        self.initial = field.get("initial", zero)
+        self.checksum = field.get("checksum", 0)
+        self.name = (found["name"] or "").strip(", ") or f"signal {place}"
 
 
 @dataclass(frozen=True)
@@ -130,16 +113,10 @@ class Header:
                 f"{path.name} announces {record[what]} {what} and describes {len(lines) - 1}. "
                 "Copy it again, or correct it."
             )
-        fs = _parse_float(record["fs"])
+        fs = parse_float(record["fs"] or "0")
         frames = int(record["frames"] or 0)
-        return cls(
-            path,
-            what == "segments",
-            fs if fs > 0 else None,
-            frames,
-            lines[1 : count + 1],
-            _zero_time(record["start"] or ""),
-        )
+        segmented, zero_time = what == "segments", _zero_time(record["start"] or "")
+        return cls(path, segmented, fs if fs > 0 else None, frames, lines[1 : count + 1], zero_time)
 
     def parts(self) -> list[Path]:
         """The files it refers to: segment headers, or files of samples."""
@@ -232,10 +209,6 @@ def _zero_time(start: str) -> str:
     return time
 
 
-def _parse_float(text: str | None) -> float:
-    return float((text or "0").replace(",", "."))
-
-
 def _check_segment(segment: Header, frames: int, fs: float) -> Header:
     """A segment's header, if it has the length and rate that its record gives for it."""
     if segment.segmented:
@@ -262,7 +235,7 @@ def _join_segments(pieces: list[tuple[float, Channel]], zero_time: str) -> Signa
 def _segment(header: Header, fs: float) -> list[Channel]:
     """The signals of a record that has no segments, or of one segment."""
     check_duration(header.frames / fs)
-    specs = [_SignalLine.parse(line, at) for at, line in enumerate(header.lines, start=1)]
+    specs = [_SignalLine(line, at) for at, line in enumerate(header.lines, start=1)]
     return [
         Channel(spec.name, spec.unit, partial(_signal, header, specs, at, fs))
         for at, spec in enumerate(specs)

@@ -173,14 +173,6 @@ def _frame_starts(stamps: Sequence[_Stamp], frame_s: float, where: str) -> list[
         expected_s = starts_s[-1] + step_s
         timer_jumps.append((expected_s, "restarts" if now.timer_s < last.timer_s else "jumps"))
         starts_s.append(now.timer_s + offset_s if math.isfinite(offset_s) else expected_s)
-    _warn_of_jumps(timer_jumps, wall_jumps_s, where)
-    _mend_single_starts(starts_s, frame_s)
-    return starts_s
-
-
-def _warn_of_jumps(
-    timer_jumps: list[tuple[float, str]], wall_jumps_s: list[float], where: str
-) -> None:
     if timer_jumps:
         at_s, verb = timer_jumps[0]
         again = " and later" if len(timer_jumps) > 1 else ""
@@ -191,6 +183,8 @@ def _warn_of_jumps(
     if wall_jumps_s:
         at_s = wall_jumps_s[0]
         warn(f"{where}: the device's wall clock jumps at {at_s:.0f} s; times follow its timer.")
+    _mend_single_starts(starts_s, frame_s)
+    return starts_s
 
 
 def _mend_single_starts(starts_s: list[float], frame_s: float) -> None:
@@ -198,10 +192,8 @@ def _mend_single_starts(starts_s: list[float], frame_s: float) -> None:
     for at in range(1, len(starts_s) - 1):
         before_s, middle_s, after_s = starts_s[at - 1 : at + 2]
         neighbours_agree = abs(after_s - before_s - 2 * frame_s) <= _JITTER_S
-        if (
-            neighbours_agree
-            and _JITTER_S < abs(middle_s - before_s - frame_s) < frame_s - _JITTER_S
-        ):
+        error_s = abs(middle_s - before_s - frame_s)
+        if neighbours_agree and _JITTER_S < error_s < frame_s - _JITTER_S:
             starts_s[at] = before_s + frame_s
 
 

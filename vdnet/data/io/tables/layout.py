@@ -65,7 +65,7 @@ class Layout:
         double_spaced: Whether a blank line follows every row.
         stated_fs: The sampling rate that a title gives.
         name_column: In a long table, the column that says which signal a row belongs to.
-        unit_column: The column that gives the unit of a row's value.
+        unit_column: The column that gives the unit of a row's value, if just one does.
         stated_counts: Each column's number of samples if the header gives them, 0 for the times.
         first_column_may_be_time: Whether a first column that rises steadily gives the times,
             whatever its name. It does not where a header lists that column as a signal.
@@ -86,6 +86,11 @@ class Layout:
     unit_column: int | None
     stated_counts: tuple[int, ...] = ()
     first_column_may_be_time: bool = True
+
+    @property
+    def labels(self) -> list[Label]:
+        """Each column's name and unit, parsed."""
+        return list(map(Label.of, self.names, self.units))
 
 
 def table_start(pieces: Iterator[str]) -> str:
@@ -130,17 +135,12 @@ def find_layout(text: str, *, named_elsewhere: bool = False) -> Layout:
         layout = _layout(lines, late_lines, ONE_COLUMN)
     rows = [_cells(line, layout.delimiter) for line in lines]
     if named_elsewhere:
-        return _with_all_samples(layout, rows)
-    if not any(layout.names) and _numbers_the_columns(rows[layout.skipped_lines :]):
+        # A first row of samples with a faulty cell has been taken for a title.
+        for at, row in enumerate(rows[: layout.skipped_lines]):
+            if len(row) == len(layout.names) and any(map(is_value, row)):
+                return replace(layout, names=("",) * len(row), skipped_lines=at)
+    elif not any(layout.names) and _numbers_the_columns(rows[layout.skipped_lines :]):
         return replace(layout, skipped_lines=layout.skipped_lines + 1)
-    return layout
-
-
-def _with_all_samples(layout: Layout, rows: list[Row]) -> Layout:
-    """The layout in which a first row with a faulty cell has not been taken for a title."""
-    for at, row in enumerate(rows[: layout.skipped_lines]):
-        if len(row) == len(layout.names) and any(map(is_value, row)):
-            return replace(layout, names=("",) * len(row), skipped_lines=at)
     return layout
 
 
@@ -216,7 +216,8 @@ def _layout(lines: list[str], late_lines: list[str], delimiter: str) -> Layout:
         raise Unreadable(f"it has over {_MAX_COLUMNS} columns. Save it with a row for each sample.")
     usual_width = Counter(map(len, late_rows)).most_common(1)[0][0]
     full_width = max(map(len, late_rows))
-    numeric = _numeric_columns(late_rows)
+    numbers = Counter(at for row in late_rows for at, cell in enumerate(row) if is_value(cell))
+    numeric = {at for at, count in numbers.items() if count > max(numbers.values()) / 4}
     header = Header(lines, rows, late_rows[-1], numeric, usual_width)
 
     if header.names_at is None:
@@ -230,6 +231,7 @@ def _layout(lines: list[str], late_lines: list[str], delimiter: str) -> Layout:
     body = header.sample_rows
     columns = [[row[at] for row in body if at < len(row)] for at in range(len(names))]
     percentages = _mostly(lambda cell: cell.endswith("%"), columns)
+    unit_columns = [at for at, label in enumerate(labels) if _holds_units(label, columns[at])]
     return Layout(
         delimiter=delimiter,
         names=tuple(names),
@@ -243,14 +245,8 @@ def _layout(lines: list[str], late_lines: list[str], delimiter: str) -> Layout:
         double_spaced=header.is_double_spaced,
         stated_fs=_stated_fs(lines[: header.length]),
         name_column=_name_column(labels, columns),
-        unit_column=_unit_column(labels, columns),
+        unit_column=unit_columns[0] if len(unit_columns) == 1 else None,
     )
-
-
-def _numeric_columns(rows: list[Row]) -> set[int]:
-    """The columns that have over a quarter as many numbers as the fullest one."""
-    counts = Counter(at for row in rows for at, cell in enumerate(row) if is_value(cell))
-    return {at for at, count in counts.items() if count > max(counts.values()) / 4}
 
 
 def _numbers_the_columns(rows: list[Row]) -> bool:
@@ -347,14 +343,6 @@ def _name_column(headers: list[Label], columns: list[Row]) -> int | None:
         if take_turns and (times_repeat or any(label.is_other_signal for label in labels)):
             return place
     return None
-
-
-def _unit_column(headers: list[Label], columns: list[Row]) -> int | None:
-    """The column that gives the unit of each row's value, if there is just one."""
-    found = [
-        at for at, pair in enumerate(zip(headers, columns, strict=True)) if _holds_units(*pair)
-    ]
-    return found[0] if len(found) == 1 else None
 
 
 def _holds_units(header: Label, column: Row) -> bool:

@@ -8,11 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from vdnet.data.io.channels import Channel, Signal
+from vdnet.data.io.channels import Channel, Signal, refuse
 from vdnet.data.io.files import Unreadable
 from vdnet.data.io.names import Label
 from vdnet.data.io.tables.cells import UNSAVED_CAUSE
-from vdnet.data.io.tables.layout import Layout
 from vdnet.data.io.tables.rows import RowParser
 from vdnet.data.io.timebase import (
     Stamps,
@@ -35,11 +34,6 @@ ColumnReader = Callable[[int], Floats]
 """Gives all rows of a column."""
 
 
-def column_labels(layout: Layout) -> list[Label]:
-    """Each column's name and unit, parsed."""
-    return [Label.of(*pair) for pair in zip(layout.names, layout.units, strict=True)]
-
-
 def long_table_channels(
     parser: RowParser, place: int, read_column: ColumnReader, fs: float | None, where: str
 ) -> list[Channel]:
@@ -60,9 +54,7 @@ def long_table_channels(
         if word and not columns.is_timed:
             lengths.add(len(part[0]))
         if word:
-            found += [
-                _rename_channel(channel, word, len(channels), len(words)) for channel in channels
-            ]
+            found += [_rename_channel(c, word, len(channels), len(words)) for c in channels]
     if lengths and max(lengths) - min(lengths) > 1:
         raise Unreadable("its signals differ in length, and its rows have no times. Add them.")
     return found
@@ -75,10 +67,6 @@ def _rename_channel(channel: Channel, word: str, columns: int, words: int) -> Ch
     name = f"channel {word}" if word.isdigit() else word
     unit = channel.unit or ("" if Label.of(word).unit else channel.label.unit.text)
     return replace(channel, name=name, unit=unit)
-
-
-def _refuse_units(units: list[str]) -> Signal:
-    raise Unreadable(f"a signal's rows are in {' and '.join(units[:3])}. Save them in one unit.")
 
 
 class ColumnRoles:
@@ -101,7 +89,7 @@ class ColumnRoles:
         layout = parser.layout
         self._parser, self._starts, self._filled = parser, starts, filled
         self._names = [name or f"column {at}" for at, name in enumerate(layout.names, start=1)]
-        self._labels = labels = column_labels(layout)
+        self._labels = labels = layout.labels
         places = range(len(labels))
         self._times = [at for at in places if labels[at].is_time or at in layout.clocks]
         counters = [at for at in places if labels[at].is_counter and counts_rows(starts[at])]
@@ -122,7 +110,8 @@ class ColumnRoles:
         for at in self.signals:
             load = partial(self._load, read_column, where, at)
             if len(row_units) > 1:
-                load = partial(_refuse_units, row_units)
+                units = " and ".join(row_units[:3])
+                load = partial(refuse, f"a signal's rows are in {units}. Save them in one unit.")
             unit = row_units[0] if row_units else layout.units[at]
             found.append(Channel(self._names[at], unit, load))
         return found
@@ -160,10 +149,8 @@ class ColumnRoles:
             candidates = candidates + self._times
         return max(candidates, key=self._exactness)
 
-    def stamps(self, at: int | None, read_column: ColumnReader) -> Stamps | None:
+    def stamps(self, at: int, read_column: ColumnReader) -> Stamps:
         """The column `at` as time stamps."""
-        if at is None:
-            return None
         layout, name, values = self._parser.layout, self._names[at], self._values(read_column, at)
         if at in layout.short_clocks:
             # Read as minutes and seconds, hours and minutes would give 60 times the rate.
@@ -175,9 +162,11 @@ class ColumnRoles:
         """The signal in a column, with the wall clock if a column gives that."""
         values, at = self._values(read_column, place), self.time_column(place)
         self._check_count(place, values)
+        if at is None:
+            return evenly_sampled(values, None, self.fs, where)
         stamps = self.stamps(at, read_column)
         signal = evenly_sampled(values, stamps, self.fs, where)
-        if at is None or stamps is None or stamps.is_counter:
+        if stamps.is_counter:
             return signal
         if self._stated_fs and self._nearby_times(place) == self._times and not is_sparse(values):
             warn_of_stated_rate(signal.fs, self._stated_fs, where)
@@ -200,9 +189,9 @@ class ColumnRoles:
                 "slower or shorter. Export all channels at one rate."
             )
 
-    def _zero_on_clock(self, stamps: Stamps, clock: Stamps | None, where: str) -> float | None:
+    def _zero_on_clock(self, stamps: Stamps, clock: Stamps, where: str) -> float | None:
         """The time in a column of clock times at which `stamps` are 0. Warns if they disagree."""
-        if clock is None or clock.unit != "s":
+        if clock.unit != "s":
             return None
         every = len(clock.values) // _COMPARED_ROWS + 1
         clock_s = clock.values[::every]

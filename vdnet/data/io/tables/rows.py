@@ -31,6 +31,7 @@ LONGEST_LINE = 1024**2
 _CLOCK_TYPE = "S40"
 _WORD_TYPE = "U64"
 _MAX_WORDS = 1000
+_ROW_OF_NUMBERS = re.compile(r"\n[-\d]")
 
 
 def blocks(pieces: Iterable[str], trim_end: Callable[[str], str]) -> Iterator[str]:
@@ -197,7 +198,7 @@ class RowParser:
                     f"line {number} lacks a cell, and with spaces between the columns there is no "
                     "telling which. Write NaN in its place."
                 )
-            if any(_swallows_rows(cell) for cell in cells if "\n" in cell):
+            if any(len(_ROW_OF_NUMBERS.findall(cell)) > 1 for cell in cells if "\n" in cell):
                 raise Unreadable(f"line {number} opens a quote that it does not close. Remove it.")
             # In a lone column, a blank line between samples is how an empty cell is saved.
             yield from [(number, [""])] * self._pending_blanks
@@ -223,8 +224,3 @@ class RowParser:
             f"line {number} has {len(cells)} cells, but the table has {self._width} columns. "
             f"{advice if commas else 'Give every column a name, and every row the same cells'}."
         )
-
-
-def _swallows_rows(cell: str) -> bool:
-    """Whether a quoted cell runs over rows of numbers, because its quote is not closed."""
-    return len(re.findall(r"\n[-\d]", cell)) > 1

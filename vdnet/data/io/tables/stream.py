@@ -12,11 +12,11 @@ import numpy as np
 
 from vdnet.data.io.channels import choose_impedance, no_rate_error
 from vdnet.data.io.encoding import decode_pieces, is_text
-from vdnet.data.io.files import Unreadable, reading
+from vdnet.data.io.files import Unreadable, check_duration, reading
 from vdnet.data.io.tables.layout import SAMPLE_LINES, find_layout
 from vdnet.data.io.tables.roles import ColumnRoles
 from vdnet.data.io.tables.rows import LONGEST_LINE, RowParser
-from vdnet.data.io.time_grid import check_duration, check_forwards, check_gaps, fit_timing
+from vdnet.data.io.time_grid import check_forwards, check_gaps, fit_timing
 from vdnet.data.io.timebase import Stamps, check_rate
 from vdnet.recording import Floats, Recording, checked_fs
 
@@ -69,7 +69,7 @@ def _read_pieces(
     chosen = choose_impedance(channels, wanted)
     place = columns.signals[channels.index(chosen)]
     time = columns.time_column(place)
-    stamps = columns.stamps(time, first.T.__getitem__)
+    stamps = None if time is None else columns.stamps(time, first.T.__getitem__)
     scale = chosen.label.unit.ohms
 
     def parsed() -> Iterator[Floats]:

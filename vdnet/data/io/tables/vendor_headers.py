@@ -19,9 +19,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from vdnet.data.io.encoding import SPACES, split_line
-from vdnet.data.io.files import Unreadable
+from vdnet.data.io.files import Unreadable, check_duration
 from vdnet.data.io.tables.cells import BadCell, parse_numbers
-from vdnet.data.io.time_grid import check_duration
 from vdnet.units import Unit
 
 _MAX_TITLES = 12
@@ -65,11 +64,8 @@ def parse_acqknowledge(lines: list[str]) -> AcqKnowledgeHeader | None:
     time_units = [cell for cell in columns if not _COLUMN.fullmatch(cell)]
     step_s = Unit.of(interval[1]).seconds
     has_time_column = time_units == columns[:1] and len(columns) > 1 and Unit.of(columns[0]).seconds
-    if (
-        not step_s
-        or len(columns) - len(time_units) != count
-        or (time_units and not has_time_column)
-    ):
+    lists_all = len(columns) - len(time_units) == count
+    if not step_s or not lists_all or (time_units and not has_time_column):
         raise Unreadable(
             f"its AcqKnowledge header does not give a time between samples, and a name, a unit and "
             f"a column for each of its {count} channels. Export it again."
