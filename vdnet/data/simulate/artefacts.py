@@ -33,19 +33,14 @@ def _knock(rng: Generator) -> Floats:
 def _handling(rng: Generator) -> Floats:
     """Draw some seconds of lifting, intubating or driving."""
     n_samples = round(log_uniform(rng, 2.0, 20.0) * FS_HZ)
-    return (
-        0.5 * np.hanning(n_samples) * coloured(rng, n_samples, 0.1, log_uniform(rng, 0.6, 5.0), 1.0)
-    )
+    noise = coloured(rng, n_samples, 0.1, log_uniform(rng, 0.6, 5.0), 1.0)
+    return 0.5 * np.hanning(n_samples) * noise
 
 
 def motion(rng: Generator, n_samples: int, per_min: float, size: float) -> Floats:
     """Draw movement artefacts of either sign, each with the tremor of a hand.
 
-    Args:
-        rng: The source of randomness.
-        n_samples: The length of the signal.
-        per_min: The mean number of movements a minute.
-        size: The median height of a movement.
+    There are `per_min` of them a minute on average, and `size` is their median height.
     """
     signal = np.zeros(n_samples)
     shapes = (_bump, _shift, _knock, _handling)
@@ -106,11 +101,8 @@ def interference(rng: Generator, time_s: Floats) -> Floats:
 def background(rng: Generator, n_samples: int, wander: float, rumble: float) -> Floats:
     """Draw baseline drift and noise.
 
-    Args:
-        rng: The source of randomness.
-        n_samples: The length of the signal.
-        wander: The standard deviation of the slow drift.
-        rumble: That of the noise in the band of breaths, whose level varies over time.
+    `wander` is the standard deviation of the slow drift. `rumble` is that of the noise in the band
+    of breaths, whose level varies over time.
     """
     level = np.exp(rng.uniform(0.0, 0.4) * drift(rng, np.arange(n_samples) / FS_HZ, 30.0))
     slow = coloured(rng, n_samples, 0.003, log_uniform(rng, 0.02, 0.1), 1.5)

@@ -150,8 +150,11 @@ def plan_at_rate(
     return breaths
 
 
-def speed_up(breaths: list[Breath], start_s: float, pace: float) -> list[Breath]:
-    """Make the breaths from `start_s` on `pace` times as fast in every part, as in a child."""
+def plan_hurried(
+    rng: Generator, style: Style, start_s: float, end_s: float, rate_per_min: float, pace: float
+) -> list[Breath]:
+    """Plan breaths at a rate, then make them `pace` times as fast in every part, as in a child."""
+    breaths = plan_at_rate(rng, style, start_s, start_s + pace * (end_s - start_s), rate_per_min)
     return [
         replace(
             breath,
@@ -168,9 +171,7 @@ def plan_in_pauses(rng: Generator, style: Style, pauses_s: Floats) -> list[Breat
     """Plan 30:2: up to two breaths a pause. The second often overlaps the next compressions."""
     breaths = []
     for start_s, end_s in pauses_s:
-        available_s = float(
-            np.clip((end_s - start_s) * rng.uniform(0.42, 0.55), MIN_INTERVAL_S, 3.5)
-        )
+        available_s = np.clip((end_s - start_s) * rng.uniform(0.42, 0.55), MIN_INTERVAL_S, 3.5)
         first_s = start_s + rng.uniform(0.0, 0.7)
         count = rng.choice([0, 1, 2], p=[0.07, 0.13, 0.8])
         breaths += [

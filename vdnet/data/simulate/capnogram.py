@@ -33,16 +33,9 @@ def simulate_capnogram(
 ) -> Capnogram:
     """Simulate CO2 in mmHg that falls at each inspiration and rises at each expiration.
 
-    Args:
-        inspiration_s: The onset of each inspiration.
-        expiration_s: The onset of each expiration.
-        compressions_s: The time of each compression.
-        duration_s: The length of the capnogram.
-        rng: The source of randomness.
-        fs: The sampling rate in Hz.
-        delay_s: How late the CO2 reaches the sensor.
-        baseline_mmhg: The rebreathed CO2.
-        oscillation: The strength, from 0 to 1, of the oscillations that compressions cause.
+    The breaths are given by their onsets. The CO2 reaches the sensor `delay_s` late, and
+    `baseline_mmhg` of it is rebreathed. `oscillation` is the strength, from 0 to 1, of the
+    oscillations that compressions cause.
     """
     time_s = np.arange(round(duration_s * fs)) / fs - delay_s
     exhaled = _exhaled_share(time_s, np.asarray(inspiration_s), np.asarray(expiration_s), rng)

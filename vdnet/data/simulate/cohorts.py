@@ -1,5 +1,6 @@
 """Simulated cohorts as datasets. A patient depends only on the seed and the patient's number."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -8,33 +9,24 @@ from numbers import Integral
 import numpy as np
 from numpy.random import Generator
 
-from vdnet.data.simulate import breaths, compressions, scenes
+from vdnet.data.simulate import breaths, compressions
 from vdnet.data.simulate.breaths import Breath
 from vdnet.data.simulate.capnogram import simulate_capnogram
 from vdnet.data.simulate.compressions import TECHNIQUES
-from vdnet.data.simulate.device import Device
+from vdnet.data.simulate.device import MRX_STEP_OHM, Device
 from vdnet.data.simulate.noise import keep_or_zero, log_uniform
-from vdnet.data.simulate.scenes import (
-    MRX_STEP_OHM,
-    Body,
-    Scene,
-    random_body,
-    random_bout,
-    random_device,
-)
+from vdnet.data.simulate.scenes import Body, Scene, random_body, random_bout, random_device, render
 from vdnet.dataset import ORIGIN_COLUMN, Case, Dataset, Source
 from vdnet.errors import VdnetError
 from vdnet.recording import Recording, Reference
 from vdnet.settings import unknown_name_message
-
-# The `paper` cohort: patients like those of Jaureguibeitia et al. 2020.
 
 _MIN_DURATION_S = 100.0
 _LUCAS = replace(TECHNIQUES["piston"], rate_per_min=(99.9, 100.1), depth_jitter=(0.001, 0.005))
 
 
 def paper_patient(rng: Generator) -> list[Scene]:
-    """Plan a patient under a piston at 100/min, recorded by a Philips MRx."""
+    """Plan a patient as in Jaureguibeitia et al. 2020: a piston at 100/min, and a Philips MRx."""
     minutes = float(np.clip(rng.lognormal(np.log(12.8), 0.62), 2.0, 28.0))
     rate_per_min = float(np.clip(rng.lognormal(np.log(6.1), 0.4) * (minutes / 13) ** -0.2, 3, 35))
     breath_ohm = rng.lognormal(np.log(0.8), 0.45)
@@ -58,9 +50,6 @@ def paper_patient(rng: Generator) -> list[Scene]:
         groups = {"technique": "piston", "ventilation": ventilation}
         scenes.append(Scene(duration_s, body, device, groups, given, [bout]))
     return scenes
-
-
-# The `mixed` cohort of adult resuscitations, and the `apnoea` cohort of its hardest cases.
 
 
 def _add_phase(
@@ -96,15 +85,13 @@ def _unventilated(rng: Generator, other: Scene) -> Scene:
     device = replace(other.device, noise_ohm=body.breath_ohm * log_uniform(rng, 0.002, 0.3))
     scene = Scene(float(rng.integers(100, 240)), body, device, other.groups)
     if rng.random() < 0.6:
-        thirty_to_two = rng.random() < 0.5
-        scene.bouts.append(
-            random_bout(rng, other.groups["technique"], 0, scene.duration_s, thirty_to_two)
-        )
+        technique, thirty_to_two = other.groups["technique"], rng.random() < 0.5
+        scene.bouts.append(random_bout(rng, technique, 0, scene.duration_s, thirty_to_two))
     return scene
 
 
 def mixed_patient(rng: Generator) -> list[Scene]:
-    """Plan a patient of any technique and device. Half have a second recording with no breath."""
+    """Plan an adult of any technique and device. Half have a second recording with no breath."""
     body = random_body(rng, rng.lognormal(np.log(0.6), 0.6))
     device = random_device(rng, body.breath_ohm)
     groups = {
@@ -152,13 +139,10 @@ def apnoea_patient(rng: Generator) -> list[Scene]:
     """Plan the two kinds of apnoea that look most like breathing, and are rare in `mixed`."""
     body = random_body(rng, rng.lognormal(np.log(0.6), 0.6))
     device = random_device(rng, body.breath_ohm)
-    kinds = (
-        [_steady_compressions, _touched_patient] if rng.random() < 0.45 else [_steady_compressions]
-    )
-    return [kind(rng, body, device) for kind in kinds]
+    is_touched = rng.random() < 0.45
+    steady = _steady_compressions(rng, body, device)
+    return [steady, _touched_patient(rng, body, device)] if is_touched else [steady]
 
-
-# The `varied` cohort: patients and rescuers who do not follow the guidelines for adults.
 
 _VENTILATION_SHARES = {"fast": 0.4, "spontaneous": 0.2, "gasps": 0.18, "bag": 0.22}
 _HELD_SHARE = 0.1
@@ -175,23 +159,16 @@ def _plan_breaths(rng: Generator, kind: str, start_s: float, end_s: float) -> li
         style = replace(style, interval_spread=min(style.interval_spread, 0.2))
         unhurried_per_min = rng.uniform(16, 28)
         pace = rng.uniform(*_FAST_PER_MIN) / unhurried_per_min
-        slow_end_s = start_s + pace * (end_s - start_s)
-        slow = breaths.plan_at_rate(rng, style, start_s, slow_end_s, unhurried_per_min)
-        return breaths.speed_up(slow, start_s, pace)
+        return breaths.plan_hurried(rng, style, start_s, end_s, unhurried_per_min, pace)
     if kind == "gasps":
-        pace = rng.uniform(1, 1.6)
-        slow_end_s, rate_per_min = start_s + pace * (end_s - start_s), log_uniform(rng, 2, 7)
-        slow = breaths.plan_at_rate(
-            rng, breaths.gasping_style(rng), start_s, slow_end_s, rate_per_min
-        )
-        return breaths.speed_up(slow, start_s, pace)
+        pace, rate_per_min = rng.uniform(1, 1.6), log_uniform(rng, 2, 7)
+        style = breaths.gasping_style(rng)
+        return breaths.plan_hurried(rng, style, start_s, end_s, rate_per_min, pace)
     if kind == "spontaneous":
-        return breaths.plan_at_rate(
-            rng, breaths.spontaneous_style(rng), start_s, end_s, log_uniform(rng, 8, 32)
-        )
-    given = breaths.plan_at_rate(
-        rng, breaths.bag_style(rng), start_s, end_s, log_uniform(rng, 4, 30)
-    )
+        style = breaths.spontaneous_style(rng)
+        return breaths.plan_at_rate(rng, style, start_s, end_s, log_uniform(rng, 8, 32))
+    style = breaths.bag_style(rng)
+    given = breaths.plan_at_rate(rng, style, start_s, end_s, log_uniform(rng, 4, 30))
     for index, (breath, following) in enumerate(pairwise(given.copy())):
         if following.onset_s - breath.expiration_s > 4 and rng.random() < _HELD_SHARE:
             given[index] = replace(breath, hold_s=rng.uniform(0.3, 2))
@@ -259,16 +236,15 @@ def _rare_breaths(rng: Generator, body: Body, device: Device, groups: dict[str, 
     styles = (breaths.bag_style, breaths.ventilator_style, breaths.gasping_style)
     style = styles[rng.choice(len(styles), p=[0.6, 0.2, 0.2])](rng)
     given = breaths.plan_at_rate(rng, style, 0, 199, rng.uniform(1, 4))
-    scene = Scene(
-        200.0, body, replace(device, noise_ohm=body.breath_ohm * noise_size), groups, given
-    )
+    device = replace(device, noise_ohm=body.breath_ohm * noise_size)
+    scene = Scene(200.0, body, device, groups, given)
     if groups["technique"] != "none":
         scene.bouts.append(random_bout(rng, groups["technique"], 0, 200, rng.random() < 0.2))
     return scene
 
 
 def varied_patient(rng: Generator) -> list[Scene]:
-    """Plan a patient with fast, unaided or agonal breaths, shocks, and large movements."""
+    """Plan a case outside the guidelines: fast, unaided or agonal breaths, shocks, movements."""
     body = replace(
         random_body(rng, rng.lognormal(np.log(0.5), 0.6)),
         compression=log_uniform(rng, 1, 15),
@@ -320,12 +296,14 @@ def simulated_cohort(name: str, patients: int, seed: int, *, co2: bool = False) 
     """
     if name not in COHORTS:
         raise VdnetError(unknown_name_message("cohort", name, list(COHORTS)))
+    return lazy_cohort(f"simulated '{name}' cohort", patients, partial(_patient, name, seed, co2))
+
+
+def lazy_cohort(description: str, patients: int, make: Callable[[str, int], list[Case]]) -> Dataset:
+    """Return a dataset that calls `make` with a patient's name and number as it loads each."""
     names = [f"sim{number:04d}" for number in range(1, patients + 1)]
-    sources = tuple(
-        Source((patient,), partial(_simulate_patient, name, patient, (seed, number), co2))
-        for number, patient in enumerate(names)
-    )
-    return Dataset(f"simulated '{name}' cohort", sources, simulated=True)
+    sources = (Source((name,), partial(make, name, number)) for number, name in enumerate(names))
+    return Dataset(description, tuple(sources), simulated=True)
 
 
 def simulated_cases(patients: int, *, cohort: str = "mixed", seed: int = 0) -> list[Case]:
@@ -342,13 +320,11 @@ def simulated_cases(patients: int, *, cohort: str = "mixed", seed: int = 0) -> l
     return list(simulated_cohort(cohort, patients, seed).cases())
 
 
-def _simulate_patient(
-    cohort: str, patient: str, seed_key: tuple[int, int], co2: bool
-) -> list[Case]:
-    rng, co2_rng = np.random.default_rng(seed_key).spawn(2)
+def _patient(cohort: str, seed: int, co2: bool, patient: str, index: int) -> list[Case]:
+    rng, co2_rng = np.random.default_rng((seed, index)).spawn(2)
     cases = []
     for number, scene in enumerate(COHORTS[cohort](rng), start=1):
-        impedance, compressions_s = scenes.render(rng, scene)
+        impedance, compressions_s = render(rng, scene)
         onsets_s = np.array([(b.onset_s, b.expiration_s) for b in scene.breaths]).reshape(-1, 2)
         onsets_s = onsets_s[np.argsort(onsets_s[:, 0])]  # Inspiration, then expiration.
         capnogram = None

@@ -94,15 +94,10 @@ def plan(
     mean_series_s: float | None,
     rate_per_min: float | None = None,
 ) -> Bout:
-    """Plan a bout of compressions.
+    """Plan a bout of compressions that starts at `start_s`, and ends by `end_s`.
 
-    Args:
-        rng: The source of randomness.
-        technique: The way of compressing.
-        start_s: When the first series starts.
-        end_s: When the last one must end.
-        mean_series_s: About how long a series lasts. With None it has 30 compressions, as in 30:2.
-        rate_per_min: The rate. By default it is drawn from the technique's range.
+    A series lasts about `mean_series_s`; with None it has 30 compressions, as in 30:2. By default
+    the rate is drawn from the technique's range.
     """
     rate = rate_per_min or rng.uniform(*technique.rate_per_min)
     series = []

@@ -10,6 +10,8 @@ from scipy.signal import butter, sosfilt
 from vdnet.data.simulate.noise import FS_HZ
 from vdnet.recording import Floats
 
+MRX_STEP_OHM = 0.00074
+
 
 @dataclass(frozen=True)
 class Device:

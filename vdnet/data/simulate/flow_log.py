@@ -29,7 +29,6 @@ _TYPICAL_ML = 550.0
 _COMPRESSION_OHM = 2.6
 """The median in the Paris Fire Brigade's recordings, whose device this one imitates."""
 _DEVICE = Device(fs=125.0, step_ohm=0.0122, noise_ohm=0.01, highpass_hz=0.05, limit_ohm=25.0)
-TRUE_OFFSETS = "true-offsets.csv"
 _COLUMNS = ("patient", "recording", "reference", "compressions", "offset_s", ORIGIN_COLUMN)
 _FILES = ("Impedance_signal.csv", "Ventilation_volumes.csv", "Compressions.csv")
 
@@ -125,7 +124,7 @@ def write_paris_folder(out: Path, patients: int, seed: int, progress: bool) -> N
             write_csv(folder / compressions, ["time_s"], arrest.compressions_s.round(3)[:, None])
             rows.append((patient, signal, log, compressions, round(arrest.offset_s, 2), SIMULATED))
         write_text(folder / "data" / SIMULATED_FILE, "vdnet simulated these arrests.\n")
-        write_csv(folder / TRUE_OFFSETS, _COLUMNS, rows)
+        write_csv(folder / "true-offsets.csv", _COLUMNS, rows)
         if (out / "data").exists():
             shutil.rmtree(out / "data")
 
@@ -139,12 +138,9 @@ def _impedance_text(recording: Recording) -> str:
 
 def _log_text(log: Reference) -> str:
     """Format breaths and their volumes as a `Ventilation_volumes.csv`."""
-    columns = log.columns()
-    breaths = zip(
-        columns["inspiration_s"], columns["inspired_ml"], columns["expired_ml"], strict=True
-    )
     lines = ["Cycle number;Time (s);Vi (mL);Vt (mL)\n"]
-    for cycle, (onset_s, inspired_ml, expired_ml) in enumerate(breaths, start=1):
+    breaths = zip(*log.columns().values(), strict=True)
+    for cycle, (onset_s, _, inspired_ml, expired_ml) in enumerate(breaths, start=1):
         minutes, seconds = divmod(round(onset_s, 2), 60)
         time = f"0 days {minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
         lines.append(f"{cycle};{time};{inspired_ml:.0f};{expired_ml:.0f}\n")

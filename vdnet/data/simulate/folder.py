@@ -24,11 +24,8 @@ def _digitise(values: Floats) -> tuple[Floats, float, int]:
     low, high = values[known].min(), values[known].max()
     gain = float(f"{2 * _FULL_SCALE / max(high - low, 1e-4 * abs(high), 1e-12):.5g}")
     baseline = -round(gain * (low + high) / 2)
-    return (
-        np.where(known, np.round(values * gain) + baseline, _LOST_SAMPLE).astype(int),
-        gain,
-        baseline,
-    )
+    samples = np.where(known, np.round(values * gain) + baseline, _LOST_SAMPLE)
+    return samples.astype(int), gain, baseline
 
 
 def _write_recording(folder: Path, name: str, recording: Recording) -> None:

@@ -8,8 +8,7 @@ filtered to remove it.
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +31,8 @@ MOVEMENT_OVER_BREATH = 3.0
 """A movement is kept if it is this many times the size of the breathing around it."""
 MOVEMENT_S = (1.0, 15.0)
 RATE_PER_MIN = (75.0, 170.0)
+_LAGS = slice(round(60 * FS_HZ / RATE_PER_MIN[1]), round(60 * FS_HZ / RATE_PER_MIN[0]) + 1)
+"""The lengths, in samples, that one compression cycle can have."""
 MIN_SERIES_S = 12
 MIN_COMPRESSION_OHM = 0.5
 """Smaller rhythms may be a pulse, which moves the impedance by 0.1 to 0.2 ohm."""
@@ -81,15 +82,7 @@ class ArtefactLibrary:
     @classmethod
     def read(cls, paths: Iterable[Path], reading: Reading = Reading()) -> ArtefactLibrary:  # noqa: B008
         """Cut artefacts from files, one at a time. Unreadable files are skipped with a warning."""
-
-        def recordings() -> Iterator[Recording]:
-            for path in paths:
-                try:
-                    yield _read(path, reading)
-                except VdnetError as error:
-                    warn(f"No artefacts were taken from {error}")
-
-        return cls.cut(recordings())
+        return cls.cut(_read_donors(paths, reading))
 
     def __str__(self) -> str:
         seconds = sum(len(artefact.samples) for artefact in self.compressions) / FS_HZ
@@ -100,11 +93,16 @@ class ArtefactLibrary:
         )
 
 
-def _read(path: Path, reading: Reading) -> Recording:
-    """Read a donor. If the options of the labelled recordings do not fit it, use none."""
-    with suppress(VdnetError):
-        return read(path, fs=reading.fs, channel=reading.channel, invert=reading.invert)
-    return read(path)
+def _read_donors(paths: Iterable[Path], reading: Reading) -> Iterator[Recording]:
+    """Read each donor. If the options of the labelled recordings do not fit it, use none."""
+    for path in paths:
+        try:
+            yield read(path, fs=reading.fs, channel=reading.channel, invert=reading.invert)
+        except VdnetError:
+            try:
+                yield read(path)
+            except VdnetError as error:
+                warn(f"No artefacts were taken from {error}")
 
 
 def _butterworth(signal: Floats, kind: str, hz: float | list[float], order: int = 4) -> Floats:
@@ -129,10 +127,7 @@ def _continuous_stretches(recording: Recording) -> Iterator[tuple[Recording, Boo
         clipped = at_limit | (maximum_filter1d(raw, width) == minimum_filter1d(raw, width))
         nearest = np.minimum(np.arange(len(samples)) * fs / FS_HZ, len(raw) - 1).astype(int)
         start_s = recording.start_s + first / fs
-        stretch = Recording(
-            samples, FS_HZ, start_s=start_s, name=recording.name, unit=recording.unit
-        )
-        yield stretch, clipped[nearest]
+        yield replace(recording, impedance=samples, fs=FS_HZ, start_s=start_s), clipped[nearest]
 
 
 def _autocorrelation(rows: Floats) -> Floats:
@@ -140,11 +135,6 @@ def _autocorrelation(rows: Floats) -> Floats:
     power = np.abs(fft.rfft(rows - rows.mean(-1, keepdims=True), 2 * count)) ** 2
     products = fft.irfft(power)[..., :count]
     return products / np.maximum(products[..., :1], np.finfo(float).tiny)
-
-
-def _cycle_lags() -> slice:
-    """Return the lags, in samples, that one compression cycle can have."""
-    return slice(round(60 * FS_HZ / RATE_PER_MIN[1]), round(60 * FS_HZ / RATE_PER_MIN[0]) + 1)
 
 
 def _compressing_seconds(stretch: Recording, clipped: Bools) -> Bools:
@@ -168,7 +158,7 @@ def _compressing_seconds(stretch: Recording, clipped: Bools) -> Bools:
         min_size = 3 * float(np.percentile(unclipped, 2)) if len(unclipped) else np.inf
     compressing = (size > min_size) & (windows(fast).std(axis=1) > windows(slow).std(axis=1))
     compressing &= windows(clipped.astype(float)).mean(axis=1) < _MAX_CLIPPED_SHARE
-    rhythm = _autocorrelation(windows(fast)[compressing])[:, _cycle_lags()]
+    rhythm = _autocorrelation(windows(fast)[compressing])[:, _LAGS]
     compressing[compressing] = rhythm.max(axis=1, initial=0) > 0.6
     return compressing
 
@@ -179,11 +169,9 @@ def _cut_compressions(stretch: Recording, compressing: Bools) -> Iterator[Artefa
         if last - first < MIN_SERIES_S * _SECOND:
             continue
         fast = _butterworth(stretch.impedance[first:last], "highpass", BREATHING_BELOW_HZ, order=8)
-        lags = _cycle_lags()
-        hz = FS_HZ / (lags.start + np.argmax(_autocorrelation(fast)[lags]))
-        troughs = find_peaks(-_butterworth(fast, "bandpass", [0.75 * hz, 1.3 * hz], order=2))[0][
-            2:-2
-        ]
+        hz = FS_HZ / (_LAGS.start + np.argmax(_autocorrelation(fast)[_LAGS]))
+        fundamental = _butterworth(fast, "bandpass", [0.75 * hz, 1.3 * hz], order=2)
+        troughs = find_peaks(-fundamental)[0][2:-2]
         if len(troughs) < 10 or 60 * FS_HZ / np.diff(troughs).mean() > RATE_PER_MIN[1]:
             continue
         samples = fast[troughs[0] : troughs[-1] + 1]

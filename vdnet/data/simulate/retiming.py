@@ -129,13 +129,9 @@ def change_breathing_rate(case: Case, rate_per_min: float) -> Case:
         return (times_s > recording.start_s) & (times_s < recording.end_s)
 
     onsets_s = None if reference.inspiration_s is None else moved(reference.inspiration_s)
-    moved_reference = replace(
-        reference,
-        peak_s=moved(reference.peak_s),
-        inspiration_s=onsets_s,
-        unscored_s=moved(reference.unscored_s),
-    )
-    remaining = within(reference.peak_s, recording) & within(moved_reference.peak_s, retimed)
+    peak_s, unscored_s = moved(reference.peak_s), moved(reference.unscored_s)
+    remaining = within(reference.peak_s, recording) & within(peak_s, retimed)
+    reference = replace(reference, peak_s=peak_s, inspiration_s=onsets_s, unscored_s=unscored_s)
     end_s, compressions_s = case.end_s, case.compressions_s
     if end_s is not None:
         end_s = min(float(np.interp(end_s, old_s, new_s)), retimed.end_s)
@@ -144,7 +140,7 @@ def change_breathing_rate(case: Case, rate_per_min: float) -> Case:
     return replace(
         case,
         recording=retimed,
-        reference=moved_reference.select(remaining),
+        reference=reference.select(remaining),
         end_s=end_s,
         compressions_s=compressions_s,
     )

@@ -8,11 +8,10 @@ from numpy.random import Generator
 from vdnet.data.simulate import artefacts, breaths, compressions
 from vdnet.data.simulate.breaths import Breath
 from vdnet.data.simulate.compressions import TECHNIQUES, Bout
-from vdnet.data.simulate.device import Device
+from vdnet.data.simulate.device import MRX_STEP_OHM, Device
 from vdnet.data.simulate.noise import FS_HZ, log_uniform
 from vdnet.recording import Floats
 
-MRX_STEP_OHM = 0.00074
 DOWNWARD_SHARE = 0.2
 """The share of recordings whose compressions lower the impedance."""
 

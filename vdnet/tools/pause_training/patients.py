@@ -15,9 +15,9 @@ from scipy.special import expit
 
 from vdnet.data.simulate import scenes
 from vdnet.data.simulate.artefacts import interference
-from vdnet.data.simulate.cohorts import mixed_patient
+from vdnet.data.simulate.cohorts import lazy_cohort, mixed_patient
 from vdnet.data.simulate.noise import drift, log_uniform
-from vdnet.dataset import Case, Dataset, Source
+from vdnet.dataset import Case, Dataset
 from vdnet.frontend.filters import resample
 from vdnet.recording import Floats, Recording, Reference
 
@@ -27,12 +27,8 @@ _SLOW_RATES_HZ = (25.0, 40.0, 60.0)
 
 def pause_cohort(patients: int, seed: int) -> Dataset:
     """Make the cohort. Each patient is simulated only when loaded."""
-    names = [f"sim{number:04d}" for number in range(1, patients + 1)]
-    sources = tuple(
-        Source((name,), partial(_patient, name, (seed, number, 1)))
-        for number, name in enumerate(names)
-    )
-    return Dataset("simulated 'mixed' cohort, varied for pause detection", sources, simulated=True)
+    description = "simulated 'mixed' cohort, varied for pause detection"
+    return lazy_cohort(description, patients, partial(_patient, seed))
 
 
 def _vary(rng: Generator, scene: scenes.Scene) -> scenes.Scene:
@@ -88,9 +84,9 @@ def _record(rng: Generator, scene: scenes.Scene) -> tuple[Floats, float, Floats]
     return impedance, fs, compressions_s
 
 
-def _patient(name: str, key: tuple[int, ...]) -> list[Case]:
+def _patient(seed: int, name: str, number: int) -> list[Case]:
     """Simulate a patient's recordings, each whole and as two short excerpts."""
-    rng = np.random.default_rng(key)
+    rng = np.random.default_rng((seed, number, 1))
     planned = [_vary(rng, scene) for scene in mixed_patient(rng)]
     if rng.random() < 0.25:  # Nothing is done, and little moves.
         body = planned[0].body
