@@ -46,12 +46,15 @@ def command(
 ) -> None:
     """Write a simulated dataset with known breaths and compressions."""
     from vdnet.data.io.reader import Reading
-    from vdnet.tools.simulate import OverlayOptions, write_simulation
+    from vdnet.tools.simulate import write_cohort, write_overlay
 
-    real = None
+    seed = seed or 0
     if onto:
-        real = OverlayOptions(onto, Reading(**reading), recursive, perturb or (), artefacts or ())
+        people, recordings = write_overlay(
+            out, onto, Reading(**reading), recursive, perturb, artefacts, patients, seed, overwrite
+        )
     elif perturb or artefacts:
         raise VdnetError("--perturb and --artefacts disturb labelled recordings. Add --onto DATA.")
-    people, recordings = write_simulation(out, patients, cohort, real, seed or 0, overwrite)
+    else:
+        people, recordings = write_cohort(out, cohort, patients, seed, overwrite)
     print(f"Wrote {recordings} simulated recordings of {people} patients to {out}.")

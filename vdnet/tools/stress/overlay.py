@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -21,12 +21,13 @@ from vdnet.data.simulate.library import ArtefactLibrary
 from vdnet.data.simulate.noise import FS_HZ
 from vdnet.dataset import ORIGIN_COLUMN, Case, Dataset, Source
 from vdnet.errors import VdnetError, warn
-from vdnet.recording import Floats, inside
-from vdnet.tools.stress.perturbations import perturb
+from vdnet.recording import inside
+from vdnet.tools.stress.perturbations import Library, Severities, perturb
 
 Paths = str | PathLike[str] | Sequence[str | PathLike[str]]
 """One file or folder, or several."""
-Change = Callable[[Generator, Case], Case]
+Change = Callable[[Generator, Case], tuple[Case, dict[str, str]]]
+"""Disturbs a case at random. It also returns what it drew, as subgroups."""
 
 
 def artefact_files(given: Paths | None, recursive: bool) -> list[Path]:
@@ -42,7 +43,7 @@ def artefact_files(given: Paths | None, recursive: bool) -> list[Path]:
     return list(dict.fromkeys(files))
 
 
-def open_library(files: Sequence[Path], how: Reading) -> ArtefactLibrary | None:
+def open_library(files: Sequence[Path], how: Reading) -> Library:
     """Read the artefacts in `files`, and warn of any kind that will have to be simulated."""
     if not files:
         return None
@@ -68,63 +69,49 @@ def first_patients(dataset: Dataset, count: int | None) -> Dataset:
     return replace(dataset, sources=tuple(s for s in dataset.sources if kept & set(s.patients)))
 
 
-def changed(dataset: Dataset, seed: int, change: Change) -> Dataset:
+def _changed(dataset: Dataset, seed: int, change: Change, added: str) -> Dataset:
     """Return a simulated dataset, whose cases are changed at random as they are loaded."""
+    origin = f"simulated {added} added to {dataset.description}"
     sources = tuple(
-        replace(source, load=partial(_load_changed, source, change, (seed, number)))
+        replace(source, load=partial(_load_changed, source, change, origin, (seed, number)))
         for number, source in enumerate(dataset.sources)
     )
-    return replace(dataset, sources=sources, simulated=True)
+    return replace(dataset, description=origin, sources=sources, simulated=True)
 
 
-def _load_changed(source: Source, change: Change, key: tuple[int, int]) -> list[Case]:
-    rng = np.random.default_rng(key)
-    return [change(rng, case) for case in source.load()]
+def _load_changed(source: Source, change: Change, origin: str, key: tuple[int, int]) -> list[Case]:
+    """Load and change the cases of a source, and drop their capnograms.
+
+    Unscored time is blanked in the impedance, so that it stays unscored once a case is written.
+    """
+    rng, cases = np.random.default_rng(key), []
+    for case, drawn in (change(rng, case) for case in source.load()):
+        recording, groups = case.recording, {**case.groups, ORIGIN_COLUMN: origin, **drawn}
+        times_s = recording.start_s + np.arange(len(recording.impedance)) / recording.fs
+        blanked = np.where(inside(times_s, case.reference.unscored_s), np.nan, recording.impedance)
+        recording = replace(recording, impedance=blanked, capnogram=None)
+        cases.append(replace(case, recording=recording, groups=groups))
+    return cases
 
 
-def perturbed(
-    dataset: Dataset,
-    seed: int,
-    severities: Mapping[str, Sequence[float]],
-    library: ArtefactLibrary | None = None,
-) -> Dataset:
+def perturbed(dataset: Dataset, seed: int, severities: Severities, library: Library) -> Dataset:
     """Disturb every case with all kinds in `severities`, each at one severity drawn at random."""
-    origin = f"simulated {', '.join(severities)} added to {dataset.description}"
-    disturb = partial(_disturb, origin, severities, library)
-    return replace(changed(dataset, seed, disturb), description=origin)
+    return _changed(dataset, seed, partial(_disturb, severities, library), ", ".join(severities))
 
 
 def _disturb(
-    origin: str,
-    severities: Mapping[str, Sequence[float]],
-    library: ArtefactLibrary | None,
-    rng: Generator,
-    case: Case,
-) -> Case:
+    severities: Severities, library: Library, rng: Generator, case: Case
+) -> tuple[Case, dict[str, str]]:
     drawn = {kind: float(rng.choice(severities[kind])) for kind in sorted(severities)}
-    harder = perturb(rng, case, drawn, library)
-    groups = {ORIGIN_COLUMN: origin} | {kind: f"{value:g}" for kind, value in drawn.items()}
-    return _with_impedance(harder, harder.recording.impedance.copy(), groups)
-
-
-def _with_impedance(case: Case, impedance: Floats, groups: Mapping[str, str]) -> Case:
-    """Give a case a new impedance and more subgroups, and drop its capnogram.
-
-    Unscored time is blanked in `impedance`, so that it stays unscored once the case is written.
-    """
-    recording = replace(case.recording, impedance=impedance, capnogram=None)
-    times_s = recording.start_s + np.arange(len(impedance)) / recording.fs
-    recording.impedance[inside(times_s, case.reference.unscored_s)] = np.nan
-    return replace(case, recording=recording, groups={**case.groups, **groups})
+    return perturb(rng, case, drawn, library), {kind: f"{drawn[kind]:g}" for kind in drawn}
 
 
 def with_compressions(dataset: Dataset, seed: int) -> Dataset:
     """Add simulated compressions and motion to every case. The references stay as they are."""
-    origin = f"simulated compressions added to {dataset.description}"
-    return replace(changed(dataset, seed, partial(_add_cpr, origin=origin)), description=origin)
+    return _changed(dataset, seed, _add_cpr, "compressions")
 
 
-def _add_cpr(rng: Generator, case: Case, origin: str) -> Case:
+def _add_cpr(rng: Generator, case: Case) -> tuple[Case, dict[str, str]]:
     recording = case.recording
     known = recording.impedance[np.isfinite(recording.impedance)]
     if len(known) < 10 * recording.fs:
@@ -140,5 +127,6 @@ def _add_cpr(rng: Generator, case: Case, origin: str) -> Case:
         rng, scenes.random_body(rng, breath_size), [bout], still
     )
     impedance = recording.impedance + resample(added, recording.fs)[: len(recording.impedance)]
-    case = replace(case, compressions_s=compressions_s + recording.start_s)
-    return _with_impedance(case, impedance, {ORIGIN_COLUMN: origin, "technique": technique})
+    recording = replace(recording, impedance=impedance)
+    case = replace(case, recording=recording, compressions_s=compressions_s + recording.start_s)
+    return case, {"technique": technique}

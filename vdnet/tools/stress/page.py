@@ -112,9 +112,7 @@ def _failing(tables: StressTables) -> dict[str, str]:
 def _ranges(tables: StressTables) -> Grid:
     """Tabulate the severities of each kind at which each detector holds."""
     failing = _failing(tables)
-    grid = [
-        ["Disturbance", "Tried", "Minutes", *(f"{model} holds" for model in tables.totals["model"])]
-    ]
+    grid = [["Disturbance", "Tried", "Minutes", *tables.totals["model"] + " holds"]]
     disturbed = tables.curves[tables.curves["kind"] != UNDISTURBED]
     for kind, steps in disturbed.groupby("kind", sort=False):
         tried = _span(steps["severity"].min(), steps["severity"].max())
@@ -122,9 +120,8 @@ def _ranges(tables: StressTables) -> Grid:
             "fails undisturbed" if model in failing else _where_it_holds(curve)
             for model, curve in steps.groupby("model", sort=False)
         ]
-        grid.append(
-            [str(kind), f"{tried} ({PERTURBATIONS[str(kind)].unit})", _minutes(steps), *cells]
-        )
+        unit = PERTURBATIONS[str(kind)].unit
+        grid.append([str(kind), f"{tried} ({unit})", _minutes(steps), *cells])
     return grid
 
 
@@ -150,7 +147,8 @@ def _curves(curves: pd.DataFrame, kind: str) -> Figure:
     figure = Figure(figsize=(11, 2.7))
     steps = curves[curves["kind"].isin([UNDISTURBED, kind])]
     labels = [UNDISTURBED, *(f"{each:g}" for each in steps["severity"].dropna().unique())]
-    palette = colours(list(steps["model"].unique())) | {BASELINE: "0.45"}
+    models = list(steps["model"].unique())
+    palette = colours(models) | {BASELINE: "0.45"}
     for axes, (name, title) in zip(figure.subplots(1, 4), MEASURES.items(), strict=True):
         for model, curve in steps.groupby("model", sort=False):
             values, is_baseline = curve[name].to_numpy(), model == BASELINE
@@ -164,7 +162,6 @@ def _curves(curves: pd.DataFrame, kind: str) -> Figure:
         axes.grid(axis="y", color="0.92")
         if name != "f1":
             axes.yaxis.set_major_formatter(PercentFormatter(1))
-    models = [str(model) for model in steps["model"].unique()]
     figure.legend(axes.lines[1::2], models, loc="outside right center")
     figure.suptitle(f"{kind}, simulated", x=0.003, ha="left", fontsize=10.5, fontweight="bold")
     return figure

@@ -29,6 +29,9 @@ from vdnet.errors import VdnetError
 from vdnet.recording import Floats, Recording
 from vdnet.settings import unknown_name_message
 
+Library = ArtefactLibrary | None
+"""Real artefacts to disturb with. With None, all are simulated."""
+Severities = Mapping[str, Sequence[float]]
 USUAL_COMPRESSION_SIZE = 5.0
 """In breaths: the size of the compressions while their rate or unevenness is varied."""
 MOVEMENT_EVERY_S = 60.0
@@ -79,7 +82,7 @@ def _uneven_depth(rng: Generator, bout: Bout, count: int, unevenness: float) -> 
 def add_compressions(
     rng: Generator,
     case: Case,
-    library: ArtefactLibrary | None = None,
+    library: Library = None,
     *,
     size: float = USUAL_COMPRESSION_SIZE,
     rate_per_min: float | None = None,
@@ -117,9 +120,8 @@ def add_compressions(
     direction = -1 if rng.random() < 0.2 else 1
     signal = direction * size * gaussian_filter1d(depth, 1.0) * signal
     if mean != 1:
-        signal -= (1 - mean) * low_pass(
-            Recording(signal, FS_HZ), shape_rng.uniform(*_MEAN_BELOW_HZ)
-        )
+        cutoff_hz = shape_rng.uniform(*_MEAN_BELOW_HZ)
+        signal -= (1 - mean) * low_pass(Recording(signal, FS_HZ), cutoff_hz)
     known_s = np.empty(0) if case.compressions_s is None else case.compressions_s
     return replace(
         _add_signal(case, signal),
@@ -127,23 +129,17 @@ def add_compressions(
     )
 
 
-def compression_size(
-    rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
-) -> Case:
+def compression_size(rng: Generator, case: Case, severity: float, library: Library) -> Case:
     """Compressions with pauses. They shift the average impedance, so it jumps when they stop."""
     return add_compressions(rng, case, library, size=severity)
 
 
-def compression_rate(
-    rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
-) -> Case:
+def compression_rate(rng: Generator, case: Case, severity: float, library: Library) -> Case:
     """Compressions of five times a breath, slower and faster than the guidelines ask."""
     return add_compressions(rng, case, library, rate_per_min=severity)
 
 
-def compression_unevenness(
-    rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
-) -> Case:
+def compression_unevenness(rng: Generator, case: Case, severity: float, library: Library) -> Case:
     """Compressions of five times a breath, whose strokes are in turn deeper and shallower."""
     return add_compressions(rng, case, library, unevenness=severity)
 
@@ -160,9 +156,7 @@ def _simulate_movement(rng: Generator) -> Floats:
     return shape / np.ptp(shape)
 
 
-def movement(
-    rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
-) -> Case:
+def movement(rng: Generator, case: Case, severity: float, library: Library) -> Case:
     """One movement in every minute, up or down. The breaths under it still count."""
     signal = np.zeros(_sample_count(case))
     pieces = library.movements if library else ()
@@ -173,31 +167,23 @@ def movement(
     return _add_signal(case, severity * signal)
 
 
-def noise(
-    rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
-) -> Case:
+def noise(rng: Generator, case: Case, severity: float, library: Library) -> Case:
     """Noise from white to pink, which reaches down into the band of breaths."""
     high_hz, slope = log_uniform(rng, 3.0, 20.0), rng.uniform(0, 1)
     return _add_signal(case, severity * coloured(rng, _sample_count(case), 0.05, high_hz, slope))
 
 
-def pulse(
-    rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
-) -> Case:
+def pulse(rng: Generator, case: Case, severity: float, library: Library) -> Case:
     """The ripple of a beating heart, regular or not."""
     return _add_signal(case, severity * artefacts.pulse(rng, _sample_count(case)))
 
 
-def breathing_rate(
-    rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
-) -> Case:
+def breathing_rate(rng: Generator, case: Case, severity: float, library: Library) -> Case:
     """The same breaths at another median rate. The pulse and compressions keep theirs."""
     return change_breathing_rate(case, severity)
 
 
-def gain_steps(
-    rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
-) -> Case:
+def gain_steps(rng: Generator, case: Case, severity: float, library: Library) -> Case:
     """The swing around the baseline falls by a factor and comes back, every minute or two."""
     recording = case.recording
     count = int(recording.duration_s / GAIN_STEP_EVERY_S[0]) + 1
@@ -208,9 +194,7 @@ def gain_steps(
     return _with_impedance(case, baseline + gain * (recording.impedance - baseline))
 
 
-def lost_samples(
-    rng: Generator, case: Case, severity: float, library: ArtefactLibrary | None = None
-) -> Case:
+def lost_samples(rng: Generator, case: Case, severity: float, library: Library) -> Case:
     """A share of the samples is lost, in gaps of up to 10 s. Breathing goes on meanwhile."""
     impedance = case.recording.impedance.copy()
     lost = np.zeros(len(impedance), bool)
@@ -237,7 +221,7 @@ class Perturbation:
             what is added to the signal, and last what the recorder does to the sum.
     """
 
-    apply: Callable[[Generator, Case, float, ArtefactLibrary | None], Case]
+    apply: Callable[[Generator, Case, float, Library], Case]
     unit: str
     severities: tuple[float, ...]
     limits: tuple[float, float] = (0, 1000)
@@ -311,10 +295,7 @@ def parse_severities(texts: str | Sequence[str]) -> dict[str, tuple[float, ...]]
 
 
 def perturb(
-    rng: Generator,
-    case: Case,
-    severities: Mapping[str, float],
-    library: ArtefactLibrary | None = None,
+    rng: Generator, case: Case, severities: Mapping[str, float], library: Library = None
 ) -> Case:
     """Apply several kinds of disturbance at once, each at the severity given for it.
 

@@ -20,7 +20,7 @@ from vdnet.runtime.claims import claim_folder
 from vdnet.tools.stress.overlay import Paths, artefact_files, first_patients, open_library
 from vdnet.tools.stress.page import as_html, as_text
 from vdnet.tools.stress.perturbations import PERTURBATIONS, parse_severities
-from vdnet.tools.stress.sweep import Models, Sweep, name_models, run_sweep
+from vdnet.tools.stress.sweep import Models, Row, Sweep, name_models, run_sweep
 from vdnet.tools.stress.tables import StressTables, summarise_stress, tabulate_stress
 
 _TABLES = ("stress.csv", "totals.csv", "patients.csv", "minutes.csv")
@@ -75,11 +75,8 @@ def _refuse_other_results(out: Path | None) -> None:
                 raise VdnetError(f"{out / name} is not from a stress test. Choose another --out.")
 
 
-def _write_files(
-    out: Path, tables: StressTables, summary: dict[str, Any], library: ArtefactLibrary | None
-) -> None:
+def _write_files(out: Path, tables: StressTables, summary: Row, library: ArtefactLibrary) -> None:
     """Write each of `FILES` into the folder `out`."""
-    library = library or ArtefactLibrary()
     by_kind = {"movement": library.movements, "compressions": library.compressions}
     artefacts = [
         (kind, piece.recording, round(piece.start_s, 2), len(piece.samples) / FS_HZ)
@@ -164,5 +161,5 @@ def stress(
         )
         summary = summarise_stress(dataset, detectors, sweep, cases, tables)
         if folder:
-            _write_files(folder, tables, summary, sweep.library)
+            _write_files(folder, tables, summary, sweep.library or ArtefactLibrary())
     return StressResult(storage.as_json_types(summary), folder, tables)

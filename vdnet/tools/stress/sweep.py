@@ -8,11 +8,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from vdnet.data.simulate.library import ArtefactLibrary
 from vdnet.data.simulate.retiming import MIN_SIGNAL_S
 from vdnet.dataset import Case, Dataset, Source
 from vdnet.detector.detector import Detector, as_detector
@@ -21,12 +20,13 @@ from vdnet.errors import VdnetError, VdnetWarning, warn
 from vdnet.frontend.faults import find_faults
 from vdnet.harness.cases.prepare import LEAST_SCORED_S
 from vdnet.harness.scoring.matching import PEAK_TOLERANCE_S, match_events
+from vdnet.harness.summary import Row
 from vdnet.harness.tables import true_rate
 from vdnet.models.lowpass import Lowpass
 from vdnet.recording import Floats, Recording, Reference, covered_s, inside, merge_spans
 from vdnet.resources import DEFAULT_DETECTOR
 from vdnet.runtime.workers import run_all
-from vdnet.tools.stress.perturbations import PERTURBATIONS
+from vdnet.tools.stress.perturbations import PERTURBATIONS, Library, Severities
 
 BASELINE = "lowpass"
 """The name of the simple rule that runs beside the detectors in every stress test."""
@@ -40,7 +40,6 @@ EDGE_S = 1.0
 _MAX_SERIAL_RECORDINGS = 3
 """So few recordings are done sooner without starting worker processes."""
 
-Row = dict[str, Any]
 Model = Detector | str | Path | None
 """An opened detector, its file, or the name of a shipped one. None is the default."""
 Models = Model | Sequence[Model] | Mapping[str, Model]
@@ -80,8 +79,8 @@ def _default_name(model: Model, listed: Sequence[Model]) -> str:
 class Sweep:
     """The severities of each kind of disturbance, the real artefacts if any, and the seed."""
 
-    severities: Mapping[str, Sequence[float]]
-    library: ArtefactLibrary | None
+    severities: Severities
+    library: Library
     seed: int
 
 

@@ -155,14 +155,13 @@ def summarise_stress(
 ) -> dict[str, Any]:
     """Build `summary.json`: what was tested on what, the totals and the cautions."""
     scored = [(case.patient, case.reference) for case in cases if case.counts]
+    from_detector = {patient for patient, reference in scored if reference.from_detector}
     data = {
         "description": dataset.description,
         "simulated": dataset.simulated,
         "credit": dataset.credit,
         "patients": len({patient for patient, _ in scored}),
-        "detector_labelled_patients": len(
-            {patient for patient, reference in scored if reference.from_detector}
-        ),
+        "detector_labelled_patients": len(from_detector),
     }
     references = describe_references(dataset, scored)
     return {
