@@ -59,6 +59,7 @@ def command(
     from vdnet.data.io.folder import as_folder, report_failures
     from vdnet.data.io.reader import Reading
     from vdnet.tools.review import many_cases
+    from vdnet.tools.review.headlines import headlines, sources, trial_headlines
     from vdnet.tools.timeline.clock import parse_span, parse_time
 
     data = as_folder(file)
@@ -78,7 +79,14 @@ def command(
         reference=reference,
     )
     if not data.is_dir() and not many_cases.manifest_columns(data):
-        _report_one(many_cases.review_entry(overwrite, (entry, out)), out)
+        summary = many_cases.review_entry(overwrite, (entry, out))
+        for line in (*headlines(summary), *trial_headlines(summary)):
+            detail = f" ({line.detail})" if line.detail else ""
+            print(f"{line.label}: {line.value}{detail}")
+        if summary["notes"]:
+            print(f"Note: {summary['notes']}")
+        print(sources(summary))
+        print(f"Report: {out / 'report.html'}")
         return
     rows = many_cases.review_many(entry, out, recursive=recursive, overwrite=overwrite, jobs=jobs)
     failed = [(PurePosixPath(row["recording"]), row["error"]) for row in rows if "error" in row]
@@ -89,15 +97,3 @@ def command(
         f"{len(failed)} of {len(rows)} recordings in {file} could not be reviewed. "
         f"The error column of {table} says why.",
     )
-
-
-def _report_one(summary: dict[str, Any], out: Path) -> None:
-    from vdnet.tools.review.headlines import headlines, sources, trial_headlines
-
-    for line in (*headlines(summary), *trial_headlines(summary)):
-        detail = f" ({line.detail})" if line.detail else ""
-        print(f"{line.label}: {line.value}{detail}")
-    if summary["notes"]:
-        print(f"Note: {summary['notes']}")
-    print(sources(summary))
-    print(f"Report: {out / 'report.html'}")

@@ -6,7 +6,7 @@ their ends.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -56,8 +56,7 @@ _SKEW_WEIGHT = 0.5
 _UPWARD_PRIOR = 0.3
 
 
-@dataclass(frozen=True, eq=False)
-class _Crests:
+class _Crests(NamedTuple):
     """The crests of one run. `heights` are relative to the swing of the compressions nearby."""
 
     times_s: Floats
@@ -67,18 +66,6 @@ class _Crests:
         """Count the full crests at one end of a series. `inward` is 1 at its start, else -1."""
         fade = np.clip(1 - (inward * (self.times_s - edge_s) - _REACH_S) / _EDGE_S, 0, 1)
         return float(fade @ np.interp(self.heights, (0.2, 0.6), (0, 1)))
-
-
-@dataclass(frozen=True, eq=False)
-class _Run:
-    """Successive windows with compressions: their crests if those go up, and if they go down.
-
-    `upward_vote` is positive where the run's shape says that they go up.
-    """
-
-    up: _Crests
-    down: _Crests
-    upward_vote: float
 
 
 def _moving_mean(signal: Floats, width: Floats) -> Floats:
@@ -147,8 +134,10 @@ def _skewness(swing: Floats) -> float:
     return float(np.median((blocks * blocks * blocks).mean(axis=1)))
 
 
-def _analyse_run(stretch: Stretch, first: int, last: int, repeats_per_min: Floats | None) -> _Run:
-    """Find the crests of the windows `first` to `last` in both directions, and vote on which.
+def _analyse_run(
+    stretch: Stretch, first: int, last: int, repeats_per_min: Floats | None
+) -> tuple[Floats, Floats, float]:
+    """Time the crests of the windows `first` to `last` upward and downward, and vote: up is > 0.
 
     A series leaves the resting level and comes back to it, so it begins and ends with a crest in
     its true direction. Less surely, those crests are the narrower half of each cycle.
@@ -170,7 +159,7 @@ def _analyse_run(stretch: Stretch, first: int, last: int, repeats_per_min: Float
         if FS_HZ < edge < len(signal) - FS_HZ:
             edge_s = start_s + edge / FS_HZ
             vote += up.count_near(edge_s, inward) - down.count_near(edge_s, inward)
-    return _Run(up, down, vote)
+    return up.times_s, down.times_s, vote
 
 
 def place_compressions(
@@ -189,10 +178,10 @@ def place_compressions(
             if last - first >= _MIN_WINDOWS and probability[first:last].min() < _CONVINCING:
                 repeats = windows.rhythm.rate_per_min[stretch.rows][first:last] if notches else None
                 found.append(_analyse_run(stretch, first, last, repeats))
-    upward = _UPWARD_PRIOR + sum(run.upward_vote for run in found) >= 0
+    upward = _UPWARD_PRIOR + sum(vote for _, _, vote in found) >= 0
     chosen: list[Floats] = [np.empty(0)]
-    for run in found:
-        times_s = (run.up if upward else run.down).times_s
+    for up_s, down_s, _ in found:
+        times_s = up_s if upward else down_s
         series = split_series(times_s, _SERIES_GAP_S)
         chosen += [times_s[index] for index in series if len(index) >= MIN_SERIES]
     return np.sort(np.concatenate(chosen))

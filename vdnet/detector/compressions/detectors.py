@@ -111,13 +111,10 @@ def from_windows(windows: Windows, pause_probability: Floats, size_rule: bool) -
     """Place the compressions from a forest's probabilities, corrected by size if `size_rule`."""
     if not size_rule:
         return Compressions(place_compressions(windows, pause_probability))
-    verdict = apply_size_rule(windows, pause_probability)
-    times_s = place_compressions(windows, verdict.pause_probability, notches=True)
-    return Compressions(
-        times_s,
-        _as_spans(windows, verdict.suspect, series_spans(times_s)),
-        _as_spans(windows, verdict.presumed, no_spans()),
-    )
+    corrected, presumed, suspect = apply_size_rule(windows, pause_probability)
+    times_s = place_compressions(windows, corrected, notches=True)
+    uncertain_s = _as_spans(windows, suspect, series_spans(times_s))
+    return Compressions(times_s, uncertain_s, _as_spans(windows, presumed, no_spans()))
 
 
 @dataclass(frozen=True)

@@ -217,9 +217,8 @@ def _mean_over(frames: Floats, width: Ints) -> Floats:
     """Take a moving mean with a width for each frame."""
     count, total = frames.shape[1], np.pad(np.cumsum(frames, axis=1), ((0, 0), (1, 0)))
     first = np.clip(np.arange(count) - width // 2, 0, count - width)
-    return (
-        np.take_along_axis(total, first + width, 1) - np.take_along_axis(total, first, 1)
-    ) / width
+    sums = np.take_along_axis(total, first + width, 1) - np.take_along_axis(total, first, 1)
+    return sums / width
 
 
 def _find_period(band: Floats, shortest: int, longest: int) -> tuple[Ints, Bools]:

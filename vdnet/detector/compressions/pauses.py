@@ -15,15 +15,6 @@ VENTILATION_PAUSE_S = (3.0, 15.0)
 """The shortest and the longest pause that can be one for ventilation, as in 30:2."""
 
 
-def _kind(duration_s: float, whole: bool) -> str:
-    shortest_s, longest_s = VENTILATION_PAUSE_S
-    if duration_s > longest_s:
-        return "long"
-    if not whole:
-        return "cut"
-    return "ventilation" if duration_s >= shortest_s else "short"
-
-
 @dataclass(frozen=True, eq=False)
 class Pauses:
     """The pauses in compressions, each from the last compression to the next.
@@ -39,13 +30,19 @@ class Pauses:
         return len(self.start_s)
 
     @property
+    def spans_s(self) -> Floats:
+        return np.column_stack([self.start_s, self.end_s])
+
+    @property
     def duration_s(self) -> Floats:
         return self.end_s - self.start_s
 
     @property
     def kind(self) -> list[str]:
         """Each pause's kind: "short", "ventilation" or "long"; "cut" if its length is open."""
-        return list(map(_kind, self.duration_s.round(3), self.whole))
+        duration_s, (shortest_s, longest_s) = self.duration_s.round(3), VENTILATION_PAUSE_S
+        conditions = [duration_s > longest_s, ~self.whole, duration_s >= shortest_s]
+        return np.select(conditions, ["long", "cut", "ventilation"], "short").tolist()
 
 
 def split_series(times_s: Floats, gap_s: float) -> list[Ints]:
@@ -65,5 +62,4 @@ def find_pauses(compressions_s: Floats, unusable_s: Floats) -> Pauses:
     intervals = np.column_stack([compressions_s[:-1], compressions_s[1:]])
     parts = subtract_spans(intervals[np.diff(compressions_s) >= MIN_PAUSE_S], unusable_s)
     parts = parts[parts[:, 1] - parts[:, 0] >= MIN_PAUSE_S]
-    at_compression = np.isin(parts, compressions_s)
-    return Pauses(parts[:, 0], parts[:, 1], at_compression[:, 0] & at_compression[:, 1])
+    return Pauses(parts[:, 0], parts[:, 1], np.all(np.isin(parts, compressions_s), axis=1))

@@ -6,8 +6,6 @@ ohms where the file declares them, and otherwise against the breaths and the noi
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
 
@@ -52,21 +50,6 @@ _ABRUPT = 0.25
 """A rhythm starts or stops abruptly nearby if its feature `edge_to_size` reaches this."""
 
 
-class Verdict(NamedTuple):
-    """What the size rule makes of each window.
-
-    Attributes:
-        pause_probability: The corrected probability that it holds no compressions.
-        presumed: Whether it counts as compressions on no evidence but its relative size.
-        suspect: Whether its rhythm cannot be dismissed as a pulse. Where no compressions are then
-            placed, the time is uncertain.
-    """
-
-    pause_probability: Floats
-    presumed: Bools
-    suspect: Bools
-
-
 def _lasting(windows: Windows, found: Bools) -> Bools:
     """Select the windows of each rhythm in `found` that lasts, or fills most of a short stretch."""
     kept = np.zeros(len(found), bool)
@@ -100,11 +83,16 @@ def _by_size(windows: Windows, in_ohms: bool) -> tuple[Bools, Bools]:
     return possible, possible & certain
 
 
-def apply_size_rule(windows: Windows, pause_probability: Floats) -> Verdict:
-    """Correct the forest's probabilities by the size of the rhythm in each window."""
+def apply_size_rule(windows: Windows, pause_probability: Floats) -> tuple[Floats, Bools, Bools]:
+    """Correct the forest's probabilities by the size of the rhythm in each window.
+
+    Also tell which windows are presumed, and which suspect. A presumed one counts as compressions
+    on no evidence but its relative size. A suspect one has a rhythm that cannot be dismissed as a
+    pulse: where no compressions are then placed, the time is uncertain.
+    """
     presumed = np.zeros(len(pause_probability), bool)
     if not len(presumed):
-        return Verdict(pause_probability, presumed, presumed)
+        return pause_probability, presumed, presumed
     swing, noise = windows.rhythm.swing, windows.rhythm.noise
     in_ohms = bool(windows.calibrated and np.median(swing) <= _MAX_CREDIBLE_OHM)
     possible, certain = _by_size(windows, in_ohms)
@@ -131,7 +119,7 @@ def apply_size_rule(windows: Windows, pause_probability: Floats) -> Verdict:
             probability[run], suspect[run] = 1.0, True
         else:
             presumed[run] = not in_ohms
-    return Verdict(probability, presumed, suspect)
+    return probability, presumed, suspect
 
 
 def cut_short(windows: Windows, compressing: Bools) -> Bools:

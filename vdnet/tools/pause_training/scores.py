@@ -107,16 +107,12 @@ class Tally:
         found, true = find_pauses(found_s, unusable_s), find_pauses(true_s, unusable_s)
         found_middle_s, true_middle_s = ((p.start_s + p.end_s) / 2 for p in (found, true))
         matched = match_events(found_middle_s, true_middle_s, true.start_s, true.end_s)
-        true_is_long, found_is_long = (
-            p.duration_s >= VENTILATION_PAUSE_S[0] for p in (true, found)
-        )
+        true_is_long = true.duration_s >= VENTILATION_PAUSE_S[0]
+        found_is_long = found.duration_s >= VENTILATION_PAUSE_S[0]
         pairs = [(i, j) for i, j in enumerate(matched) if j >= 0 and true_is_long[j]]
         right = (found_is_long & (matched >= 0)).sum()
         self.pauses += (len(pairs), true_is_long.sum(), right, found_is_long.sum())
-        self.errors_s.extend(
-            np.array([found.start_s[i] - true.start_s[j], found.end_s[i] - true.end_s[j]])
-            for i, j in pairs
-        )
+        self.errors_s += [found.spans_s[i] - true.spans_s[j] for i, j in pairs]
 
 
 def count_matches(found_s: Floats, true_s: Floats) -> int:

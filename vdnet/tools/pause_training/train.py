@@ -20,7 +20,7 @@ from vdnet.harness.folds import check_fold_count, fold_seed, make_folds
 from vdnet.harness.run_folder import versions
 from vdnet.models.forest import ForestSettings, eliminate_features, fit_forest
 from vdnet.models.protocol import Examples
-from vdnet.recording import Bools, Floats
+from vdnet.recording import Bools, Floats, Recording
 from vdnet.runtime.workers import run_all
 from vdnet.settings import unknown_name_message
 from vdnet.tools.pause_training.scores import (
@@ -46,23 +46,21 @@ WINDOWS_PER_PATIENT = 300
 
 def _label_recording(emd: bool, source: Source) -> list[LabelledInterval | None]:
     """Cut the windows of each case of a recording; None for one without true compressions."""
-    windows: dict[int, tuple[Windows, Floats | None]] = {}
+    measured: dict[Recording, tuple[Windows, Floats | None]] = {}
     labelled: list[LabelledInterval | None] = []
     for case in source.load():
-        recording = case.recording
-        if case.compressions_s is None:
+        recording, true_s = case.recording, case.compressions_s
+        if true_s is None:
             labelled.append(None)
             continue
-        if id(recording) not in windows:
+        if recording not in measured:
             faults = find_faults(recording)
             found_s = compression_detector("emd")(faults).times_s if emd else None
-            windows[id(recording)] = cut_windows(faults), found_s
+            measured[recording] = cut_windows(faults), found_s
         start_s = recording.start_s if case.start_s is None else case.start_s
         end_s = recording.end_s if case.end_s is None else case.end_s
-        cut, found_s = windows[id(recording)]
-        labelled.append(
-            LabelledInterval(case.patient, cut, (start_s, end_s), case.compressions_s, found_s)
-        )
+        windows, found_s = measured[recording]
+        labelled.append(LabelledInterval(case.patient, windows, (start_s, end_s), true_s, found_s))
     return labelled
 
 
@@ -111,11 +109,9 @@ def _run_fold(
 ) -> tuple[list[Tally], dict[int, dict[str, float]]]:
     """Tally one fold's test patients, and score their windows at each number of features."""
     (cases, settings, feature_count), (test_patients, seed) = shared, task
-    train = examples(
-        [case for case in cases if case.patient not in test_patients], seed, feature_count
-    )
+    train_cases = [case for case in cases if case.patient not in test_patients]
     test_cases = [case for case in cases if case.patient in test_patients]
-    test = examples(test_cases, seed, feature_count)
+    train, test = (examples(each, seed, feature_count) for each in (train_cases, test_cases))
     curve = {}
     down_to = settings.keep_features or feature_count
     for forest in eliminate_features(train, settings, seed, down_to):
@@ -179,17 +175,10 @@ def train_pauses(
     seed: int,
     jobs: int | None,
 ) -> Scores:
-    """Cross-validate patient-wise, then fit on every patient and write the model.
+    """Cross-validate patient-wise, then fit on every patient and write the model to `out`.
 
-    Args:
-        dataset: Cases with true compressions.
-        name: The dataset's name, for messages.
-        out: The file to write.
-        features: A key of `FEATURE_SETS`.
-        folds: The number of patient-wise folds.
-        keep_features: How many features are left after elimination.
-        seed: The seed of every random choice.
-        jobs: The number of cores. None is all.
+    `name` is the dataset's, for messages. `features` is a key of `FEATURE_SETS`, and
+    `keep_features` of them are left after elimination.
     """
     feature_count = FEATURE_SETS.get(features)
     if feature_count is None:

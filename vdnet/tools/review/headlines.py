@@ -44,9 +44,8 @@ def _none(summary: Summary, words: str) -> str:
 def _compressions(summary: Summary) -> list[Headline]:
     rate, fraction, pause = "Compression rate", "Compression fraction", "Longest pause"
     if summary["compression_rate_per_min"] is None:
-        return [
-            Headline(label, _none(summary, "no compressions")) for label in (rate, fraction, pause)
-        ]
+        value = _none(summary, "no compressions")
+        return [Headline(label, value) for label in (rate, fraction, pause)]
     low, high = COMPRESSION_GUIDELINE_PER_MIN
     in_range = summary["compression_rate_in_range_fraction"] or 0
     count, cut = summary["compressions"], summary["cut_pauses"]

@@ -112,9 +112,8 @@ def manifest_columns(path: Path) -> set[str]:
         return set()
     for row, below in headers:
         names = {label.key for label in row}
-        if "recording" in names and (
-            names & _OTHER_COLUMNS or re.search(r"\w\.[A-Za-z]{3}", below)
-        ):
+        has_file_below = re.search(r"\w\.[A-Za-z]{3}", below)
+        if "recording" in names and (names & _OTHER_COLUMNS or has_file_below):
             return names
     return set()
 
@@ -275,9 +274,8 @@ def review_many(
         entries = _read_manifest(manifest, given)
     else:
         entries = [replace(given, path=path) for path in require_recordings(given.path, recursive)]
-    files = relative_paths(
-        [entry.path for entry in entries], manifest.parent if manifest else given.path
-    )
+    folder = manifest.parent if manifest else given.path
+    files = relative_paths([entry.path for entry in entries], folder)
     names = output_names(files, CASES_FILE)
     inputs = [manifest, *(path for entry in entries for path in entry.inputs())]
     writes = [CASES_FILE, *(f"*/{file}" for file in FILES)]

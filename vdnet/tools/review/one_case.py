@@ -208,20 +208,6 @@ def _warnings(review: Review) -> Iterator[str]:
         )
 
 
-def _circulation(review: Review) -> Iterator[str]:
-    """Point out pauses that were seen to last so long that they may be a return of circulation."""
-    pauses = review.pauses
-    long_s = np.c_[pauses.start_s, pauses.end_s][pauses.duration_s > _CIRCULATION_S]
-    if len(long_s):
-        flags = (
-            f"--exclude {format_time(math.ceil(a))}-{format_time(math.floor(b))}" for a, b in long_s
-        )
-        yield (
-            f"There are no compressions at {_listed(long_s)}. That may be a return of "
-            f"circulation, which the figures count as a pause. If so, add {' '.join(flags)}."
-        )
-
-
 def notes_on(review: Review, presumed_s: Floats) -> tuple[str, ...]:
     """Collect the notes of a review. `presumed_s` is that of the detector's `Compressions`."""
     recording = review.detection.recording
@@ -236,4 +222,13 @@ def notes_on(review: Review, presumed_s: Floats) -> tuple[str, ...]:
             f"{presumed} compressions have no pause nearby, and the file has no scale in ohms. "
             "They are large and even, but a very strong pulse could look the same."
         )
-    return (*notes, *_circulation(review))
+    long_s = review.pauses.spans_s[review.pauses.duration_s > _CIRCULATION_S]
+    if len(long_s):
+        flags = (
+            f"--exclude {format_time(math.ceil(a))}-{format_time(math.floor(b))}" for a, b in long_s
+        )
+        notes.append(
+            f"There are no compressions at {_listed(long_s)}. That may be a return of "
+            f"circulation, which the figures count as a pause. If so, add {' '.join(flags)}."
+        )
+    return tuple(notes)

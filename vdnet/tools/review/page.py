@@ -32,9 +32,8 @@ PAUSE_LABELS = {
 def _co2(review: Review) -> dict[str, Any] | None:
     """Give the CO2 trace, moved earlier by its delay if the impedance shows that clearly."""
     recording = review.detection.recording
-    trace = co2_trace(
-        recording.capnogram, (review.start_s - MAX_DELAY_S, review.end_s + MAX_DELAY_S)
-    )
+    span_s = review.start_s - MAX_DELAY_S, review.end_s + MAX_DELAY_S
+    trace = co2_trace(recording.capnogram, span_s)
     if trace is None:
         return None
     delay_s = unambiguous_delay_s(recording)
@@ -46,7 +45,7 @@ def _pause_classes(review: Review) -> list[str]:
     """Give each pause a key of `PAUSE_LABELS`, by its length and its breaths."""
     breaths, is_long = review.breaths_in_pauses, np.array(review.pauses.kind, str) == "long"
     conditions = [is_long, np.isnan(breaths), breaths > 0]
-    return list(map(str, np.select(conditions, ["long", "open", "ventilated"], "empty")))
+    return np.select(conditions, ["long", "open", "ventilated"], "empty").tolist()
 
 
 def _timeline(review: Review) -> dict[str, Any]:
@@ -64,9 +63,7 @@ def _timeline(review: Review) -> dict[str, Any]:
         "ventilationRate": rate(review.ventilation_rate_per_min, VENTILATION_GUIDELINE_PER_MIN),
         "compressions": review.compressions_s.round(2),
         "breaths": review.ventilations.peak_s.round(2),
-        "pauses": list(
-            zip(pauses.start_s.round(2), pauses.end_s.round(2), _pause_classes(review), strict=True)
-        ),
+        "pauses": list(zip(*pauses.spans_s.round(2).T, _pause_classes(review), strict=True)),
         "unusable": review.unusable_s.round(2),
         "cannotTell": review.cannot_tell_s.round(2),
         "uncertain": np.r_[review.uncertain_s, review.cut_short_s].round(2),

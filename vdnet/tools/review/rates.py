@@ -35,11 +35,9 @@ def compression_intervals(compressions_s: Floats, unusable_s: Floats) -> tuple[F
 def compression_rate(compressions_s: Floats, unusable_s: Floats, times_s: Floats) -> Floats:
     """Give the median rate around each time; NaN away from compressions."""
     middles_s, lengths_s = compression_intervals(compressions_s, unusable_s)
-    first = np.searchsorted(middles_s, times_s - COMPRESSION_WINDOW_S / 2)
-    last = np.searchsorted(middles_s, times_s + COMPRESSION_WINDOW_S / 2)
-    near = np.searchsorted(middles_s, times_s + _NEAR_S) > np.searchsorted(
-        middles_s, times_s - _NEAR_S
-    )
+    first = middles_s.searchsorted(times_s - COMPRESSION_WINDOW_S / 2)
+    last = middles_s.searchsorted(times_s + COMPRESSION_WINDOW_S / 2)
+    near = middles_s.searchsorted(times_s + _NEAR_S) > middles_s.searchsorted(times_s - _NEAR_S)
     rate = np.full(len(times_s), np.nan)
     for i in np.flatnonzero(near & (last - first >= _LEAST_INTERVALS)):
         rate[i] = 60 / np.median(lengths_s[first[i] : last[i]])

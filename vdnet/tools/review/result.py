@@ -168,7 +168,7 @@ class Review:
     @cached_property
     def breaths_in_pauses(self) -> Floats:
         """The number of breaths in each pause; NaN if there is none but one could be hidden."""
-        spans_s = np.column_stack([self.pauses.start_s, self.pauses.end_s])
+        spans_s = self.pauses.spans_s
         count = np.diff(np.searchsorted(self.ventilations.peak_s, spans_s)).reshape(-1)
         hidden = np.array([covered_s(self.cannot_tell_s, *span_s) > 0 for span_s in spans_s], bool)
         return np.where((count == 0) & (hidden | ~self.pauses.whole), np.nan, count)
@@ -237,7 +237,9 @@ class Review:
         first_s, last_s = (times_s[0], times_s[-1]) if len(times_s) else (None, None)
         rate = self.compression_rate_per_min.round()
         low, high = COMPRESSION_GUIDELINE_PER_MIN
+        in_range = (rate >= low) & (rate <= high)
         series_s = intervals_s.sum()
+        first_to_last_s = series_s + self.pauses.duration_s.sum()
         known_s = series_s + _total_s(self.idle_s)
         if not len(times_s) and len(self.uncertain_s):
             known_s = 0.0  # The uncertain rhythm may be compressions, so give no fraction of 0.
@@ -246,18 +248,14 @@ class Review:
             "first_compression_s": first_s,
             "last_compression_s": last_s,
             "compression_rate_per_min": 60 / np.median(intervals_s) if len(intervals_s) else None,
-            "compression_rate_in_range_fraction": share(
-                ((rate >= low) & (rate <= high)).sum(), np.isfinite(rate).sum()
-            ),
+            "compression_rate_in_range_fraction": share(in_range.sum(), np.isfinite(rate).sum()),
             "compression_fraction": share(series_s, known_s),
-            "compression_fraction_first_to_last": share(
-                series_s, series_s + self.pauses.duration_s.sum()
-            ),
+            "compression_fraction_first_to_last": share(series_s, first_to_last_s),
         }
 
     def _pause_figures(self) -> dict[str, Any]:
         pauses, breaths = self.pauses, self.breaths_in_pauses
-        longest_s, at_s = _longest(np.column_stack([pauses.start_s, pauses.end_s]))
+        longest_s, at_s = _longest(pauses.spans_s)
         if longest_s is None and len(self.compressions_s):
             longest_s = 0.0
         for_ventilation = np.array(pauses.kind, str) == "ventilation"

@@ -43,9 +43,7 @@ def _flank_s(flank: Floats, height: float, fs: float) -> float:
     The foot is where the line through 50% and 10% of the height reaches zero.
     """
     fallen = np.maximum.accumulate(flank[0] - flank)
-    at_half, at_tenth = np.searchsorted(fallen, [0.5 * height, 0.9 * height]).clip(
-        max=len(flank) - 1
-    )
+    at_half, at_tenth = np.searchsorted(fallen, [0.5 * height, 0.9 * height])
     return float(min(at_tenth + (at_tenth - at_half) / 4, len(flank) - 1) / fs)
 
 
@@ -70,9 +68,7 @@ def measure_inflations(
     # Unlike a low-pass filter, a fitted parabola leaves the height of a peak as it is.
     smooth = savgol_filter(samples, max(2 * int(_SMOOTHING_S * fs / 2) + 1, 3), 2)
     detected = np.clip(((peak_s - start_s) * fs).round().astype(int), 0, len(smooth) - 1)
-    peaks = np.sort(
-        [_highest_near(smooth, index, round(_PEAK_WITHIN_S * fs)) for index in detected]
-    )
+    peaks = sorted(_highest_near(smooth, index, round(_PEAK_WITHIN_S * fs)) for index in detected)
     limits = np.r_[0, peaks, len(smooth) - 1].astype(int)
     heights, lengths_s = [], []
     for before, peak, after in zip(limits, limits[1:], limits[2:], strict=False):
@@ -95,7 +91,7 @@ def _thirty_two(compressions_s: Floats, pauses: Pauses, until_s: float) -> tuple
     series = [i for i in split_series(compressions_s, MIN_PAUSE_S) if fewest <= len(i) <= most]
     series_s = np.reshape([compressions_s[index[[0, -1]]] for index in series], (-1, 2))
     chosen = (np.array(pauses.kind, str) == "ventilation") & (pauses.end_s < until_s)
-    pauses_s = np.c_[pauses.start_s, pauses.end_s][chosen & np.isin(pauses.start_s, series_s)]
+    pauses_s = pauses.spans_s[chosen & np.isin(pauses.start_s, series_s)]
     beside = np.isin(series_s, pauses_s).any(axis=1)
     return pauses_s, float(np.diff(np.r_[pauses_s, series_s[beside]]).sum())
 
@@ -169,12 +165,11 @@ def wang_figures(
     on_both_edges = (count == 3) & (third_s > first_s + WANG_EPOCH_S - _TIMING_S + 1e-6)
     fast = (rate_per_min > WANG_PER_MIN[1]) & ~on_both_edges
     epochs = len(rate_per_min)
+    least_epochs = max(WANG_LEAST_S / WANG_EPOCH_S, WANG_LEAST_SHARE * included.sum())
     figures: dict[str, Any] = {
         "wang_epochs": epochs,
         "wang_unknown_epochs": int((included & ~known).sum()),
-        "wang_eligible": bool(
-            epochs >= max(WANG_LEAST_S / WANG_EPOCH_S, WANG_LEAST_SHARE * included.sum())
-        ),
+        "wang_eligible": bool(epochs >= least_epochs),
         "wang_rate_per_min": share(rate_per_min.sum(), epochs),
     }
     for name, found in (("hypoventilation", slow), ("hyperventilation", fast)):
