@@ -38,6 +38,15 @@ class Case:
     compressions_s: Floats | None = None
 
 
+def scored_span(case: Case) -> tuple[float, float]:
+    """Return the part of a case's interval that its recording covers."""
+    start_s, end_s = case.recording.start_s, case.recording.end_s
+    return (
+        start_s if case.start_s is None else max(start_s, case.start_s),
+        end_s if case.end_s is None else min(end_s, case.end_s),
+    )
+
+
 @dataclass(frozen=True)
 class Source:
     """The cases of one recording, not yet loaded.

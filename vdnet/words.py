@@ -2,8 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 
-_MAX_NAMED = 12
-
 
 def counted(count: int, noun: str) -> str:
     """Write a count with its noun, as in "1 patient" and "2 patients"."""
@@ -16,11 +14,11 @@ def join_with_and(names: Sequence[str]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def join_first_few(names: Iterable[str], separator: str = ", ") -> str:
-    """Join the first dozen names, and say how many more there are."""
+def join_first_few(names: Iterable[str], separator: str = ", ", most: int = 12) -> str:
+    """Join the first `most` names, and say how many more there are."""
     names = list(names)
-    text = separator.join(names[:_MAX_NAMED])
-    return f"{text} and {len(names) - _MAX_NAMED} more" if len(names) > _MAX_NAMED else text
+    text = separator.join(names[:most])
+    return f"{text} and {len(names) - most} more" if len(names) > most else text
 
 
 def class_names(objects: Iterable[object]) -> str:

@@ -17,11 +17,7 @@ EXAMPLE = "vdnet annotate case.json --out case-breaths.csv --page case.html"
 def command(
     file: Annotated[
         Path,
-        Argument(
-            metavar="FILE|FOLDER",
-            help="A recording, CO2 alone, or a folder of recordings.",
-            show_default=False,
-        ),
+        Argument(metavar="FILE|FOLDER", help="A recording, CO2 alone, or a folder of recordings."),
     ],
     delay: options.Delay = "auto",
     rule: options.CapnogramRule = "adaptive",

@@ -22,14 +22,6 @@ def _hide_types(parameters: list[Any]) -> list[Any]:
     return parameters
 
 
-def _list_perturbations(parameters: list[Any]) -> None:
-    for parameter in parameters:
-        if PERTURBATION_KINDS in (parameter.help or ""):
-            from vdnet.tools.stress.perturbations import PERTURBATIONS
-
-            parameter.help = parameter.help.replace(PERTURBATION_KINDS, ", ".join(PERTURBATIONS))
-
-
 class Command(TyperCommand):
     """A command of vdnet."""
 
@@ -41,7 +33,12 @@ class Command(TyperCommand):
         return [re.sub("[{}]", "", piece) for piece in super().collect_usage_pieces(ctx)]
 
     def format_help(self, ctx: Any, formatter: Any) -> None:
-        _list_perturbations(self.params)
+        for parameter in self.params:
+            if PERTURBATION_KINDS in (parameter.help or ""):
+                from vdnet.tools.stress.perturbations import PERTURBATIONS
+
+                kinds = ", ".join(PERTURBATIONS)
+                parameter.help = parameter.help.replace(PERTURBATION_KINDS, kinds)
         super().format_help(ctx, formatter)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from math import inf
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,7 +14,7 @@ from vdnet.cli import options
 from vdnet.errors import VdnetError, warn, with_user_paths
 from vdnet.resources import detector_path
 from vdnet.runtime.storage import write_text
-from vdnet.words import counted
+from vdnet.words import counted, join_first_few
 
 if TYPE_CHECKING:
     from vdnet.data.io.channels import Channel
@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from vdnet.recording import Recording
 
 EXAMPLE = "vdnet info case.csv --fs 250"
-_MOST_LISTED = 6
 _ROUNDING_S = 0.01
+_first_few = partial(join_first_few, most=6)
 
 
 def command(
@@ -33,7 +33,6 @@ def command(
         Argument(
             metavar="FILE|DATA|FILE.onnx",
             help="What to describe. A detector may also be `shipped` or `shipped-unet`.",
-            show_default=False,
         ),
     ],
     offset: options.Offset = None,
@@ -84,9 +83,8 @@ def _file_lines(path: Path, how: Reading) -> Iterator[str]:
     yield from _aligned([("Channel", "Used as", "Unit", "Samples"), *rows])
     if "impedance" in roles.values():
         yield ""
-        yield from _aligned(
-            list(_signal_rows(file.recording(how.channel, how.co2_channel, how.invert)))
-        )
+        recording = file.recording(how.channel, how.co2_channel, how.invert)
+        yield from _aligned(list(_signal_rows(recording)))
 
 
 def _channel_cells(file: SignalFile, channel: Channel) -> tuple[str, str]:
@@ -128,6 +126,7 @@ def _signal_rows(recording: Recording) -> Iterator[tuple[str, str]]:
 
 
 def _dataset_rows(dataset: Dataset) -> Iterator[tuple[str, str]]:
+    from vdnet.dataset import scored_span
     from vdnet.recording import covered_s, inside
     from vdnet.runtime.progress import track
 
@@ -139,8 +138,7 @@ def _dataset_rows(dataset: Dataset) -> Iterator[tuple[str, str]]:
     sources = track(dataset.sources, "Reading recordings", len(dataset.sources))
     for case in (case for source in sources for case in source.load()):
         recording, reference = case.recording, case.reference
-        start_s = max(recording.start_s, -inf if case.start_s is None else case.start_s)
-        end_s = min(recording.end_s, inf if case.end_s is None else case.end_s)
+        start_s, end_s = scored_span(case)
         peak_s = reference.peak_s[~inside(reference.peak_s, reference.unscored_s)]
         unscored_s = covered_s(reference.unscored_s, start_s, end_s)
 
@@ -188,13 +186,6 @@ def _agreement_rows(agreement: Agreement, origins: Iterable[str]) -> Iterator[tu
         yield "", caution
     if agreement.unsettled:
         yield "Unsettled", f"{agreement.unsettled}, not scored until `vdnet label --compare`"
-
-
-def _first_few(items: Sequence[str]) -> str:
-    """Join the first few items, and say how many more there are."""
-    more = len(items) - _MOST_LISTED
-    listed = ", ".join(items[:_MOST_LISTED])
-    return f"{listed} and {more} more" if more > 0 else listed
 
 
 def _aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:

@@ -18,7 +18,6 @@ def command(
         Argument(
             metavar="FILE|FOLDER",
             help="A recording, a folder of them, or a manifest. Default: what --out has already.",
-            show_default=False,
         ),
     ] = None,
     out: Annotated[

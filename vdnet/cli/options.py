@@ -37,7 +37,6 @@ Data = Annotated[
         metavar="DATA",
         help="A manifest, a folder with dataset.csv, a folder of exports with CO2, BIDMC, or the "
         "Paris folder or its zip. Default: a simulated cohort.",
-        show_default=False,
     ),
 ]
 DetectorFile = Annotated[

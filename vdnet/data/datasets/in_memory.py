@@ -16,7 +16,7 @@ import numpy as np
 from vdnet.data.datasets.intervals import describe_simulated
 from vdnet.data.references.checks import why_not_breaths
 from vdnet.data.references.wall_clock import share_in_recording
-from vdnet.dataset import Case, Dataset, Source
+from vdnet.dataset import Case, Dataset, Source, scored_span
 from vdnet.errors import VdnetError, warn
 from vdnet.recording import Floats, Recording, Reference, as_samples, merge_spans
 from vdnet.words import join_first_few
@@ -46,9 +46,8 @@ def dataset_from_cases(cases: Iterable[Case]) -> Dataset:
         Source(tuple(dict.fromkeys(case.patient for case in same)), partial(list, tuple(same)))
         for same in by_recording
     )
-    if description := describe_simulated(case.groups for case in checked):
-        return Dataset(description, sources, simulated=True)
-    return Dataset("Recordings given in memory", sources)
+    simulated = describe_simulated(case.groups for case in checked)
+    return Dataset(simulated or "Recordings given in memory", sources, simulated=bool(simulated))
 
 
 def _checked_case(case: Case, where: str) -> Case:
@@ -70,7 +69,7 @@ def _checked_case(case: Case, where: str) -> Case:
     for limit_s in (case.start_s, case.end_s):
         if limit_s is not None and (not isinstance(limit_s, Real) or math.isnan(limit_s)):
             raise VdnetError(f"start_s and end_s must be seconds or None, not {limit_s!r}.")
-    start_s, end_s = _scored_span(case)
+    start_s, end_s = scored_span(case)
     if end_s <= start_s:
         raise VdnetError(
             f"the recording runs from {recording.start_s:.10g} to {recording.end_s:.10g} s, so "
@@ -87,14 +86,6 @@ def _checked_case(case: Case, where: str) -> Case:
         end_s=None if case.end_s is None else float(case.end_s),
         groups={str(column): str(value) for column, value in case.groups.items()},
         compressions_s=compressions_s,
-    )
-
-
-def _scored_span(case: Case) -> tuple[float, float]:
-    start_s, end_s = case.recording.start_s, case.recording.end_s
-    return (
-        start_s if case.start_s is None else max(start_s, case.start_s),
-        end_s if case.end_s is None else min(end_s, case.end_s),
     )
 
 
@@ -161,7 +152,7 @@ def _refuse_overlaps(cases: list[Case]) -> None:
     for position, case in enumerate(cases):
         same_samples = earlier.setdefault(digest(case.recording), [])
         for other_position, other in same_samples:
-            starts_s, ends_s = zip(_scored_span(case), _scored_span(other), strict=True)
+            starts_s, ends_s = zip(scored_span(case), scored_span(other), strict=True)
             if max(starts_s) >= min(ends_s) or case.recording.fs != other.recording.fs:
                 continue
             if case.patient == other.patient:

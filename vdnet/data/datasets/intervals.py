@@ -117,10 +117,8 @@ def _load(intervals: list[Interval]) -> list[Case]:
         options = row.reading
         if options not in opened:
             file = SignalFile.open(row.recording, options.fs)
-            opened[options] = (
-                file,
-                file.recording(options.channel, options.co2_channel, options.invert),
-            )
+            recording = file.recording(options.channel, options.co2_channel, options.invert)
+            opened[options] = file, recording
         file, recording = opened[options]
         _check_interval(row, recording)
         # Subgroups can choose among a file's marks, but not among a capnogram's.

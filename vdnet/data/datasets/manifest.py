@@ -61,10 +61,8 @@ def is_manifest(path: Path) -> bool:
 def read_manifest(path: Path, options: Reading, *, check_references: bool = True) -> list[Interval]:
     """Read and check the rows of a manifest.
 
-    Args:
-        path: The manifest.
-        options: How to read the recordings. A row's `fs` and channels come before these.
-        check_references: Whether a reference file that does not exist is an error.
+    A row's `fs` and channels come before those in `options`. With `check_references`, a reference
+    file that does not exist is an error.
     """
     with reading(path, "it as a manifest"):
         table = read_table(
@@ -138,7 +136,7 @@ def refuse_misspelt_columns(table: TextTable) -> None:
     It would be taken for a subgroup, and so have no effect.
     """
     for index, name in enumerate(table.names):
-        column, cells = nearly_named(name), {row[index] for row in table.rows} - {""}
+        column, cells = _nearly_named(name), {row[index] for row in table.rows} - {""}
         if column in _TIMES:  # Words, or only 0 and 1, are no times.
             is_meant = any(re.match(r"-?\d|auto$", cell) for cell in cells - {"0", "1"})
         elif column == "compressions":
@@ -153,7 +151,7 @@ def refuse_misspelt_columns(table: TextTable) -> None:
             )
 
 
-def nearly_named(name: str) -> str:
+def _nearly_named(name: str) -> str:
     """Return the column that a name just misses, or "". One manifest can serve every command."""
     label, known = Label.of(name), COLUMNS | {"exclude": ("exclude",), "airway": ("airway",)}
     if any(label.key in keys for keys in known.values()):
@@ -240,10 +238,7 @@ class FileFinder:
     def find(self, written: str, line: int, required: bool = True) -> Path:
         """Return the path that a cell stands for.
 
-        Args:
-            written: The cell's text.
-            line: Its line in the manifest.
-            required: Whether `report_problems` raises if the file is missing.
+        If the file is missing and `required`, `report_problems` will raise, and name its `line`.
         """
         folder = self._manifest.absolute().parent
         path = locate(folder / written.replace("\\", "/"))
