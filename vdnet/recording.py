@@ -388,6 +388,12 @@ def subtract_spans(spans_s: Floats, holes_s: Floats) -> Floats:
     return kept[kept[:, 1] > kept[:, 0]]
 
 
+def crop(reference: Reference, start_s: float, end_s: float) -> Reference:
+    """Keep the breaths and unscored spans of a reference that lie between two times."""
+    kept = reference.select((reference.peak_s >= start_s) & (reference.peak_s <= end_s))
+    return replace(kept, unscored_s=merge_spans(np.clip(kept.unscored_s, start_s, end_s)))
+
+
 def covered_s(spans: Floats, start_s: float, end_s: float) -> float:
     """Return how many of the seconds between two times the merged spans cover."""
     return float(np.diff(np.clip(spans, start_s, end_s), axis=1).sum())

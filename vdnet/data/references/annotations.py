@@ -70,13 +70,9 @@ def is_annotation_file(path: Path) -> bool:
 def read_annotations(
     path: Path, recording: Recording, source: Path | None, mark_filter: MarkFilter
 ) -> Floats:
-    """Return the times of the peaks that an annotation file marks.
+    """Return the times of the peaks that a WFDB or EDF+ file marks, on the recording's clock.
 
-    Args:
-        path: A WFDB annotation file or an EDF+ file.
-        recording: The recording whose clock the times are put on.
-        source: The recording's file, whose header may give the rate or the start time.
-        mark_filter: Which marks to read, if the file has several groups.
+    `source` is the recording's file, whose header may give the rate or the start time.
     """
     read = _from_edf if _is_edf(path) else _from_wfdb
     return read(path, recording, source, mark_filter)

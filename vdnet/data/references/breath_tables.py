@@ -82,10 +82,7 @@ def has_own_clock(table: TextTable) -> bool:
 def parse_breaths(table: TextTable, recording: Recording, mark_filter: MarkFilter) -> Reference:
     """Turn a table into breaths. If it is a flow log, the time outside the log is unscored.
 
-    Args:
-        table: The result of `read_breath_table`.
-        recording: The recording, whose clock places sample numbers and times of day.
-        mark_filter: Which rows to read, if the table has several groups.
+    The clock of `recording` places sample numbers and times of day.
     """
     if (column := table.find(*_BIDMC)) is not None:
         return _from_bidmc(table, column, recording, mark_filter)

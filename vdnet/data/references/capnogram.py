@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -20,7 +20,7 @@ from vdnet.data.references.capnogram_rules import (
 )
 from vdnet.data.references.impedance import FS_HZ, breathing_band, is_significantly_positive
 from vdnet.errors import VdnetError, VdnetWarning, warn
-from vdnet.recording import Capnogram, Floats, Recording, Reference, inside, merge_spans, runs
+from vdnet.recording import Capnogram, Floats, Recording, Reference, crop, inside, merge_spans, runs
 
 RULES: dict[str, type[AdaptiveRule | ThresholdRule]] = {
     "adaptive": AdaptiveRule,
@@ -117,8 +117,8 @@ def choose_delay(source: Recording | Capnogram, breaths: Reference, delay_s: flo
     if delay_s != "auto":
         return _parse_delay(delay_s)
     advice = "Give it with --delay, or as delay_s in a manifest."
-    delay = estimate_delay(source, breaths) if isinstance(source, Recording) else None
-    if delay is None:
+    delays_s = _plausible_delays_s(source, breaths) if isinstance(source, Recording) else []
+    if not delays_s:
         cause = "does not follow its breaths" if isinstance(source, Recording) else "is missing"
         if len(breaths):
             warn(
@@ -126,22 +126,21 @@ def choose_delay(source: Recording | Capnogram, breaths: Reference, delay_s: flo
                 f"and is left in; sidestream CO2 is about 3 s late. {advice}"
             )
         return 0.0
-    if delay.rivals_s:
-        rivals = " or ".join(f"{rival_s:.2f}" for rival_s in delay.rivals_s)
+    if len(delays_s) > 1:
+        rivals = " or ".join(f"{rival_s:.2f}" for rival_s in sorted(delays_s[1:]))
         warn(
             f"{_name(source)}: breathing is so regular that the capnogram's delay is ambiguous by "
-            f"a whole breath: {delay.seconds:.2f} s is used, but {rivals} s fits as well. {advice}"
+            f"a whole breath: {delays_s[0]:.2f} s is used, but {rivals} s fits as well. {advice}"
         )
-    return delay.seconds
+    return delays_s[0]
 
 
 def unambiguous_delay_s(recording: Recording) -> float:
     """Return the capnogram's delay if the impedance shows exactly one, and otherwise 0."""
-    with warnings.catch_warnings():  # They are about scoring, and these breaths only align a plot.
-        warnings.simplefilter("ignore", VdnetWarning)
-        breaths = find_breaths(recording, "adaptive")
-    delay = estimate_delay(recording, breaths)
-    return 0.0 if delay is None or delay.rivals_s else delay.seconds
+    # The warnings are about scoring, and these breaths only align a plot.
+    with warnings.catch_warnings(action="ignore", category=VdnetWarning):
+        delays_s = _plausible_delays_s(recording, find_breaths(recording, "adaptive"))
+    return delays_s[0] if len(delays_s) == 1 else 0.0
 
 
 def remove_delay(breaths: Reference, delay_s: float, source: Recording | Capnogram) -> Reference:
@@ -151,11 +150,7 @@ def remove_delay(breaths: Reference, delay_s: float, source: Recording | Capnogr
     last_s = first_s + len(capnogram.co2) / capnogram.fs
     if isinstance(source, Recording):
         first_s, last_s = source.start_s, source.end_s
-    peak_s = breaths.peak_s - delay_s
-    onset_s = None if breaths.inspiration_s is None else breaths.inspiration_s - delay_s
-    unscored_s = merge_spans(np.clip(breaths.unscored_s - delay_s, first_s, last_s))
-    moved = Reference(peak_s, onset_s, unscored_s, "capnogram")
-    return moved.select((peak_s >= first_s) & (peak_s <= last_s))
+    return crop(replace(breaths.shifted(-delay_s), origin="capnogram"), first_s, last_s)
 
 
 def capnogram_of(source: Recording | Capnogram) -> Capnogram:
@@ -174,31 +169,14 @@ def _name(source: Recording | Capnogram) -> str:
     return source.name if isinstance(source, Recording) else "CO2"
 
 
-@dataclass(frozen=True)
-class Delay:
-    """How late a capnogram is.
+def _plausible_delays_s(recording: Recording, breaths: Reference) -> list[float]:
+    """Estimate how late a capnogram's breaths are, or return [] if the impedance does not show it.
 
-    Args:
-        seconds: The delay.
-        rivals_s: Other delays, whole breaths away, that fit about as well.
-    """
-
-    seconds: float
-    rivals_s: tuple[float, ...] = ()
-
-
-def estimate_delay(recording: Recording, breaths: Reference) -> Delay | None:
-    """Estimate how late the capnogram is, or return None if the impedance does not show it.
-
-    It is the shift at which the impedance rises most during inspirations. Of delays that fit
-    equally well, the one nearest to `TYPICAL_DELAY_S` is chosen.
-
-    Args:
-        recording: The impedance.
-        breaths: The breaths of its capnogram, with the delay still in them.
+    The delay is the shift at which the impedance rises most during inspirations. Others, whole
+    breaths away, may fit about as well. The one nearest to `TYPICAL_DELAY_S` comes first.
     """
     if breaths.inspiration_s is None or len(breaths) < _MIN_BREATHS or recording.duration_s < 10:
-        return None
+        return []
     time_s, wave = _normalised_breathing(recording)
     subsample = slice(None, None, len(breaths) // _MAX_BREATHS + 1)
 
@@ -210,14 +188,14 @@ def estimate_delay(recording: Recording, breaths: Reference) -> Delay | None:
     rises = wave_at(breaths.peak_s) - wave_at(breaths.inspiration_s)
     rises = rises[~np.isnan(rises).any(axis=1)]
     if len(rises) < _MIN_BREATHS:
-        return None
+        return []
     score = rises.mean(axis=0)
     peaks = find_peaks(score, distance=50)[0]
     if not len(peaks):
-        return None
+        return []
     best = peaks[np.argmax(score[peaks])]
     if not is_significantly_positive(rises[:, best], _MIN_STANDARD_ERRORS):
-        return None
+        return []
 
     def rivals_best(peak: int) -> bool:
         if score[peak] >= _RIVAL_SHARE * score[best]:
@@ -226,8 +204,7 @@ def estimate_delay(recording: Recording, breaths: Reference) -> Delay | None:
         return is_significantly_positive(rises[:, peak], _MIN_STANDARD_ERRORS) and not is_beaten
 
     plausible_s = [round(float(_DELAYS_S[peak]), 2) for peak in peaks if rivals_best(peak)]
-    chosen, *rivals = sorted(plausible_s, key=lambda delay_s: abs(delay_s - TYPICAL_DELAY_S))
-    return Delay(chosen, tuple(sorted(rivals)))
+    return sorted(plausible_s, key=lambda delay_s: abs(delay_s - TYPICAL_DELAY_S))
 
 
 def _normalised_breathing(recording: Recording) -> tuple[Floats, Floats]:

@@ -212,8 +212,7 @@ class AdaptiveRule:
     def _candidate_troughs(self, smooth: Floats) -> tuple[Ints, Floats, Floats, Floats]:
         """Return the troughs that may be breaths, and their depths, plateaus and steepest falls."""
         fs = self._fs
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # Troughs of no depth, in flat CO2.
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Flat CO2 warns.
             troughs, found = find_peaks(
                 -smooth, prominence=self._min_depth, wlen=2 * LONGEST_INSPIRATION_S * fs
             )

@@ -25,10 +25,7 @@ _MIN_SLOW_INTERVALS = 10
 def check_breathing(reference: Reference, path: Path, only_warn: bool) -> None:
     """Refuse marks that come in near-duplicate pairs, or at a rate that no one breathes at.
 
-    Args:
-        reference: The marks.
-        path: Their file, for the warning.
-        only_warn: Whether the user has said that each mark is a breath, as a rat's may be.
+    `only_warn` is for a user who has said that each mark is a breath, as a rat's may be.
     """
     if not (fault := why_not_breaths(reference)):
         return
@@ -71,11 +68,7 @@ def why_not_breaths(reference: Reference) -> str:
 def check_inside(peak_s: Floats, recording: Recording, path: Path, allow_excerpt: bool) -> None:
     """Refuse or warn of marks that lie outside the recording, as in another unit or clock.
 
-    Args:
-        peak_s: The marks' times.
-        recording: The recording.
-        path: The marks' file, for the warning.
-        allow_excerpt: Whether the recording may be a small part of the time that the marks cover.
+    With `allow_excerpt`, the recording may be a small part of the time that the marks cover.
     """
     share = share_in_recording(peak_s, recording)
     if share >= 0.9 or (allow_excerpt and share > 0):

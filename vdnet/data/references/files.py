@@ -42,6 +42,7 @@ from vdnet.recording import (
     Floats,
     Recording,
     Reference,
+    crop,
     merge_spans,
 )
 from vdnet.runtime.storage import write_csv
@@ -150,19 +151,16 @@ def align_reference(
                 _fit_and_plot(path, recording, breaths, plot, given_s)
             check_inside(placed.peak_s, recording, path, allow_excerpt=offset_s is not None)
     if offset_s is not None or not np.isfinite(placed.unscored_s).all():
-        placed = _crop_to_recording(placed, recording)
+        placed = crop(placed, recording.start_s, recording.end_s)
     count = f"{len(placed)} of its {len(breaths)}" if len(placed) < len(breaths) else len(placed)
     return placed, f"{path.name}: {count} breaths lie in {recording.name}{offset_text}."
 
 
 def write_reference(path: Path | None, reference: Reference, *, list_unscored: bool = True) -> None:
-    """Write a reference as a CSV.
+    """Write a reference as a CSV, to standard output if `path` is None.
 
-    Args:
-        path: The file, or None for standard output.
-        reference: The breaths.
-        list_unscored: Whether to list the unscored stretches in a second file beside it. If that
-            file exists already, it is always brought up to date.
+    With `list_unscored`, a second file beside it lists the unscored stretches. If that file exists
+    already, it is always brought up to date.
     """
     columns = reference.columns()
     header = list(columns)
@@ -243,13 +241,6 @@ def _fit_and_plot(
     return fit
 
 
-def _crop_to_recording(reference: Reference, recording: Recording) -> Reference:
-    """Keep the breaths and unscored stretches that lie in the recording."""
-    start_s, end_s = recording.start_s, recording.end_s
-    kept = reference.select((reference.peak_s >= start_s) & (reference.peak_s <= end_s))
-    return replace(kept, unscored_s=merge_spans(np.clip(kept.unscored_s, start_s, end_s)))
-
-
 def unscored_path(path: Path) -> Path:
     """Return the path of the file beside a reference that lists its unscored stretches."""
     return path.parent / f"{plain_name(path).stem}{_LIST_SUFFIX}"
@@ -286,12 +277,8 @@ def _resolve_unscored(path: Path, reference: Reference, header_s: Floats | None)
     """Choose between the unscored stretches in a reference's header and those in its list.
 
     The list is used if there is one, since users edit it. The exception is a reference that the
-    editor saved: the editor writes no list, so any list is left over from before.
-
-    Args:
-        path: The reference's file.
-        reference: Its breaths and origin.
-        header_s: The stretches in its header, or None if that mentions none.
+    editor saved: the editor writes no list, so any list is left over from before. `header_s` is
+    None if the header mentions no stretches.
     """
     beside = unscored_path(path)
     source = beside if beside.is_file() else None

@@ -102,7 +102,13 @@ def choose_marks(
             keep &= _marks_with_value(name, texts, value)
     for name in sorted(columns, key=lambda name: _role(name) not in _ROLES):
         if _splits_into_groups(name, columns[name][keep].tolist(), time_s[keep]):
-            raise Unreadable(_ambiguity_message(name, Counter(columns[name][keep].tolist())))
+            values = [value for value, _ in Counter(columns[name][keep].tolist()).most_common()]
+            raise Unreadable(
+                f"'{name}' splits its marks into {len(values)} groups ({quote_first_few(values)}), "
+                "and it is not clear which one is meant. Keep one group in the file, or give the "
+                f"manifest a reference_group such as '{name}={next(filter(None, values))}', or "
+                f"'{ALL}' if every mark is a breath."
+            )
     return keep
 
 
@@ -222,13 +228,3 @@ def _splits_into_groups(name: str, texts: list[str], time_s: Floats) -> bool:
         return False  # A measurement in whole numbers.
     # Groups that follow each other in time are phases of one list, such as manual and piston.
     return groups_overlap(np.array(texts), time_s)
-
-
-def _ambiguity_message(name: str, counts: Counter[str]) -> str:
-    values = [value for value, _ in counts.most_common()]
-    example = next(filter(None, values))
-    return (
-        f"'{name}' splits its marks into {len(values)} groups ({quote_first_few(values)}), and "
-        "it is not clear which one is meant. Keep one group in the file, or give the manifest a "
-        f"reference_group such as '{name}={example}', or '{ALL}' if every mark is a breath."
-    )

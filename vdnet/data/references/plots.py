@@ -16,8 +16,8 @@ from vdnet.data.references.offset import RIVAL_SHARE, OffsetFit
 from vdnet.recording import Capnogram, Floats, Recording, Reference
 from vdnet.runtime.storage import atomic
 
-STRIP_S = 60.0
-IMPEDANCE_COLOUR, _CO2_COLOUR = "#d55e00", "#0072b2"
+_STRIP_S = 60.0
+_IMPEDANCE_COLOUR, _CO2_COLOUR = "#d55e00", "#0072b2"
 _RAW_COLOUR, _USED_COLOUR, _RIVAL_COLOUR = "#bbbbbb", "#009e73", "#cc3311"
 _BREATH_COLOUR, _UNSCORED_COLOUR = "#009e73", "#999999"
 _STRIPS_A_PAGE = 8
@@ -26,7 +26,7 @@ Trace = tuple[Floats, Floats]
 """Times and values."""
 
 
-def save_strips(
+def _save_strips(
     path: Path,
     shown_s: Floats,
     draw_strip: Callable[[Axes, float], None],
@@ -36,15 +36,10 @@ def save_strips(
 ) -> None:
     """Write every strip to a PDF, or one page of strips, spread evenly, to any other format.
 
-    Args:
-        path: The file, whose suffix gives the format.
-        shown_s: The times to show. Each minute that has one of them gets a strip.
-        draw_strip: Draws the strip that starts at a time.
-        title: The first line of each page.
-        legend: The second line, which explains the colours.
-        draw_top: Draws a panel above the strips of each page.
+    Each minute that has one of the times `shown_s` gets a strip, which `draw_strip` draws from its
+    start. Above the strips of each page stand `title`, `legend` and the panel of `draw_top`.
     """
-    starts_s = np.unique(shown_s // STRIP_S) * STRIP_S
+    starts_s = np.unique(shown_s // _STRIP_S) * _STRIP_S
 
     def page(strips_s: Floats, note: str = "") -> Figure:
         rows = len(strips_s) + (1 if draw_top else 0)
@@ -71,13 +66,13 @@ def save_strips(
             page(starts_s[picks], note).savefig(scratch, dpi=110)
 
 
-def crop_to_strip(trace: Trace, start_s: float) -> Trace:
-    """Return the part of a trace in the strip that starts at `start_s`."""
-    first, end = np.searchsorted(trace[0], [start_s, start_s + STRIP_S])
-    return trace[0][first:end], trace[1][first:end]
+def _draw_trace(axes: Axes, start_s: float, trace: Trace, colour: str, width: float) -> None:
+    """Draw the part of a trace in the strip that starts at `start_s`."""
+    first, end = np.searchsorted(trace[0], [start_s, start_s + _STRIP_S])
+    axes.plot(trace[0][first:end], trace[1][first:end], color=colour, linewidth=width)
 
 
-def draw_breaths(axes: Axes, start_s: float, reference: Reference) -> None:
+def _draw_breaths(axes: Axes, start_s: float, reference: Reference) -> None:
     """Set up a strip, and shade its inspirations and its unscored time."""
     onset_s = reference.peak_s - 0.1 if reference.inspiration_s is None else reference.inspiration_s
     shaded = {
@@ -85,10 +80,10 @@ def draw_breaths(axes: Axes, start_s: float, reference: Reference) -> None:
         _UNSCORED_COLOUR: reference.unscored_s,
     }
     for colour, spans_s in shaded.items():
-        spans_s = np.clip(spans_s, start_s, start_s + STRIP_S)
+        spans_s = np.clip(spans_s, start_s, start_s + _STRIP_S)
         for span_s in spans_s[spans_s[:, 1] > spans_s[:, 0]]:
             axes.axvspan(*span_s, color=colour, alpha=0.25, linewidth=0)
-    axes.set_xlim(start_s, start_s + STRIP_S)
+    axes.set_xlim(start_s, start_s + _STRIP_S)
     axes.ticklabel_format(axis="x", useOffset=False, style="plain")
 
 
@@ -101,21 +96,19 @@ def plot_reference(
     impedance = breathing_band(source) if isinstance(source, Recording) else None
 
     def draw_strip(axes: Axes, start_s: float) -> None:
-        draw_breaths(axes, start_s, reference)
-        axes.plot(
-            *crop_to_strip((time_s, capnogram.co2), start_s), color=_CO2_COLOUR, linewidth=1.0
-        )
+        _draw_breaths(axes, start_s, reference)
+        _draw_trace(axes, start_s, (time_s, capnogram.co2), _CO2_COLOUR, 1.0)
         axes.set_ylabel(f"CO2 ({capnogram.unit or 'no unit'})", color=_CO2_COLOUR)
         if impedance is not None:
             twin = axes.twinx()
-            twin.plot(*crop_to_strip(impedance, start_s), color=IMPEDANCE_COLOUR, linewidth=0.8)
+            _draw_trace(twin, start_s, impedance, _IMPEDANCE_COLOUR, 0.8)
             twin.set_yticks([])
 
     shown_s = time_s[np.isfinite(capnogram.co2) & (time_s >= source.start_s)]
     title = f"{title}: {len(reference)} breaths, CO2 moved {delay_s:.2f} s earlier"
     orange = "" if impedance is None else "orange: filtered impedance; "
     legend = f"blue: CO2; {orange}green: inspiration; grey: not scored"
-    save_strips(path, shown_s if len(shown_s) else time_s[:1], draw_strip, title, legend)
+    _save_strips(path, shown_s if len(shown_s) else time_s[:1], draw_strip, title, legend)
 
 
 def plot_offset(
@@ -128,13 +121,7 @@ def plot_offset(
 ) -> None:
     """Draw the score of every offset, and a log's breaths on the impedance.
 
-    Args:
-        path: The picture to write.
-        recording: The recording.
-        log: The breaths, on the log's clock.
-        fit: The result of `fit_offset`.
-        given_s: The offset to draw the breaths at. By default, the one that fits best.
-        title: The start of the title.
+    `log` is on its own clock. It is drawn at the offset `given_s`, or else at the best of `fit`.
     """
     placed = fit.place(log) if given_s is None else log.shifted(given_s)
     if given_s is not None:
@@ -147,24 +134,21 @@ def plot_offset(
     time_s = recording.start_s + np.arange(len(recording.impedance)) / recording.fs
 
     def draw_strip(axes: Axes, start_s: float) -> None:
-        draw_breaths(axes, start_s, placed)
+        _draw_breaths(axes, start_s, placed)
         raw = axes.twinx()
-        raw.plot(
-            *crop_to_strip((time_s, recording.impedance), start_s), color=_RAW_COLOUR, linewidth=0.4
-        )
+        _draw_trace(raw, start_s, (time_s, recording.impedance), _RAW_COLOUR, 0.4)
         raw.set_yticks([])
         axes.set_zorder(1)
         axes.patch.set_visible(False)
-        axes.plot(*crop_to_strip(slow, start_s), color=IMPEDANCE_COLOUR, linewidth=1.2)
+        _draw_trace(axes, start_s, slow, _IMPEDANCE_COLOUR, 1.2)
         axes.set_ylabel("Ω" if recording.unit else "no unit")
 
-    shown_s = placed.peak_s[
-        (placed.peak_s >= recording.start_s) & (placed.peak_s < recording.end_s)
-    ]
+    peak_s = placed.peak_s
+    shown_s = peak_s[(peak_s >= recording.start_s) & (peak_s < recording.end_s)]
     legend = (
         "orange: filtered impedance; light grey: raw; green: inspiration; grey band: not scored"
     )
-    save_strips(
+    _save_strips(
         path,
         shown_s if len(shown_s) else time_s[:1],
         draw_strip,

@@ -124,12 +124,9 @@ class TextTable:
 
 
 def read_table(path: Path, is_header: HeaderTest, expected: str) -> TextTable:
-    """Read the first table in a text file or workbook.
+    """Read the first table in a text file or workbook. Lines of title may come before its header.
 
-    Args:
-        path: The file.
-        is_header: Recognises the header, which may come after some lines of title.
-        expected: What the header needs, in words, for the message if there is none.
+    `expected` says in words what the header needs, for the message if there is none.
     """
     return next(read_tables(path, is_header, expected))
 

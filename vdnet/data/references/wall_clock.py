@@ -28,14 +28,9 @@ def has_date(text: str) -> bool:
 
 
 def place_by_clock(after_s: Floats, start: str, recording: Recording) -> Floats:
-    """Put times on the clock of a recording that has a `zero_time`.
+    """Put seconds after the time of day `start` on the clock of a recording with a `zero_time`.
 
     If both have a date, the dates are used. Otherwise the day is the one that the recording covers.
-
-    Args:
-        after_s: The times, as seconds after `start`.
-        start: A time of day, with or without a date.
-        recording: The recording.
     """
     if has_date(start) and has_date(recording.zero_time):
         with suppress(BadCell):  # Dates that are written in two ways cannot be compared.

@@ -182,15 +182,8 @@ def annotate_folder(
 ) -> tuple[list[Entry], list[tuple[PurePosixPath, str]]]:
     """Give each recording a reference, an offline editor and a row in the manifest of `out`.
 
-    What `out` has already stays, and every page is written anew to show its reference.
-
-    Args:
-        source: The folder of recordings.
-        out: The label folder.
-        options: How to read the recordings and find their breaths.
-        recursive: Whether to search the subfolders of `source`.
-        overwrite: Whether to make anew the references that no person has saved.
-        jobs: How many cores to use. By default, all.
+    What `out` has already stays, and every page is written anew to show its reference. With
+    `overwrite`, the references that no person has saved are made anew too.
 
     Returns:
         The recordings that were annotated, and the name of each other one with why it failed.

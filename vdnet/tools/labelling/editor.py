@@ -21,6 +21,7 @@ from vdnet.runtime.storage import as_json_types
 from vdnet.tools.labelling.labels import Labels, Span
 from vdnet.tools.timeline import traces
 
+TEMPLATES = "vdnet.tools.labelling"
 _UNSURE_BETWEEN = (0.2, 0.8)
 """With no CO2 to disagree with, candidates of these probabilities are the places to look at."""
 _EDITED_FIELDS = {"breaths", "unscored", "checked", "delay", "origin", "verdicts"}
@@ -88,13 +89,8 @@ def make_draft(
 ) -> Draft:
     """Choose the labels to start from: earlier labels, else the flow log, CO2 or detection.
 
-    Args:
-        source: The recording, or its CO2 where it has no impedance.
-        options: How breaths are found in the CO2, and how late that is.
-        detector: The detector that assists, or None in blind labelling.
-        delay_s: How late this recording's CO2 is, if that is known.
-        earlier: Labels that the recording has already.
-        flow_log: A flow monitor's breaths, on the recording's clock.
+    `detector` is None in blind labelling. `delay_s` is how late this recording's CO2 is, if that is
+    known, and comes before the delay in `options`. `flow_log` is on the recording's clock.
     """
     detection = detector.detect(source) if detector and isinstance(source, Recording) else None
     delay = options.delay if delay_s is None else delay_s
@@ -174,9 +170,4 @@ def render_offline_editor(draft: Draft, title: str, saves_as: str) -> str:
         as_json_types([timeline.get(key) for key in ("impedance", "co2", "start")])
     )
     timeline |= {"key": hashlib.sha256(identity.encode()).hexdigest(), "savesAs": saves_as}
-    return render_page("editor.html", timeline, title=title, role=None)
-
-
-def render_page(template: str, timeline: dict[str, Any], **values: Any) -> str:
-    """Render the editor or the worklist. `timeline` goes to its script, `values` to its HTML."""
-    return traces.render_template("vdnet.tools.labelling", template, timeline, **values)
+    return traces.render_template(TEMPLATES, "editor.html", timeline, title=title, role=None)

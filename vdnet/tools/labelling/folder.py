@@ -82,8 +82,6 @@ class LabelFolder:
             return self.path / "settled" / f"{name}.json"
         return self.path / "annotators" / _folder_name(role.annotator) / f"{name}.json"
 
-    # Reading
-
     def is_in_use(self) -> bool:
         """Whether `vdnet label` or `vdnet annotate` has made this folder."""
         paths = self.path.glob(f"*{REFERENCE_SUFFIX}")
@@ -185,8 +183,6 @@ class LabelFolder:
                 f"{names[0]} has labelled this recording. Say who you are with --annotator: "
                 f"{names[0]} to go on with those labels, or another name to be a second annotator."
             )
-
-    # Writing
 
     @contextmanager
     def locked(self) -> Iterator[None]:

@@ -99,13 +99,8 @@ def plan_entries(
 ) -> list[Entry]:
     """List the recordings that the folder `out` has, and then those of `source` that it lacks.
 
-    Args:
-        source: A recording, a folder of them, or a manifest. A manifest's patients, subgroups and
-            flow logs are carried over.
-        out: The label folder.
-        options: How to read the recordings and their flow logs.
-        recursive: Whether to search the subfolders of `source`.
-        flow_log: The flow log of `source`, if that is one recording.
+    `source` is a recording, perhaps with its `flow_log`, a folder of recordings, or a manifest.
+    A manifest's patients, subgroups and flow logs are carried over.
     """
     manifest = find_manifest(out) if out.is_dir() else None
     own_rows = read_manifest(manifest, options.reading, check_references=False) if manifest else []

@@ -15,9 +15,10 @@ from flask import Flask, Response, abort, request, url_for
 from werkzeug.serving import BaseWSGIServer, WSGIRequestHandler, make_server
 
 from vdnet.errors import VdnetError, VdnetWarning
-from vdnet.tools.labelling.editor import render_page, timeline_data
+from vdnet.tools.labelling.editor import TEMPLATES, timeline_data
 from vdnet.tools.labelling.folder import OutdatedEdit
 from vdnet.tools.labelling.worklist import Worklist
+from vdnet.tools.timeline.traces import render_template
 
 LOOPBACK = "127.0.0.1"
 _MAX_REQUEST_BYTES = 32 * 1024**2
@@ -90,7 +91,7 @@ def _application(worklist: Worklist, token: str) -> Flask:
         return names[number - 1]
 
     def html(template: str, timeline: dict[str, Any], status: int, **values: Any) -> Response:
-        page = render_page(template, timeline, role=role, **values)
+        page = render_template(TEMPLATES, template, timeline, role=role, **values)
         return Response(page.encode(errors="replace"), status, mimetype="text/html")
 
     @app.get(f"/{token}/")

@@ -119,8 +119,7 @@ class Worklist:
 
     def warm_up(self) -> None:
         """Load the libraries and the compiled filters now, so that the first page opens at once."""
-        with warnings.catch_warnings(), suppress(VdnetError):
-            warnings.simplefilter("ignore")  # The page shows them.
+        with warnings.catch_warnings(action="ignore"), suppress(VdnetError):  # The page shows them.
             render_offline_editor(self.draft(next(iter(self.rows))), "", "")
 
     def open(self, name: str) -> tuple[Draft, Labels, dict[str, Any]]:
@@ -212,15 +211,7 @@ def open_worklist(
 ) -> Worklist:
     """Add the recordings of `source` to the label folder `out`, and list all that it then has.
 
-    Args:
-        source: A recording, a folder of them, or a manifest.
-        out: The label folder, which is made if it is not there.
-        role: Who is labelling, and how.
-        options: How to read the recordings, their CO2 and their flow logs, and which detector
-            assists.
-        flow_log: The flow log of `source`, if that is one recording.
-        recursive: Whether to search the subfolders of `source`.
-        jobs: How many cores read the new recordings. By default, all.
+    `out` is made if it is not there. For `source` and `flow_log`, see `plan_entries`.
     """
     role = replace(role, annotator=_checked_name(role.annotator))
     if options.model and not role.assisted:
@@ -274,8 +265,7 @@ def _warn_if_new_annotator(role: Role, folder: LabelFolder, annotators: list[lis
 
 
 def _signal_of(row: Interval) -> str:
-    with warnings.catch_warnings(), suppress(VdnetError):
-        warnings.simplefilter("ignore")  # The recording's page shows them.
+    with warnings.catch_warnings(action="ignore"), suppress(VdnetError):  # Its page shows them.
         return signal_id(read(row.recording, **vars(row.reading)))
     return ""
 

@@ -78,9 +78,8 @@ def plain_traces(recording: Recording, span_s: Span) -> dict[str, Any]:
     for first, last in faults.usable:
         part = faults.samples[first:last]
         smooth[first:last] = zero_phase(part, "lowpass", _LOWPASS_HZ, recording.fs)
-    lowpass = _recording_trace(
-        replace(recording, impedance=smooth), span_s, _WAVEFORM_HZ, no_spans()
-    )
+    smoothed = replace(recording, impedance=smooth)
+    lowpass = _recording_trace(smoothed, span_s, _WAVEFORM_HZ, no_spans())
     return {
         "impedance": _recording_trace(recording, span_s, _IMPEDANCE_HZ, faults.unusable_s),
         "lowpass": lowpass | {"cutoff": _LOWPASS_HZ},
@@ -125,13 +124,9 @@ def _templates(package: str) -> Environment:
 
 
 def render_template(package: str, template: str, timeline: dict[str, Any], **values: Any) -> str:
-    """Render a page.
+    """Render a page from the `templates` folder of `package`. It may include the timeline's.
 
-    Args:
-        package: The package whose `templates` folder has the page. It may include the timeline's.
-        template: The page's file name.
-        timeline: The data for the page's script.
-        **values: More values for the template.
+    `timeline` goes to the page's script, and `values` to its HTML.
     """
     page = _templates(package).get_template(template)
     return page.render(timeline=as_json_types(timeline), version=__version__, **values)
