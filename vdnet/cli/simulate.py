@@ -7,7 +7,7 @@ from typer import Option
 
 from vdnet.cli import options
 from vdnet.cli.help import PERTURBATION_KINDS
-from vdnet.errors import VdnetError
+from vdnet.errors import VdnetError, warn
 
 EXAMPLE = "vdnet simulate --out cohort/ --patients 20"
 
@@ -49,6 +49,10 @@ def command(
     from vdnet.tools.simulate import write_cohort, write_overlay
 
     seed = seed or 0
+    if onto and cohort != "mixed":
+        warn("--cohort has no effect with --onto, whose recordings are the patients.")
+    if not onto and (recursive or Reading(**reading) != Reading()):
+        warn("--recursive and the reading options have no effect without --onto.")
     if onto:
         people, recordings = write_overlay(
             out, onto, Reading(**reading), recursive, perturb, artefacts, patients, seed, overwrite
