@@ -367,7 +367,7 @@ def summarise(
             "subgroups": _subgroups(tables),
             "searches": _searches(tables.choices),
             "by_training_patients": _by_training_patients(tables, ranked, seed),
-            **screened.findings(),
+            **screened.findings,
             **details,
         }
     )

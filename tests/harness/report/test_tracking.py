@@ -75,7 +75,7 @@ def test_the_callers_run_and_sweep_stay_apart_from_vdnets(tmp_path, monkeypatch)
     monkeypatch.setenv("WANDB_RUN_ID", "callers")
     monkeypatch.setenv("WANDB_SWEEP_ID", "trials")
     monkeypatch.setenv("WANDB_SWEEP_PARAM_PATH", "trial.yaml")
-    data = ScreenedData([], "", {"patients": 1, "ventilations": 1, "simulated": True}, [], [])
+    data = ScreenedData([], "", {"patients": 1, "ventilations": 1, "simulated": True}, {})
     curves = pd.DataFrame(columns=["model", "repeat", "fold", "step"])
     with wandb.init() as own:
         with Tracker("offline", tmp_path / "run", load_config(models=["lowpass"]), data) as tracker:

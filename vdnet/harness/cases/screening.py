@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from scipy.cluster.hierarchy import DisjointSet
@@ -120,21 +120,14 @@ class ScreenedData:
         cases: The cases that can be scored.
         digest: A digest of all cases, those left out too.
         data: A description for model cards, which names nobody.
-        left_out: The patients with no usable signal or reference.
-        twins: The groups of patients who share a recording.
-        details: What else the summary says of the references and the compressions.
+        findings: A summary's other entries on the dataset, such as the patients `left_out` for
+            having no usable signal or reference, and the `twins` who share a recording.
     """
 
     cases: list[PreparedCase]
     digest: str
     data: dict[str, Any]
-    left_out: list[str]
-    twins: list[list[str]]
-    details: dict[str, Any] = field(default_factory=dict)
-
-    def findings(self) -> dict[str, Any]:
-        """Return the entries that a summary has about the dataset, beside `data`."""
-        return {"left_out": self.left_out, "twins": self.twins, **self.details}
+    findings: dict[str, Any]
 
 
 def _patients(cases: Iterable[PreparedCase]) -> set[str]:
@@ -198,48 +191,37 @@ def _compressions_from(cases: list[PreparedCase]) -> dict[str, int]:
     return {"dataset": len(_patients(labelled)), "detector": len(_patients(detected))}
 
 
-def _families(cases: list[PreparedCase]) -> DisjointSet:
-    """Group the patients who share a recording."""
-    families = DisjointSet(case.patient for case in cases)
-    for first, second in same_recordings([case.origin.fingerprint for case in cases]):
-        families.merge(cases[first].patient, cases[second].patient)
-    return families
-
-
 def screen(
     dataset: Dataset, all_cases: list[PreparedCase], min_volume_ml: float | None = None
 ) -> ScreenedData:
     """Leave out what cannot be scored, join patients who share a recording, and warn of both.
 
-    Args:
-        dataset: The dataset that the cases come from.
-        all_cases: All its cases.
-        min_volume_ml: The least volume with which they were prepared, for the summary.
+    `min_volume_ml` is that with which the cases were prepared, and only goes into the findings.
     """
     cases = [case for case in all_cases if case.usable]
     if not cases:
         raise _nothing_to_score(dataset, all_cases)
-    families, unaligned = _families(cases), _unaligned_recordings(all_cases)
+    families = DisjointSet(case.patient for case in cases)
+    for first, second in same_recordings([case.origin.fingerprint for case in cases]):
+        families.merge(cases[first].patient, cases[second].patient)
+    unaligned = _unaligned_recordings(all_cases)
     missing = _patients(all_cases) - _patients(cases) - {case["patient"] for case in unaligned}
     unlabelled = missing & _patients(filter(_is_unlabelled, all_cases))
-    screened = ScreenedData(
-        cases=[replace(case, family=min(families.subset(case.patient))) for case in cases],
-        digest=data_digest(all_cases),
-        data=describe_data(dataset, all_cases),
-        left_out=sorted(missing - unlabelled),
-        twins=sorted(sorted(family) for family in families.subsets() if len(family) > 1),
-        details={
-            "unaligned": unaligned,
-            "unlabelled": sorted(unlabelled),
-            "references": describe_references(dataset, [(c.patient, c.reference) for c in cases]),
-            "compressions_from": _compressions_from(cases),
-            "min_volume_ml": min_volume_ml,
-            "small_ventilations": sum(case.truth.small_breaths for case in all_cases),
-        },
-    )
-    for line in data_warnings(screened.findings(), screened.data):
+    data = describe_data(dataset, all_cases)
+    findings = {
+        "left_out": sorted(missing - unlabelled),
+        "twins": sorted(sorted(family) for family in families.subsets() if len(family) > 1),
+        "unaligned": unaligned,
+        "unlabelled": sorted(unlabelled),
+        "references": describe_references(dataset, [(c.patient, c.reference) for c in cases]),
+        "compressions_from": _compressions_from(cases),
+        "min_volume_ml": min_volume_ml,
+        "small_ventilations": sum(case.truth.small_breaths for case in all_cases),
+    }
+    for line in data_warnings(findings, data):
         warn(line)
-    return screened
+    cases = [replace(case, family=min(families.subset(case.patient))) for case in cases]
+    return ScreenedData(cases, data_digest(all_cases), data, findings)
 
 
 def check_apart(cases: list[PreparedCase], external: list[PreparedCase]) -> None:
@@ -274,11 +256,7 @@ def seen_in_training(
 def prior_exposure(
     provenances: Mapping[str, Mapping[str, Any]], data: ScreenedData
 ) -> dict[str, Any]:
-    """Return the summary's entries on whether detector files were trained on this data.
-
-    Args:
-        provenances: The provenance of each model's detector file, by the model's name.
-        data: The data that the models will be scored on.
+    """Return the summary's entries on whether each named model's file was trained on this data.
 
     Returns:
         `seen_by`, the patients that each model has seen, and `training_unknown`, the models whose

@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from vdnet.harness.elimination import FeatureSelection
 from vdnet.harness.prediction import RULE
 from vdnet.harness.report.breakdown import marked_name, mean_training_patients, size_curves
-from vdnet.harness.report.drawing import COLOURS, as_svg, colours, panels, single_panel, style
+from vdnet.harness.report.drawing import COLOURS, colours, panels, single_panel
 from vdnet.harness.report.wording import short_name
 from vdnet.harness.scoring.metrics import scores
 from vdnet.harness.summary import Summary, patient_f1
 from vdnet.harness.tables import Tables
-from vdnet.runtime.storage import write_text
 
 _CALIBRATION_BINS = 10
 _MIN_CANDIDATES_PER_BIN = 10
@@ -183,39 +179,3 @@ def training_patients(tables: Tables, summary: Summary) -> Figure | None:
     axes.set_xticks([], minor=True)
     axes.legend()
     return figure
-
-
-def _scores(selection: FeatureSelection) -> Figure:
-    """Draw the scores against the number of features, with their 10th to 90th percentile."""
-    table = selection.scores
-    figure, axes = single_panel()
-    for key, label, colour in zip(("f1", "se", "ppv"), ("F1", "Se", "PPV"), COLOURS, strict=False):
-        band = table[f"{key}_p10"], table[f"{key}_p90"]
-        axes.fill_between(table["features"], *band, color=colour, alpha=0.2, linewidth=0)
-        axes.plot(table["features"], table[f"{key}_median"], ".-", color=colour, label=label)
-    axes.set(xlabel="Number of features", ylabel="Score", xticks=table["features"])
-    axes.legend()
-    return figure
-
-
-def _probability(selection: FeatureSelection) -> Figure:
-    """Draw how often each feature was still kept at each number of features."""
-    table = selection.probability.set_index("features")
-    table = table[table.sum().sort_values(ascending=False).index].T
-    figure, axes = single_panel(4.2, 6.6)
-    mesh = axes.pcolormesh(table.columns, table.index, table, vmin=0, vmax=1, cmap="Blues")
-    axes.set(xlabel="Number of features", xticks=table.columns)
-    axes.invert_yaxis()
-    figure.colorbar(mesh, label="Selection probability")
-    return figure
-
-
-FIGURES = {"f1-by-features": _scores, "selection": _probability}
-
-
-def write_figures(folder: Path, selection: FeatureSelection) -> None:
-    """Write each of `FIGURES` into `folder` as SVG."""
-    with style():
-        for name, draw in FIGURES.items():
-            svg = as_svg(draw(selection), bool(selection.data["simulated"]))
-            write_text(folder / f"{name}.svg", svg)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console, RenderableType
@@ -12,10 +11,6 @@ from rich.table import Table
 
 from vdnet.harness.report import breakdown, wording
 from vdnet.harness.summary import Summary
-from vdnet.words import counted
-
-if TYPE_CHECKING:
-    from vdnet.harness.elimination import FeatureSelection
 
 _WIDTH = 120
 
@@ -109,13 +104,3 @@ def as_text(summary: Summary) -> str:
     buffer = io.StringIO()
     show(summary, _plain_console(buffer))
     return buffer.getvalue()
-
-
-def selection_text(selection: FeatureSelection) -> str:
-    """Tabulate the F1 of a feature elimination at each number of features."""
-    rows = ((str(n), f"{f1:.4f}", added) for n, f1, added in selection.to_frame().itertuples())
-    patients = counted(selection.data["patients"], "patient")
-    return plain_text(
-        f"{selection.data['description']}: {patients}\n",
-        text_table(("Features", "F1", "Most often added"), rows),
-    )
