@@ -32,11 +32,10 @@ from threadpoolctl import ThreadpoolController
 import vdnet
 from vdnet.data.simulate.cohorts import simulated_cohort
 from vdnet.frontend.filters import resample
-from vdnet.harness.building import build
-from vdnet.harness.cases.analyser import Requirements
 from vdnet.harness.cases.examples import examples
 from vdnet.harness.cases.prepare import prepare
 from vdnet.harness.config import load_config
+from vdnet.harness.study import requirements_of
 from vdnet.models.cnn import Cnn
 from vdnet.resources import DEFAULT_DETECTOR, SHIPPED_DETECTORS
 
@@ -175,9 +174,7 @@ def scaling() -> Iterator[Figure]:
     yield f"added memory: ten hours / one ({one / 1e6:.0f} MB)", ten / one, "<=", 12
 
     config = load_config(models=["forest", "cnn", "risdal-mlp", "lowpass"])
-    needs = Requirements.for_models(
-        {n: build(n, e) for n, e in config.models.items()}, config.frontend, True
-    )
+    needs = requirements_of(config, live=True)
     few = simulated_cohort("mixed", 5, seed=0)
     many = type(few)(few.description, few.sources * 10, simulated=True)
     times = seconds(*(partial(prepare, d, needs, 1, False) for d in (many, few)), rounds=5)
@@ -187,13 +184,8 @@ def scaling() -> Iterator[Figure]:
 def lightning() -> Iterator[Figure]:
     from vdnet.models.networks.inference import one_thread
 
-    model, config = Cnn(), load_config()
-    cases = prepare(
-        simulated_cohort("mixed", 32, 0),
-        Requirements.for_models({"": model}, config.frontend),
-        1,
-        False,
-    )
+    model, config = Cnn(), load_config(models=["cnn"])
+    cases = prepare(simulated_cohort("mixed", 32, 0), requirements_of(config), 1, False)
     train = examples(cases, model.inputs)
 
     def plain_torch_loop() -> None:

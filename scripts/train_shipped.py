@@ -22,11 +22,10 @@ from shipped_data import DATA, HALF_OF_BIDMC, SEED, icu_files, split_bidmc, trai
 
 import vdnet
 from vdnet.detector.file import model_card
-from vdnet.harness.building import build
-from vdnet.harness.cases.analyser import Requirements
 from vdnet.harness.cases.fingerprints import FINGERPRINTS_KEY, fingerprint_of, to_record
 from vdnet.harness.cases.prepare import prepare
 from vdnet.harness.config import load_config
+from vdnet.harness.study import requirements_of
 from vdnet.harness.train import TrainedDetector, fit_detector
 from vdnet.resources import shipped_folder
 from vdnet.runtime.storage import write_text
@@ -56,8 +55,7 @@ def train(model: str, without: Collection[int] = ()) -> TrainedDetector:
     settings = {f"models.{model}.{name}": value for name, value in SETTINGS[model].items()}
     config = load_config(settings=settings, models=[model], seed=SEED)
     dataset = training_data(without)
-    needs = Requirements.for_models({model: build(model, config.models[model])}, config.frontend)
-    cases = prepare(dataset, needs, jobs=1, progress=True)
+    cases = prepare(dataset, requirements_of(config), jobs=1, progress=True)
     detector = fit_detector(model, config, dataset, cases, "see docs/results.md")
     # Among thousands of simulated recordings, the real ones get too few hashes to know an excerpt.
     real = (

@@ -7,14 +7,13 @@ import pytest
 import vdnet
 from vdnet.data.simulate.cohorts import simulated_cohort
 from vdnet.dataset import Case, Dataset, Source
-from vdnet.harness.building import build
-from vdnet.harness.cases.analyser import Requirements
 from vdnet.harness.cases.prepare import prepare
 from vdnet.harness.config import load_config
 from vdnet.harness.cross_validation import cross_validate
 from vdnet.harness.fitting import FoldTask, fit_model, run_fold
 from vdnet.harness.folds import cases_of_patients, make_folds, make_splits
 from vdnet.harness.prediction import Training, apply_finder, finder_of
+from vdnet.harness.study import requirements_of
 from vdnet.harness.summary import patient_f1
 from vdnet.harness.tables import tabulate
 from vdnet.recording import Recording, Reference
@@ -22,9 +21,7 @@ from vdnet.recording import Recording, Reference
 CONFIG = load_config(
     models={"forest": {"trees": 15}, "lowpass": {}}, settings={"rate_feedback": False}, folds=3
 )
-NEEDS = Requirements.for_models(
-    {name: build(name, entry) for name, entry in CONFIG.models.items()}, CONFIG.frontend
-)
+NEEDS = requirements_of(CONFIG)
 
 
 def prepared(cases):

@@ -16,7 +16,7 @@ from vdnet.errors import VdnetError
 from vdnet.frontend.inputs import Arrays, reads_whole_signal
 from vdnet.frontend.settings import FrontEnd
 from vdnet.harness.building import as_model, build
-from vdnet.harness.cases.analyser import Requirements
+from vdnet.harness.cases.analyser import Requirements, inputs_of
 from vdnet.harness.cases.examples import examples, labelled_signals, sample_inputs
 from vdnet.harness.cases.prepare import PreparedCase, prepare
 from vdnet.harness.fitting import finder_of_trained, labelled_scores
@@ -51,9 +51,7 @@ def _require_ranking(scores: Floats, labels: Bools) -> None:
 
 def _simulated_cases(model: Learner) -> list[PreparedCase]:
     cohort = simulated_cohort("mixed", len(_TRAIN + _VALIDATION + _TEST), 0)
-    return prepare(
-        cohort, Requirements.for_models({"model": model}, FrontEnd()), jobs=1, progress=False
-    )
+    return prepare(cohort, Requirements(FrontEnd(), inputs_of([model])), jobs=1, progress=False)
 
 
 def _fit(make: Callable[[], Any], train: Any, validation: Any) -> TrainedModel:
@@ -74,12 +72,9 @@ def _copy_rows(inputs: Arrays, rows: Any) -> Arrays:
     return {name: values[rows].copy() for name, values in inputs.items()}
 
 
-def _subset(all_examples: Examples, rows: Any) -> Examples:
-    return Examples.by_patient(
-        _copy_rows(all_examples.inputs, rows),
-        all_examples.labels[rows],
-        all_examples.patients[rows],
-    )
+def _subset(data: Examples, rows: Any) -> Examples:
+    inputs = _copy_rows(data.inputs, rows)
+    return Examples.by_patient(inputs, data.labels[rows], data.patients[rows])
 
 
 def _check_classifier(make: Callable[[], Any], model: Learner) -> None:

@@ -29,8 +29,8 @@ from vdnet.models.networks import (
     require_device,
     resolve_device,
     training_on,
-    uses_device,
 )
+from vdnet.models.networks.base import TorchModel
 from vdnet.models.user_code import reimport_edited
 from vdnet.runtime.array_store import release_pages
 from vdnet.runtime.digests import vdnet_digest
@@ -61,7 +61,7 @@ def plan_models(config: Config, scheduler: str | None = None) -> dict[str, Model
     """Find each model's code and device. Call it before preparing, which runs some of the code."""
     entries = config.models.items()
     code = {name: model_code(name, entry) for name, entry in entries}
-    networks = [name for name, entry in entries if uses_device(build(name, entry))]
+    networks = [name for name, entry in entries if isinstance(build(name, entry), TorchModel)]
     device = config.device
     if networks and scheduler:
         device = ask_a_worker(scheduler, resolve_device, device)

@@ -35,35 +35,6 @@ Model = Detector | StrPath | None
 _ALL_TESTED = Split(repeat=0, fold=0, seed=0, train=(), test=None)
 
 
-def _check_min_volume(min_volume_ml: object) -> None:
-    if min_volume_ml is None:
-        return
-    if not isinstance(min_volume_ml, Real) or not 0 <= float(min_volume_ml) < math.inf:
-        raise VdnetError(f"--min-volume must be a number of mL, 0 or more, not {min_volume_ml!r}.")
-
-
-def _frontend_of(detector: Detector) -> FrontEnd:
-    """Return the detector's front end. A whole-signal model has none, and gets the default."""
-    return detector._pipeline.header.frontend or FrontEnd()
-
-
-def _prepare(
-    dataset: Dataset,
-    detector: Detector,
-    min_volume_ml: float | None,
-    jobs: int | None,
-    progress: bool,
-) -> ScreenedData:
-    required = Requirements(
-        _frontend_of(detector),
-        tuple(detector._pipeline.header.inputs.values()),
-        live=True,
-        min_volume_ml=min_volume_ml,
-        phases=True,
-    )
-    return screen(dataset, prepare(dataset, required, jobs, progress), min_volume_ml)
-
-
 def _prior_exposure(detector: Detector, data: ScreenedData) -> dict[str, Any]:
     """Return the summary's entries on whether the detector learnt from this data. Warn if so."""
     seen = seen_in_training(detector.provenance, data.cases)
@@ -171,20 +142,26 @@ def evaluate(
         The scores. They are filed under the name of the detector's model, such as "cnn", and
         `summary["detector"]` names its file.
     """
-    _check_min_volume(min_volume_ml)
+    is_volume = isinstance(min_volume_ml, Real) and 0 <= float(min_volume_ml) < math.inf
+    if min_volume_ml is not None and not is_volume:
+        raise VdnetError(f"--min-volume must be a number of mL, 0 or more, not {min_volume_ml!r}.")
     folder = Path(out) if out else None
     detector = as_detector(model)
     source = DataRef(data, Reading(fs, channel, co2_channel, invert), recursive, offset_s)
     dataset = source.open()
     inputs = [*source.files(dataset), None if isinstance(model, Detector) else model]
+    header = detector._pipeline.header
+    frontend = header.frontend or FrontEnd()  # A whole-signal model has none.
+    required = Requirements(
+        frontend, tuple(header.inputs.values()), live=True, min_volume_ml=min_volume_ml, phases=True
+    )
     with claim_folder(folder, overwrite, inputs, WRITES):
-        screened = _prepare(dataset, detector, min_volume_ml, jobs, progress)
+        screened = screen(dataset, prepare(dataset, required, jobs, progress), min_volume_ml)
         cases = screened.cases
         reported = _reported_breaths(model, dataset, cases, jobs, progress) if live else None
         tables, summary = _score(detector, screened, reported)
         if folder:
             if (folder / "summary.json").is_file():
                 clear_results(folder)
-            frontend = _frontend_of(detector)
             write_with_report(folder, tables, summary, None, dataset, cases, frontend)
     return Result(summary, folder, tables)

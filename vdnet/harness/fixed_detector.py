@@ -12,11 +12,7 @@ from vdnet.resources import detector_path
 
 
 class FixedDetector(Learner):
-    """A detector file that is scored as it is: not fitted, calibrated or thresholded again.
-
-    Args:
-        detector: The file's path, or a shipped detector's name.
-    """
+    """A detector file that is scored as it is: not fitted, calibrated or thresholded again."""
 
     def __init__(self, detector: str, **settings: Any) -> None:
         if settings:

@@ -28,17 +28,11 @@ def check_fold_count(patients: int, folds: int) -> None:
 
 
 def make_folds(sizes: Mapping[str, int], folds: int, seed: int, repeat: int = 0) -> list[list[str]]:
-    """Divide patients into groups of about equal total size, and about equal number.
+    """Divide patients into groups of about equal number and total size, such as of breaths.
 
     The largest patient goes first, and each joins the group with the smallest total, unless that
     already has too many patients. One of size 0 joins the group with the fewest. Noise on the
     sizes changes the order from repeat to repeat.
-
-    Args:
-        sizes: The size of each patient, such as their number of breaths.
-        folds: The number of groups.
-        seed: The run's seed.
-        repeat: The number of the repeat.
     """
     check_fold_count(len(sizes), folds)
     rng = np.random.default_rng([seed, repeat])

@@ -217,11 +217,7 @@ def peak_rows(cases: Sequence[PreparedCase], found: Sequence[Findings]) -> Float
 
 
 def scores_by_threshold(parts: Iterable[tuple[PreparedCase, Floats]]) -> pd.DataFrame:
-    """Tabulate each patient's Se, PPV and F1 at many thresholds.
-
-    Args:
-        parts: Cases, each with the rows of `peak_s` and score that a model found in it.
-    """
+    """Tabulate each patient's scores at many thresholds, from each case's (peak_s, score) rows."""
     totals: dict[str, Any] = {}
     for case, peaks in parts:
         accepted = peaks[:, 1] >= _THRESHOLDS[:, None]
@@ -260,12 +256,8 @@ def apply_finder(
 ) -> FoldResult:
     """Apply a fitted model to test cases, and time it.
 
-    Args:
-        finder: The model.
-        training: How its fitting went.
-        test: The test cases, in the order of their numbers.
-        external: Cases of the external dataset to apply it to as well.
-        by_minute: Whether to read the quality and the live rate of the test cases' minutes.
+    The cases must be in the order of their numbers. It is applied to those of the `external`
+    dataset as well. With `by_minute`, each test minute's quality and live rate are read too.
     """
     began = time.process_time()
     found = list(finder.in_cases(test))

@@ -171,7 +171,6 @@ def _parse_values(key: str, given: Any, where: str) -> Values:
 
 
 def _count_values(values: Values) -> float:
-    """Count the different values."""
     if isinstance(values, Range):
         return values.high - values.low + 1 if values.is_whole else math.inf
     return len(values)

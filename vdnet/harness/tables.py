@@ -170,15 +170,6 @@ def true_rate(reference: Reference, end_s: float, rate: Rate = "count") -> float
     return len(true_s) if rate == "count" else median_rate(true_s, reference.unscored_s)
 
 
-def _fit_rows(name: str, split: Split, fit: FoldResult) -> Iterator[tuple[str, Row]]:
-    """Yield the rows that describe a fit itself, each with the name of its table."""
-    key = name, split.repeat, split.fold
-    for setting, value in fit.chosen.items():
-        yield "choices", (*key, setting, display_name(value), fit.inner_f1)
-    for figure in fit.diagnostics.items():
-        yield "diagnostics", (*key, *figure)
-
-
 def _fits_and_curves(fits: Fits) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Tabulate the full-sized fits and their histories, whose columns depend on the models."""
     columns = ["threshold", "train_s", "detect_s_per_hour", "size_bytes", "kind"]
@@ -304,9 +295,13 @@ def tabulate(cases: list[PreparedCase], fits: Fits, rate: Rate = "count") -> Tab
         else:
             predictions.append(_predictions(name, split, fit, test))
             events.append(_events(name, split, fit, test))
-            by_case = (_case_rows(name, split, fit, case, rate) for case in test)
-            for table, row in chain(_fit_rows(name, split, fit), *by_case):
-                rows[table].append(row)
+            key = name, split.repeat, split.fold
+            rows["diagnostics"] += [(*key, *figure) for figure in fit.diagnostics.items()]
+            for setting, value in fit.chosen.items():
+                rows["choices"].append((*key, setting, display_name(value), fit.inner_f1))
+            for case in test:
+                for table, row in _case_rows(name, split, fit, case, rate):
+                    rows[table].append(row)
     rows["tested"] = list(dict.fromkeys(rows["tested"]))
     groups = [(case.number, *group) for case in cases for group in case.origin.groups.items()]
     offered = [(c.patient, *count(c.whole.candidates.peak_s, c.reference)) for c in cases]

@@ -30,7 +30,7 @@ from vdnet.harness.run_folder import versions
 from vdnet.harness.search import Choice, Search
 from vdnet.harness.study import Data, DataRef, StrPath, Study
 from vdnet.models.calibration import TrainedModel
-from vdnet.models.networks import Device, require_device, training_on, uses_device
+from vdnet.models.networks import Device, require_device, training_on
 from vdnet.models.networks.base import TorchModel
 from vdnet.models.protocol import Learner, Rule
 from vdnet.models.starting_weights import StartingFile, starting_file_of
@@ -102,7 +102,7 @@ def checked_classifier(name: str, config: Config, saving: bool) -> Learner:
             f"'{name}' cannot be written as ONNX. A class of your own needs a to_onnx method, and "
             "an estimator must be one that skl2onnx converts."
         )
-    if uses_device(model):
+    if isinstance(model, TorchModel):
         require_device(config.device)
     return model
 
@@ -148,13 +148,8 @@ def fit_detector(
 ) -> TrainedDetector:
     """Fit one of a config's classifiers on all cases, and make a detector of it.
 
-    Args:
-        name: The model's name in the config.
-        config: The experiment's settings.
-        dataset: The dataset that the cases come from, for the model card.
-        cases: The cases to learn from.
-        cross_validation: What the card says of the model's score.
-        inputs: The files that saving the detector must not replace.
+    The model card describes the `dataset` that the cases come from, and gives `cross_validation`
+    as the score. Saving the detector never replaces one of the files in `inputs`.
     """
     whole_signal = reads_whole_signal(checked_classifier(name, config, saving=False).inputs)
     if not whole_signal:
@@ -191,15 +186,6 @@ def fit_detector(
         sample_inputs(cases, model.inputs),
         tuple(path.absolute() for path in inputs),
     )
-
-
-def _only_model(config: Config) -> str:
-    if len(config.models) > 1:
-        raise VdnetError(
-            f"{join_first_few(config.models)} are several models, as of a grid. Benchmark them "
-            "and export the best, or give one model a search."
-        )
-    return next(iter(config.models))
 
 
 def train(
@@ -247,7 +233,12 @@ def train(
     if model is None:
         raise VdnetError("train needs a model, such as model='cnn'.")
     resolved = load_config(config, settings, model, seed=seed, device=device)
-    name = _only_model(resolved)
+    name, *others = resolved.models
+    if others:
+        raise VdnetError(
+            f"{join_first_few(resolved.models)} are several models, as of a grid. Benchmark them "
+            "and export the best, or give one model a search."
+        )
     source = DataRef(data, Reading(fs, channel, co2_channel, invert), recursive, offset_s)
     study = Study(resolved, source)
     code = model_code(name, resolved.models[name])

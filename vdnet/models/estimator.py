@@ -129,12 +129,9 @@ class Estimator(Classifier):
             if key.endswith("n_jobs") and value is not None:
                 estimator.set_params(**{key: 1})
         self._fitted, unweighted = _fit_with_weights(estimator, train)
-        self.training_facts = {"patient_weights": "yes"}
+        self.training_facts = facts = {"patient_weights": "no" if unweighted else "yes"}
         if unweighted:
-            self.training_facts = {
-                "patient_weights": "no",
-                "without_weights": class_names(unweighted),
-            }
+            facts["without_weights"] = class_names(unweighted)
 
     def predict(self, inputs: Arrays) -> Floats:
         return positive_probability(self._fitted, inputs["features"].astype(self._precision))
@@ -153,4 +150,4 @@ class Estimator(Classifier):
         from vdnet.models.graphs import estimator_to_onnx
 
         (width,) = self.inputs["features"].shape
-        return estimator_to_onnx(self._fitted, "features", width, range(width), self._precision)
+        return estimator_to_onnx(self._fitted, width, range(width), self._precision)

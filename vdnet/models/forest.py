@@ -47,7 +47,7 @@ class FittedForest:
     def to_onnx(self, width: int) -> onnx.ModelProto:
         from vdnet.models.graphs import estimator_to_onnx
 
-        return estimator_to_onnx(self.trees, "features", width, self.columns)
+        return estimator_to_onnx(self.trees, width, self.columns)
 
 
 def grow_forest(

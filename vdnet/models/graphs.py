@@ -106,16 +106,12 @@ def _convertible(fitted: Any) -> Any:
 
 
 def estimator_to_onnx(
-    estimator: Any, name: str, width: int, columns: Sequence[int], precision: type = np.float32
+    estimator: Any, width: int, columns: Sequence[int], precision: type = np.float32
 ) -> onnx.ModelProto:
-    """Convert a fitted two-class scikit-learn estimator to a graph.
+    """Convert a fitted two-class scikit-learn estimator or pipeline to a graph.
 
-    Args:
-        estimator: The estimator, or a pipeline that ends in one.
-        name: The name of the graph's input.
-        width: The number of columns in that input.
-        columns: Those of them that the estimator was fitted on.
-        precision: The type of float that it computes in.
+    The graph's input, `features`, has `width` columns. The estimator was fitted on `columns` of
+    them, and computes in floats of that `precision`.
     """
     from skl2onnx import convert_sklearn
     from skl2onnx.common.data_types import DoubleTensorType, FloatTensorType
@@ -140,8 +136,9 @@ def estimator_to_onnx(
     graph.initializer.append(numpy_helper.from_array(np.array(columns, np.int64), "columns"))
     computes_in = graph.input[0].type.tensor_type.elem_type
     graph.node.insert(0, helper.make_node("Cast", ["gathered"], ["chosen"], to=computes_in))
-    graph.node.insert(0, helper.make_node("Gather", [name, "columns"], ["gathered"], axis=1))
-    graph.input[0].CopyFrom(helper.make_tensor_value_info(name, TensorProto.FLOAT, ["rows", width]))
+    graph.node.insert(0, helper.make_node("Gather", ["features", "columns"], ["gathered"], axis=1))
+    features = helper.make_tensor_value_info("features", TensorProto.FLOAT, ["rows", width])
+    graph.input[0].CopyFrom(features)
     steps = [Step("Gather", [np.int64(1)], {"axis": 1})]  # The positive class.
     if not hasattr(estimator, "predict_proba"):  # A support vector machine's margin comes first.
         steps = [Step("Gather", [np.int64(0)], {"axis": 1}), Step("Sigmoid")]

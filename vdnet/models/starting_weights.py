@@ -70,7 +70,11 @@ class StartingFile:
         try:
             model = onnx.load_model_from_string(path.read_bytes())
             frontend, provenance = _read_metadata(model)
-            weights = _read_weights(model)
+            weights = {
+                tensor.name.removeprefix(_PREFIX): onnx.numpy_helper.to_array(tensor).copy()
+                for tensor in model.graph.initializer
+                if tensor.name.startswith(_PREFIX) and tensor.data_location != tensor.EXTERNAL
+            }
         except OSError as error:
             raise VdnetError(f"{setting}: cannot open {path}: {error.strerror}.") from error
         except Exception as error:  # Protobuf's errors share no other base class.
@@ -96,16 +100,6 @@ def _read_metadata(model: onnx.ModelProto) -> tuple[FrontEnd | None, dict[str, A
         stored["frontend"] = json.loads(entries["vdnet.frontend"])
         frontend = FrontEnd(**upgrade_format_1(stored)["frontend"])
     return frontend, dict(stored["provenance"])
-
-
-def _read_weights(model: onnx.ModelProto) -> Arrays:
-    from onnx.numpy_helper import to_array
-
-    return {
-        tensor.name.removeprefix(_PREFIX): to_array(tensor).copy()
-        for tensor in model.graph.initializer
-        if tensor.name.startswith(_PREFIX) and tensor.data_location != tensor.EXTERNAL
-    }
 
 
 def starting_file_of(model: object) -> StartingFile | None:

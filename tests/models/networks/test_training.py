@@ -7,7 +7,8 @@ from sklearn.metrics import log_loss
 
 from vdnet.errors import VdnetError
 from vdnet.harness.building import build
-from vdnet.models.networks import current_device, training, training_on, uses_device
+from vdnet.models.networks import current_device, training, training_on
+from vdnet.models.networks.base import TorchModel
 from vdnet.models.networks.batches import augment as augment_windows
 from vdnet.models.networks.gru import augment
 from vdnet.models.networks.inference import one_thread
@@ -163,4 +164,4 @@ def test_a_missing_device_is_an_error_and_never_the_cpu_instead(machine, device)
 
 def test_only_networks_depend_on_the_device():
     names = ["forest", "boosted", "lowpass", "cnn", "gru", "risdal-mlp"]
-    assert [name for name in names if uses_device(build(name, {}))] == names[3:]
+    assert [name for name in names if isinstance(build(name, {}), TorchModel)] == names[3:]

@@ -53,14 +53,6 @@ class Requirements:
     min_volume_ml: float | None = None
     phases: bool = False
 
-    @classmethod
-    def for_models(
-        cls, models: Mapping[str, Model], frontend: FrontEnd, live: bool = False
-    ) -> Requirements:
-        """Collect the requirements of models that all use one front end."""
-        rules = {name: model for name, model in models.items() if isinstance(model, Rule)}
-        return cls(frontend, inputs_of(models.values()), rules, live)
-
 
 def inputs_of(models: Iterable[Model]) -> tuple[Input, ...]:
     """Return the different inputs that some models want."""
@@ -136,17 +128,13 @@ class Analyser:
     def __init__(self, recording: Recording, required: Requirements, cache: SignalCache) -> None:
         self._recording, self._required, self._cache = recording, required, cache
         self._key = cache.key_of(recording)
-        self.whole = self._analyse_whole()
-
-    def _analyse_whole(self) -> AnalysedSpan:
-        recording, required = self._recording, self._required
         seconds: dict[object, float] = {}
         (analysis,), seconds[FRONT_END] = self._cached_analyses(
             None, lambda: [analyse(recording, required.frontend)]
         )
         span_s = recording.start_s, recording.end_s
         impedance = downsample(find_faults(recording)) if WholeSignal() in required.inputs else None
-        whole = _analysed_span(analysis, span_s, impedance)
+        self.whole = whole = _analysed_span(analysis, span_s, impedance)
         for kind in required.inputs:
             began = time.process_time()
             whole.inputs[kind] = kind.extract(analysis)
@@ -155,7 +143,6 @@ class Analyser:
             (whole.rules[name],), seconds[name] = self._cached_rule_peaks(name, None, [recording])
         hours = max(recording.duration_s, 1) / 3600
         whole.seconds_per_hour.update({part: taken / hours for part, taken in seconds.items()})
-        return whole
 
     def analyse_minutes(self, span_s: Span) -> list[AnalysedSpan]:
         """Analyse each live minute of a span."""

@@ -252,11 +252,9 @@ def fingerprint_entries(
         fingerprints: The recordings that it was trained on.
         start: The provenance of the detector whose weights it started from, if there was one.
     """
-    if not start:
-        return {FINGERPRINTS_KEY: to_record(fingerprints)}
-    earlier = _record_of(start)
+    earlier = _record_of(start) if start else ""
     entries: dict[str, Any] = {FINGERPRINTS_KEY: to_record(fingerprints, earlier or "")}
-    if earlier is None or start.get(_INCOMPLETE_KEY):
+    if start and (earlier is None or start.get(_INCOMPLETE_KEY)):
         entries[_INCOMPLETE_KEY] = True
     return entries
 

@@ -27,8 +27,6 @@ LEAST_SCORED_S = 10.0
 """A shorter case with no breath is not scored: it may be the gap between two slow breaths."""
 _MAX_SOURCES_WITHOUT_WORKERS = 8
 """Up to this many recordings take less time to prepare than workers take to start."""
-
-
 Minutes = Sequence[AnalysedSpan]
 
 
@@ -265,14 +263,6 @@ def _prepare_source(
     return prepared, inverted
 
 
-def _warn_inverted(names: list[str]) -> None:
-    more = f", and so do {len(names) - 1} more" if len(names) > 1 else ""
-    warn(
-        f"{min(names)} looks upside down{more}. "
-        "Breaths should go upward; if they go downward in all, use --invert."
-    )
-
-
 def prepare(
     dataset: Dataset,
     required: Requirements,
@@ -282,12 +272,7 @@ def prepare(
 ) -> list[PreparedCase]:
     """Prepare every case of a dataset, in its order. The arrays are on disk, mapped read-only.
 
-    Args:
-        dataset: The labelled recordings.
-        required: What to compute for each case.
-        jobs: The number of processes. None uses every core.
-        progress: Whether to show a progress bar.
-        cache: The front end's output from earlier runs, and where to keep this run's.
+    `cache` has the front end's output from earlier runs, and keeps this run's.
     """
     tasks = list(enumerate(dataset.sources))
     if len(tasks) <= _MAX_SOURCES_WITHOUT_WORKERS:
@@ -303,7 +288,11 @@ def prepare(
             store.add(_convert_minutes(case, store.stored_list))
         all_inverted += inverted
     if all_inverted and not dataset.simulated:
-        _warn_inverted(all_inverted)
+        more = f", and so do {len(all_inverted) - 1} more" if len(all_inverted) > 1 else ""
+        warn(
+            f"{min(all_inverted)} looks upside down{more}. "
+            "Breaths should go upward; if they go downward in all, use --invert."
+        )
     cases = sorted(store.load(), key=lambda case: case.origin.place)
     return [replace(case, number=number) for number, case in enumerate(cases)]
 

@@ -49,11 +49,6 @@ def require_device(device: Device) -> None:
         )
 
 
-def uses_device(model: object) -> bool:
-    """Return whether the model trains in the Lightning loop, where the device affects scores."""
-    return getattr(model, "_uses_device", False)
-
-
 @contextmanager
 def training_on(device: Device, worker: int = 0) -> Iterator[None]:
     """Train networks on `device` inside this block. `worker` is this process's number, from 0."""

@@ -97,10 +97,9 @@ def check_network(model: object) -> None:
 
 
 class TorchModel(Learner):
-    """A model whose `fit` leaves a trained torch module."""
+    """A model whose `fit` leaves a trained torch module. The device affects its scores."""
 
     uses_validation = True
-    _uses_device = True
     _network: Any
 
     def weights(self) -> Arrays:

@@ -21,6 +21,26 @@ Batch = list[Tensor]
 """The inputs, the targets and the weights, in that order."""
 _EVALUATION_ROWS = 512
 
+_GAIN_SPREAD = 0.2
+_ENVELOPE_SPREAD = 0.3
+"""These two are standard deviations of a gain's logarithm."""
+_MAX_STRETCH = 2.5
+_CUT_SHARE = 0.15
+"""About this share of the windows are cut short on each side."""
+_MIN_KEPT_SAMPLES = 4
+_DISTURBED_SHARE = 0.5
+_DISTURBANCE_SPREAD = 0.4
+_DISTURBANCE_S = 4.0
+
+CROP = 6 * LENGTH_MULTIPLE
+"""The length of a training crop, in samples of the channels."""
+CROP_S = CROP / CHANNEL_FS_HZ
+_MAX_BUMP_S = 0.8
+_BUMP_SHARE = 0.15
+"""A bump's standard deviation is at most this share of the time to the nearest other breath."""
+_CROP_GAIN_SPREAD = 0.15
+_MAX_VALIDATION_CROPS = 3000
+
 
 def tensors(*arrays: Any) -> Batch:
     """Convert arrays to float32 tensors."""
@@ -60,20 +80,6 @@ class Batches:
                 order = torch.cat([order, torch.randperm(len(self._data[0]))])
             rows, order = order[: self._size], order[self._size :]
             yield [tensor.index_select(0, rows) for tensor in self._data]
-
-
-# Windows around candidates.
-
-_GAIN_SPREAD = 0.2
-_ENVELOPE_SPREAD = 0.3
-"""These two are standard deviations of a gain's logarithm."""
-_MAX_STRETCH = 2.5
-_CUT_SHARE = 0.15
-"""About this share of the windows are cut short on each side."""
-_MIN_KEPT_SAMPLES = 4
-_DISTURBED_SHARE = 0.5
-_DISTURBANCE_SPREAD = 0.4
-_DISTURBANCE_S = 4.0
 
 
 def _normal_per_row(window: Tensor, spread: float) -> Tensor:
@@ -131,18 +137,6 @@ def augment(window: Tensor, channels: Sequence[str], stretch: float) -> Tensor:
     return window * (gain * _random_cut_mask(window))[:, None]
 
 
-# Crops of the whole signal.
-
-CROP = 6 * LENGTH_MULTIPLE
-"""The length of a training crop, in samples of the channels."""
-CROP_S = CROP / CHANNEL_FS_HZ
-_MAX_BUMP_S = 0.8
-_BUMP_SHARE = 0.15
-"""A bump's standard deviation is at most this share of the time to the nearest other breath."""
-_CROP_GAIN_SPREAD = 0.15
-_MAX_VALIDATION_CROPS = 3000
-
-
 def _target_bumps(times_s: Floats, peak_s: Floats) -> Floats:
     """Return the target at `times_s`: a bell of height 1 at each true peak."""
     if not len(peak_s):
@@ -181,13 +175,8 @@ def _sample_tables(signals: Sequence[LabelledSignal]) -> Iterator[Tensor]:
 class Crops(Batches):
     """Batches of crops around scored moments, drawn so that every patient weighs the same.
 
-    A batch's weights are 1 where a target is scored, and 0 elsewhere.
-
-    Args:
-        signals: What the crops are cut from.
-        size: The crops in a batch.
-        steps: The number of batches.
-        stretch: How far a crop's tempo changes: the standard deviation of the factor's logarithm.
+    A batch's weights are 1 where a target is scored, and 0 elsewhere. `stretch` is how far a
+    crop's tempo changes: the standard deviation of the factor's logarithm.
     """
 
     def __init__(

@@ -93,12 +93,8 @@ class Scaled(nn.Module):
     """Wraps a network: scales its windows, and checks that it gives one logit a row.
 
     Envelopes span decades and artefacts have no bound, so large values grow as their fourth root.
-
-    Args:
-        network: The layers.
-        channels: The names of a window's channels.
-        blanking: How often training hides each channel other than the waveform. Without this, a
-            network could tell a few patients apart by their envelopes.
+    `blanking` is how often training hides each channel other than the waveform. Without that, a
+    network could tell a few patients apart by their envelopes.
     """
 
     knee: Tensor
@@ -109,13 +105,12 @@ class Scaled(nn.Module):
         super().__init__()
         self.network, self.blanking = network, blanking
         is_envelope = torch.tensor([[name in ENVELOPES] for name in channels])
-        buffers = {
-            "knee": torch.where(is_envelope, _ENVELOPE_KNEE, _SIGNED_KNEE),
-            "gain": torch.where(is_envelope, _ENVELOPE_GAIN, _SIGNED_GAIN),
-            "is_waveform": torch.tensor([[name == "waveform"] for name in channels]),
-        }
-        for name, column in buffers.items():
-            self.register_buffer(name, column, persistent=False)
+        is_waveform = torch.tensor([[name == "waveform"] for name in channels])
+        knee = torch.where(is_envelope, _ENVELOPE_KNEE, _SIGNED_KNEE)
+        gain = torch.where(is_envelope, _ENVELOPE_GAIN, _SIGNED_GAIN)
+        self.register_buffer("knee", knee, persistent=False)
+        self.register_buffer("gain", gain, persistent=False)
+        self.register_buffer("is_waveform", is_waveform, persistent=False)
 
     def scale(self, window: Tensor, training: bool) -> Tensor:
         """Return the windows as the layers get them."""
@@ -192,11 +187,8 @@ def _export(
 ) -> onnx.ModelProto:
     """Export a network as an ONNX graph, and explain a failure in terms of its `forward`.
 
-    Args:
-        network: The trained network.
-        sample: Inputs with which it is traced.
-        free_axis: The axis along which the graph's inputs must be able to have any size.
-        options: Passed on to `torch.onnx.export`. They include the `dynamic_shapes`.
+    It is traced with `sample`. The graph's inputs must be able to have any size along `free_axis`,
+    so the `options` for `torch.onnx.export` include the `dynamic_shapes`.
     """
     size = "number of rows" if free_axis == 0 else "length"
     try:

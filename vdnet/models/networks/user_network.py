@@ -144,10 +144,7 @@ def _random_batch(*shape: int) -> Tensor:
 def _check_module(build: Build, sample: Tensor, name: str) -> None:
     """Raise an error, with the cause and a remedy, if a network's scores could not be trusted.
 
-    Args:
-        build: Makes a new network, which returns a tensor with the batch as its first axis.
-        sample: What it is tried on, as from `_random_batch`.
-        name: What the errors call the network.
+    `build` makes a new network, which returns a tensor with the batch as its first axis.
     """
     with one_thread(), quiet(), torch.enable_grad():
         with explain_errors(f"{name} fails on a batch of shape {tuple(sample.shape)}"):
