@@ -4,6 +4,7 @@ import gc
 import pickle
 import shutil
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -39,14 +40,27 @@ def test_stored_arrays_are_mapped_sent_by_reference_and_deleted():
     assert not folder.exists()
 
 
-@pytest.fixture
-def scheduler():
-    """The address of a cluster whose one worker is a thread of this process."""
+@contextmanager
+def cluster_address(processes):
+    """The address of a cluster with one worker: another process, or a thread of this one."""
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
     local["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(n_workers=1, processes=False, **local) as cluster:
+    with distributed.LocalCluster(n_workers=1, processes=processes, **local) as cluster:
         yield cluster.scheduler_address
+
+
+@pytest.fixture
+def scheduler():
+    with cluster_address(processes=False) as address:
+        yield address
+
+
+@pytest.fixture
+def separate_scheduler():
+    """For warnings, which the threads of one process would catch from each other."""
+    with cluster_address(processes=True) as address:
+        yield address
 
 
 def test_a_cluster_gets_the_detector_file_and_the_minutes_and_must_have_the_same_code(
@@ -129,7 +143,7 @@ def test_a_librarys_warning_is_shown_once_with_the_models_name(
     how = {"models": {"a": hasty, "b": hasty, "lowpass": {}}, "settings": {"rate_feedback": False}}
     how |= {"folds": 3, "out": tmp_path / "run", "jobs": 2 if where == "workers" else 1}
     if where == "cluster":
-        how["scheduler"] = request.getfixturevalue("scheduler")
+        how["scheduler"] = request.getfixturevalue("separate_scheduler")
     for reused in (0, 9):
         with pytest.warns(vdnet.VdnetWarning) as caught:
             assert vdnet.benchmark(DATA, **how).summary["reused_folds"] == reused
