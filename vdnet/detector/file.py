@@ -164,13 +164,8 @@ def write_model(
 ) -> None:
     """Write a model file, but only if its graph agrees with the trained model.
 
-    Args:
-        path: Where to write it.
-        model: The graph. Its metadata is overwritten.
-        task: What it detects, such as "ventilations".
-        metadata: The other entries to store, without their prefix.
-        predict: The trained model's predictions.
-        sample: The inputs on which the two are compared, as a whole and as a single row.
+    The graph's metadata is replaced by `task`, such as "ventilations", and the other entries in
+    `metadata`. It is compared with `predict` on `sample`, as a whole and as a single row.
     """
     from onnx.helper import set_model_props
 

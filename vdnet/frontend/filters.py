@@ -136,11 +136,7 @@ def moving_extremes(signal: Floats, width: int, *operations: np.ufunc) -> Floats
     """Apply moving minima or maxima, one after another, over centred windows and mirrored ends.
 
     The window is doubled until it is wide enough, which is several times faster than SciPy.
-
-    Args:
-        signal: The samples.
-        width: The odd number of samples in a window.
-        operations: `np.minimum` or `np.maximum` for each pass.
+    `width` is an odd number of samples, and each of `operations` is `np.minimum` or `np.maximum`.
     """
     margin = len(operations) * (width // 2)
     padded, result = np.pad(signal, margin, mode="symmetric"), np.empty_like(signal)

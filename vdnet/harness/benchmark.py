@@ -130,7 +130,7 @@ def benchmark(
                 splits,
                 resolved,
                 plans=plans,
-                cache=output.fold_cache,
+                cache=output.folder / run_folder.CACHE if output.folder else None,
                 jobs=jobs,
                 scheduler=scheduler,
                 progress=progress,

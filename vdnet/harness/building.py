@@ -70,13 +70,6 @@ def is_module(kind: Any) -> bool:
     return issubclass(kind, torch_module) and not issubclass(kind, Model)
 
 
-def _wrapper_for(key: str) -> Any:
-    """Return the class that makes a model of a torch module given under `key`."""
-    from vdnet.models.networks.user_network import UserNetwork, UserSignalNetwork  # Imports torch.
-
-    return UserSignalNetwork if key == "signal_network" else UserNetwork
-
-
 def class_of(name: str, entry: Mapping[str, Any]) -> Any:
     """Return the class of an entry's model, or the object if the entry gives one in its place.
 
@@ -138,7 +131,10 @@ def with_objects(entry: Mapping[str, Any]) -> dict[str, Any]:
 def as_model(kind: Any, settings: Mapping[str, Any], key: str = "class") -> Model:
     """Make a model from a class or an object. Estimators and torch modules are wrapped."""
     if is_module(kind):
-        return _wrapper_for(key)(kind, **settings)
+        from vdnet.models.networks.user_network import UserNetwork, UserSignalNetwork
+
+        wrapper: Any = UserSignalNetwork if key == "signal_network" else UserNetwork
+        return wrapper(kind, **settings)
     if isinstance(kind, type) and issubclass(kind, Model):
         return kind(**settings)
     if isinstance(kind, Model):

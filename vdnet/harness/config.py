@@ -205,18 +205,6 @@ def _select_entries(entries: dict[str, Any], names: Iterable[str]) -> dict[str, 
     return {name: entries.get(name) for name in names}
 
 
-def _read_with_defaults(name: str | Path, path: Path, sets_format: bool) -> dict[str, Any]:
-    """Read a config, and give it the default models and a format if it has none."""
-    values = {"models": dict.fromkeys(DEFAULT_MODELS), **_read(path, [])}
-    if "format" not in values and not sets_format:
-        warn(
-            f"Config {name} gives no format, so it keeps the front end of format 1, which misses "
-            "fast breaths. Add `format: 2` for the present one, or `format: 1` to keep it."
-        )
-        values["format"] = 1
-    return values
-
-
 def _with_models(
     values: dict[str, Any], models: Mapping[str, Any], may_add_names: bool
 ) -> dict[str, Any]:
@@ -233,15 +221,6 @@ def _with_models(
             given = {kind_key(entry): given} | entry
         if given is not None or may_add_names:
             values = _merge(values, {"models": {name: as_entry(name, given)}})
-    return values
-
-
-def _with_dotted_changes(values: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Apply changes such as `{"models.cnn.epochs": 20}`."""
-    for key, value in changes.items():
-        for part in reversed(key.split(".")):
-            value = {part: value}
-        values = _merge(values, value)
     return values
 
 
@@ -262,11 +241,21 @@ def load_config(
     if not isinstance(settings, Mapping | None):
         raise VdnetError('settings must be a dictionary, as in {"models.cnn.epochs": 20}.')
     path = _find_config(name, Path())
-    values = _read_with_defaults(name, path, sets_format="format" in (settings or {}))
+    settings = settings or {}
+    values = {"models": dict.fromkeys(DEFAULT_MODELS), **_read(path, [])}
+    if "format" not in values and "format" not in settings:
+        warn(
+            f"Config {name} gives no format, so it keeps the front end of format 1, which misses "
+            "fast breaths. Add `format: 2` for the present one, or `format: 1` to keep it."
+        )
+        values["format"] = 1
     asked = None if models is None else by_name(models)
     values = _with_models(values, asked or {}, may_add_names=isinstance(models, Mapping))
-    changes = {**(settings or {}), **{k: v for k, v in given.items() if v is not None}}
-    values = _with_dotted_changes(values, changes)
+    changes = {**settings, **{k: v for k, v in given.items() if v is not None}}
+    for key, value in changes.items():
+        for part in reversed(key.split(".")):
+            value = {part: value}
+        values = _merge(values, value)
 
     entries = values.pop("models")
     config = Config.parse(values, f"Config {name}")

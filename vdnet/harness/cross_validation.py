@@ -91,15 +91,8 @@ def cross_validate(
     """Run each model on each split, reusing saved folds and saving each new one at once.
 
     Args:
-        cases: The cases to cross-validate on.
-        external: The cases of the external dataset, if there is one.
-        splits: The patients of each fit.
-        config: The experiment's settings.
         plans: The result of `plan_models`, if the caller has it already.
         cache: The folder of saved folds. With None, nothing is saved or reused.
-        jobs: The number of processes. None uses every core.
-        scheduler: The address of a Dask cluster to use instead.
-        progress: Whether to show a progress bar.
         on_fold: Is called with the model's name, the split and the result of each fold.
         on_point: Is called likewise with each point of a learning curve, where the fold trains.
     """
@@ -140,7 +133,10 @@ def cross_validate(
             add(plan.name, split, fit, used)
         elif (plan.name, split.size) not in failed:
             failed[plan.name, split.size] = result
-            _warn_of_failure(plan.name, split.size, result)
+            what = f"Model '{plan.name}' failed and is left out"
+            if split.size is not None:
+                what = f"--patients {split.size} is left out, since '{plan.name}' fails on so few"
+            warn(f"{what}: {result.message}")
 
     # Leave out the models that failed, and each smaller size at which another failed.
     failures = {name: why for (name, size), why in failed.items() if size is None}
@@ -158,13 +154,6 @@ def _with_changes_during_run(plan: ModelPlan, used: Dependencies) -> Dependencie
     why = f"{changed[0]} was edited during the run, or a worker has another version"
     warn(f"The folds of '{plan.name}' may differ in their code, and no more are saved: {why}.")
     return replace(used, incomplete_because=why)
-
-
-def _warn_of_failure(name: str, size: int | None, failure: Failure) -> None:
-    if size is None:
-        warn(f"Model '{name}' failed and is left out: {failure.message}")
-    else:
-        warn(f"--patients {size} is left out, since '{name}' fails on so few: {failure.message}")
 
 
 class _Fold(NamedTuple):

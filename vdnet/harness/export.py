@@ -34,12 +34,7 @@ _RULES = ("lowpass", "emd")
 class FinishedRun:
     """What `export` needs of a benchmark.
 
-    Attributes:
-        run: What it was asked to do.
-        summary: Its results.
-        code: Each model's dependencies.
-        source: Its data, or None if that was in the memory of another process.
-        folder: Its run folder, if it has one.
+    `source` is None if its data was in the memory of another process.
     """
 
     run: run_folder.Run
@@ -161,15 +156,6 @@ def _score_for_card(
     return card | {"choice": without_paths(reason)}
 
 
-def _add_class_folders(finished: FinishedRun) -> None:
-    """Make the user's classes in the run's config importable."""
-    if any(map(imports_code, finished.run.config.models.values())):
-        # A project that has moved, or an older run, most likely has its classes above the run.
-        above = finished.folder.resolve().parents[:2] if finished.folder else ()
-        add_import_folders([*finished.run.class_folders, *map(str, (Path.cwd(), *above))])
-        reimport_edited()
-
-
 def _data_source(finished: FinishedRun, data: Data | None) -> DataRef:
     """Return the run's data, or `data` in its place."""
     if data is not None:
@@ -219,7 +205,11 @@ def export(
         raise VdnetError(
             f"This run has no result for that: {unknown_name_message('model', model, known)}"
         )
-    _add_class_folders(finished)
+    if any(map(imports_code, config.models.values())):
+        # A project that has moved, or an older run, most likely has its classes above the run.
+        above = finished.folder.resolve().parents[:2] if finished.folder else ()
+        add_import_folders([*finished.run.class_folders, *map(str, (Path.cwd(), *above))])
+        reimport_edited()
     name = model or _best_exportable(finished.summary, config)
     device = Config.parse({"device": device or config.device}, "export").device
     config = config.model_copy(update={"models": {name: config.models[name]}, "device": device})

@@ -167,14 +167,7 @@ class ModelCode:
 
 @dataclass(frozen=True)
 class ModelPlan:
-    """How one model is to be run.
-
-    Attributes:
-        name: The model's name.
-        entry: Its entry in the config.
-        code: What is known of its code before any fold has run.
-        device: The kind of device that it trains on, never "auto".
-    """
+    """How one model is to be run. Its `device` is never "auto"."""
 
     name: str
     entry: dict[str, Any]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -34,7 +34,7 @@ class Result:
 
     summary: Summary
     out: Path | None
-    _tables: Tables = field(repr=False)
+    _tables: Tables
 
     @property
     def best(self) -> str | None:

@@ -279,11 +279,6 @@ class RunOutput:
                 error.add_note(line)
         self._claims.close()
 
-    @property
-    def fold_cache(self) -> Path | None:
-        """The folder of saved folds, or None if nothing is kept."""
-        return self.folder / CACHE if self.folder else None
-
     def open(
         self, studies: Sequence[Study], config: StrPath, plans: Mapping[str, ModelPlan]
     ) -> None:
@@ -297,9 +292,18 @@ class RunOutput:
         ]
         if self.folder:
             self._claim(self.folder)
-            self._open_signals([self.folder])
+            earlier_runs = [self.folder]
         elif self._picks_folder:
-            self._open_signals(sorted(RUNS.glob(f"{self._stem}-[0-9]*")))
+            earlier_runs = sorted(RUNS.glob(f"{self._stem}-[0-9]*"))
+        else:
+            return
+        built_in = [plan for plan in plans.values() if not imports_code(plan.entry)]
+        self.signals = SignalCache(
+            [] if self._overwrite else [folder / SIGNALS for folder in earlier_runs],
+            self._claims.enter_context(TemporaryFolder()),
+            code=digest_of(vdnet_digest(), core_versions()),
+            rules={plan.name: digest_of(plan.entry) for plan in built_in},
+        )
 
     def begin(self, run: Run, splits: list[Split]) -> None:
         """Settle on the folder, and write what is about to run."""
@@ -344,25 +348,13 @@ class RunOutput:
                     self._claim(folder)
                     return folder
 
-    def _open_signals(self, earlier_runs: list[Path]) -> None:
-        reusable = [] if self._overwrite else earlier_runs
-        scratch = self._claims.enter_context(TemporaryFolder())
-        built_in = [plan for plan in self._plans.values() if not imports_code(plan.entry)]
-        self.signals = SignalCache(
-            [folder / SIGNALS for folder in reusable],
-            scratch,
-            code=digest_of(vdnet_digest(), core_versions()),
-            rules={plan.name: digest_of(plan.entry) for plan in built_in},
-        )
-
     def _announce_changes(self, folder: Path) -> None:
         """Tell the user whose code has changed since the last run in this folder."""
         for name, then in read_code(folder).items():
-            if plan := self._plans.get(name):
-                changed = dict.fromkeys(plan.code.changed_since(then) + then.changed_libraries())
-                if changed:
-                    message = f"The code of '{name}' has changed: {join_first_few(changed)}."
-                    print(message, file=sys.stderr)
+            plan = self._plans.get(name)
+            if plan and (changed := plan.code.changed_since(then) + then.changed_libraries()):
+                named = join_first_few(dict.fromkeys(changed))
+                print(f"The code of '{name}' has changed: {named}.", file=sys.stderr)
 
 
 def _is_copy_in_run(config: Path) -> bool:

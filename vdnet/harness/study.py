@@ -153,10 +153,7 @@ def requirements_of(config: Config, live: bool = False) -> Requirements:
 class Study:
     """A config with its opened dataset.
 
-    Args:
-        config: The experiment's settings.
-        source: The dataset to open.
-        check_folds: Whether to refuse a dataset with fewer patients than the config has folds.
+    With `check_folds`, a dataset with fewer patients than the config has folds is refused.
     """
 
     def __init__(self, config: Config, source: DataRef, *, check_folds: bool = False) -> None:
@@ -181,8 +178,6 @@ class Study:
         """Prepare the dataset for the config's models, and leave out what cannot be scored.
 
         Args:
-            jobs: The number of processes. None uses every core.
-            progress: Whether to show a progress bar.
             live: Whether to prepare the live minutes too.
             training: Whether models will learn from the data, which must then have breaths.
             phases: Whether to find when there are chest compressions.

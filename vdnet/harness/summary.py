@@ -13,7 +13,7 @@ import pandas as pd
 from vdnet.harness.cases.screening import ScreenedData
 from vdnet.harness.entries import grid_of
 from vdnet.harness.prediction import CLASSIFIER
-from vdnet.harness.scoring.metrics import SCORES, by_phase, by_volume, scores, spread
+from vdnet.harness.scoring.metrics import PHASES, RANGES, SCORES, pooled_scores, scores, spread
 from vdnet.harness.scoring.statistics import Comparison, Contest, least_patients, mean_interval
 from vdnet.harness.tables import Tables, by_family
 from vdnet.runtime.storage import as_json_types
@@ -328,10 +328,7 @@ def summarise(
     """Return the content of `summary.json`, with the models in order from best to worst.
 
     Args:
-        tables: The results of the run.
-        screened: The data that was scored.
         baseline: The model to compare with. If it is not in the run, the best takes its place.
-        seed: The seed of the bootstrap.
         details: The entries that only the caller knows. The models under `seen_by` were trained on
             some of these patients, so they come last and are in no comparison.
         other_fits: Where one fit scored everyone, the F1 of other fits on the same patients, to
@@ -351,6 +348,7 @@ def summarise(
     for name, counts in tables.own_candidates.groupby("model"):
         models[name]["candidates"] = scores(counts, ["patient"]).mean().to_dict()
     onsets = [case.reference.inspiration_s for case in screened.cases if len(case.reference)]
+    volumes = tables.volumes.assign(fp=0)  # False detections have no volume, so there is no PPV.
     return as_json_types(
         {
             "format": FORMAT,
@@ -362,8 +360,8 @@ def summarise(
             "matched_by": sorted({"peaks" if times is None else "onsets" for times in onsets}),
             "candidates": scores(tables.candidates, ["patient"]).mean().to_dict(),
             "models": models,
-            "by_phase": by_phase(tables.phases, ranked),
-            "by_volume": by_volume(tables.volumes, ranked),
+            "by_phase": pooled_scores(tables.phases, "phase", ranked, PHASES, SCORES),
+            "by_volume": pooled_scores(volumes, "volume_ml", ranked, RANGES, ["se"]),
             "subgroups": _subgroups(tables),
             "searches": _searches(tables.choices),
             "by_training_patients": _by_training_patients(tables, ranked, seed),

@@ -138,11 +138,8 @@ def claim_folder(
 ) -> Iterator[None]:
     """Reserve an output folder as `claim_file` does a file. The folder exists meanwhile.
 
-    Args:
-        path: The output folder. With None, nothing is claimed.
-        overwrite: Whether the folder may already hold something.
-        inputs: The job's input files. One may lie in the folder if it matches none of `writes`.
-        writes: Patterns for what the job may replace or delete there, such as `tables/*.csv`.
+    `overwrite` lets it already hold something. `writes` are patterns for what the job may replace
+    or delete there, such as `tables/*.csv`. An input may lie in the folder if it matches none.
     """
     if path is None:
         yield
@@ -157,13 +154,8 @@ def claim_folder(
         yield
 
 
-def refuse_overwrite(
-    path: Path | None, overwrite: bool, inputs: Iterable[Path | None] = ()
-) -> None:
-    """Stop if `path` is one of `inputs`, or already holds something and `overwrite` is false."""
-    if path is None or not path.exists():
-        return
-    refuse_inputs(path, inputs, writes=())
+def refuse_overwrite(path: Path, overwrite: bool) -> None:
+    """Stop if `path` already holds something and `overwrite` is false."""
     if not overwrite and (path.is_file() or (path.is_dir() and not is_empty(path))):
         raise VdnetError(f"{path} already exists. Choose another --out, or add --overwrite.")
 

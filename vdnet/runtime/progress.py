@@ -13,14 +13,7 @@ _LOG_EVERY_S = 30.0
 
 
 def track(items: Iterable[T], description: str, total: int, *, show: bool = True) -> Iterator[T]:
-    """Yield `items` under a progress bar. If standard error is a log, print a line now and then.
-
-    Args:
-        items: What to go through.
-        description: The label of the bar.
-        total: The number of items.
-        show: Whether to show any progress.
-    """
+    """Yield `items` under a progress bar. If standard error is a log, print a line now and then."""
     if not show or total < 2:
         yield from items
     elif sys.stderr.isatty():

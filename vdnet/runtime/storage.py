@@ -125,23 +125,18 @@ def write_csv(path: Path | None, header: Sequence[str], rows: Iterable[Sequence[
     write_text(path, csv_text([header]) + csv_text(rows))
 
 
-def write_frame(path: Path | None, frame: pd.DataFrame) -> None:
-    """Write a data frame of any length as `write_csv` would."""
-    if path is None:
-        write_text(None, "".join(_csv_parts(frame)))
-        return
+def write_frame(path: Path, frame: pd.DataFrame) -> None:
+    """Write a data frame as `write_csv` would, in parts, so its text is never in memory whole."""
     with atomic(path) as scratch, scratch.open("wb") as file:
-        file.writelines(part.encode("utf-8", "backslashreplace") for part in _csv_parts(frame))
-
-
-def _csv_parts(frame: pd.DataFrame) -> Iterator[str]:
-    """Format a frame as CSV in parts, so that its text is never in memory whole."""
-    for first in range(0, max(len(frame), 1), _ROWS_AT_ONCE):
-        rows = frame.iloc[first : first + _ROWS_AT_ONCE]
-        safe = rows.rename(columns=lambda name: protect_text(str(name)))
-        for name in safe.select_dtypes(exclude=["number", "bool"]):
-            safe[name] = safe[name].map({value: _cell(value) for value in safe[name].unique()})
-        yield safe.to_csv(index=False, header=first == 0, float_format="%.13g", lineterminator="\n")
+        for first in range(0, max(len(frame), 1), _ROWS_AT_ONCE):
+            rows = frame.iloc[first : first + _ROWS_AT_ONCE]
+            safe = rows.rename(columns=lambda name: protect_text(str(name)))
+            for name in safe.select_dtypes(exclude=["number", "bool"]):
+                safe[name] = safe[name].map({value: _cell(value) for value in safe[name].unique()})
+            text = safe.to_csv(
+                index=False, header=first == 0, float_format="%.13g", lineterminator="\n"
+            )
+            file.write(text.encode("utf-8", "backslashreplace"))
 
 
 def _cell(value: Any) -> Any:

@@ -333,11 +333,9 @@ def _run_on_cluster(
                 del calls[index]
                 tries_without_result = 0
                 yield index, attempt
+    failure = Failure("the cluster's workers keep dying, perhaps for lack of memory")
     for index in calls:
-        yield (
-            index,
-            _Attempt(Failure("the cluster's workers keep dying, perhaps for lack of memory")),
-        )
+        yield index, _Attempt(failure)
 
 
 def _try_each_once(calls: dict[int, Any], large: dict[int, Any], client: Any) -> _Attempts:

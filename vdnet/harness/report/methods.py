@@ -96,20 +96,15 @@ def _default_settings(entry: Entry) -> Entry:
         return UserNetworkSettings().model_dump(mode="json")
     if key == "signal_network":
         return UserSignalSettings().model_dump(mode="json")
-    if key == "model":
-        model = build(entry[key], {})
-        if isinstance(model, Learner):
-            return model.describe()
+    if key == "model" and isinstance(model := build(entry[key], {}), Learner):
+        return model.describe()
     return {}
 
 
 def describe_model(name: str, entry: Entry, *, brief: bool) -> str:
     """Say what a model is, with those of its settings that are not the defaults.
 
-    Args:
-        name: The model's name in the config.
-        entry: Its settings there.
-        brief: Whether to give a few words, as for the glossary, or a methods section's detail.
+    `brief` gives a few words, as for the glossary, in place of a methods section's detail.
     """
     key = kind_key(entry)
     if key == "detector":
@@ -144,15 +139,6 @@ def describe_model(name: str, entry: Entry, *, brief: bool) -> str:
     if search:
         text += ", tuned in each training fold" if brief else f"; {_describe_search(search)}"
     return text
-
-
-def model_glossary(summary: Summary, config: Config | None) -> dict[str, str]:
-    """Explain each model's name in a few words. A fixed detector has no config, and no entry."""
-    if config is None:
-        return {}
-    return {
-        name: describe_model(name, config.models[name], brief=True) for name in summary["models"]
-    }
 
 
 _WHOLE_SIGNAL = (

@@ -11,7 +11,7 @@ from vdnet.frontend.settings import FrontEnd
 from vdnet.harness.config import Config
 from vdnet.harness.report import breakdown, figures, wording
 from vdnet.harness.report.drawing import as_data_url, as_svg, style
-from vdnet.harness.report.methods import methods, model_glossary, trained_models
+from vdnet.harness.report.methods import describe_model, methods, trained_models
 from vdnet.harness.report.rendering import template_environment
 from vdnet.harness.report.worst import Excerpt
 from vdnet.harness.summary import Summary
@@ -51,13 +51,7 @@ def write_report(
 ) -> None:
     """Write the page, its figures under `figures/`, and its table for a paper under `tables/`.
 
-    Args:
-        folder: The run folder.
-        tables: The run's tables, from which the figures are drawn.
-        summary: The content of its `summary.json`.
-        config: The benchmark's config; None for the evaluation of a fixed detector.
-        frontend: The signal processing, for the methods section.
-        excerpts: The stretches with the worst errors.
+    `config` is None for the evaluation of a fixed detector, whose front end is `frontend`.
     """
 
     def save(name: str, figure: Figure | None) -> str | None:
@@ -76,12 +70,13 @@ def write_report(
             (excerpt, save(f"errors-{number}", excerpt.figure))
             for number, excerpt in enumerate(excerpts, 1)
         ]
+    entries = {name: config.models[name] for name in summary["models"]} if config else {}
     page = _render(
         "benchmark.html",
         summary=summary,
         images=images,
         errors=errors,
-        models=model_glossary(summary, config),
+        models={name: describe_model(name, entry, brief=True) for name, entry in entries.items()},
         trained=trained_models(summary, config),
         methods=methods(summary, config, frontend),
     )

@@ -187,18 +187,15 @@ def draft_caution(origins: Iterable[str]) -> str:
     )
 
 
-def _origin(origin: str, simulated: bool) -> str:
-    if not origin:
-        return f"supplied with the {'simulated data' if simulated else 'dataset'}"
-    return ", then ".join(_ORIGIN_STEPS.get(step, step) for step in origin.split(" + "))
-
-
 def reference_sentences(summary: Mapping[str, Any]) -> Iterator[str]:
     """Say where the reference breaths came from, and how well their annotators agree."""
     patients_by_origin = summary["references"]["patients_by_origin"]
+    data = "simulated data" if summary["data"]["simulated"] else "dataset"
     for origin, patients in patients_by_origin.items():
         whose = f" of {counted(patients, 'patient')}" if len(patients_by_origin) > 1 else ""
-        yield f"The reference breaths{whose} were {_origin(origin, summary['data']['simulated'])}."
+        steps = ", then ".join(_ORIGIN_STEPS.get(step, step) for step in origin.split(" + "))
+        how = steps if origin else f"supplied with the {data}"
+        yield f"The reference breaths{whose} were {how}."
     if agreed := agreement(summary):
         yield agreed
 

@@ -48,14 +48,9 @@ def _assign(times: Floats, first: Ints, last: Ints, targets: Floats) -> Ints:
 def match_events(times_s: Floats, targets_s: Floats, from_s: Floats, until_s: Floats) -> Ints:
     """Return, for each time, the index of the target that it is paired with, or -1.
 
-    Of two times in one window, the one nearer the target wins. Where windows overlap, as many
-    targets as possible are paired.
-
-    Args:
-        times_s: The sorted times of the detections.
-        targets_s: The sorted times of the true events.
-        from_s: The start of each target's window.
-        until_s: The end of each target's window.
+    Times and targets are sorted, and each target has a window from `from_s` until `until_s`. Of two
+    times in one window, the one nearer the target wins. Where windows overlap, as many targets as
+    possible are paired.
     """
     times_s = np.array(times_s, dtype=float)
     first, last = np.searchsorted(times_s, from_s), np.searchsorted(times_s, until_s, side="right")

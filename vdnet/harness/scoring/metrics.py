@@ -126,12 +126,13 @@ def volume_counts(peak_s: Floats, reference: Reference) -> Iterator[tuple[str, i
             yield name, int(hits.sum()), int((~hits).sum())
 
 
-def _pooled_scores(
+def pooled_scores(
     counts: pd.DataFrame, column: str, models: Sequence[str], order: Sequence[str], kept: list[str]
 ) -> list[dict[str, Any]]:
     """Score each model at each value of `column`, over all its breaths and repeats together.
 
-    Means over patients would be dominated by those who have only a breath or two there.
+    Means over patients would be dominated by those who have only a breath or two there. The rows
+    follow `order`, and have the scores named in `kept`.
     """
     if counts.empty:
         return []
@@ -147,13 +148,3 @@ def _pooled_scores(
     table[sizes] = table[sizes].fillna(0).astype(int)
     ordered = [(model, part) for model in models for part in order if (model, part) in table.index]
     return table.loc[ordered, [*sizes, *kept]].reset_index().to_dict("records")
-
-
-def by_phase(counts: pd.DataFrame, models: Sequence[str]) -> list[dict[str, Any]]:
-    """Return the rows of the summary's `by_phase`, from the table `phases`."""
-    return _pooled_scores(counts, "phase", models, PHASES, SCORES)
-
-
-def by_volume(counts: pd.DataFrame, models: Sequence[str]) -> list[dict[str, Any]]:
-    """Return the rows of the summary's `by_volume`: no PPV, as false detections have no volume."""
-    return _pooled_scores(counts.assign(fp=0), "volume_ml", models, RANGES, ["se"])

@@ -21,13 +21,6 @@ _TIE_DECIMALS = 12
 _MAX_PATIENTS_FOR_EXACT_TEST = 200
 
 
-class Uncertainty(NamedTuple):
-    """The variance of the mean, and the degrees of freedom of that estimate."""
-
-    variance: float
-    freedom: float
-
-
 class FoldDesign:
     """The design of a cross-validation: which fit scored which patient.
 
@@ -60,8 +53,8 @@ class FoldDesign:
             self._trace = information.trace()
             self._rank = round((self._inverse * information).sum())
 
-    def uncertainty(self, patients: Floats, rows: Floats) -> Uncertainty:
-        """Estimate the uncertainty of the mean difference.
+    def uncertainty(self, patients: Floats, rows: Floats) -> tuple[float, float]:
+        """Return the variance of the mean difference, and that estimate's degrees of freedom.
 
         Args:
             patients: Each patient's difference, averaged over the repeats.
@@ -81,7 +74,7 @@ class FoldDesign:
         denominator = from_patients**2 / (len(patients) - 1) + from_fits**2 / self._rank
         freedom = variance**2 / denominator if denominator else 0
         least_freedom = min(self._rank, len(patients) - 1)
-        return Uncertainty(variance, max(freedom, least_freedom))
+        return variance, max(freedom, least_freedom)
 
     def _fit_effect(self, patients: int, rows: Floats) -> tuple[float, float]:
         """Return the variance of the fit effect, and the sum of squares that fits explain.
@@ -98,13 +91,13 @@ class FoldDesign:
             residual_variance = residual_squares / residual_freedom
         return max(fit_squares - self._rank * residual_variance, 0) / self._trace, fit_squares
 
-    def _uncertainty_of_one_repeat(self, rows: Floats) -> Uncertainty:
+    def _uncertainty_of_one_repeat(self, rows: Floats) -> tuple[float, float]:
         """Estimate it from the spread between folds, since only whole folds are independent."""
         shares = self._fold_sizes / len(rows)
         if len(shares) < 2:
-            return Uncertainty(np.nan, 1)
+            return np.nan, 1
         totals = np.bincount(self._fit, rows - rows.mean()) / len(rows)
-        return Uncertainty((totals**2 / (1 - shares)).sum(), max(1 / (shares**2).sum() - 1, 1))
+        return (totals**2 / (1 - shares)).sum(), max(1 / (shares**2).sum() - 1, 1)
 
 
 @dataclass(frozen=True)
@@ -174,10 +167,7 @@ def mean_interval(scores: pd.Series, family: pd.Series, seed: int) -> tuple[floa
     limit and 1 for the upper, as in Jeffreys's interval for a proportion. Detectors fail on a few
     patients, and a plain bootstrap of a cohort that happens to have none of them is far too narrow.
 
-    Args:
-        scores: Each patient's score, or NaN where it is undefined.
-        family: Each patient's family. Its patients are resampled together.
-        seed: The seed of the resampling.
+    Scores that are NaN are left out, and the patients of one `family` are resampled together.
     """
     families = scores.dropna().groupby(family).agg(["sum", "count"]).to_numpy(float)
     if len(families) < 2:
@@ -242,14 +232,10 @@ class Contest:
     ) -> dict[str, Comparison]:
         """Compare each other model with one.
 
-        Args:
-            against: The model to compare with.
-            seed: The seed of the bootstrap.
-            resamples: The number of bootstrap samples.
-            chosen: Whether `against` was chosen because it scored best. Any pair could then have
-                been among these comparisons, so the correction is for all pairs. The exception is
-                a model that beats every other under the usual correction, since the best of equal
-                models rarely leads the runner-up.
+        `chosen` says that `against` was chosen because it scored best. Any pair could then have
+        been among these comparisons, so the correction is for all pairs. The exception is a model
+        that beats every other under the usual correction, since the best of equal models rarely
+        leads the runner-up.
         """
         names = [name for name in self._f1.columns if name != against]
         if not names:
