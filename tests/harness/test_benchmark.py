@@ -139,7 +139,7 @@ def test_evaluate_counts_what_detect_finds(cli, cohort, tmp_path):
     counts = pd.read_csv(tmp_path / "e/patients.csv")
     found = sum(len(vdnet.detect(vdnet.read(path))) for path in cohort.glob("*.hea"))
     assert (counts["tp"] + counts["fp"]).sum() == found
-    assert summary(tmp_path / "e")["models"]["cnn"]["f1"] > 0.9
+    assert summary(tmp_path / "e")["models"]["unet"]["f1"] > 0.9
 
 
 def test_select_features(cli, cohort, tmp_path):
