@@ -4,8 +4,6 @@ Each command is a thin module with a function `command` and an `EXAMPLE` for its
 its work only when it runs, so that `vdnet --help` is quick.
 """
 
-from __future__ import annotations
-
 import gc
 import io
 import os

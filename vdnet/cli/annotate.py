@@ -1,7 +1,5 @@
 """vdnet annotate: reference breaths, and the editor to correct them in."""
 
-from __future__ import annotations
-
 import sys
 from pathlib import Path
 from typing import Annotated, Any

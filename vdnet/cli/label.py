@@ -1,7 +1,5 @@
 """vdnet label: mark breaths in a browser, with every edit saved in place."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Annotated, Any
 

@@ -1,7 +1,5 @@
 """`vdnet benchmark`: open, prepare, split, fit, summarise, write."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal

@@ -11,12 +11,14 @@ from contextlib import suppress
 from types import CellType, FunctionType, ModuleType
 from typing import Any, Self
 
+from vdnet.detector.detector import pipeline_of
 from vdnet.errors import VdnetError, warn
-from vdnet.harness.fixed_detector import FixedDetector
 from vdnet.models.calibration import OperatingPoint
-from vdnet.models.protocol import Model
+from vdnet.models.protocol import Learner, Model
 from vdnet.models.registry import BUILT_IN
+from vdnet.models.starting_weights import StartingFile
 from vdnet.models.user_code import import_class
+from vdnet.resources import detector_path
 from vdnet.runtime.digests import ValueDigester
 from vdnet.settings import unknown_name_message
 
@@ -48,6 +50,24 @@ class Placeholder(str):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return str, (str(self),)
+
+
+class FixedDetector(Learner):
+    """A detector file that is scored as it is: neither fitted nor calibrated again."""
+
+    def __init__(self, detector: str, **settings: Any) -> None:
+        if settings:
+            raise VdnetError(
+                f"a detector file is scored as it is, so leave out {', '.join(settings)}. To go "
+                "on training it, write {model: cnn, init: FILE.onnx}."
+            )
+        if not isinstance(detector, str):
+            raise VdnetError("detector takes the path of a detector file, or `shipped`.")
+        path = detector_path(detector)
+        pipeline = pipeline_of(path)
+        header, self.predict = pipeline.header, pipeline.predict
+        self.inputs, self.threshold = header.inputs, header.threshold
+        self.start = StartingFile("detector", path, header.frontend, header.provenance)
 
 
 def kind_key(entry: Mapping[str, Any]) -> str:

@@ -1,7 +1,5 @@
 """The contract that every model must keep, as a check that its author can run."""
 
-from __future__ import annotations
-
 import tempfile
 from collections.abc import Callable, Mapping
 from functools import partial

@@ -1,7 +1,5 @@
 """`vdnet evaluate`: scoring a trained detector on labelled recordings."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from numbers import Real

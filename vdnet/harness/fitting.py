@@ -1,7 +1,5 @@
 """The work of one fold: fitting a model on the training patients, and testing it on the others."""
 
-from __future__ import annotations
-
 import copy
 import gc
 import random
@@ -19,12 +17,11 @@ import pandas as pd
 
 from vdnet.errors import VdnetError, warn
 from vdnet.frontend.inputs import reads_whole_signal
-from vdnet.harness.building import build, wish_of, with_values
+from vdnet.harness.building import FixedDetector, build, wish_of, with_values
 from vdnet.harness.cases.examples import examples, family_numbers, labelled_signals
 from vdnet.harness.cases.prepare import PreparedCase, cases_for_model
 from vdnet.harness.config import Config
 from vdnet.harness.entries import Entry, as_data
-from vdnet.harness.fixed_detector import FixedDetector
 from vdnet.harness.folds import Split, breaths_by_family, cases_of_patients, hold_out, make_folds
 from vdnet.harness.prediction import (
     Finder,

@@ -1,7 +1,5 @@
 """Dividing patients into folds, and the training and test patients of each fit of a run."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace

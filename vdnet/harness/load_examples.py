@@ -1,7 +1,5 @@
 """The labelled candidates of a dataset, for use with scikit-learn or torch directly."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 

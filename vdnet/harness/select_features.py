@@ -3,8 +3,6 @@
 This is recursive feature elimination inside each training fold (the 2020 paper's Figs. 5 and 6).
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from html import escape

@@ -1,7 +1,5 @@
 """Fold results as long-form tables, which all statistics and reports read."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain

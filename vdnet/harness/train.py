@@ -17,14 +17,13 @@ from vdnet.detector.file import write_model
 from vdnet.detector.pipeline import Header, Pipeline
 from vdnet.errors import ModelWarnings, VdnetError
 from vdnet.frontend.inputs import Arrays, reads_whole_signal
-from vdnet.harness.building import build, wish_of, with_values
+from vdnet.harness.building import FixedDetector, build, wish_of, with_values
 from vdnet.harness.cases.examples import sample_inputs
 from vdnet.harness.cases.fingerprints import fingerprint_entries
 from vdnet.harness.cases.prepare import PreparedCase, describe_data
 from vdnet.harness.config import Config, config_files, load_config
 from vdnet.harness.entries import Entry, as_data
 from vdnet.harness.fitting import fit_entry
-from vdnet.harness.fixed_detector import FixedDetector
 from vdnet.harness.model_code import model_code
 from vdnet.harness.run_folder import versions
 from vdnet.harness.search import Choice, Search

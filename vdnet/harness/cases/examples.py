@@ -1,7 +1,5 @@
 """Prepared cases in the forms that models learn from."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import numpy as np

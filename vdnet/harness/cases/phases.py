@@ -1,7 +1,5 @@
 """The phases of CPR in labelled cases, which a benchmark needs to split its scores."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Sequence
 from functools import cache

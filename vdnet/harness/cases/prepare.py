@@ -9,7 +9,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from vdnet.dataset import Case, Dataset, Source
+from vdnet.dataset import Case, Dataset, Source, scored_span
 from vdnet.errors import VdnetError, warn
 from vdnet.frontend.polarity import looks_inverted
 from vdnet.harness.cases.analyser import AnalysedSpan, Analyser, Requirements
@@ -171,23 +171,10 @@ def _digest(case: Case, span_s: tuple[float, float], small: Bools) -> str:
     return digest.hexdigest()
 
 
-def _interval_s(case: Case) -> tuple[float, float]:
-    """Return the part of the case's interval that its recording covers."""
-    recording = case.recording
-    start_s = recording.start_s if case.start_s is None else max(case.start_s, recording.start_s)
-    end_s = recording.end_s if case.end_s is None else min(case.end_s, recording.end_s)
-    if end_s <= start_s:
-        raise VdnetError(
-            f"{recording.name} runs from {recording.start_s:g} to {recording.end_s:g} s, so the "
-            f"interval of patient {case.patient} is empty. Check start_s and end_s."
-        )
-    return start_s, end_s
-
-
 def _truth(case: Case, faults_s: Floats, small: Bools, phases: Phases | None) -> Truth:
     """Score what lies in the case's interval, in time with both a usable signal and a reference."""
     unusable_s = merge_spans(np.r_[faults_s, case.reference.unscored_s])
-    start_s, end_s = _interval_s(case)
+    start_s, end_s = scored_span(case)
     outside_s = np.array([[-np.inf, start_s], [end_s, np.inf]])
     unscored_s = merge_spans(np.concatenate([outside_s, unusable_s]))
     in_interval = ~inside(case.reference.peak_s, outside_s)
@@ -225,7 +212,12 @@ def _prepare_case(
     required: Requirements,
 ) -> PreparedCase:
     """Cut a case from its recording's analyses: the main front end's, and then the others'."""
-    recording, span_s, faults_s = case.recording, _interval_s(case), analysers[0].whole.unusable_s
+    recording, span_s, faults_s = case.recording, scored_span(case), analysers[0].whole.unusable_s
+    if span_s[1] <= span_s[0]:
+        raise VdnetError(
+            f"{recording.name} runs from {recording.start_s:g} to {recording.end_s:g} s, so the "
+            f"interval of patient {case.patient} is empty. Check start_s and end_s."
+        )
     unusable_s = merge_spans(np.r_[faults_s, case.reference.unscored_s])
     small = too_small(case.reference, required.min_volume_ml)
     truth, digest = _truth(case, faults_s, small, phases), _digest(case, span_s, small)

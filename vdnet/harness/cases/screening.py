@@ -1,7 +1,5 @@
 """Checks before scoring: which cases cannot be scored, and which recordings are repeated."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any

@@ -1,7 +1,5 @@
 """A cache of what the front end and the rules made of each recording, as plain arrays."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import math
