@@ -4,9 +4,8 @@
 
 The last columns count the wrong minutes again, with one rule for "cannot tell" taken away.
 
-VDNET_DATA names the folder of real recordings. Nothing here is fitted. The shipped detectors
-trained on BIDMC, so the rows that start from it flatter them. A detector from
-`train_shipped.py --held-out` has not seen "half of BIDMC".
+VDNET_DATA names the folder of real recordings. Nothing here is fitted. The row "BIDMC" holds
+patients whom the shipped detectors trained on, and so flatters them.
 """
 
 from __future__ import annotations
@@ -21,7 +20,7 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 from measure_detector import APNOEA_S, DATA, LIFEPAK, PISTON_S, ZOLL, recording
-from shipped_data import HALF_OF_BIDMC, icu_files, split_bidmc
+from shipped_data import HELD_BACK_BIDMC, icu_files, split_bidmc
 
 import vdnet
 from vdnet.data.datasets.opening import open_dataset
@@ -64,8 +63,8 @@ def bidmc() -> Iterator[Case]:
     return open_dataset(DATA / "bidmc").cases()
 
 
-def half_of_bidmc() -> list[Case]:
-    return list(split_bidmc(HALF_OF_BIDMC)[1].cases())
+def held_back_bidmc() -> list[Case]:
+    return list(split_bidmc(HELD_BACK_BIDMC)[1].cases())
 
 
 def disturbed(cases: list[Case], repeats: int = 3) -> Iterator[Case]:
@@ -78,7 +77,7 @@ def disturbed(cases: list[Case], repeats: int = 3) -> Iterator[Case]:
 
 
 def bidmc_played_at(*rates_per_min: float) -> Iterator[Case]:
-    for case, rate in product(half_of_bidmc()[::2], rates_per_min):
+    for case, rate in product(held_back_bidmc()[::2], rates_per_min):
         peak_s, signal = case.reference.peak_s, case.recording
         speed = rate * np.median(np.diff(peak_s)) / 60
         yield Case(case.patient, replace(signal, fs=signal.fs * speed), Reference(peak_s / speed))
@@ -119,10 +118,10 @@ def simulated(cohort: str, patients: int = 60) -> Iterator[Case]:
 
 TRIALS: dict[str, Callable[[], Iterable[Case]]] = {
     "BIDMC": bidmc,
-    "half of BIDMC": half_of_bidmc,
-    "half of BIDMC, simulated stress": lambda: disturbed(half_of_bidmc()),
-    "half of BIDMC at 4 to 9/min": lambda: bidmc_played_at(4, 6, 9),
-    "half of BIDMC at 40 to 60/min": lambda: bidmc_played_at(40, 46, 52, 60),
+    "held-back BIDMC": held_back_bidmc,
+    "held-back BIDMC, simulated stress": lambda: disturbed(held_back_bidmc()),
+    "held-back BIDMC at 4 to 9/min": lambda: bidmc_played_at(4, 6, 9),
+    "held-back BIDMC at 40 to 60/min": lambda: bidmc_played_at(40, 46, 52, 60),
     "ZOLL spans": zoll_spans,
     "ZOLL spans, simulated noise": lambda: under_noise(zoll_spans(), ZOLL_BREATH),
     "LIFEPAK apnoea": lambda: [Case("lifepak", recording(LIFEPAK), steady(0, *APNOEA_S))],
@@ -184,7 +183,7 @@ def stress_unseen(detector: vdnet.Detector) -> None:
     groups = {
         "ZOLL spans": zoll_spans(),
         "simulated 'paper' cohort": simulated("paper", 10),
-        "half of BIDMC": half_of_bidmc(),
+        "held-back BIDMC": held_back_bidmc(),
     }
     for name, cases in groups.items():
         result = vdnet.stress(list(cases), detector, artefacts=icu_files(training=False))

@@ -1,26 +1,28 @@
-"""Train a detector that ships with vdnet, and write it with its model card.
+"""Train a detector that ships with vdnet, and write it with its model card if it passes the gate.
 
-    .venv/bin/python scripts/train_shipped.py [cnn|unet]
-    .venv/bin/python scripts/train_shipped.py [cnn|unet] --held-out FILE.onnx
+    .venv/bin/python scripts/train_shipped.py cnn|unet
+    .venv/bin/python scripts/train_shipped.py cnn|unet --out FILE.onnx [--seed N] [--short]
 
-The second form leaves out half of the BIDMC patients, so that it can be measured on unseen ones.
-It replaces no shipped file.
+The gate is `measure_detector.py`. A detector that fails it is kept in the working folder, as
+`rejected-cnn.onnx` or `rejected-unet.onnx`. The second form replaces no shipped file.
 
 `shipped_data.py` says what the detectors learn from. The ZOLL and LIFEPAK recordings are opened
-only afterwards, to put the results on the card. VDNET_DATA names the folder of real recordings.
+only afterwards, for the gate and the card. VDNET_DATA names the folder of real recordings.
 """
 
 from __future__ import annotations
 
 import argparse
-from collections.abc import Collection
+import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
-from measure_detector import measure_real
-from shipped_data import DATA, HALF_OF_BIDMC, SEED, icu_files, split_bidmc, training_data
+from measure_detector import measure_real, passes_gate
+from shipped_data import HELD_BACK_BIDMC, SEED, icu_files, split_bidmc, training_data
 
 import vdnet
+from vdnet.dataset import ORIGIN_COLUMN, Dataset
 from vdnet.detector.file import model_card
 from vdnet.harness.cases.fingerprints import FINGERPRINTS_KEY, fingerprint_of, to_record
 from vdnet.harness.cases.prepare import prepare
@@ -35,10 +37,14 @@ from vdnet.tools.stress.tables import HOLDS_F1, HOLDS_WRONG_SHARE
 FILES = {"cnn": "ventilations.onnx", "unet": "unet.onnx"}
 SETTINGS: dict[str, dict[str, Any]] = {
     # Real CPR is unlike any of these patients, so dropout and stretch are above their defaults.
-    "cnn": {"dropout": 0.1, "stretch": 0.15, "blanking": 0},
-    "unet": {"epochs": 24},
+    "cnn": {"dropout": 0.1, "stretch": 0.15, "blanking": 0, "epochs": 9},
+    "unet": {"epochs": 16},
 }
-STRESSED_PATIENTS = 20
+SECOND_ROUND: dict[str, dict[str, Any]] = {"unet": {"epochs": 4, "learning_rate": 0.001}}
+"""Uneven breathing teaches a network to accept small waves. So it trains on, with more apnoea."""
+SHORT_EPOCHS = {"cnn": 0.5, "unet": 1.5}
+VALIDATION_SHARE = 0.1
+"""Under the default, so that more of the few real patients are trained on."""
 LIMITS = (
     "Two real CPR recordings, one human and one from a pig, are no clinical validation. They were "
     "never trained on, but they were in view while the simulator and the front end were designed. "
@@ -50,42 +56,58 @@ LIMITS = (
 )
 
 
-def train(model: str, without: Collection[int] = ()) -> TrainedDetector:
-    """Fit `model` on the training data, less the patients of the BIDMC records `without`."""
-    settings = {f"models.{model}.{name}": value for name, value in SETTINGS[model].items()}
-    config = load_config(settings=settings, models=[model], seed=SEED)
-    dataset = training_data(without)
+def fit(model: str, own: dict[str, Any], dataset: Dataset, seed: int) -> TrainedDetector:
+    """Fit `model` with its `own` settings, for one round."""
+    settings = {f"models.{model}.{name}": value for name, value in own.items()}
+    settings["validation_share"] = VALIDATION_SHARE
+    config = load_config(settings=settings, models=[model], seed=seed)
     cases = prepare(dataset, requirements_of(config), jobs=1, progress=True)
     detector = fit_detector(model, config, dataset, cases, "see docs/results.md")
-    # Among thousands of simulated recordings, the real ones get too few hashes to know an excerpt.
-    real = (
-        fingerprint_of(case.recording, case.reference) for case in split_bidmc(without)[0].cases()
-    )
-    detector.provenance[FINGERPRINTS_KEY] = to_record(real, detector.provenance[FINGERPRINTS_KEY])
+    # Only the real recordings and the named cohorts can reach a user, so only they are marked.
+    # Marked together with thousands of others, the real ones would get too few hashes.
+    cohorts = to_record(c.origin.fingerprint for c in cases if ORIGIN_COLUMN in c.origin.groups)
+    bidmc, _ = split_bidmc(HELD_BACK_BIDMC)
+    real = (fingerprint_of(case.recording, case.reference) for case in bidmc.cases())
+    detector.provenance[FINGERPRINTS_KEY] = to_record(real, cohorts)
     return detector
+
+
+def train(model: str, seed: int = SEED, short: bool = False) -> TrainedDetector:
+    """Train from nothing. The seed draws the validation patients, the weights and the batches."""
+    own = SETTINGS[model] | ({"epochs": SHORT_EPOCHS[model]} if short else {})
+    detector = fit(model, own, training_data(), seed)
+    if short or model not in SECOND_ROUND:
+        return detector
+    with tempfile.TemporaryDirectory() as folder:
+        detector.save(first := Path(folder) / "first-round.onnx")
+        own |= SECOND_ROUND[model] | {"init": str(first)}
+        return fit(model, own, training_data(more_apnoea=True), seed)
 
 
 def measured_range(detector: vdnet.Detector) -> dict[str, Any]:
     """Run the stress test, and list for each kind the severities that the detector withstands."""
-    artefacts = icu_files(training=False)
-    result = vdnet.stress(DATA / "bidmc", detector, artefacts=artefacts, patients=STRESSED_PATIENTS)
+    cases = list(split_bidmc(HELD_BACK_BIDMC)[1].cases())
+    result = vdnet.stress(cases, detector, artefacts=icu_files(training=False), jobs=1)
     print(result)
     curves = result.to_frame().query("model != 'lowpass'")
     card: dict[str, Any] = {
-        "method": f"Simulated disturbances, one kind at a time, on {STRESSED_PATIENTS} BIDMC "
-        "patients whom training saw, with real artefacts that it did not. To hold is an F1 of at "
+        "method": f"Simulated disturbances, one kind at a time, on {len(cases)} BIDMC "
+        "patients and with real artefacts, none of which training saw. To hold is an F1 of at "
         f"least {HOLDS_F1:g}, with at most {HOLDS_WRONG_SHARE:.0%} of minutes wrong with "
         "confidence."
     }
     for kind, perturbation in PERTURBATIONS.items():
         steps = curves[curves["kind"] == kind]
-        passed, failed = (
-            ", ".join(f"{severity:g}" for severity in steps["severity"][steps["holds"] == holds])
-            for holds in (True, False)
+        holds = steps["holds"].astype("boolean")
+        passed, failed, withheld = (
+            ", ".join(f"{severity:g}" for severity in steps["severity"][chosen])
+            for chosen in (holds, ~holds, holds.isna())
         )
         verdict = f"holds at {passed or 'none'}"
         if failed:
             verdict += f"; not at {failed}"
+        if withheld:
+            verdict += f"; too close to call at {withheld}"
         card[f"{kind} ({perturbation.unit})"] = verdict
     return card
 
@@ -104,13 +126,22 @@ def ship(detector: TrainedDetector, path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("model", nargs="?", default="cnn", choices=FILES)
-    parser.add_argument("--held-out", type=Path, metavar="FILE")
+    parser.add_argument("model", choices=FILES)
+    parser.add_argument("--out", type=Path, metavar="FILE")
+    parser.add_argument("--seed", type=int, default=SEED)
+    parser.add_argument("--short", action="store_true", help="one brief round, to measure luck")
     arguments = parser.parse_args()
-    if arguments.held_out:
-        train(arguments.model, HALF_OF_BIDMC).save(arguments.held_out)
+    if arguments.out and arguments.out.exists():
+        parser.error(f"{arguments.out} exists")
+    detector = train(arguments.model, arguments.seed, arguments.short)
+    shipped = shipped_folder("checkpoints") / FILES[arguments.model]
+    if arguments.out:
+        detector.save(arguments.out)
+    elif passes_gate(detector, vdnet.load_detector(shipped)):
+        ship(detector, shipped)
     else:
-        ship(train(arguments.model), shipped_folder("checkpoints") / FILES[arguments.model])
+        detector.save(f"rejected-{arguments.model}.onnx", overwrite=True)
+        sys.exit(1)
 
 
 if __name__ == "__main__":

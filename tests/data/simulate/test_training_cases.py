@@ -1,12 +1,13 @@
-"""Smooth breaths, retimed recordings, and the disturbances that only training uses."""
+"""The kinds of recording that only the shipped detectors train on."""
 
+import hard_cases
 import numpy as np
 import pytest
 from training_cases import _smooth_volume, change_speed, smooth_case, with_apnoea
 
 from vdnet.data.simulate.retiming import low_pass
 from vdnet.dataset import Case
-from vdnet.recording import Recording, Reference
+from vdnet.recording import Recording, Reference, inside
 from vdnet.tools.stress.perturbations import perturb
 
 FS = 125
@@ -59,3 +60,24 @@ def test_an_apnoea_follows_the_breaths_and_is_quiet(case):
     assert np.array_equal(longer.recording.impedance[: 240 * FS], case.recording.impedance)
     swings = np.ptp(low_pass(longer.recording, 0.7)[240 * FS :].reshape(-1, 4 * FS), axis=1)
     assert 0 < np.median(swings) < 0.3
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_uneven_breaths_are_marked_where_they_are_clear_and_nowhere_else(case, seed, monkeypatch):
+    monkeypatch.setattr(hard_cases, "lead_noise", lambda rng, leads, count, whole: np.zeros(count))
+    uneven = hard_cases.uneven_breathing(np.random.default_rng(seed), case, [])
+    rises = np.ptp(uneven.recording.impedance.reshape(-1, 3 * FS)[:, FS // 2 : -FS // 2], axis=1)
+    marked = np.isin(case.reference.peak_s, uneven.reference.peak_s)
+    scored = ~inside(case.reference.peak_s, uneven.reference.unscored_s)
+    assert rises[marked & scored].min() > 0.12
+    assert rises[~marked].max(initial=0) < 0.05
+    assert rises.max() > 1.2 * rises.min()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_fast_ventilator_is_marked_at_its_tops(seed):
+    rng = np.random.default_rng(seed)
+    fast = hard_cases.fast_ventilator(rng, "a", [rng.normal(size=2000)])
+    signal, peak_s = fast.recording.impedance, fast.reference.peak_s
+    assert 35 < 60 / np.median(np.diff(peak_s)) < 63
+    assert np.median(signal[np.round(peak_s * 50).astype(int)]) > np.percentile(signal, 75)
