@@ -121,6 +121,6 @@ def test_there_is_no_time_since_a_breath_before_the_first():
 @pytest.mark.parametrize(("unit", "rate"), [("ohm", 0), ("", None)])
 def test_compressions_alone_in_hindsight_and_live(make_signal, unit, rate):
     signal = make_signal(120, breaths=0, compressions=3)
-    hindsight = vdnet.detect(Recording(signal, 125, unit=unit), "shipped").rates()
-    live = vdnet.RateMonitor(125, "shipped", unit=unit).push(signal)
+    hindsight = vdnet.detect(Recording(signal, 125, unit=unit)).rates()
+    live = vdnet.RateMonitor(125, unit=unit).push(signal)
     assert [reading.rate_per_min for reading in hindsight + live] == [rate] * 7
