@@ -332,7 +332,7 @@ def judge(table: pd.DataFrame, luck: pd.Series) -> pd.DataFrame:
 
 def passes_gate(new: vdnet.Detector, old: vdnet.Detector) -> bool:
     """Print the two detectors' scores, and say whether the new one may replace the old."""
-    luck = pd.read_csv(LUCK_FILE, index_col="set")[new.provenance["model"]]
+    luck = pd.read_csv(LUCK_FILE, index_col="set")["deviation"]
     table = judge(score_all({"new": new, "old": old, "lowpass": None}), luck)
     print("F1, or false breaths in the sets that have no breath:")
     print(table.round(3).to_string())
@@ -351,9 +351,7 @@ def store_luck(trainings: list[vdnet.Detector]) -> None:
         sys.exit("--luck takes three or more trainings of one model, each with its own seed.")
     table = score_all({str(number): each for number, each in enumerate(trainings)})
     print(table.round(3).to_string())
-    luck = pd.read_csv(LUCK_FILE, index_col="set").reindex(table.index)
-    luck[models.pop()] = table.std(axis=1)
-    write_text(LUCK_FILE, luck.round(4).to_csv())
+    write_text(LUCK_FILE, table.std(axis=1).round(4).rename("deviation").to_csv())
 
 
 def main() -> None:

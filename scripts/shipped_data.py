@@ -266,7 +266,7 @@ def _hiss(patient: str, key: Key) -> list[Case]:
 def training_data(*, more_apnoea: bool = False) -> Dataset:
     """The shipped detectors' training set. Each recording is made when it is loaded.
 
-    With `more_apnoea`, it is the larger set of a second round of training.
+    With `more_apnoea`, it is the larger set of the later rounds of training.
     """
     bidmc, _ = split_bidmc(HELD_BACK_BIDMC)
     library = ArtefactLibrary.read(icu_files(training=True))

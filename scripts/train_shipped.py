@@ -40,9 +40,10 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "cnn": {"dropout": 0.1, "stretch": 0.15, "blanking": 0, "epochs": 9},
     "unet": {"epochs": 16},
 }
-SECOND_ROUND: dict[str, dict[str, Any]] = {"unet": {"epochs": 4, "learning_rate": 0.001}}
-"""Uneven breathing teaches a network to accept small waves. So it trains on, with more apnoea."""
-SHORT_EPOCHS = {"cnn": 0.5, "unet": 1.5}
+LATER_EPOCHS = {"cnn": (1.5, 2), "unet": (4,)}
+"""Uneven breathing teaches a network to accept small waves, so later rounds have more apnoea."""
+LATER_LEARNING_RATE = 0.001
+SHORT_EPOCHS = 1.5
 VALIDATION_SHARE = 0.1
 """Under the default, so that more of the few real patients are trained on."""
 LIMITS = (
@@ -74,14 +75,14 @@ def fit(model: str, own: dict[str, Any], dataset: Dataset, seed: int) -> Trained
 
 def train(model: str, seed: int = SEED, short: bool = False) -> TrainedDetector:
     """Train from nothing. The seed draws the validation patients, the weights and the batches."""
-    own = SETTINGS[model] | ({"epochs": SHORT_EPOCHS[model]} if short else {})
+    own = SETTINGS[model] | ({"epochs": SHORT_EPOCHS} if short else {})
     detector = fit(model, own, training_data(), seed)
-    if short or model not in SECOND_ROUND:
-        return detector
-    with tempfile.TemporaryDirectory() as folder:
-        detector.save(first := Path(folder) / "first-round.onnx")
-        own |= SECOND_ROUND[model] | {"init": str(first)}
-        return fit(model, own, training_data(more_apnoea=True), seed)
+    for epochs in () if short else LATER_EPOCHS[model]:
+        with tempfile.TemporaryDirectory() as folder:
+            detector.save(start := Path(folder) / "start.onnx")
+            own |= {"epochs": epochs, "init": str(start), "learning_rate": LATER_LEARNING_RATE}
+            detector = fit(model, own, training_data(more_apnoea=True), seed)
+    return detector
 
 
 def measured_range(detector: vdnet.Detector) -> dict[str, Any]:

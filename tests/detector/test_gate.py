@@ -47,7 +47,7 @@ def test_a_gain_on_one_set_does_not_make_up_for_a_loss_on_another(monkeypatch, c
 def test_the_luck_of_every_set_is_known():
     luck = pd.read_csv(gate.LUCK_FILE, index_col="set")
     assert list(luck.index) == [*gate.BREATHING_SETS, *gate.BREATHLESS_SETS]
-    assert luck["unet"].notna().all()
+    assert luck["deviation"].notna().all()
 
 
 def test_a_score_counts_only_scored_time():
