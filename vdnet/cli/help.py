@@ -33,7 +33,7 @@ class Command(TyperCommand):
         return [re.sub("[{}]", "", piece) for piece in super().collect_usage_pieces(ctx)]
 
     def format_help(self, ctx: Any, formatter: Any) -> None:
-        for parameter in self.params:
+        for parameter in self.get_params(ctx):
             if PERTURBATION_KINDS in (parameter.help or ""):
                 from vdnet.tools.stress.perturbations import PERTURBATIONS
 

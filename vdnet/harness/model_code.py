@@ -220,7 +220,8 @@ def global_weights(plan: ModelPlan) -> dict[str, str]:
     if not plan.code.has_user_code:
         return {}
     kind = class_of(plan.name, plan.entry)
-    spaces = [vars(base) for base in (kind if isinstance(kind, type) else type(kind)).__mro__]
+    bases = (kind if isinstance(kind, type) else type(kind)).__mro__
+    spaces: list[Mapping[str, Any]] = [vars(base) for base in bases]
     spaces += [f.__globals__ for space in spaces for f in space.values() if isfunction(f)]
     spaces += [vars(sys.modules[name]) for name in plan.code.known.paths if name in sys.modules]
     found = {k: v for space in spaces for k, v in space.items() if is_module(type(v))}

@@ -102,11 +102,11 @@ def choose_marks(
             keep &= _marks_with_value(name, texts, value)
     for name in sorted(columns, key=lambda name: _role(name) not in _ROLES):
         if _splits_into_groups(name, columns[name][keep].tolist(), time_s[keep]):
-            values = [value for value, _ in Counter(columns[name][keep].tolist()).most_common()]
+            kinds = [value for value, _ in Counter(columns[name][keep].tolist()).most_common()]
             raise Unreadable(
-                f"'{name}' splits its marks into {len(values)} groups ({quote_first_few(values)}), "
+                f"'{name}' splits its marks into {len(kinds)} groups ({quote_first_few(kinds)}), "
                 "and it is not clear which one is meant. Keep one group in the file, or give the "
-                f"manifest a reference_group such as '{name}={next(filter(None, values))}', or "
+                f"manifest a reference_group such as '{name}={next(filter(None, kinds))}', or "
                 f"'{ALL}' if every mark is a breath."
             )
     return keep
