@@ -40,19 +40,16 @@ def test_apnoea_and_a_piston_on_another_device(detector, real_data):
         ("BIDMC under icu/a145l's hands", 0.93),
     ],
 )
-def test_fast_uneven_and_compressed_breathing(real_data, held_back_set, least_f1):
-    detector = vdnet.load_detector("shipped-unet")
+def test_fast_uneven_and_compressed_breathing(detector, real_data, held_back_set, least_f1):
     assert measure.score(detector, measure.BREATHING_SETS[held_back_set]()) >= least_f1
 
 
-def test_a_ventilated_patient_played_fast_is_no_pulse(real_data):
-    detector = vdnet.load_detector("shipped-unet")
+def test_a_ventilated_patient_played_fast_is_no_pulse(detector, real_data):
     (case,) = (case for case in measure.played_at(50) if "bidmc24" in case.recording.name)
     assert measure.score(detector, [case]) >= 0.95
 
 
-def test_it_knows_which_real_patients_it_trained_on(real_data):
-    detector = vdnet.load_detector("shipped-unet")
+def test_it_knows_which_real_patients_it_trained_on(detector, real_data):
     trained, held_back = (list(part.cases()) for part in split_bidmc(HELD_BACK_BIDMC))
     marks = [fingerprint_of(case.recording, case.reference) for case in trained[:3] + held_back]
     assert recognise(detector.provenance, marks) == [True] * 3 + [False] * 10
