@@ -124,6 +124,7 @@ def lifepak(detector: vdnet.Detector) -> dict[str, Any]:
         "ventilations_in_970_s_at_10_per_min": inside(peak_s, np.array(PISTON_S)).sum(),
         "live_minutes": len(rates),
         "live_minutes_within_1_of_10": sum(r is not None and abs(r - 10) <= 1 for r in rates),
+        "live_minutes_within_2_of_10": sum(r is not None and abs(r - 10) <= 2 for r in rates),
     }
 
 

@@ -29,7 +29,9 @@ def test_apnoea_and_a_piston_on_another_device(detector, real_data):
     found = measure.lifepak(detector)
     assert found["ventilations_in_260_s_of_apnoea"] == 0
     assert found["ventilations_in_1400_quiet_s"] <= 5
-    assert found["live_minutes_within_1_of_10"] >= 0.9 * found["live_minutes"] > 50
+    # One false or missed breath moves four successive counts by about 1.
+    assert found["live_minutes_within_1_of_10"] >= 0.85 * found["live_minutes"] > 50
+    assert found["live_minutes_within_2_of_10"] == found["live_minutes"]
 
 
 @pytest.mark.parametrize(
