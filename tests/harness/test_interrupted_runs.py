@@ -70,7 +70,7 @@ def test_an_interrupted_run_resumes(cohort, config, plain, tmp_path, how):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     wait_for_folds(tmp_path / "run", 3)
-    assert list(scratch.glob("vdnet-*/arrays"))
+    assert list(scratch.glob("vdnet-*/**/arrays"))
     process.send_signal(getattr(signal, how))
     _, log = process.communicate(timeout=60)  # Ends only once the workers have gone too.
     assert not (tmp_path / "run/summary.json").exists() and b"Traceback" not in log
