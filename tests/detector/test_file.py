@@ -24,7 +24,7 @@ detector = vdnet.load_detector("alone.onnx")
 found = [detector.detect(case.recording) for case in open_dataset(sys.argv[1]).cases()]
 numpy.savez("found", peak_s=numpy.concatenate([f.peak_s for f in found]),
             probability=numpy.concatenate([f.candidates.probability for f in found]))
-assert not {"torch", "sklearn"} & set(sys.modules)
+assert not {"torch", "sklearn", "onnx"} & set(sys.modules)
 """
 
 pytestmark = pytest.mark.filterwarnings("ignore::vdnet.VdnetWarning")

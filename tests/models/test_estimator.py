@@ -20,8 +20,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC, LinearSVC
 
 from vdnet.models.estimator import Estimator
-from vdnet.models.graphs import open_session
 from vdnet.models.protocol import Examples
+from vdnet.models.sessions import open_session
 
 LINE = LogisticRegression()
 SCALED = make_pipeline(StandardScaler(), LINE)

@@ -14,7 +14,7 @@ import yaml
 
 from vdnet.errors import VdnetError
 from vdnet.frontend.inputs import Arrays
-from vdnet.models.graphs import open_session, strip_converter_notes
+from vdnet.models.sessions import open_session
 from vdnet.recording import Floats
 from vdnet.resources import detector_path
 from vdnet.runtime.storage import as_json_types, write_bytes
@@ -168,6 +168,8 @@ def write_model(
     `metadata`. It is compared with `predict` on `sample`, as a whole and as a single row.
     """
     from onnx.helper import set_model_props
+
+    from vdnet.models.graphs import strip_converter_notes
 
     strip_converter_notes(model)
     model.producer_name, model.producer_version = "vdnet", __version__

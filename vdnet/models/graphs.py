@@ -1,10 +1,9 @@
-"""Making, extending and opening ONNX graphs."""
+"""Making and extending ONNX graphs."""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +15,6 @@ from vdnet.errors import VdnetError
 OPSET = 18
 ML_OPSET = 3
 IR_VERSION = 10
-THRESHOLD = "vdnet.threshold"
-"""The name of the constant in a whole-signal graph under which a peak is rejected."""
 
 _SIGMOID_OF_A_LINE = (
     "LinearDiscriminantAnalysis",
@@ -26,30 +23,6 @@ _SIGMOID_OF_A_LINE = (
     "RidgeClassifierCV",
     "SGDClassifier",
 )
-
-
-@cache
-def _zero() -> Any:
-    """Return a zero that stays alive, since onnxruntime does not copy a constant it is given."""
-    import onnxruntime
-
-    return onnxruntime.OrtValue.ortvalue_from_numpy(np.zeros((), np.float32))
-
-
-def open_session(content: bytes) -> Any:
-    """Load a serialised graph into onnxruntime, on one thread and with no telemetry.
-
-    Its `THRESHOLD`, if it has one, is overridden with zero. vdnet applies the threshold itself,
-    because it needs the rejected peaks too to judge a minute's quality.
-    """
-    import onnxruntime
-
-    onnxruntime.disable_telemetry_events()  # For builds that ignore ORT_DISABLE_TELEMETRY.
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = 1
-    options.log_severity_level = 4
-    options.add_initializer(THRESHOLD, _zero())
-    return onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
 
 
 class Step(NamedTuple):

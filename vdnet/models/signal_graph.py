@@ -13,7 +13,8 @@ from scipy.signal import firwin
 
 from vdnet.frontend.inputs import Arrays
 from vdnet.frontend.whole_signal import FS_HZ, MIN_COVERAGE
-from vdnet.models.graphs import IR_VERSION, OPSET, THRESHOLD, open_session
+from vdnet.models.graphs import IR_VERSION, OPSET
+from vdnet.models.sessions import THRESHOLD, open_session
 from vdnet.recording import Floats
 
 Shape = list[int | str]

@@ -13,9 +13,9 @@ from torch.nn.functional import binary_cross_entropy_with_logits as cross_entrop
 
 import vdnet
 from vdnet.harness.building import build
-from vdnet.models.graphs import open_session
 from vdnet.models.networks import reporting_points
 from vdnet.models.protocol import Examples, LabelledSignal
+from vdnet.models.sessions import open_session
 
 BRIEF = {"epochs": 5, "min_steps": 1, "batch_size": 16}
 """On the 64 rows of `examples`, this is five epochs of four steps."""
