@@ -115,6 +115,25 @@ def _bridge(samples: Floats, fs: float) -> tuple[Floats, Bools, int]:
 
 
 @compiled
+def _constant_runs(samples: Floats, shortest: float) -> Ints:
+    """Return the runs of equal samples that are at least `shortest` long."""
+    found = np.empty((int(len(samples) / shortest) + 1, 2), np.int64)
+    count, last, step = 0, 0, int(shortest) - 1
+    for n in range(0, len(samples) - 1, step):  # Every long enough run holds such a pair.
+        if n < last or samples[n] != samples[n + 1]:
+            continue
+        first, last = n, n + 1
+        while first and samples[first - 1] == samples[n]:
+            first -= 1
+        while last < len(samples) and samples[last] == samples[n]:
+            last += 1
+        if last - first >= shortest:
+            found[count, 0], found[count, 1] = first, last
+            count += 1
+    return found[:count]
+
+
+@compiled
 def _block_extremes(samples: Floats, width: int, lag: int) -> Floats:
     """Return three rows: each block's maximum, its minimum, and its largest change over `lag`."""
     extremes = np.empty((3, (len(samples) - lag + width - 1) // width))
@@ -130,8 +149,7 @@ def _block_extremes(samples: Floats, width: int, lag: int) -> Floats:
 
 def _find_flats(samples: Floats, fs: float) -> tuple[Bools, float]:
     """Return a mask of the flat samples, and the share of all samples that are only clipped."""
-    constant = runs(samples[1:] == samples[:-1]) + np.array([0, 1])
-    constant = constant[_lengths(constant) >= max(3.0, _MIN_CLIPPED_S * fs)]
+    constant = _constant_runs(samples, max(3.0, _MIN_CLIPPED_S * fs))
     if not len(constant):
         return np.zeros(len(samples), bool), 0.0
     low, high = samples.min(), samples.max()
